@@ -1,0 +1,49 @@
+site_name: pfda_py
+docs_dir: ../docs
+site_dir: ../site
+theme: readthedocs
+strict: true
+hooks:
+  - table_pipes.py
+validation:
+  anchors: warn
+  omitted_files: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [..]
+          options:
+            docstring_style: numpy
+            docstring_options:
+              warnings: false
+            docstring_section_style: list
+            heading_level: 3
+            inherited_members: true
+            filters: ["!^_"]
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - index.md
+  - vignettes.md
+  - formulas.md
+  - Models:
+      - curve-models.md
+      - gfera.md
+      - selection.md
+      - group-lasso.md
+      - fcca.md
+  - Using a fit:
+      - results.md
+      - saving.md
+  - Reference:
+      - from-r.md
+      - inputs.md
+      - large-data.md
+      - bases.md
+      - datasets.md
+      - benchmarks.md
+      - architecture.md
+      - api.md

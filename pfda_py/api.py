@@ -1,0 +1,110 @@
+"""The gateway."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from pfda_py.control import Control, as_control
+from pfda_py.design import SCALAR_DRIVERS, Design, ScalarDesign, build_design, build_scalar_design
+from pfda_py.drivers.call import Arguments
+from pfda_py.formula import parse_formula
+
+
+def pfda(
+    formula: str,
+    data: Any,
+    knots: Any = None,
+    penalties: Any = None,
+    df: Any = None,
+    k: Any = None,
+    control: Control | Mapping[str, Any] | None = None,
+    driver: str | None = None,
+    *,
+    method: str | None = None,
+    basis: Any = None,
+    family: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+) -> Any:
+    """Fit a model for curves observed at a few irregular points a subject.
+
+    Parameters
+    ----------
+    formula : str
+        Such as ``"y ~ t %|% id + age"``: response, domain, subject and covariates.
+    data : DataFrame, polars frame or dict of columns
+        A row for each visit, in any order. It is never changed.
+    knots : int or sequence, optional
+        A count, or break points with both ends. For two domains a pair, or a dict by name.
+        By default 11 quantiles.
+    penalties, df : sequence, optional
+        Smoothness as ``(mean, components)``; for two blocks ``(mean1, mean2, components1,
+        components2)`` or an array with a row a block. None or NaN is chosen from the data.
+        For gfera, a penalty for all curves or one for each.
+        For group.lasso, ``(sparsity, roughness)``.
+    k : int or pair, optional
+        The number of components of each score set. None is chosen from the data.
+    control : Control or dict, optional
+        See `pfda_control`.
+    driver : str, optional
+        Inferred from the formula and the responses if left out. Name "flars" to select among
+        curves and scalars.
+    method : {"marginal", "classic"}, optional
+        By default "classic", the estimator of Redd (2010), if `penalties`, `df` or a
+        `penalty_method` is given, and otherwise "marginal".
+    basis : {"bspline", "gaussian", "fourier"} or Basis, optional
+        B-splines by default. For the other two, a count in `knots` is the number of functions.
+    family : str or statsmodels family, optional
+        For the gfera driver.
+    missing : {"drop", "raise"}
+        What to do with a row that lacks a value.
+    context : mapping, optional
+        Further functions and constants for the formula.
+    progress : bool, optional
+        By default a bar appears once a fit has run for two seconds.
+
+    Returns
+    -------
+    CurveResults, GferaResults or SelectionResults
+
+    Examples
+    --------
+    >>> from pfda_py import datasets
+    >>> fit = pfda("np.log(bili) ~ day %|% id + age + sex", datasets.load("pbcseq"))
+    >>> fit.driver, fit.n_subjects, fit.converged
+    ('single.continuous', 312, True)
+    >>> list(fit.params.index)
+    ['age', 'sex[T.m]']
+    """
+    arguments = Arguments(
+        knots, penalties, df, k, as_control(control), method, basis, family, progress
+    )
+    scalar = isinstance(driver, str) and driver in SCALAR_DRIVERS
+    parsed = parse_formula(formula, scalar=scalar)
+    options: dict[str, Any] = {"driver": driver, "missing": missing, "context": context}
+    if not (scalar or parsed.is_scalar):
+        return _fit_curves(build_design(parsed, data, **options), arguments)
+    groups = arguments.control.groups
+    return _fit_scalar(build_scalar_design(parsed, data, groups=groups, **options), arguments)
+
+
+def _fit_curves(design: Design, arguments: Arguments) -> Any:
+    from pfda_py.drivers.curves import fit_curves
+    from pfda_py.results.curves import CurveResults
+
+    return CurveResults(*fit_curves(design, arguments), design)
+
+
+def _fit_scalar(design: ScalarDesign, arguments: Arguments) -> Any:
+    from pfda_py.drivers.flars import fit_flars
+    from pfda_py.drivers.gfera import fit_gfera
+    from pfda_py.drivers.group_lasso import fit_group_lasso
+    from pfda_py.results.gfera import GferaResults
+    from pfda_py.results.group_lasso import GroupLassoResults
+    from pfda_py.results.selection import SelectionResults
+
+    if design.driver == "group.lasso":
+        return GroupLassoResults(*fit_group_lasso(design, arguments))
+    if design.driver == "flars":
+        return SelectionResults(*fit_flars(design, arguments))
+    return GferaResults(*fit_gfera(design, arguments))

@@ -1,0 +1,162 @@
+"""Gaussian radial basis functions (Kayano and Konishi 2009)."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pfda_py.arrays import Array
+from pfda_py.basis.base import Basis, gauss_legendre
+from pfda_py.basis.clusters import k_means
+from pfda_py.checks import (
+    MAX_KNOTS,
+    as_domain,
+    finite_vector,
+    positive_number,
+    read_only,
+    sorted_sample,
+    whole_number,
+)
+from pfda_py.errors import PfdaError
+
+
+@dataclass(frozen=True, eq=False)
+class GaussianBasis(Basis):
+    """The functions ``exp(-(x - centre)**2 / (2 * nu * width**2))``.
+
+    The roughness of a curve is the sum of squared second differences of its coefficients in the
+    orthonormalised basis.
+
+    Parameters
+    ----------
+    centres : array_like
+        Increasing positions, at most 200.
+    widths : array_like
+        A positive width for each centre, or one for all.
+    nu : float
+        Widens every function. Larger values give smoother curves.
+    domain : (float, float)
+
+    Examples
+    --------
+    >>> basis = GaussianBasis([0.25, 0.75], 0.25, nu=4, domain=(0, 1))
+    >>> basis([0.25]).round(4)
+    array([[1.    , 0.6065]])
+    """
+
+    centres: Array
+    widths: Array
+    nu: float
+    domain: tuple[float, float]
+
+    def __init__(self, centres: ArrayLike, widths: ArrayLike, nu: float, domain: ArrayLike) -> None:
+        centres, widths = finite_vector("centres", centres), finite_vector("widths", widths)
+        whole_number("The number of centres", centres.size, 1, MAX_KNOTS)
+        if (np.diff(centres) < 0).any():
+            raise PfdaError("centres must increase, since the penalty compares neighbours.")
+        if widths.size not in (1, centres.size):
+            raise PfdaError(f"There are {centres.size} centres but {widths.size} widths.")
+        positive_number("Each width", float(widths.min()))
+        self._store(
+            centres=read_only(centres),
+            widths=read_only(np.broadcast_to(widths, centres.shape)),
+            nu=positive_number("nu", nu),
+            domain=as_domain(domain),
+        )
+
+    @classmethod
+    def from_data(cls, x: ArrayLike, size: int = 10, nu: float = 20.0) -> Self:
+        """Take centres and widths from the means and deviations of k-means clusters of `x`.
+
+        No width is less than a quarter of the distance to the nearest other centre. The size
+        shrinks to the number of distinct values. NaN is ignored.
+
+        Examples
+        --------
+        >>> GaussianBasis.from_data([0, 2, 10, 12], size=2).centres.round(6)
+        array([ 1., 11.])
+        """
+        size = whole_number("size", size, 1, MAX_KNOTS)
+        ordered = sorted_sample(x)
+        centres, widths = k_means(ordered, size)
+        if centres.size > 1:
+            gaps = np.diff(centres, prepend=-np.inf, append=np.inf)
+            widths = np.maximum(widths, np.minimum(gaps[:-1], gaps[1:]) / 4)
+        return cls(centres, widths, nu, (ordered[0], ordered[-1]))
+
+    @property
+    def size(self) -> int:
+        """The number of functions."""
+        return self.centres.size
+
+    def gram(self, deriv: int = 0) -> Array:
+        """Return the integrals over the domain of products of the `deriv`-th derivatives."""
+        if whole_number("deriv", deriv, 0) > 0:
+            return super().gram(deriv)
+        # The product of two Gaussians is a third one, times a constant.
+        lower, upper = self.domain
+        centres, variances = self.centres - lower, self._scales**2
+        total = np.add.outer(variances, variances)
+        height = np.exp(-(np.subtract.outer(centres, centres) ** 2) / (2 * total))
+        centre = (np.outer(centres, variances) + np.outer(variances, centres)) / total
+        scale = np.outer(self._scales, self._scales) / np.sqrt(total)
+        return height * _area(-centre, upper - lower - centre, scale)
+
+    @property
+    def _scales(self) -> Array:
+        return self.widths * np.sqrt(self.nu)
+
+    def _values(self, x: Array, deriv: int) -> Array:
+        nearest = x.clip(*self.domain)
+        distances = nearest[:, None] - self.centres
+        values = _bell(distances, self._scales, deriv)
+        outside = np.flatnonzero(nearest != x)
+        if deriv == 0:
+            slopes = _bell(distances[outside], self._scales, 1)
+            values[outside] += (x - nearest)[outside, None] * slopes
+        elif deriv > 1:
+            values[outside] = 0.0
+        return values
+
+    def _integral(self, x: Array) -> Array:
+        nearest = x.clip(*self.domain)
+        inside = _area(self.domain[0] - self.centres, nearest[:, None] - self.centres, self._scales)
+        beyond = (x - nearest)[:, None]
+        return inside + beyond * (self._values(nearest, 0) + beyond * self._values(nearest, 1) / 2)
+
+    def _gram_root(self, deriv: int) -> Array:
+        lower, upper = self.domain
+        centres = self.centres - lower
+        # Wherever a function is above rounding error, a panel is at most one of its scales long.
+        breaks = (centres + np.arange(-9, 10)[:, None] * self._scales).clip(0, upper - lower)
+        nodes, weights = gauss_legendre(np.union1d(breaks, [0, upper - lower]), 12)
+        return _bell(nodes[:, None] - centres, self._scales, deriv) * np.sqrt(weights)[:, None]
+
+    @cached_property
+    def _factor(self) -> Array:
+        return super()._cholesky()
+
+    def _cholesky(self) -> Array:
+        return self._factor
+
+    def _penalty_root(self) -> Array:
+        return np.diff(self._factor, n=2, axis=0)
+
+
+def _bell(distances: Array, scales: Array, deriv: int) -> Array:
+    """Return a derivative of exp(-z**2 / 2), z = distance / scale, by Hermite polynomials."""
+    z = distances / scales
+    values = np.exp(-z * z / 2)
+    if deriv:
+        values *= np.polynomial.hermite_e.hermeval(z, [0] * deriv + [1]) / (-scales) ** deriv
+    return values
+
+
+def _area(start: Array, stop: Array, scales: Array) -> Array:
+    """Return the integral of exp(-(distance / scale)**2 / 2) between two distances."""
+    from scipy.special import erf
+
+    unit = scales * np.sqrt(2)
+    return unit * np.sqrt(np.pi) / 2 * (erf(stop / unit) - erf(start / unit))

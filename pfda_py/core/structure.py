@@ -1,0 +1,131 @@
+"""What a driver tells the core: blocks of basis functions, score sets and error variances."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from pfda_py.arrays import Array
+from pfda_py.basis import Basis, TransformedBasis
+
+
+@dataclass(frozen=True)
+class Block:
+    """A basis on one domain, carrying a mean curve and loadings for one response.
+
+    The functions of `basis` are orthogonal with mean square 1 over the domain, and the roughness
+    of a curve with coefficients c is ``sum(roughness * c**2)``.
+    """
+
+    basis: TransformedBasis
+    roughness: Array
+    response: int = 0
+    domain: int = 0
+    score_set: int = 0
+
+    @classmethod
+    def from_basis(
+        cls, basis: Basis, *, response: int = 0, domain: int = 0, score_set: int = 0
+    ) -> "Block":
+        """Orthonormalise `basis` and turn it so that its penalty is diagonal."""
+        unit = basis.orthonormal()
+        roughness, rotation = np.linalg.eigh(unit.penalty())
+        roughness[roughness < 1e-12 * roughness.max(initial=0.0)] = 0.0
+        raw: Basis = unit
+        matrix = rotation * np.sqrt(np.ptp(basis.domain))
+        while isinstance(raw, TransformedBasis):
+            matrix = raw.matrix @ matrix
+            raw = raw.parent
+        return cls(TransformedBasis(raw, matrix), roughness, response, domain, score_set)
+
+    @property
+    def size(self) -> int:
+        return len(self.roughness)
+
+    @property
+    def length(self) -> float:
+        """The length of the domain in the user's units."""
+        return float(np.ptp(self.basis.domain))
+
+
+def consecutive(sizes: list[int] | tuple[int, ...], start: int = 0) -> tuple[slice, ...]:
+    """Slices of the given sizes, laid end to end."""
+    ends = np.cumsum([start, *sizes]).tolist()
+    return tuple(slice(low, high) for low, high in pairwise(ends))
+
+
+@dataclass(frozen=True)
+class Structure:
+    """A whole model, apart from its numbers of components.
+
+    Blocks are ordered by response. Curve coefficients are stacked block by block; the fixed
+    effects are those followed by each response's covariate coefficients.
+    """
+
+    blocks: tuple[Block, ...]
+    binary: tuple[bool, ...]
+    n_covariates: int = 0
+    common_variance: bool = False
+
+    @property
+    def n_responses(self) -> int:
+        return len(self.binary)
+
+    @cached_property
+    def n_sets(self) -> int:
+        return 1 + max(block.score_set for block in self.blocks)
+
+    @cached_property
+    def n_curve(self) -> int:
+        return sum(block.size for block in self.blocks)
+
+    @property
+    def n_fixed(self) -> int:
+        return self.n_curve + self.n_responses * self.n_covariates
+
+    @cached_property
+    def block_rows(self) -> tuple[slice, ...]:
+        return consecutive([block.size for block in self.blocks])
+
+    @cached_property
+    def response_rows(self) -> tuple[slice, ...]:
+        responses = range(self.n_responses)
+        return consecutive([sum(block.size for block in self.blocks_of(r)) for r in responses])
+
+    @cached_property
+    def set_rows(self) -> tuple[slice, ...]:
+        sets = range(self.n_sets)
+        return consecutive([sum(b.size for b in self.blocks if b.score_set == s) for s in sets])
+
+    @cached_property
+    def covariate_rows(self) -> tuple[slice, ...]:
+        return consecutive([self.n_covariates] * self.n_responses, self.n_curve)
+
+    @cached_property
+    def roughness(self) -> Array:
+        return np.concatenate([block.roughness for block in self.blocks])
+
+    @cached_property
+    def variance_groups(self) -> Array:
+        """Responses by free error variances: 1 where a response uses that variance."""
+        free = np.eye(self.n_responses)[:, ~np.array(self.binary)]
+        return free.sum(axis=1, keepdims=True) if self.common_variance else free
+
+    @cached_property
+    def latent(self) -> Array:
+        """Which fixed effects belong to a binary response."""
+        curves = self.by_row(np.array([self.binary[block.response] for block in self.blocks]))
+        return np.append(curves, np.repeat(self.binary, self.n_covariates))
+
+    def blocks_of(self, response: int) -> tuple[Block, ...]:
+        return tuple(block for block in self.blocks if block.response == response)
+
+    def by_row(self, values: Array) -> Array:
+        """Repeat one value a block for each of the block's coefficients."""
+        return np.repeat(values, [block.size for block in self.blocks])
+
+    def alone(self, response: int) -> "Structure":
+        """The model of one response with the others left out."""
+        blocks = tuple(replace(b, response=0, score_set=0) for b in self.blocks_of(response))
+        return Structure(blocks, (self.binary[response],), self.n_covariates)

@@ -1,0 +1,85 @@
+"""Data from which nothing can be estimated."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pfda_py.arrays import Array
+from pfda_py.design.encoding import Encoding, Rows
+from pfda_py.design.table import listed
+from pfda_py.errors import DataError
+
+_CHUNK = 20_000
+_TOLERANCE = 1e-7
+
+
+def check_rows(rows: Rows, encoding: Encoding) -> None:
+    """Refuse one subject, one time or redundant covariates, overall and for each response."""
+    _check_subset(rows, encoding, slice(None), "")
+    if len(encoding.response_names) == 1:
+        return
+    for name, values in zip(encoding.response_names, rows.responses.T, strict=True):
+        if not (present := ~np.isnan(values)).all():
+            _check_subset(rows, encoding, present, f" in the rows that have {name!r}")
+
+
+def check_varying(
+    matrix: Array, names: Sequence[str], terms: Sequence[str], where: str = ""
+) -> None:
+    """Refuse a constant column."""
+    low, high = matrix.min(axis=0), matrix.max(axis=0)
+    for column in np.flatnonzero(high - low <= 1e-15 * np.abs(high)).tolist():
+        raise DataError(
+            f"The covariate {_describe(names[column], terms[column])} is constant{where}: it is "
+            f"always {high[column]:g}. Leave it out; the model already has an intercept."
+        )
+
+
+def check_covariates(
+    matrix: Array, names: Sequence[str], terms: Sequence[str], where: str = ""
+) -> None:
+    """Refuse a column that a constant and the columns before it already span."""
+    if not names:
+        return
+    check_varying(matrix, names, terms, where)
+    triangle = _triangle(matrix, np.ptp(matrix, axis=0))
+    for column in np.flatnonzero(np.abs(np.diag(triangle)) < _TOLERANCE).tolist():
+        weights = np.linalg.solve(triangle[:column, :column], triangle[:column, column])
+        partners = [names[i] for i in np.flatnonzero(np.abs(weights) > 1e-6).tolist()]
+        relation = "duplicates" if len(partners) == 1 else "is collinear with"
+        raise DataError(
+            f"The covariate {_describe(names[column], terms[column])} {relation} "
+            f"{listed(partners)}{where}, so their effects cannot be told apart. Leave one out."
+        )
+
+
+def _check_subset(rows: Rows, encoding: Encoding, subset: Array | slice, where: str) -> None:
+    subjects = rows.subjects[subset]
+    if subjects.min() == subjects.max():
+        raise DataError(
+            f"{encoding.subject_name!r} has only one subject{where}: "
+            f"{listed(rows.ids[subjects[:1]])}. Variation between subjects needs at least two."
+        )
+    for axis, values in zip(encoding.axes, rows.domains[subset].T, strict=True):
+        if values.min() == values.max():
+            raise DataError(
+                f"{axis.name!r} has only one distinct value{where}: "
+                f"{axis.from_numbers(values[:1])[0]}. A curve needs at least two."
+            )
+    check_covariates(
+        rows.covariates[subset], encoding.covariate_names, encoding.covariate_terms, where
+    )
+
+
+def _triangle(matrix: Array, spread: Array) -> Array:
+    """Return R of the QR decomposition of the centred columns, each scaled to length one."""
+    mean = matrix.mean(axis=0)
+    triangle = np.zeros((matrix.shape[1], matrix.shape[1]))
+    for start in range(0, len(matrix), _CHUNK):
+        chunk = (matrix[start : start + _CHUNK] - mean) / spread
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, chunk]), mode="r"))
+    return np.asarray(triangle / np.linalg.norm(triangle, axis=0))
+
+
+def _describe(name: str, term: str) -> str:
+    return repr(name) if name == term else f"{term!r} (column {name!r})"

@@ -1,0 +1,159 @@
+"""A curve model, and its estimate, as the results need them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pfda_py.arrays import Array
+from pfda_py.basis import Basis
+from pfda_py.control import Control
+from pfda_py.core.fit import Fit, Settings
+from pfda_py.core.observations import Observations
+from pfda_py.core.structure import Structure
+from pfda_py.design import Encoding, Rows
+from pfda_py.errors import PfdaError, check_choice
+from pfda_py.tuning.search import Trial
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Centres and scales that take columns to the standardised scale of the core."""
+
+    centres: Array
+    scales: Array
+
+    @classmethod
+    def of(cls, columns: Array, exempt: tuple[bool, ...] | bool = False) -> "Scaling":
+        """Means and standard deviations; `exempt` columns are left as they are."""
+        observed = [column[~np.isnan(column)] for column in columns.T]
+        centres = np.array([column.mean() for column in observed])
+        scales = np.array([column.std() for column in observed])
+        return cls(np.where(exempt, 0.0, centres), np.where(exempt, 1.0, scales))
+
+    def __call__(self, columns: Array) -> Array:
+        return (columns - self.centres) / self.scales
+
+
+@dataclass(frozen=True)
+class CurveModel:
+    """What was fitted: ``fit.model``.
+
+    A covariate column that is an interaction with a domain is some multiple of that domain. Its
+    entry of `covariate_slopes` is the average multiple; other entries are 0.
+    """
+
+    driver: str
+    encoding: Encoding
+    bases: tuple[Basis, ...]
+    structure: Structure
+    response_scaling: Scaling
+    covariate_scaling: Scaling
+    covariate_slopes: Array
+
+    @property
+    def formula(self) -> str:
+        return self.encoding.formula.text
+
+    @property
+    def endog_names(self) -> str | list[str]:
+        """The response's name, or a list if there are several."""
+        names = self.encoding.response_names
+        return names[0] if len(names) == 1 else list(names)
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the coefficients, each after its response's if there are several."""
+        responses, names = self.encoding.response_names, self.encoding.covariate_names
+        if len(responses) == 1:
+            return list(names)
+        return [f"{response}:{name}" for response in responses for name in names]
+
+    @property
+    def block_names(self) -> tuple[str, ...]:
+        """What `of=` calls each block."""
+        encoding = self.encoding
+        return encoding.domain_names if len(encoding.axes) > 1 else encoding.response_names
+
+    @cached_property
+    def block_scales(self) -> Array:
+        """For each block, the size in the user's units of a standardised curve of unit norm."""
+        scales = self.response_scaling.scales
+        return np.array([scales[b.response] * np.sqrt(b.length) for b in self.structure.blocks])
+
+    def penalty_units(self, method: str) -> Array:
+        """What multiplies the user's penalties (blocks, 2) to give the core's."""
+        units = self.block_scales**2
+        return np.column_stack([units, np.ones(len(units)) if method == "classic" else units])
+
+    def find_block(self, of: str | None) -> int:
+        """The block that `of` names."""
+        if len(self.structure.blocks) == 1 and of in self.encoding.domain_names:
+            return 0
+        return find(of, self.block_names)
+
+    def find_response(self, of: str | None) -> int:
+        """The response that `of` names."""
+        return find(of, self.encoding.response_names)
+
+    def observations(self, rows: Rows) -> Observations:
+        """Standardise rows with responses and group them by subject."""
+        return Observations.group(
+            self.response_scaling(rows.responses),
+            rows.domains,
+            self.covariate_scaling(rows.covariates),
+            rows.subjects,
+            len(rows.ids),
+        )
+
+
+def find(of: str | None, names: tuple[str, ...]) -> int:
+    """The place of `of` among `names`; it may be left out if there is only one."""
+    if of is None and len(names) > 1:
+        choices = " or ".join(f"of={name!r}" for name in names[:6])
+        raise PfdaError(f"Say which you mean: {choices}{' or another' * (len(names) > 6)}.")
+    if of is None:
+        return 0
+    check_choice("of", of, names)
+    return names.index(of)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A finished fit on the standardised scale, with its components principal.
+
+    Attributes
+    ----------
+    covariance : of the parameters, in white coordinates.
+    inflation : the small-sample factor on the variance of a new observation.
+    counts : the number of observed values of each response.
+    notes : remarks for the summary.
+    """
+
+    method: str
+    control: Control
+    fit: Fit
+    covariance: Array
+    inflation: float
+    trials: tuple[Trial, ...]
+    counts: Array
+    n_subjects: int
+    dropped_rows: int
+    lost_subjects: int
+    notes: tuple[str, ...]
+
+
+def settings_of(control: Control) -> Settings:
+    """The controls that the core's loops read."""
+    return Settings(control.convergence_tolerance, control.max_iterations, control.minimum_variance)
+
+
+def multiples(covariates: Array, domains: Array, crossed: Array, starts: Array) -> Array:
+    """For the runs of rows from `starts`, each crossed column as a multiple of its domain."""
+    slopes, columns = np.zeros((len(starts), len(crossed))), crossed >= 0
+    points = domains[:, crossed[columns]]
+    squares = np.add.reduceat(points**2, starts)
+    slopes[:, columns] = np.add.reduceat(covariates[:, columns] * points, starts) / np.where(
+        squares, squares, 1.0
+    )
+    return slopes

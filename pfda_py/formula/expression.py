@@ -1,0 +1,250 @@
+"""A column name or a call in a formula, and the syntax that it may use."""
+
+import ast
+import keyword
+import re
+import warnings
+from dataclasses import dataclass
+from functools import lru_cache
+
+from pfda_py.errors import FormulaError, suggest
+from pfda_py.formula.functions import FUNCTIONS, LABEL_FUNCTIONS
+from pfda_py.formula.place import Place
+
+MAX_DEPTH = 100
+
+STRING = r""" "(?:\\.|[^"\\])*" | '(?:\\.|[^'\\])*' """
+_PIECE = re.compile(
+    rf"""(?P<literal> {STRING} | (?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)? )
+       | `(?P<quoted>[^`]+)`
+       | (?P<name> (?:(?<![)\]'"`])\.)? [^\W\d][\w.]* )
+       | (?P<symbol> %in% | %/% | %% | \^ | &&? | \|\|? | !(?!=) | \# )""",
+    re.VERBOSE,
+)
+# `and` and `or` give & and | the precedence that they have in R: a > 1 & b < 2 needs no brackets.
+_FROM_R = {
+    **{"^": "**", "%%": "%", "%/%": "//", "%in%": " in ", "!": " not ", "#": "?"},
+    **{"&": " and ", "&&": " and ", "|": " or ", "||": " or ", "TRUE": "True", "FALSE": "False"},
+}
+_ALLOWED = (
+    *(ast.Name, ast.Load, ast.Constant, ast.Call, ast.keyword, ast.List, ast.Tuple, ast.Dict),
+    *(ast.BinOp, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow),
+    *(ast.UnaryOp, ast.unaryop, ast.BoolOp, ast.boolop),
+    *(ast.Compare, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.In, ast.NotIn),
+)
+_RULE = "A formula may use columns, numbers, text, arithmetic, comparisons and function calls."
+
+
+@dataclass(frozen=True)
+class Syntax:
+    """The checked tree of an expression.
+
+    Attributes
+    ----------
+    tree : ast.expr
+        Dotted and backticked names are single `ast.Name` nodes.
+    names, calls : tuple of str
+        The names that are read, and those that are called.
+    quantities : frozenset of str
+        The names that are computed with, and so must hold numbers rather than labels.
+    """
+
+    tree: ast.expr
+    names: tuple[str, ...]
+    calls: tuple[str, ...]
+    quantities: frozenset[str]
+
+
+@dataclass(frozen=True)
+class Expression:
+    """One variable of a formula.
+
+    Attributes
+    ----------
+    code : str
+        The text as typed, such as ``np.log(`2nd dose`)``. A plain column is in backticks.
+    place : Place
+        Where it stands in the formula.
+    """
+
+    code: str
+    place: Place
+
+    @classmethod
+    def of_column(cls, name: str, place: Place) -> "Expression":
+        """Return the expression for a column, whatever its name."""
+        return cls(f"`{name}`" if name and "`" not in name else f"Q({name!r})", place)
+
+    @property
+    def name(self) -> str:
+        """The text as a user would read it, without backticks."""
+        return self.column or self.code.replace("`", "").strip()
+
+    @property
+    def column(self) -> str | None:
+        """The column's name if the expression is nothing more, else None."""
+        tree = self.syntax.tree
+        return tree.id if isinstance(tree, ast.Name) else None
+
+    @property
+    def key(self) -> str:
+        """Text that is equal for expressions that differ only in spacing or quoting."""
+        return ast.dump(self.syntax.tree)
+
+    @property
+    def syntax(self) -> Syntax:
+        """The tree, always derived from `code` and checked, wherever `code` came from."""
+        try:
+            return _analyse(self.code)
+        except FormulaError as error:
+            raise self.place.error(str(error)) from None
+
+
+@dataclass(frozen=True)
+class Term:
+    """A covariate term: one variable, or the interaction of several."""
+
+    factors: tuple[Expression, ...]
+
+    @property
+    def name(self) -> str:
+        """The term as a user would read it, such as ``age:sex``."""
+        return ":".join(factor.name for factor in self.factors)
+
+
+def check_name(name: str) -> None:
+    """Refuse a bare name that reaches for Python's internals."""
+    if any(part.startswith("__") for part in name.split(".")):
+        raise FormulaError(f"{name!r} is not allowed: it has a double underscore. {_RULE}")
+
+
+def unlisted(name: str) -> str:
+    """Return the message that refuses a call to `name`."""
+    return (
+        f"{name}() is not a function that a formula may call.{suggest(name, FUNCTIONS)} "
+        "Compute the column first, or pass a function of your own as context={'f': f}."
+    )
+
+
+@lru_cache(maxsize=4096)
+def _analyse(code: str) -> Syntax:
+    python, spellings = _to_python(code)
+    tree = _parse(python)
+    _check_nodes(tree)
+    tree = _Names(spellings).visit(tree)
+    nodes = list(ast.walk(tree))
+    called = [node.func for node in nodes if isinstance(node, ast.Call)]
+    calls = _identifiers(called)
+    for name in calls:
+        if name.startswith("np.") and name not in FUNCTIONS:
+            raise FormulaError(unlisted(name))
+    skipped = set(called)
+    names = _identifiers([node for node in nodes if node not in skipped])
+    operands = [operand for node in nodes for operand in _numeric_operands(node)]
+    return Syntax(tree, names, calls, frozenset(_identifiers(operands)))
+
+
+def _identifiers(nodes: list[ast.expr] | list[ast.AST]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(node.id for node in nodes if isinstance(node, ast.Name)))
+
+
+def _to_python(code: str) -> tuple[str, dict[str, str]]:
+    """Respell R's operators, and stand an identifier in for each name."""
+    spellings: dict[str, str] = {}
+
+    def respell(match: re.Match[str]) -> str:
+        if match["literal"] or match[0] in _FROM_R or keyword.iskeyword(match[0]):
+            return _FROM_R.get(match[0], match[0])
+        check_name(match["name"] or "")
+        alias = f"v{len(spellings)}"
+        spellings[alias] = match["quoted"] or match["name"]
+        return f" {alias} "
+
+    return _PIECE.sub(respell, code), spellings
+
+
+def _parse(python: str) -> ast.expr:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return ast.parse(python.replace("\n", " ").strip(), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise FormulaError(
+            f"This cannot be read. {_RULE} Put backticks round an unusual column name."
+        ) from None
+
+
+def _check_nodes(tree: ast.expr) -> None:
+    level: list[ast.AST] = [tree]
+    for _ in range(MAX_DEPTH + 2):
+        for node in level:
+            if fault := _fault(node):
+                raise FormulaError(f"{fault} is not allowed. {_RULE}")
+        level = [child for node in level for child in ast.iter_child_nodes(node)]
+        if not level:
+            return
+    raise FormulaError(f"An expression may be at most {MAX_DEPTH} operations deep.")
+
+
+def _fault(node: ast.AST) -> str | None:
+    match node:
+        case ast.Call(func=ast.Attribute()) | ast.Attribute():
+            return "An attribute or a method"
+        case ast.Call(func=ast.Lambda()) | ast.Lambda():
+            return "A lambda"
+        case ast.Call(func=function) if not isinstance(function, ast.Name):
+            return "Calling the result of an expression"
+        case ast.keyword(arg=None) | ast.Starred():
+            return "Unpacking"
+        case ast.Dict(keys=keys) if None in keys:
+            return "Unpacking"
+        case ast.Constant(value=value) if not isinstance(value, int | float | str | None):
+            return "This kind of constant"
+    return None if isinstance(node, _ALLOWED) else f"Python's {type(node).__name__} syntax"
+
+
+class _Names(ast.NodeTransformer):
+    """Put the real names back, and read ``Q("a b")`` as the name ``a b``."""
+
+    def __init__(self, spellings: dict[str, str]) -> None:
+        self.spellings = spellings
+
+    def visit_Name(self, node: ast.Name) -> ast.Name:
+        return ast.Name(self.spellings.get(node.id, node.id), ast.Load())
+
+    def visit_Constant(self, node: ast.Constant) -> ast.Constant:
+        return node
+
+    def visit_keyword(self, node: ast.keyword) -> ast.keyword:
+        name = self.spellings.get(node.arg or "", "_")
+        if name.startswith("_"):
+            raise FormulaError(f"The argument {name!r} is not allowed. {_RULE}")
+        return ast.keyword(name, self.visit(node.value))
+
+    def visit_Call(self, node: ast.Call) -> ast.expr:
+        self.generic_visit(node)
+        match node:
+            case ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
+                return ast.Name(name, ast.Load())
+        return node
+
+
+def _numeric_operands(node: ast.AST) -> list[ast.expr]:
+    match node:
+        case ast.BinOp(left, _, right):
+            return [left, right]
+        case ast.UnaryOp(_, operand):
+            return [operand]
+        case ast.BoolOp(_, values):
+            return values
+        case ast.Compare(left, _, others) if any(map(_is_number, [left, *others])):
+            return [left, *others]
+        case ast.Call(ast.Name(name), arguments) if name in FUNCTIONS:
+            return [] if name in LABEL_FUNCTIONS else arguments
+    return []
+
+
+def _is_number(node: ast.expr) -> bool:
+    if isinstance(node, ast.Constant):
+        return type(node.value) in (int, float)
+    return isinstance(node, ast.BinOp | ast.UnaryOp)

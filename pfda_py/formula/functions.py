@@ -1,0 +1,126 @@
+"""The functions and constants that a formula may use without `context`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS, stateful_transform
+
+from pfda_py.arrays import Array
+
+MAX_BASIS_COLUMNS = 200
+
+Function = Callable[..., Any]
+
+
+@dataclass(frozen=True)
+class Categories:
+    """What ``C()`` returns: values to be read as labels, and how to code them."""
+
+    values: Any
+    contrasts: Any = None
+    levels: Sequence[Any] | None = None
+
+
+def _categories(values: Any, contrasts: Any = None, *, levels: Any = None) -> Categories:
+    if levels is not None and not pd.api.types.is_list_like(levels):
+        raise TypeError("`levels` must be a list")
+    if isinstance(values, Categories):
+        values, levels = values.values, values.levels if levels is None else levels
+    return Categories(values, contrasts, levels)
+
+
+def _factor(values: Any, levels: Any = None) -> Categories:
+    return _categories(values, levels=levels)
+
+
+def _relevel(values: Any, ref: Any) -> Categories:
+    return _categories(values, TRANSFORMS["Treatment"](ref))
+
+
+def _log(values: Any, base: float | None = None) -> Any:
+    return np.log(values) if base is None else np.log(values) / np.log(base)
+
+
+def _elementwise(function: Function, count: int) -> Function:
+    """Allow just `count` arguments: NumPy would write its result into one more."""
+
+    def call(*arguments: Any) -> Any:
+        if len(arguments) != count:
+            raise TypeError(f"{function.__name__}() takes {count} argument(s)")
+        return function(*arguments)
+
+    return call
+
+
+def _remembered(statistic: Callable[[Array], Any]) -> Function:
+    """Make a statistic keep its value from the fit, so that new rows are treated alike."""
+
+    def call(values: Any, _state: Any = None) -> float:
+        if "value" not in _state:
+            _state["value"] = float(statistic(np.asarray(values)))
+        return float(_state["value"])
+
+    return cast(Function, stateful_transform(call))
+
+
+def _bounded(name: str) -> Function:
+    """Limit the size of one of formulaic's bases before it is built."""
+
+    def call(values: Any, *arguments: Any, _state: Any = None, **options: Any) -> Any:
+        sizes = [*arguments, options.get("df"), options.get("degree")]
+        if any(isinstance(size, int | float) and size > MAX_BASIS_COLUMNS for size in sizes):
+            raise ValueError(f"{name}() may have at most {MAX_BASIS_COLUMNS} columns")
+        return TRANSFORMS[name](np.asarray(values), *arguments, _state=_state, **options)
+
+    return cast(Function, stateful_transform(call))
+
+
+def _where(condition: Any, yes: Any, no: Any) -> Array:
+    if not pd.api.types.is_numeric_dtype(np.asarray(condition)):
+        raise TypeError("the condition must be true or false")
+    return np.asarray(np.where(condition, yes, no))
+
+
+_UNARY = (
+    *("abs", "sign", "sqrt", "cbrt", "square", "exp", "exp2", "expm1", "log2", "log10", "log1p"),
+    *("sin", "cos", "tan", "arcsin", "arccos", "arctan", "sinh", "cosh", "tanh", "arcsinh"),
+    *("arctanh", "floor", "ceil"),
+)
+_NUMPY: dict[str, Function] = {
+    **{name: _elementwise(getattr(np, name), 1) for name in _UNARY},
+    **{name: _elementwise(getattr(np, name), 2) for name in ("power", "minimum", "maximum")},
+    **{name: _remembered(getattr(np, name)) for name in ("mean", "median", "std", "min", "max")},
+    "clip": _elementwise(np.clip, 3),
+    "round": lambda values, decimals=0: np.round(values, decimals),
+    "where": _where,
+    "log": _log,
+}
+_CONTRASTS: dict[str, Function] = {
+    **{name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")},
+    **{
+        f"contr.{name}": getattr(TRANSFORMS["contr"], name)
+        for name in ("treatment", "sum", "helmert", "diff", "poly", "SAS", "custom")
+    },
+}
+LABEL_FUNCTIONS: dict[str, Function] = {
+    **_CONTRASTS,
+    **{"C": _categories, "factor": _factor, "as.factor": _factor, "relevel": _relevel},
+    **dict.fromkeys(("ifelse", "where", "np.where"), _where),
+    "I": lambda values: values,
+    "c": lambda *values: list(values),
+}
+FUNCTIONS: dict[str, Function] = {
+    **_NUMPY,
+    **{f"np.{name}": function for name, function in _NUMPY.items()},
+    **{name: TRANSFORMS[name] for name in ("center", "scale", "standardize")},
+    **{name: _bounded(name) for name in ("bs", "cr", "cs", "cc", "poly")},
+    **{"pmin": _NUMPY["minimum"], "pmax": _NUMPY["maximum"], "ceiling": _NUMPY["ceil"]},
+    "sd": _remembered(partial(np.std, ddof=1)),
+    "as.numeric": lambda values: values * 1.0,
+    **LABEL_FUNCTIONS,
+}
+CONSTANTS: dict[str, Any] = {"pi": np.pi, "np.pi": np.pi, "np.e": np.e, **_CONTRASTS}

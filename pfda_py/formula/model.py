@@ -1,0 +1,279 @@
+"""The parts of a model formula, and the rules for putting them together."""
+
+import re
+from dataclasses import dataclass
+from functools import lru_cache
+
+from pfda_py.errors import FormulaError
+from pfda_py.formula.expression import MAX_DEPTH, STRING, Expression, Term
+from pfda_py.formula.operators import AND, FORM, GIVEN, Node, parse_tree
+from pfda_py.formula.place import Place
+from pfda_py.formula.scalar import (
+    Block,
+    Component,
+    Curve,
+    Dot,
+    Process,
+    is_scalar_term,
+    scalar_terms,
+)
+from pfda_py.formula.terms import Summand, covariate_terms, summands, to_expression
+
+MAX_LENGTH = 100_000
+
+_BRACKET = re.compile(rf"`[^`]*` | {STRING} | (?P<open>[(\[{{]) | (?P<close>[)\]}}])", re.VERBOSE)
+
+
+@dataclass(frozen=True)
+class ModelFormula:
+    """A formula taken apart.
+
+    Attributes
+    ----------
+    text : str
+        The formula as it was given.
+    response_expressions, domain_expressions : tuple of Expression
+        The variables to the left of ``~`` and to the left of ``%|%``.
+    subject_expression : Expression or None
+        The column to the right of ``%|%``. None if each row is a subject.
+    covariates : tuple of Term
+        The other terms, main effects first, without an intercept.
+    components : tuple of Curve, Block or Dot
+        The terms ``curve()``, ``block()`` and ``.``, in order.
+    gp : Process or None
+        The ``gp()`` term.
+    is_scalar : bool
+        Whether the response has one value a subject: there is one of those four terms, or the
+        formula was read with ``scalar=True``.
+    n_left : int
+        How many of `components`, the first, stand to the left of ``~`` in place of a response.
+    """
+
+    text: str
+    response_expressions: tuple[Expression, ...]
+    domain_expressions: tuple[Expression, ...]
+    subject_expression: Expression | None
+    covariates: tuple[Term, ...]
+    components: tuple[Component, ...] = ()
+    gp: Process | None = None
+    is_scalar: bool = False
+    n_left: int = 0
+
+    def __str__(self) -> str:
+        return self.text
+
+    @property
+    def responses(self) -> tuple[str, ...]:
+        """The names of the responses."""
+        return tuple(expression.name for expression in self.response_expressions)
+
+    @property
+    def domains(self) -> tuple[str, ...]:
+        """The names of the domains."""
+        return tuple(expression.name for expression in self.domain_expressions)
+
+    @property
+    def subject(self) -> str | None:
+        """The name of the subject column, or None if each row is a subject."""
+        return self.subject_expression.name if self.subject_expression else None
+
+    @property
+    def factors(self) -> tuple[Expression, ...]:
+        """The distinct variables in the covariate terms."""
+        return tuple(dict.fromkeys(factor for term in self.covariates for factor in term.factors))
+
+    @property
+    def dot(self) -> Dot | None:
+        """The ``.`` term."""
+        return next((term for term in self.components if isinstance(term, Dot)), None)
+
+    @property
+    def predictors(self) -> tuple[Expression, ...]:
+        """The variables in the covariates, curves, blocks and Gaussian process."""
+        found = list(self.factors)
+        for term in self.components:
+            if isinstance(term, Curve):
+                found += filter(None, (term.value, term.domain))
+            elif isinstance(term, Block):
+                found += term.members
+        return (*found, *self.gp.inputs, self.gp.by) if self.gp else tuple(found)
+
+    @property
+    def expressions(self) -> tuple[Expression, ...]:
+        """Every variable that the formula names."""
+        subject = filter(None, [self.subject_expression])
+        return (*self.response_expressions, *self.domain_expressions, *subject, *self.predictors)
+
+
+def parse_formula(text: str, *, scalar: bool = False, sides: bool = False) -> ModelFormula:
+    """Read a model formula, without evaluating any of it.
+
+    Parameters
+    ----------
+    text : str
+        Such as ``"y ~ t %|% id + age"``.
+    scalar : bool
+        Take the response as scalar even without ``curve()``, ``block()``, ``gp()`` or ``.``, and
+        let a formula with no curve leave out ``%|%``.
+    sides : bool
+        Let curves and blocks stand to the left of ``~``, as canonical correlation needs.
+
+    Returns
+    -------
+    ModelFormula
+
+    Raises
+    ------
+    FormulaError
+        With the formula reprinted and the fault marked.
+
+    Examples
+    --------
+    >>> formula = parse_formula("hip %&% knee ~ cycle %|% boy + age")
+    >>> formula.responses, formula.domains, formula.subject
+    (('hip', 'knee'), ('cycle',), 'boy')
+    """
+    if not isinstance(text, str):
+        raise FormulaError(f"The formula must be text such as {FORM!r}, not {type(text).__name__}.")
+    _check_size(text)
+    try:
+        return _parse(text, scalar or sides, sides)
+    except RecursionError:
+        raise FormulaError(f"A formula may be at most {MAX_DEPTH} operations deep.") from None
+
+
+@lru_cache(maxsize=128)
+def _parse(text: str, scalar: bool, sides: bool) -> ModelFormula:
+    tree = parse_tree(text)
+    if not tree.is_operator("~"):
+        raise Place(text, 0, len(text)).error(f"The formula needs a response and a ~: {FORM}.")
+    left, right = tree.operands
+    opposite = _left_terms(left) if sides else []
+    advice = "Join responses with %&%, as in y %&% z ~ t %|% id"
+    responses = () if opposite else _joined(left, advice)
+    groupings, special, others = _separate(summands(right))
+    covariates = covariate_terms(others)
+    components, gp = scalar_terms([*opposite, *special], others)
+    domains: tuple[Expression, ...] = ()
+    subject = None
+    if groupings or _needs_grouping(components, scalar):
+        grouping = _only_grouping(groupings, Place(text, tree.place.stop, len(text)))
+        domains = _domains(grouping.operands[0], len(responses))
+        subject = _subject(grouping.operands[1])
+    if scalar := scalar or bool(special):
+        _check_single([left, *(grouping.operands[0] for grouping in groupings)])
+    formula = ModelFormula(
+        text, responses, domains, subject, covariates, components, gp, scalar, len(opposite)
+    )
+    _check_roles(formula)
+    return formula
+
+
+def _check_size(text: str) -> None:
+    if len(text) > MAX_LENGTH:
+        raise FormulaError(
+            f"The formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}."
+        )
+    depth = 0
+    for match in _BRACKET.finditer(text):
+        depth = max(depth + bool(match["open"]) - bool(match["close"]), 0)
+        if depth > MAX_DEPTH:
+            raise Place(text, *match.span()).error(f"Brackets may be at most {MAX_DEPTH} deep.")
+
+
+def _separate(branches: list[Summand]) -> tuple[list[Node], list[Summand], list[Summand]]:
+    """Split the right-hand side into ``%|%`` terms, those of a scalar response, and covariates."""
+    groupings, special, others = [], [], []
+    for added, node in branches:
+        if added and node.is_operator(GIVEN):
+            groupings.append(node)
+        elif is_scalar_term(node):
+            special.append((added, node))
+        else:
+            others.append((added, node))
+    return groupings, special, others
+
+
+def _left_terms(left: Node) -> list[Summand]:
+    """The curves and blocks to the left of ``~``; none if a single scalar stands there."""
+    if left.kind != "operator" and not is_scalar_term(left):
+        return []
+    branches = summands(left)
+    for _, node in branches:
+        if not (is_scalar_term(node) and node.symbol.lstrip().startswith(("curve", "block"))):
+            raise node.place.error(
+                "To the left of ~ write one scalar, or curves and blocks joined by +, as in "
+                "curve(x) + block(a, b) ~ curve(z) + t %|% id."
+            )
+    return branches
+
+
+def _needs_grouping(components: tuple[Component, ...], scalar: bool) -> bool:
+    kinds = set(map(type, components))
+    return Curve in kinds or not (scalar or Block in kinds)
+
+
+def _check_single(sides: list[Node]) -> None:
+    for node in sides:
+        if node.is_operator(AND):
+            raise node.place.error(
+                "%&% cannot be used with a scalar response. Name one response and one domain, and "
+                "give a curve its own domain as in y ~ curve(x1) + curve(x2, s) + t %|% id."
+            )
+
+
+def _only_grouping(groupings: list[Node], right_side: Place) -> Node:
+    if not groupings:
+        raise right_side.error(f"The formula needs %|% to name the time and the subject: {FORM}.")
+    chained = [node for node in groupings if node.operands[0].is_operator(GIVEN)]
+    if extra := chained or groupings[1:]:
+        raise extra[0].place.error(
+            f"A formula has one %|%, as in {FORM}. For two domains write y ~ t %&% x %|% id."
+        )
+    return groupings[0]
+
+
+def _joined(node: Node, advice: str) -> tuple[Expression, ...]:
+    """Return the variables of ``a %&% b %&% c``."""
+    found, pending = [], [node]
+    while pending:
+        node = pending.pop()
+        if node.is_operator(AND):
+            pending += reversed(node.operands)
+        elif node.kind == "operator":
+            raise node.place.error(f"This cannot stand here. {advice}; put arithmetic in I().")
+        else:
+            found.append(to_expression(node))
+    return tuple(found)
+
+
+def _domains(node: Node, n_responses: int) -> tuple[Expression, ...]:
+    domains = _joined(node, "Join domains with %&%, as in y ~ t %&% x %|% id")
+    if len(domains) > 1 and n_responses > 1:
+        raise node.place.error(
+            "%&% cannot be on both sides of ~. Write y %&% z ~ t %|% id for two responses, "
+            "or y ~ t %&% x %|% id for two domains."
+        )
+    if len(domains) > 2:
+        raise domains[2].place.error("A model has at most two domains: y ~ t %&% x %|% id.")
+    return domains
+
+
+def _subject(node: Node) -> Expression:
+    if node.kind == "operator" or (subject := to_expression(node)).column is None:
+        raise node.place.error(f"The subject must be the name of one column, as in {FORM}.")
+    return subject
+
+
+def _check_roles(formula: ModelFormula) -> None:
+    """Refuse a variable that has two parts. Only a domain or the subject may be a covariate."""
+    responses = formula.response_expressions
+    keys = {response.key for response in responses}
+    echoes = [factor for factor in formula.predictors if factor.key in keys]
+    curves = [term.value for term in formula.components if isinstance(term, Curve)]
+    subject = filter(None, [formula.subject_expression])
+    seen = set()
+    for variable in (*responses, *formula.domain_expressions, *subject, *curves, *echoes):
+        if variable.key in seen:
+            raise variable.place.error(f"{variable.name!r} already has a part in this formula.")
+        seen.add(variable.key)

@@ -1,0 +1,1 @@
+"""Result classes, with their bands, summaries and plots."""

@@ -1,0 +1,109 @@
+"""Small pieces shared by all plots. matplotlib is imported only when something is drawn."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pfda_py.arrays import Array
+
+Axes = Any
+Figure = Any
+
+
+def new_figure(rows: int = 1, columns: int = 1, **axes_options: Any) -> tuple[Figure, Array]:
+    """A figure with a grid (rows, columns) of axes."""
+    try:
+        import matplotlib.pyplot as plt
+    except ImportError:
+        raise ImportError("Plots need matplotlib: pip install matplotlib") from None
+    size = (6.4, 4.4) if rows == columns == 1 else (4.4 * columns, 3.4 * rows)
+    return plt.subplots(
+        rows, columns, figsize=size, layout="constrained", squeeze=False, subplot_kw=axes_options
+    )
+
+
+def axes(ax: Axes | None, **options: Any) -> Axes:
+    """The caller's axes, or those of a new figure."""
+    return new_figure(**options)[1][0, 0] if ax is None else ax
+
+
+def panels(count: int) -> list[Axes]:
+    """The axes of a new figure, at most three to a row."""
+    columns = 2 if count == 4 else min(count, 3)
+    grid = list(new_figure(-(-count // columns), columns)[1].ravel())
+    for spare in grid[count:]:
+        spare.remove()
+    return grid[:count]
+
+
+def compose(plots: list[Callable[..., Figure]]) -> Figure:
+    """One figure with a panel for each function that takes `ax`."""
+    figures = [plot(ax=ax) for plot, ax in zip(plots, panels(len(plots)), strict=True)]
+    return figures[0]
+
+
+def plain(text: object) -> str:
+    """Text that matplotlib will neither read as mathematics nor hide from a legend."""
+    escaped = str(text).replace("$", r"\$")
+    return " " + escaped if escaped.startswith("_") else escaped
+
+
+def positions(index: "pd.Index[Any]") -> Any:
+    """Points of a domain as matplotlib can place them: durations become days."""
+    return index / pd.Timedelta(days=1) if isinstance(index, pd.TimedeltaIndex) else index
+
+
+def domain_label(index: "pd.Index[Any]") -> str:
+    return f"{index.name} (days)" if isinstance(index, pd.TimedeltaIndex) else str(index.name)
+
+
+def draw_band(ax: Axes, band: pd.DataFrame, label: object = None, opacity: float = 0.2) -> Any:
+    """Draw a curve with its band, and return its colour."""
+    x, name = positions(band.index), None if label is None else plain(label)
+    (line,) = ax.plot(x, band["estimate"], label=name, linewidth=1.8, zorder=3)
+    ax.fill_between(
+        x, band["lower"], band["upper"], color=line.get_color(), alpha=opacity, linewidth=0
+    )
+    return line.get_color()
+
+
+def draw_zero(ax: Axes) -> None:
+    ax.axhline(0, color="0.5", linewidth=0.7, zorder=0)
+
+
+def draw_points(ax: Axes, x: Any, y: Any, color: Any = "0.55") -> None:
+    """Scatter points, fainter the more there are; beyond 20,000 an even selection of them."""
+    keep = np.unique(np.linspace(0, len(y) - 1, min(len(y), 20_000)).astype(int))
+    opacity = float(np.clip(12 / np.sqrt(len(keep) + 1), 0.1, 0.8))
+    ax.plot(x[keep], y[keep], ".", color=color, markersize=3.5, alpha=opacity, zorder=1)
+
+
+def draw_outcomes(ax: Axes, x: Any, y: Array, color: Any, place: float) -> None:
+    """Mark ones along the top of the axes and zeros along the bottom, moved in by `place`."""
+    inset = 0.02 + 0.1 * place
+    ax.margins(y=0.2)
+    heights = np.where(y == 1, 1 - inset, inset)
+    ax.plot(x, heights, "o", color=color, markersize=3.5, transform=ax.get_xaxis_transform())
+
+
+def draw_heatmap(ax: Axes, surface: pd.DataFrame, label: str, limit: float | None = None) -> None:
+    """Colour a surface, rows on the vertical axis, with white at zero."""
+    limit = limit or float(np.nanmax(np.abs(surface.to_numpy()))) or 1.0
+    x, y = positions(surface.columns), positions(surface.index)
+    mesh = ax.pcolormesh(x, y, surface.to_numpy(), cmap="RdBu_r", vmin=-limit, vmax=limit)
+    ax.figure.colorbar(mesh, ax=ax, label=plain(label))
+
+
+def finish(ax: Axes, title: str, x: "str | pd.Index[Any]", y: str) -> Figure:
+    """Label the axes, add a legend if anything is named, and return the figure."""
+    if isinstance(x, pd.DatetimeIndex):
+        ax.tick_params(axis="x", labelrotation=30)
+    ax.set_title(plain(title))
+    ax.set_xlabel(plain(x if isinstance(x, str) else domain_label(x)))
+    ax.set_ylabel(plain(y))
+    if 0 < len(labels := ax.get_legend_handles_labels()[1]) <= 12:
+        columns = 2 if len(labels) > 3 and max(map(len, labels)) < 14 else 1
+        ax.legend(fontsize="small", ncols=columns, framealpha=0.8, edgecolor="none")
+    return ax.figure

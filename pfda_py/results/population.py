@@ -1,0 +1,134 @@
+"""Means and components in the user's units, as linear functions of the core's coefficients."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pfda_py.arrays import Array
+from pfda_py.core.components import component_changes, score_covariance_changes, sizes
+from pfda_py.core.parameters import Parameters
+from pfda_py.drivers.model import CurveModel
+
+
+@dataclass(frozen=True)
+class Reference:
+    """The covariates at which curves are shown, in the user's units: (..., 1 or points, q).
+
+    An interaction with a domain is its slope times that domain; any other column is its level.
+    """
+
+    levels: Array
+    slopes: Array
+
+    def __getitem__(self, key: Any) -> "Reference":
+        return Reference(self.levels[key], self.slopes[key])
+
+
+@dataclass(frozen=True)
+class Population:
+    """One set of principal parameters of a model."""
+
+    model: CurveModel
+    parameters: Parameters
+
+    @cached_property
+    def labels(self) -> list[str]:
+        k = self.parameters.k
+        prefixes = [""] if len(k) == 1 else [f"{name}:" for name in self.model.block_names]
+        return [f"{p}PC{j + 1}" for p, count in zip(prefixes, k, strict=True) for j in range(count)]
+
+    @cached_property
+    def _metric(self) -> Array:
+        return self.model.structure.by_row(self.model.block_scales**2)
+
+    @cached_property
+    def _units(self) -> Array:
+        return self.parameters.loadings / sizes(self.parameters)
+
+    @cached_property
+    def _norms(self) -> Array:
+        return np.sqrt(np.maximum(self._metric @ self._units**2, 1e-300))
+
+    @cached_property
+    def deviations(self) -> Array:
+        """The standard deviation of each component's scores."""
+        return sizes(self.parameters) * self._norms
+
+    @cached_property
+    def components(self) -> Array:
+        """Coefficients (n_curve, K) of the components, each with unit integral of its square."""
+        return self._units / self._norms
+
+    @cached_property
+    def shares(self) -> Array:
+        """Each component's share of its set's variance, on the standardised scale."""
+        variances = sizes(self.parameters) ** 2
+        return np.concatenate([variances[c] / variances[c].sum() for c in self.parameters.columns])
+
+    @cached_property
+    def coefficient_units(self) -> Array:
+        """What takes the standardised covariate coefficients to the user's units."""
+        model = self.model
+        return np.outer(model.response_scaling.scales, 1 / model.covariate_scaling.scales).ravel()
+
+    @property
+    def coefficients(self) -> Array:
+        return self.parameters.fixed[self.model.structure.n_curve :] * self.coefficient_units
+
+    def columns(self, block: int) -> slice:
+        """The components that a block carries."""
+        return self.parameters.columns[self.model.structure.blocks[block].score_set]
+
+    def basis(self, block: int, points: Array, deriv: int = 0) -> Array:
+        """What takes a block's coefficients to a curve in the response's units."""
+        own = self.model.structure.blocks[block]
+        return own.basis(points, deriv) * self.model.response_scaling.scales[own.response]
+
+    def design(
+        self, block: int, points: Array, deriv: int, reference: Reference
+    ) -> tuple[Array, float]:
+        """A block's curve is ``matrix @ fixed + offset``, with matrix (..., points, n_fixed).
+
+        A response's first block carries its level. Each carries the interactions with its domain.
+        """
+        model, structure = self.model, self.model.structure
+        own, scaling = structure.blocks[block], model.response_scaling
+        level = own is structure.blocks_of(own.response)[0] and deriv == 0
+        line = points[:, None] if deriv == 0 else float(deriv == 1)
+        covariates = reference.slopes * (model.encoding.crossed == own.domain) * line
+        covariates = covariates + level * (reference.levels - model.covariate_scaling.centres)
+        matrix = np.zeros((*covariates.shape[:-2], len(points), structure.n_fixed))
+        matrix[..., structure.block_rows[block]] = self.basis(block, points, deriv)
+        units = scaling.scales[own.response] / model.covariate_scaling.scales
+        matrix[..., structure.covariate_rows[own.response]] = covariates * units
+        return matrix, level * float(scaling.centres[own.response])
+
+    def surface(self, first: int, second: int, rows: Array, columns: Array) -> Array:
+        """The covariance of one block's curve at `rows` with another's at `columns`."""
+        factor, own = self.parameters.factor, self.model.structure.block_rows
+        left = self.basis(first, rows) @ factor[own[first]]
+        return left @ (self.basis(second, columns) @ factor[own[second]]).T
+
+    def variance(self, block: int, points: Array) -> Array:
+        """The variance between subjects of a block's curve: the diagonal of its `surface`."""
+        factor = self.parameters.factor[self.model.structure.block_rows[block]]
+        return np.square(self.basis(block, points) @ factor).sum(axis=1)
+
+    def component_changes(self, changes: Array) -> Array:
+        """First-order changes (n_curve, K, m) of `components`, for changes of the factor."""
+        turned = component_changes(self.model.structure, self.parameters, changes)
+        stretch = np.einsum("aj,ajm->jm", self._metric[:, None] * self._units, turned)
+        return (
+            turned - self._units[:, :, None] * stretch / self._norms[:, None] ** 2
+        ) / self._norms[:, None]
+
+    def score_changes(self, changes: Array) -> tuple[Array, Array]:
+        """First-order changes of scaled log variances (K, m) and correlations (K, K, m)."""
+        structure, parameters, size = self.model.structure, self.parameters, sizes(self.parameters)
+        relative = score_covariance_changes(structure, parameters, changes)
+        relative /= np.maximum(np.outer(size, size), 1e-30)[:, :, None]
+        logs = np.einsum("jjm->jm", relative)
+        correlations = relative - parameters.correlation[:, :, None] * (logs + logs[:, None]) / 2
+        return logs, correlations

@@ -1,0 +1,132 @@
+"""Predictions with intervals."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtr, owens_t, stdtrit
+
+from pfda_py.arrays import Array
+from pfda_py.results.bands import normal_critical
+from pfda_py.scalar.families import Family
+
+_COLUMNS = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper", "obs_ci_lower", "obs_ci_upper"]
+
+
+@dataclass(frozen=True)
+class Prediction(ABC):
+    """The result of ``fit.get_prediction()``.
+
+    Attributes
+    ----------
+    predicted_mean, se_mean : ndarray
+        Each expected response, and its standard error.
+    row_labels : pandas.Index
+    """
+
+    predicted_mean: Array
+    se_mean: Array
+    row_labels: "pd.Index[Any]"
+
+    @abstractmethod
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
+        """Intervals (rows, 2) for the expected response, or if `obs` for a new observation."""
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The predictions with both kinds of interval, a row for each prediction."""
+        intervals = self.conf_int(False, alpha), self.conf_int(True, alpha)
+        values = np.column_stack([self.predicted_mean, self.se_mean, *intervals])
+        return pd.DataFrame(values, self.row_labels, _COLUMNS)
+
+
+@dataclass(frozen=True)
+class NormalPrediction(Prediction):
+    """Of a continuous response. A new observation is t on `df`, with scale `se_obs`."""
+
+    se_obs: Array
+    df: float
+
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
+        margin = normal_critical(alpha) * self.se_mean
+        if obs:
+            margin = stdtrit(self.df, 1 - alpha / 2) * self.se_obs
+        return np.column_stack([self.predicted_mean - margin, self.predicted_mean + margin])
+
+
+@dataclass(frozen=True)
+class Probabilities(Prediction):
+    """Of a binary response. An observation is 0 or 1, so both intervals are the probability's."""
+
+    probit: Array
+    probit_se: Array
+
+    @classmethod
+    def of(
+        cls, mean: Array, of_scores: Array, variance: Array, index: "pd.Index[Any]"
+    ) -> "Probabilities":
+        """From the probit's mean, its variance due to the scores, and its whole variance."""
+        z = mean / np.sqrt(1 + variance)
+        spread = ndtr(z) * ndtr(-z) - 2 * owens_t(z, 1 / np.sqrt(1 + 2 * variance))
+        se = np.sqrt(np.maximum(spread, 0.0))
+        return cls(probability(mean, of_scores), se, index, mean, np.sqrt(variance))
+
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
+        margin = normal_critical(alpha) * self.probit_se
+        lower = np.minimum(probability(self.probit - margin), self.predicted_mean)
+        upper = np.maximum(probability(self.probit + margin), self.predicted_mean)
+        return np.column_stack([lower, upper])
+
+
+@dataclass(frozen=True)
+class FamilyPrediction(Prediction):
+    """Of a generalised linear model. An observation's distribution is widened by `se_mean`."""
+
+    family: Family
+    predictor: Array
+    predictor_se: Array
+    scale: float
+    df: float
+
+    @classmethod
+    def of(
+        cls,
+        family: Family,
+        predictor: Array,
+        se: Array,
+        index: "pd.Index[Any]",
+        scale: float,
+        df: float,
+    ) -> "FamilyPrediction":
+        mean = family.mean(predictor)
+        se_mean = se / np.abs(family.glm.link.deriv(mean))
+        return cls(mean, se_mean, index, family, predictor, se, scale, max(df, 1.0))
+
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
+        sides = normal_critical(alpha) * np.array([-1, 1])
+        if obs and self.family.name != "binomial":
+            return self._observation().ppf([alpha / 2, 1 - alpha / 2])
+        ends = self.predictor[:, None] + self.predictor_se[:, None] * sides
+        if hasattr(self.family.glm.link, "power") and self.family.link_name != "Identity":
+            ends = np.where(self.predictor[:, None] > 0, np.maximum(ends, 0.0), ends)
+        return np.sort(self.family.mean(ends), axis=1)
+
+    def _observation(self) -> Any:
+        """A distribution of the family's shape, with the mean and variance of a new observation."""
+        from scipy import stats
+
+        mean = self.predicted_mean[:, None]
+        variance = self.scale * self.family.glm.variance(mean) + self.se_mean[:, None] ** 2
+        if self.family.name == "poisson":
+            return stats.nbinom(mean**2 / self.se_mean[:, None] ** 2, mean / variance)
+        if self.family.name == "gamma":
+            return stats.gamma(mean**2 / variance, scale=variance / mean)
+        if self.family.name == "inverse_gaussian":
+            return stats.invgauss(variance / mean**2, scale=mean**3 / variance)
+        return stats.t(self.df, mean, np.sqrt(np.maximum(variance, 1e-300)))
+
+
+def probability(mean: Any, variance: Any = 0.0) -> Any:
+    """The chance of a 1 when the probit has this mean and variance; never exactly 0 or 1."""
+    return np.clip(ndtr(mean / np.sqrt(1 + variance)), 1e-15, 1 - 1e-15)

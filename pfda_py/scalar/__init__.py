@@ -1,0 +1,1 @@
+"""Regression of a scalar on curves. These modules work on arrays only."""

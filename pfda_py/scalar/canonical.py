@@ -1,0 +1,160 @@
+"""Penalised canonical correlation of a scalar with curves and scalars (Cheng 2016, section 3.4).
+
+Everything is centred. The coefficients b minimise ``|y - X b|^2 + sum(penalty * b**2)``, where
+``penalty = weight * (roughness + ratio * ridge)``. For each ratio, one generalised
+eigendecomposition gives the fit at every weight.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from pfda_py.arrays import Array
+
+RATIOS = (1e-3, 1.0, 1e3)
+"""The ratios of ridge to roughness that are tried, where the least rough bend has roughness 1."""
+
+_WEIGHTS = np.logspace(2, -10, 49)
+# Plain GCV now and then interpolates a small sample; Kim and Gu (2004) advise this charge.
+_CHARGE = 1.4
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Coordinates in which X'X and a diagonal penalty are both diagonal.
+
+    Attributes
+    ----------
+    directions : (columns, rank). ``X @ directions`` has orthonormal columns.
+    stiffness : (rank,), the penalty of each direction at weight 1; 0 for the unpenalised.
+    """
+
+    directions: Array
+    stiffness: Array
+
+    @classmethod
+    def of(cls, design: Array, penalty: Array) -> Self:
+        """`design` may be singular, or wider than it is long."""
+        held = penalty > 0
+        free, scales = design[:, ~held], 1 / np.sqrt(penalty[held])
+        plain = whitening(free)[0]
+        shared = plain @ ((free @ plain).T @ design[:, held])
+        rough, values = whitening((design[:, held] - free @ shared) * scales)
+        real = values > 1e-14 * np.sum((design[:, held] * scales) ** 2)
+        rough, count = rough[:, real] * scales[:, None], plain.shape[1]
+        directions = np.zeros((len(penalty), count + rough.shape[1]))
+        directions[~held] = np.hstack([plain, -shared @ rough])
+        directions[held, count:] = rough
+        return cls(directions, np.append(np.zeros(count), 1 / values[real]))
+
+    @cached_property
+    def weights(self) -> Array:
+        """Weights from one that all but removes the penalised part to one that leaves it free."""
+        held = self.stiffness[self.stiffness > 0]
+        return _WEIGHTS / (held.min() if len(held) else 1.0)
+
+    def shrinkage(self, weights: Array) -> Array:
+        """The eigenvalues (weights, rank) of the hat matrix."""
+        return 1 / (1 + np.outer(weights, self.stiffness))
+
+
+@dataclass(frozen=True)
+class Canonical:
+    """The penalised regression of a scalar, which gives its canonical correlation.
+
+    Attributes
+    ----------
+    coefficients : of the regression. Over ``correlation * |y|`` they are the canonical weights.
+    correlation : the root of y'Hy / y'y, with H the hat matrix.
+    weight, ratio : the roughness has penalty `weight`, and the ridge ``weight * ratio``.
+    penalty : of each column.
+    directions, shrinkage : ``H = X @ directions @ diag(shrinkage) @ directions.T @ X.T``.
+    """
+
+    coefficients: Array
+    correlation: float
+    weight: float
+    ratio: float
+    penalty: Array
+    directions: Array
+    shrinkage: Array
+    gcv: float
+
+    @property
+    def edf(self) -> float:
+        """The trace of the hat matrix."""
+        return float(self.shrinkage.sum())
+
+
+def canonical(
+    design: Array,
+    response: Array,
+    roughness: Array,
+    ridge: Array,
+    *,
+    weight: float | None = None,
+    ratios: Sequence[float] = RATIOS,
+) -> Canonical:
+    """Correlate `response` with the columns of `design`, choosing by GCV what is left open.
+
+    `roughness` and `ridge` have an entry a column, and are 0 for scalars. The columns should be
+    of like size, as those of `Candidates.standard` are.
+    """
+    return canonicals(design, [response], roughness, ridge, weight=weight, ratios=ratios)[0]
+
+
+def canonicals(
+    design: Array,
+    responses: Sequence[Array],
+    roughness: Array,
+    ridge: Array,
+    *,
+    weight: float | None = None,
+    ratios: Sequence[float] = RATIOS,
+) -> list[Canonical]:
+    """`canonical` for each of several responses, which share the decompositions."""
+    fits = []
+    for ratio in ratios if ridge.any() else ratios[:1]:
+        shape = roughness + ratio * ridge
+        spectrum = Spectrum.of(design, shape * (weight != 0))
+        fits.append([_fit(spectrum, design, y, shape, weight, ratio) for y in responses])
+    return [min(each, key=lambda fit: fit.gcv) for each in zip(*fits, strict=True)]
+
+
+def _fit(
+    spectrum: Spectrum, design: Array, y: Array, shape: Array, weight: float | None, ratio: float
+) -> Canonical:
+    weights = spectrum.weights if weight is None else np.array([weight])
+    shrinkage, scores = spectrum.shrinkage(weights), y @ design @ spectrum.directions
+    values = gcv(y @ y - shrinkage * (2 - shrinkage) @ scores**2, shrinkage.sum(axis=1), len(y))
+    best = int(values.argmin())
+    return Canonical(
+        coefficients=spectrum.directions @ (shrinkage[best] * scores),
+        correlation=float(np.sqrt(min(shrinkage[best] @ scores**2 / (y @ y or 1.0), 1.0))),
+        weight=float(weights[best]),
+        ratio=ratio,
+        penalty=weights[best] * shape,
+        directions=spectrum.directions,
+        shrinkage=shrinkage[best],
+        gcv=float(values[best]),
+    )
+
+
+def gcv(squares: Array, edf: Array, count: int) -> Array:
+    """Generalised cross-validation from residual sums of squares; infinite without spare df."""
+    spare = count - 1 - _CHARGE * edf
+    return np.where(
+        spare > 0, count * np.maximum(squares, 0) / np.maximum(spare, 1e-9) ** 2, np.inf
+    )
+
+
+def whitening(design: Array) -> tuple[Array, Array]:
+    """A map that makes the columns orthonormal, and the non-zero eigenvalues of X'X."""
+    wide = design.shape[1] > len(design)
+    values, vectors = np.linalg.eigh(design @ design.T if wide else design.T @ design)
+    kept = values > 1e-12 * values.max(initial=0.0)
+    values, vectors = values[kept], vectors[:, kept]
+    return (design.T @ vectors / values if wide else vectors / np.sqrt(values)), values

@@ -1,0 +1,120 @@
+"""Writing a saved fit atomically, and reading one with its checks."""
+
+import json
+import os
+import secrets
+import zipfile
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from pfda_py.arrays import Array
+from pfda_py.errors import PfdaError
+from pfda_py.storage.codec import Reader, Writer
+from pfda_py.storage.records import class_named, name_of
+
+FORMAT, VERSION = "pfda_py fit", 1
+_MANIFEST = "fit.json"
+
+PathLike = str | os.PathLike[str]
+
+
+def save(path: PathLike, kind: type, parts: tuple[Any, ...]) -> None:
+    """Write the result ``kind(*parts)``. Whatever goes wrong, an earlier file stays whole."""
+    target, writer = _as_path(path).resolve(), Writer()
+    manifest = {
+        "format": FORMAT,
+        "version": VERSION,
+        "class": name_of(kind),
+        "parts": writer(parts),
+    }
+    text = json.dumps(manifest | {"records": writer.records}, allow_nan=False)
+    temporary = target.with_name(f".{secrets.token_hex(8)}.partial")
+    try:
+        with open(temporary, "xb") as file:
+            if target.is_file():
+                temporary.chmod(target.stat().st_mode)
+            _write(file, text, writer.arrays)
+        os.replace(temporary, target)
+    except OSError as error:
+        reason = (
+            f"The fit was not saved, and any earlier file is unchanged. {error.strerror or error}"
+        )
+        raise type(error)(error.errno, reason, str(path)) from error
+    finally:
+        if temporary.exists():
+            temporary.unlink()
+
+
+def _write(file: IO[bytes], manifest: str, arrays: list[Array]) -> None:
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+        archive.writestr(_MANIFEST, manifest)
+        for number, array in enumerate(arrays):
+            with archive.open(f"{number}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, array, allow_pickle=False)
+    file.flush()
+    os.fsync(file.fileno())
+
+
+def load(path: PathLike, *, context: Mapping[str, Any] | None = None) -> Any:
+    """Open a fit written by its ``save`` method. No code in the file is run.
+
+    Parameters
+    ----------
+    path : str or path
+    context : mapping, optional
+        The functions and constants that the formula took from `pfda`'s ``context``. They are not
+        saved, and are needed only to read new data.
+
+    Examples
+    --------
+    >>> from pfda_py import datasets, load, pfda
+    >>> fit = pfda("albumin ~ day %|% id", datasets.load("pbcseq"), k=1)
+    >>> path = getfixture("tmp_path") / "albumin.pfda"
+    >>> fit.save(path)
+    >>> load(path).aic == fit.aic
+    True
+    """
+    if not isinstance(context, Mapping | None):
+        raise PfdaError(f"context must be a dict of names, not {type(context).__name__}.")
+    with open(_as_path(path), "rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                return _read(archive, context or {})
+        except MemoryError:
+            raise
+        except PfdaError as error:
+            raise type(error)(f"{path} cannot be opened. {error}") from None
+        except Exception as error:  # damage can show as almost anything
+            raise PfdaError(
+                f"{path} is not a fit saved by pfda_py, or is truncated or damaged "
+                f"({type(error).__name__}: {error})."
+            ) from error
+
+
+def _read(archive: zipfile.ZipFile, context: Mapping[str, Any]) -> Any:
+    manifest = json.loads(archive.read(_MANIFEST))
+    if manifest["format"] != FORMAT:
+        raise ValueError(f"its format is {manifest['format']!r}")
+    if manifest["version"] > VERSION:
+        raise PfdaError(
+            f"It is in format version {manifest['version']}, newer than version {VERSION}, "
+            "the latest that this release reads. Upgrade pfda_py."
+        )
+
+    @cache
+    def array(number: int) -> Array:
+        with archive.open(f"{number}.npy") as member:
+            return np.lib.format.read_array(member, allow_pickle=False)
+
+    read = Reader(manifest["records"], array, context)
+    return class_named(manifest["class"])(*read(manifest["parts"]))
+
+
+def _as_path(path: PathLike) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise PfdaError(f"path must be the name of a file, not {type(path).__name__}.")
+    return Path(path).expanduser()

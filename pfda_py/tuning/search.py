@@ -1,0 +1,184 @@
+"""The stepwise search for the numbers of components (Redd, 2010, chapter III E)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pfda_py.arrays import Array
+from pfda_py.core.classic import fit_classic
+from pfda_py.core.components import has_idle_component
+from pfda_py.core.fit import Fit
+from pfda_py.core.growth import add_component, fit_mean, informed
+from pfda_py.core.marginal import fit_marginal
+from pfda_py.core.parameters import Parameters
+from pfda_py.core.sample import Sample
+from pfda_py.tuning.penalties import optimise_penalties
+from pfda_py.tuning.request import SEARCH_TOLERANCE, Judge, Request, information_criterion, refit
+
+# AIC keeps falling as a small sample is fitted exactly, so parameters may use only this share of
+# the rows that the scores leave.
+_MOST_SPENT = 0.6
+_PASSING_TOLERANCE = 0.03
+_PILOT_TOLERANCE = 0.01
+_CANDIDATE_ITERATIONS = 300
+# The marginal method shrinks a needless component to nothing, which leaves the criterion level.
+_MARGINS = {"marginal": 1.0, "classic": 0.0}
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A fit with its criterion. `guide` is the marginal fit from which it started."""
+
+    fit: Fit
+    criterion: float
+    guide: Fit
+
+    def trial(self, chosen: bool) -> "Trial":
+        fit = self.fit
+        return Trial(fit.parameters.k, fit.penalties, fit.llf, fit.edf, self.criterion, chosen)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A row of the selection table, on the standardised scale.
+
+    In a fit of one response of a pair, the other has k of 0 and NaN penalties. `basis` holds the
+    size and width of the basis where those were chosen too.
+    """
+
+    k: tuple[int, ...]
+    penalties: Array
+    llf: float
+    edf: float
+    criterion: float
+    chosen: bool
+    basis: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The final fit, and every candidate that was compared."""
+
+    fit: Fit
+    trials: tuple[Trial, ...]
+
+    @property
+    def criterion(self) -> float:
+        return next(trial.criterion for trial in self.trials if trial.chosen)
+
+
+def most_components(sample: Sample) -> tuple[int, ...]:
+    """The largest k of each score set that its basis and the number of subjects allow."""
+    return tuple(min(r.stop - r.start, sample.n_subjects - 1) for r in sample.structure.set_rows)
+
+
+class Search:
+    """Adds one component at a time, to whichever set gains most, while the criterion falls."""
+
+    def __init__(self, sample: Sample, request: Request) -> None:
+        self.sample, self.request, self.judge = sample, request, Judge(sample, request)
+        self.classic = request.method == "classic"
+        # A classic penalty means something else to the marginal guide, unless it is zero.
+        self.free = request.free | (self.classic & (request.penalties > 0))
+        self.tried: list[Candidate] = []
+
+    def run(self) -> Selection:
+        return self.finish(self.climb(self.first()))
+
+    def first(self) -> Candidate:
+        """The smallest model that the request allows or, in a large sample, the pilot's choice."""
+        if self.sample.pilot is not None:
+            return self.candidate(*self._from_pilot(self.sample.pilot))
+        request, rough = self.request, self.request.settings.loosened(_PASSING_TOLERANCE)
+        known = np.where(request.free, np.nan if self.classic else request.start, request.penalties)
+        guide = fit_mean(self.sample, known, rough)
+        counts = [count or 1 for count in request.k]
+        *passing, last = [s for j in range(max(counts)) for s, n in enumerate(counts) if j < n]
+        for score_set in passing:
+            start, penalties = add_component(self.sample, guide, score_set, self.free)
+            guide = fit_marginal(self.sample, start, penalties, rough, self.free)
+        return self.candidate(*add_component(self.sample, guide, last, self.free))
+
+    def _from_pilot(self, pilot: Sample) -> tuple[Parameters, Array]:
+        """Choose on the pilot by BIC, which errs low: the whole sample can only add components."""
+        request = self.request
+        control = replace(request.control, penalty_method="BIC")
+        penalties = np.where(self.free, np.nan, request.penalties)
+        settings = request.settings.loosened(_PILOT_TOLERANCE)
+        small = Request(
+            "marginal", request.k, penalties, np.full(penalties.shape, np.nan), control, settings
+        )
+        search = Search(pilot, replace(small, most_components=request.most_components))
+        fit = search.climb(search.first()).fit
+        return fit.parameters, fit.penalties
+
+    def climb(self, best: Candidate) -> Candidate:
+        # With one component fewer than subjects, their curves can be anything at all.
+        most = min(self.request.most_components, self.sample.n_subjects - 2)
+        limits = np.minimum(most_components(self.sample), most)
+        while not self._is_exact(best.fit):
+            k = best.fit.parameters.k
+            sets = [
+                s for s, wanted in enumerate(self.request.k) if wanted is None and k[s] < limits[s]
+            ]
+            guide = informed(self.sample, best.guide) if sets else best.guide
+            steps = [
+                self.candidate(*add_component(self.sample, guide, s, self.free), best) for s in sets
+            ]
+            steps = [step for step in steps if self._is_supported(step.fit)]
+            step = min(steps, key=lambda candidate: candidate.criterion, default=best)
+            if step.criterion >= best.criterion - _MARGINS[self.request.method]:
+                return best
+            best = step
+        return best
+
+    def _beaten_by(self, rival: Candidate | None) -> Callable[[float, float], bool] | None:
+        """In a large sample, the test by which a needless component is given up early."""
+        name, rows = self.request.criterion, self.sample.n_rows
+        if rival is None or self.sample.pilot is None or self.classic or name == "CV":
+            return None
+        bar = rival.criterion - _MARGINS["marginal"]
+        return lambda llf, edf: information_criterion(name, llf, edf, rows) > bar
+
+    def _is_exact(self, fit: Fit) -> bool:
+        """Whether a response is fitted without error. The likelihood then has no maximum."""
+        return bool(fit.parameters.variances.min() < 2 * self.request.settings.minimum_variance)
+
+    def _is_supported(self, fit: Fit) -> bool:
+        """Whether every component shows in the data, and rows are left to judge the error."""
+        sample, floor = self.sample, self.request.settings.minimum_variance
+        if has_idle_component(sample.structure, fit.parameters, sample.n_rows, floor):
+            return False
+        if fit.edf < _MOST_SPENT * (sample.n_rows - sample.n_subjects * sum(fit.parameters.k)):
+            return True
+        return fit.edf < _MOST_SPENT * sample.unexplained_rows(fit.parameters)
+
+    def candidate(
+        self, start: Parameters, penalties: Array, rival: Candidate | None = None
+    ) -> Candidate:
+        """Fit one set of component counts, with its penalties chosen."""
+        settings = self.request.settings.loosened(SEARCH_TOLERANCE).capped(_CANDIDATE_ITERATIONS)
+        fit = guide = fit_marginal(
+            self.sample, start, penalties, settings, self.free, self._beaten_by(rival)
+        )
+        if self.classic:
+            penalties = optimise_penalties(self.sample, guide, self.request, self.judge)
+            fit = fit_classic(self.sample, guide.parameters, penalties, settings)
+        self.tried.append(Candidate(fit, self.judge(fit), guide))
+        return self.tried[-1]
+
+    def finish(self, best: Candidate) -> Selection:
+        """Run the chosen fit to full precision."""
+        rough, request = best.fit, self.request
+        # Classic fits can have several fixed points: start as a call with these penalties would.
+        start = best.guide.parameters
+        settings = request.settings
+        if self._is_exact(rough):
+            settings = settings.capped(_CANDIDATE_ITERATIONS)
+        fit = refit(self.sample, request.method, start, rough.penalties, settings)
+        if not self.classic:
+            fit = replace(fit, iterations=rough.iterations + fit.iterations)
+        final = Candidate(fit, self.judge(fit), best.guide)
+        candidates = [final if candidate is best else candidate for candidate in self.tried]
+        return Selection(fit, tuple(each.trial(each is final) for each in candidates))

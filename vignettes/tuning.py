@@ -1,0 +1,123 @@
+# %% [markdown]
+# # Choosing knots, penalties and components
+#
+# `pfda` chooses what you leave out. This vignette takes over each choice in turn, to see which
+# ones matter. The response is serum albumin in the PBC trial. We set aside every fourth row, and
+# judge each fit by how well it predicts those visits.
+
+# %%
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+
+from pfda_py import datasets, pfda
+
+pbc = datasets.load("pbcseq")
+pbc["years"] = pbc["day"] / 365.25
+test = pbc.iloc[3::4]
+train = pbc.drop(test.index)
+formula = "albumin ~ years %|% id"
+
+
+def compare(fits):
+    rows = {
+        name: {
+            "k": each.k,
+            "effective df": round(each.edf, 1),
+            "AIC": round(each.aic, 1),
+            "test error": round(np.sqrt(np.mean((each.predict(test) - test["albumin"]) ** 2)), 3),
+        }
+        for name, each in fits.items()
+    }
+    print(pd.DataFrame.from_dict(rows, orient="index"))
+
+
+# %% [markdown]
+# ## The number of components
+#
+# Components are added until AIC stops falling by more than 1. `selection` records the search.
+
+# %%
+fit = pfda(formula, train)
+print(fit.selection[["k", "criterion", "chosen"]])
+compare({f"k={k}": pfda(formula, train, k=k) for k in (1, 2, 3, 4)})
+compare({"without two outliers": pfda(formula, train.query("albumin < 6"))})
+
+# %% [markdown]
+# AIC takes four components, yet two predict better. A criterion that trusts normal errors will
+# spend components on outliers, and the training rows have two: albumin of 6.8 and 8.0 g/dl.
+# Without them it takes three, and the test error drops to 0.322: the outliers matter more than
+# `k` does. We keep them all the same, and fix `k=2` from here on.
+#
+# ## Knots
+#
+# `knots` is a count of quantiles, or the break points themselves with both ends.
+
+# %%
+choices = {"4 knots": 4, "11 (default)": 11, "25 knots": 25, "by hand": [0, 1, 2, 5, 10, 14.2]}
+compare({name: pfda(formula, train, knots=knots, k=2) for name, knots in choices.items()})
+
+# %% [markdown]
+# Knots hardly matter here. Once there are enough of them, the penalty sets the smoothness.
+#
+# ## Smoothness
+#
+# `penalties=(mean, components)` are hard to guess, because they carry the data's units. `df`
+# says the same in degrees of freedom, where 2 is a straight line. `None` leaves a place open,
+# as `NA` does in R:
+#
+# ```r
+# pfda(albumin ~ years %|% id, data = train, k = 2, df = c(5, 5))
+# pfda(albumin ~ years %|% id, data = train, k = 2, df = c(5, NA))
+# ```
+
+# %%
+fits = {
+    "df=(2.1, 2.1)": pfda(formula, train, k=2, df=(2.1, 2.1)),
+    "df=(5, 5)": pfda(formula, train, k=2, df=(5, 5)),
+    "penalties=(0, 0)": pfda(formula, train, k=2, penalties=(0, 0)),
+}
+compare({**fits, "df=(5, None)": pfda(formula, train, k=2, df=(5, None))})
+
+figure, axes = plt.subplots(2, 3, figsize=(12, 6.5), sharey="row", layout="constrained")
+for (top, bottom), (name, each) in zip(axes.T, fits.items(), strict=True):
+    each.plot_mean(ax=top)
+    each.plot_components(ax=bottom)
+    top.set_title(name)
+figure.savefig("tuning_smoothness.png")
+
+# %% [markdown]
+# Albumin falls almost linearly, so the stiffest fit predicts best, although its AIC is not the
+# lowest. With no penalty the mean wavers, the second component swings through the first two
+# years, and the test error is the largest of the four. The effective df count the whole model,
+# variances included.
+#
+# ## The two methods
+#
+# A call with `penalties`, `df` or a `penalty_method` uses the classic method, which is R's: an EM
+# iteration, repeated for each set of penalties that an optimiser tries. Any other call uses the
+# marginal method, which tunes the penalties inside a single fit.
+#
+# ```r
+# pfda(albumin ~ years %|% id, data = train, k = 2, control = pfdaControl(penalty.method = "AIC"))
+# ```
+
+# %%
+methods = {name: pfda(formula, train, k=2, method=name) for name in ("marginal", "classic")}
+compare(methods)
+penalties = {name: each.penalties for name, each in methods.items()}
+print(pd.DataFrame(penalties, index=["mean penalty", "component penalty"]).round(1))
+
+# %% [markdown]
+# The two predict equally well, and the marginal method is much the quicker. Their component
+# penalties are not comparable: the classic one acts on components of unit length, the marginal
+# one on components times their standard deviations. So pass the method along with the penalties
+# to repeat a fit.
+
+# %%
+again = pfda(formula, train, k=fit.k, penalties=fit.penalties, method=fit.method)
+print(f"log likelihood {fit.llf:.3f}, and again {again.llf:.3f}")
+
+# %%
+if plt.get_backend().lower() != "agg":
+    plt.show()
