@@ -95,7 +95,8 @@ class LocalRows:
     def curves(self, coefficients: Array) -> Array:
         """The curves with these coefficients (p, m) at every row: (m, rows)."""
         raw = np.ascontiguousarray((self.band.transform @ coefficients).T)
-        return sum(raw.take(i, axis=1) * v for i, v in zip(self.indices, self.values, strict=True))
+        terms = (raw.take(i, axis=1) * v for i, v in zip(self.indices, self.values, strict=True))
+        return np.asarray(sum(terms))
 
     def project(self, columns: Array) -> Array:
         """B' times each of `columns` (m, rows): (p, m)."""

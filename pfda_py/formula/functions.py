@@ -108,8 +108,13 @@ _CONTRASTS: dict[str, Function] = {
 }
 LABEL_FUNCTIONS: dict[str, Function] = {
     **_CONTRASTS,
-    **{"C": _categories, "factor": _factor, "as.factor": _factor, "relevel": _relevel},
-    **dict.fromkeys(("ifelse", "where", "np.where"), _where),
+    "C": _categories,
+    "factor": _factor,
+    "as.factor": _factor,
+    "relevel": _relevel,
+    "ifelse": _where,
+    "where": _where,
+    "np.where": _where,
     "I": lambda values: values,
     "c": lambda *values: list(values),
 }

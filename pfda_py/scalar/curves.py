@@ -106,7 +106,8 @@ class Completion:
         if len(seen) == visits.count:
             return learnt
         parts = learnt._posteriors(visits, values, np.isnan(coefficients[:, 0]))
-        return replace(learnt, typical=sum(p.covariance.sum(axis=2) for p in parts) / visits.count)
+        total = np.sum([part.covariance.sum(axis=2) for part in parts], axis=0)
+        return replace(learnt, typical=total / visits.count)
 
     def __call__(self, visits: Visits, values: Array) -> tuple[Array, Array]:
         """Coefficients (subjects, size) of the curves less `centre`, and which were completed."""
