@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from pfda_py.arrays import Array
-from pfda_py.design.numbers import as_quantity, is_number, read_numbers, tidy
+from pfda_py.design.numbers import as_quantity, is_date, is_number, read_numbers, tidy
 from pfda_py.design.table import Index, as_frame, listed, read_table
-from pfda_py.errors import DataError, PfdaError, suggest
+from pfda_py.errors import DataError, PfdaError, suggest, warn
 
 _SEPARATORS = ("_", ".", " ", "")
 _SUFFIX = r"(-?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?)"
@@ -115,6 +115,12 @@ def _is_names(value: Any) -> bool:
     return is_list and len(value) > 0 and all(isinstance(item, str) for item in value)
 
 
+def _is_labels(value: Any, frame: pd.DataFrame) -> bool:
+    """Whether `value` lists columns of `frame` whose labels are not text, such as 850 and 900."""
+    is_list = isinstance(value, list | tuple | pd.Index)
+    return is_list and len(value) > 0 and all(np.ndim(v) == 0 and v in frame for v in value)
+
+
 def _by_curve(argument: str, value: Any, names: Mapping[str, Any], default: Any) -> dict[str, Any]:
     if not isinstance(value, Mapping):
         return dict.fromkeys(names, value)
@@ -165,8 +171,8 @@ def _read_curve(name: str, value: Any, grid: Any, frame: pd.DataFrame, ids: Inde
     if isinstance(value, str):
         columns, suffixes = _stub_columns(value, frame)
         matrix = _select(frame, columns).set_axis(suffixes, axis=1)
-    elif _is_names(value):
-        columns = list(value)
+    elif _is_names(value) or _is_labels(value, frame):
+        columns = list(map(str, value))
         matrix = _select(frame, columns)
     elif isinstance(value, pd.DataFrame):
         matrix = _align(name, value, ids if value.index.name == ids.name else frame.index)
@@ -187,7 +193,9 @@ def _stub_columns(stub: str, frame: pd.DataFrame) -> tuple[list[str], list[float
     headers = list(map(str, frame.columns))
     for separator in _SEPARATORS:
         matches = map(re.compile(re.escape(stub + separator) + _SUFFIX).fullmatch, headers)
-        if found := sorted((float(match[1]), match[0]) for match in matches if match):
+        if suffixes := {match[0]: match[1] for match in matches if match}:
+            points = _suffix_points(stub + separator, list(suffixes.values()))
+            found = sorted(zip(points, suffixes, strict=True))
             return [column for _, column in found], [point for point, _ in found]
     stubs = {re.sub(rf"[_. ]?{_SUFFIX}$", "", header) for header in headers} - set(headers)
     raise DataError(
@@ -232,7 +240,7 @@ def _numbers(name: str, matrix: pd.DataFrame) -> Array:
 
 def _grid(name: str, given: Any, labels: Index) -> Index:
     if given is None:
-        given = _labelled_points(labels)
+        given = _labelled_points(name, labels)
     if np.ndim(given) != 1 or len(given) != len(labels):
         raise DataError(
             f"The curve {name!r} has {len(labels):,} columns, but its domain has shape "
@@ -245,16 +253,28 @@ def _grid(name: str, given: Any, labels: Index) -> Index:
     return grid
 
 
-def _labelled_points(labels: Index) -> Any:
-    """Read labels such as 850, "850", "nm_850" or dates as points; else count from 0."""
+def _labelled_points(name: str, labels: Index) -> Any:
+    """Read labels such as 850, "850", "nm_850", "850nm" or dates as points; else count from 0."""
     if labels.nlevels == 1 and tidy(pd.Series(labels), "labels").dtype.kind in "iufmM":
         return labels
-    if all(map(is_number, labels)):
+    if all(map(is_number, labels)) or all(map(is_date, labels)):
         return labels
-    parts = [re.fullmatch(rf"(.*?)(?:(?<=[^\W_])-)?{_SUFFIX}", str(label)) for label in labels]
-    if all(parts) and len({part[1] for part in parts if part}) == 1:
-        return [float(part[2]) for part in parts if part]
+    matches = (re.fullmatch(rf"(.*?){_SUFFIX}(\D*)", str(label)) for label in labels)
+    parts = [match for match in matches if match]
+    if len(parts) == len(labels) and len({part.group(1, 3) for part in parts}) == 1:
+        return _suffix_points(parts[0][1], [part[2] for part in parts])
+    if parts:
+        warn(
+            f"The labels of {name!r}, {listed(labels, 3)}, cannot be read as points, so its "
+            "columns are placed at 0, 1, 2 and so on. Give the points with domain=."
+        )
     return np.arange(len(labels))
+
+
+def _suffix_points(prefix: str, suffixes: list[str]) -> list[float]:
+    """A hyphen that joins every number to a word, as in x-1, x-2, is no minus sign."""
+    joined = prefix[-1:].isalnum() and all(suffix.startswith("-") for suffix in suffixes)
+    return [float(suffix[joined:]) for suffix in suffixes]
 
 
 def _union(axis: str, grids: list[Index]) -> Index:

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from pfda_py.design import build_scalar_design
-from pfda_py.errors import PfdaError
+from pfda_py.errors import PfdaError, PfdaWarning
 from pfda_py.formula import parse_formula
 from pfda_py.reshape import to_long
 
@@ -47,12 +47,27 @@ def test_stubs():
         (["850", "900.5"], [850, 900.5]),
         (["nm_-2", "nm_4"], [-2, 4]),
         (["week-2", "week-4"], [2, 4]),
+        (["week-2", "week0"], [-2, 0]),
+        (["1h", "24h"], [1, 24]),
+        ([850, 900], [850, 900]),
     ],
 )
 def test_points_come_from_the_labels(labels, points):
     wide = pd.DataFrame(W, columns=labels)
     for long in (to_long(wide, {"w": labels}), to_long(curves={"w": wide})):
         assert_array_equal(long.T, [[0, 0, 1, 1], points * 2, [7, 8, 9, 10]])
+
+
+def test_a_stub_reads_hyphens_as_labels_do():
+    assert to_long({"x-1": [1], "x-2": [2], "x-10": [3]}, "x").t.tolist() == [1, 2, 10]
+    assert to_long({"x-2": [1], "x0": [2], "x1": [3]}, "x").t.tolist() == [-2, 0, 1]
+
+
+def test_labels_that_are_dates_or_unreadable():
+    days = ["2020-01-02", "2020-03-01"]
+    assert to_long(curves={"w": pd.DataFrame(W, columns=days)}).t.diff()[1].days == 59
+    with pytest.warns(PfdaWarning, match="Give the points with domain="):
+        assert to_long(curves={"w": pd.DataFrame(W, columns=["30min", "2h"])}).t.max() == 1
 
 
 def test_frames_are_matched_by_label_and_keep_dates():

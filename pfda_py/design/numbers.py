@@ -42,6 +42,11 @@ def is_number(value: object) -> bool:
     return _NUMBER.fullmatch(str(value).strip()) is not None
 
 
+def is_date(value: object) -> bool:
+    """Tell whether a value spells a year-first date."""
+    return _ISO_DATE.fullmatch(str(value).strip()) is not None
+
+
 def is_missing_mark(value: object) -> bool:
     """Tell whether a value is text that stands for a missing number."""
     return isinstance(value, str) and value.strip().casefold() in MISSING_MARKS
@@ -155,7 +160,7 @@ def _parse_text(column: Column, name: str) -> Column:
     codes, distinct = factorize(column, name)
     texts = [None if is_missing_mark(value) else str(value).strip() for value in distinct.tolist()]
     present = [text for text in texts if text is not None]
-    if present and all(map(_ISO_DATE.fullmatch, present)):
+    if present and all(map(is_date, present)):
         return pd.Series(_parse_dates([*texts, None], name).take(codes), column.index)
     valid = np.array([text is None or is_number(text) for text in (*texts, None)])
     if not valid.all():
