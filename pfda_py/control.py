@@ -104,8 +104,6 @@ class Control:
     drop_threshold: float | None = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.penalty_method, str):
-            object.__setattr__(self, "penalty_method", self.penalty_method.upper())
         for field in fields(self):
             value = getattr(self, field.name)
             if value is not None or field.default is not None:
@@ -120,6 +118,8 @@ class Control:
 
 def _one_of(*choices: object) -> Check:
     def check(name: str, value: Any) -> Any:
+        if isinstance(value, str):
+            value = {c.lower(): c for c in choices if isinstance(c, str)}.get(value.lower(), value)
         check_choice(name, value, choices)
         return value
 

@@ -98,6 +98,13 @@ def test_ignored_arguments_warn():
         assert fit(k=1, penalties=(1, 2), df=(3, 3)).penalties == pytest.approx((1, 2))
     with pytest.warns(PfdaWarning, match="optim_method"):
         fit(k=1, control={"optim_method": "BFGS"})
+    with pytest.warns(PfdaWarning, match="seed is not used"):
+        fit(k=1, control={"seed": 1})
+
+
+def test_choices_ignore_letter_case():
+    control = pfda_control(penalty_method="bic", stop="cp", optim_method="nelder-mead")
+    assert control == pfda_control(penalty_method="BIC", stop="Cp", optim_method="Nelder-Mead")
 
 
 def test_a_needless_component_warns():

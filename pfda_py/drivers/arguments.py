@@ -52,6 +52,11 @@ def warn_of_unused(arguments: Arguments, design: Design) -> None:
         ("selection among curves and scalars", False, ["representation"]),
         ("the flars driver", False, list(LARS)),
         ("a binary response", any(design.encoding.levels), list(STOCHASTIC)),
+        (
+            "cross-validation and the stochastic approximation",
+            control.penalty_method == "CV" or control.changed(*STOCHASTIC),
+            ["seed"],
+        ),
     ]
     for scope, applies, names in scopes:
         for name in [] if applies else control.changed(*names):
