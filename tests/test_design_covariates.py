@@ -235,7 +235,7 @@ def test_context(data):
     design = build(data, "double(x) + I(w > cut)", context=context)
     assert_array_equal(design.rows.covariates, np.c_[2 * before.x, before.w > 3])
     pd.testing.assert_frame_equal(data, before)
-    assert set(design.encoding.context) == set(design.encoding.context_names) == {"double", "cut"}
+    assert set(design.encoding.context) == {"double", "cut"}
     replayed = design.encoding.encode(data.assign(cut=0), responses=False)
     assert_array_equal(replayed.covariates, design.rows.covariates)
     with pytest.raises(FormulaError, match="fitted with 'double' from `context`"):

@@ -201,7 +201,7 @@ def test_new_data_reuse_transforms_axes_and_context(data):
     cases = encoding.encode(data[:2], responses=False)
     assert_allclose([cases.curves[0].points, cases.curves[0].values], [[10, 11], [-7, -6]])
     assert_allclose(cases.blocks[0], [[0.2, 4]])
-    assert (encoding.context, encoding.context_names) == ({"k": 2}, ("k",))
+    assert encoding.context == {"k": 2}
     with pytest.raises(DataError, match="fitted on dates"):
         encoding.encode(data.assign(t=1), responses=False)
     with pytest.raises(FormulaError, match="Pass it again"):

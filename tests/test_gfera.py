@@ -256,3 +256,44 @@ def test_points_beyond_the_fitted_range_are_left_out(fit):
     longer = pd.concat([frame(), frame().assign(t=lambda d: d.t + 101)])
     with pytest.warns(PfdaWarning, match="left out"):
         np.testing.assert_allclose(fit.predict(longer), fit.fittedvalues)
+
+
+def test_scores_need_no_covariate(fit):
+    pd.testing.assert_frame_equal(fit.transform(frame().drop(columns="z")), fit.scores)
+
+
+def test_rounding_error_is_no_variation_within_a_subject(fit):
+    data = frame()
+    data.loc[::2, "z"] = np.nextafter(data.z[::2], np.inf)
+    np.testing.assert_allclose(pfda(FORMULA, data).params, fit.params, rtol=1e-6)
+    data.loc[3, "z"] *= 1 + 1e-12
+    with pytest.raises(DataError, match="constant within a subject"):
+        pfda(FORMULA, data)
+
+
+@pytest.mark.parametrize("family", ["gamma", "inverse_gaussian"])
+def test_a_mean_outside_the_family_is_not_predicted(family):
+    data = pd.DataFrame({"a": ETA, "b": Z, "y": RESPONSES[family]})
+    fit = pfda("y ~ block(a, b)", data, family=family)
+    with pytest.warns(PfdaWarning, match=f"no valid {family} mean for 1 subject"):
+        table = fit.get_prediction(pd.DataFrame({"a": [0, 100], "b": 50})).summary_frame()
+    assert (table.iloc[0] > 0).all() and table.iloc[1].isna().all()
+
+
+def test_a_bounded_link_is_not_taken_for_separation(recwarn):
+    data = pd.DataFrame({"a": ETA, "b": Z, "y": RESPONSES["binomial"]})
+    pfda("y ~ block(a, b)", data, family=sm.families.Binomial(LINKS.Log()))
+    assert not [each for each in recwarn if "separates" in str(each.message)]
+
+
+@pytest.mark.parametrize("driver", ["gfera", "flars"])
+@pytest.mark.parametrize("grid", [[0, 1, 2, 6, 12], range(13)])
+def test_visits_off_a_short_schedule_are_predicted(driver, grid):
+    rng = np.random.default_rng(1)
+    level = rng.normal(size=200)
+    data = pd.DataFrame({"id": np.repeat(np.arange(200), len(grid)), "t": np.tile(grid, 200)})
+    data["x"] = level[data.id] + rng.normal(0, 0.2, len(data))
+    data["y"] = rng.normal(level, 0.3)[data.id]
+    fit = pfda("y ~ curve(x) + t %|% id", data, driver=driver)
+    moved = data.assign(t=(data.t + rng.uniform(-1, 1, len(data))).clip(0, 12))
+    assert np.sqrt(np.mean((fit.predict(moved) - level) ** 2)) < 0.2

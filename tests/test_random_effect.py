@@ -6,7 +6,7 @@ import pytest
 from scipy.stats import multivariate_normal
 from simulated import hwang
 
-from pfda_py import DataError, PfdaError, pfda
+from pfda_py import DataError, PfdaError, PfdaWarning, pfda
 
 CASE = hwang(360)
 FORMULAS = {
@@ -88,3 +88,8 @@ def test_misuse():
         pfda(FORMULAS["gfera"], DATA.assign(patient=DATA.id))
     with pytest.raises(PfdaError, match="no gp"):
         pfda(CASE.formula, DATA).predict(DATA, given=DATA)
+
+
+def test_a_patient_of_another_type_is_pointed_out(fit):
+    with pytest.warns(PfdaWarning, match="patient '.*' is taken for a new"):
+        fit.predict(DATA.astype({"patient": str}))

@@ -95,12 +95,6 @@ class Encoding:
         return np.array(self.covariates.crossed_with(self.domain_names), dtype=int)
 
     @property
-    def context_names(self) -> tuple[str, ...]:
-        """The names that `context` must hold."""
-        variables = self._variables(responses=True)
-        return tuple(dict.fromkeys(name for v in variables for name in v.context_names))
-
-    @property
     def predictor_columns(self) -> set[str]:
         """The columns that a prediction reads."""
         variables = self._variables(responses=False)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 
 from pfda_py.arrays import Array
 from pfda_py.design.table import Column, Index, listed
@@ -71,6 +72,19 @@ def read_subjects(column: Column, name: str) -> Labels:
     """Read subject ids, sorted and named after their column."""
     labels = read_labels(column, name)
     return Labels(labels.codes, labels.values.rename(name))
+
+
+def find_labels(known: Index, wanted: Index) -> Array:
+    """Positions of `wanted`, -1 for strangers. One that differs only in type is likely a slip."""
+    places = known.get_indexer(wanted)
+    if (places < 0).any() and is_numeric_dtype(wanted) != is_numeric_dtype(known):
+        strangers = wanted[places < 0][:100]
+        if alike := strangers[strangers.astype(str).isin(known.astype(str))].tolist():
+            warn(
+                f"{wanted.name} {alike[0]!r} is taken for a new subject or group, though a known "
+                "one is written the same. One is text, the other a number: give both one type."
+            )
+    return places
 
 
 def fold(label: object) -> str:

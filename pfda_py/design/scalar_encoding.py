@@ -108,12 +108,6 @@ class ScalarEncoding:
     context: Mapping[str, Any]
 
     @property
-    def context_names(self) -> tuple[str, ...]:
-        """The names that `context` must hold."""
-        variables = self._variables(responses=True)
-        return tuple(dict.fromkeys(name for v in variables for name in v.context_names))
-
-    @property
     def notes(self) -> list[str]:
         """What a summary should say of how the data were read."""
         notes = list({f"{a.name} is measured in {a.unit}.": 0 for a in self.axes if a.unit})
@@ -285,4 +279,4 @@ class Scalars:
         """Return the label of each subject of a mask in a grouping column, if there is one."""
         if name is None:
             return None
-        return self.labels[name].values.take(self.labels[name].codes[keep])
+        return self.labels[name].values.take(self.labels[name].codes[keep]).rename(name)

@@ -71,8 +71,12 @@ class Subjects:
         if not present[rows].all():
             rows, given = rows.copy(), np.flatnonzero(present)[::-1]
             rows[self.codes[given]] = given
-        differs = (values != values[rows][self.codes]) & present
+        first = values[rows][self.codes]
+        differs = (values != first) & present
         row = int(differs.argmax())
+        if differs[row] and values.dtype.kind == "f" and _alike(values[row], first[row]):
+            differs &= ~_alike(values, first)
+            row = int(differs.argmax())
         return rows, [int(rows[self.codes[row]]), row] if differs[row] else None
 
     def clash_error(self, column: Column, name: str, clash: list[int], advice: str) -> DataError:
@@ -88,6 +92,11 @@ class Subjects:
         if keep.all():
             return self.codes
         return np.asarray(np.append(np.where(keep, keep.cumsum() - 1, -1), -1)[self.codes])
+
+
+def _alike(first: Array, second: Array) -> Array:
+    """Whether numbers differ by rounding error at most."""
+    return np.isclose(first, second, rtol=1e-14, atol=0.0)
 
 
 def comparable(column: Column, name: str, key: Key | None = None) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ from pfda_py.drivers.binary import separating_terms, warn_of_separation
 from pfda_py.drivers.scalar_model import ScalarModel
 from pfda_py.errors import DataError
 from pfda_py.scalar import gfera
+from pfda_py.scalar.families import Family
 from pfda_py.scalar.gfera import Problem
 
 _SEPARATION_RIDGE = 0.1
@@ -121,6 +122,8 @@ def guard(
 
 def _separated(free: Problem, settings: Settings) -> bool:
     """Whether the unpenalised part alone runs off to infinity."""
+    # A link that is bounded, as the log is, can fail to settle without any separation.
+    free = replace(free, family=Family("binomial", "Logit"))
     solution = gfera.alternate(
         free, np.empty(0), free.null(), Settings(1e-4, 25, tick=settings.tick)
     )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pfda_py.arrays import Array
+from pfda_py.design.labels import find_labels
 from pfda_py.drivers.model import Scaling
 from pfda_py.drivers.scalar_model import Fitted, LinearEstimate, RandomEffect, ScalarModel
 from pfda_py.drivers.selection import SelectionPath
@@ -100,7 +101,7 @@ def carry_over(effect: RandomEffect, sources: list[Fitted], wanted: Fitted) -> t
     open_ = np.ones(count, dtype=bool)
     for source in sources:
         assert source.groups is not None
-        codes = source.groups.unique().get_indexer(wanted.groups[open_])
+        codes = find_labels(source.groups.unique(), wanted.groups[open_])
         seen, columns = (
             groups_of(effect.scaling, source),
             np.column_stack([source.matrix, source.response]),

@@ -70,10 +70,10 @@ class GferaResults(ScalarResults):
         return float(coefficients[0] - self.model.origin @ coefficients)
 
     def transform(self, new: Any) -> pd.DataFrame:
-        """The component scores of the subjects in the long frame `new`."""
-        matrix, ids = self._rows(new)
+        """The component scores of the subjects in the long frame `new`; it needs no covariate."""
+        samples, spread, ids, _ = self._samples(new, list(self.model.columns), responses=False)
         scores = {
-            name: matrix[:, own] @ self._weights(name)[0]
+            name: spread(samples.matrix[:, own] @ self._weights(name)[0])
             for name, own in self.model.columns.items()
         }
         return pd.DataFrame(scores, ids)
@@ -113,7 +113,7 @@ class GferaResults(ScalarResults):
             "Link": family.link_name,
             f"No. {self._unit}s": self.nobs,
             "Deviance": self.deviance,
-            "Deviance explained": f"{1 - self.deviance / self.null_deviance:.1%}",
+            "Deviance explained": f"{self.rsquared:.1%}",
         }
         weights = self.block_weights(alpha).droplevel(0).rename_axis("Block weight")
         weights.columns = pd.Index(["weight", "std err", *interval_headings(alpha)])

@@ -8,10 +8,11 @@ import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.checks import whole_number
+from pfda_py.design.table import listed
 from pfda_py.drivers.model import find
 from pfda_py.drivers.random_effect import carry_over
 from pfda_py.drivers.scalar_model import Fitted, LinearEstimate, ScalarModel
-from pfda_py.errors import PfdaError
+from pfda_py.errors import PfdaError, warn
 from pfda_py.results import drawing
 from pfda_py.results.bands import (
     TUBE_POINTS,
@@ -65,6 +66,11 @@ class ScalarResults(Results):
     def null_deviance(self) -> float:
         """The deviance of an intercept alone."""
         return self._estimate.null_deviance
+
+    @property
+    def rsquared(self) -> float:
+        """The share of `null_deviance` that the fixed effects explain."""
+        return 1 - self.deviance / self.null_deviance
 
     @property
     def converged(self) -> bool:
@@ -145,9 +151,9 @@ class ScalarResults(Results):
         return present(self._data)
 
     @property
-    def _reader(self) -> tuple[ScalarModel, Array]:
-        """The model that reads new data, and the columns of the matrix that it fills."""
-        return self.model, np.arange(len(self.model.centres))
+    def _terms(self) -> list[str]:
+        """The terms that a prediction reads from new data."""
+        return list(self.model.term_columns)
 
     def _find_curve(self, of: str | None) -> str:
         names = self.model.encoding.curve_names
@@ -181,21 +187,16 @@ class ScalarResults(Results):
         drawing.draw_band(ax, band)
         return drawing.finish(ax, title, band.index, label)
 
-    def _rows(self, new: Any) -> tuple[Array, "pd.Index[Any]"]:
-        """The model matrix, with a row of NaN for a subject that cannot be predicted."""
-        samples, spread, ids, _ = self._samples(new, responses=False)
-        return spread(samples.matrix), ids
-
     def _samples(
-        self, data: Any, *, responses: bool, uncertain: bool = False
+        self, data: Any, terms: list[str], *, responses: bool, uncertain: bool = False
     ) -> tuple[Fitted, Callable[[Array], Array], "pd.Index[Any]", Array]:
         """The usable subjects, what puts their values among all, all ids, and added variance.
 
-        The last comes from incomplete curves, and is left at zero unless `uncertain`.
+        Only `terms` are read. The last comes from incomplete curves, and is 0 unless `uncertain`.
         """
         if data is None:
             return self._fitted, lambda values: values, self._fitted.ids, np.zeros(self.nobs)
-        reader, places = self._reader
+        reader, places = self.model.reader(terms)
         cases = reader.read(data, responses=responses)
         matrix, variance = (
             np.zeros((len(cases.ids), len(self.model.centres))),
@@ -217,18 +218,33 @@ class ScalarResults(Results):
         self, new: Any, given: Any, *, uncertain: bool
     ) -> tuple[Array, Array, Array, "pd.Index[Any]"]:
         """The linear predictor, its derivatives by the coefficients, other variance, and ids."""
-        effect = self._estimate.effect
-        wanted, spread, ids, variance = self._samples(new, responses=False, uncertain=uncertain)
+        effect, terms = self._estimate.effect, self._terms
+        wanted, spread, ids, variance = self._samples(
+            new, terms, responses=False, uncertain=uncertain
+        )
         if effect is None and given is not None:
             raise PfdaError("given= informs a random effect, but the formula has no gp().")
         matrix, level = wanted.matrix, np.zeros(len(wanted.matrix))
         if effect is not None:
-            seen = [] if given is None else [self._samples(given, responses=True)[0]]
+            seen = [] if given is None else [self._samples(given, terms, responses=True)[0]]
             seen += [] if self._data is None else [self._data]
             carried, left = carry_over(effect, seen, wanted)
             matrix, level, variance = matrix - carried[:, :-1], carried[:, -1], variance + left
-        predictor = matrix @ self._estimate.coefficients + level
+        predictor = self._within_range(matrix @ self._estimate.coefficients + level, wanted.ids)
         return spread(predictor), spread(matrix), spread(variance), ids
+
+    def _within_range(self, predictor: Array, ids: "pd.Index[Any]") -> Array:
+        """NaN, with a warning, where the link gives a mean that the family cannot have."""
+        family = self.model.family
+        outside = ~family.allows(family.mean(predictor))
+        if outside.any():
+            warn(
+                f"The {family.link_name} link gives no valid {family.name} mean for "
+                f"{outside.sum()} subject(s), such as {listed(ids[outside], 1)}, so they are "
+                f"predicted as NaN. The {'Logit' if family.name == 'binomial' else 'Log'} link "
+                "always gives one."
+            )
+        return np.where(outside, np.nan, predictor)
 
     def _effect_table(self) -> pd.DataFrame:
         return self.random_effect.to_frame().rename_axis(

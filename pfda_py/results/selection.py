@@ -120,7 +120,7 @@ class SelectionResults(ScalarResults):
             "Selected": f"{len(selected)} of {path.n_candidates}",
             "Step": f"{self.step} of {len(path.edf) - 1}",
             "Chosen by": path.rule,
-            "R-squared": f"{1 - self.deviance / self.null_deviance:.3f}",
+            "R-squared": f"{self.rsquared:.3f}",
         }
         kinds = dict.fromkeys(self.model.columns, "block") | dict.fromkeys(
             self.model.curves, "curve"
@@ -182,8 +182,8 @@ class SelectionResults(ScalarResults):
         return self.model, self._path, self._data
 
     @property
-    def _reader(self) -> tuple[ScalarModel, Array]:
-        return self.model.reader(self.selected)
+    def _terms(self) -> list[str]:
+        return self.selected
 
     def _mark_step(self, ax: Axes) -> None:
         ax.axvline(self.step, color="0.3", linestyle=":")

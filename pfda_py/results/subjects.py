@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import is_numeric_dtype
 
 from pfda_py.arrays import Array
 from pfda_py.core.estep import Posterior
@@ -14,8 +13,8 @@ from pfda_py.core.observations import Observations
 from pfda_py.core.sample import Sample
 from pfda_py.core.uncertainty import subject_covariances
 from pfda_py.design import Rows
+from pfda_py.design.labels import find_labels
 from pfda_py.drivers.model import multiples
-from pfda_py.errors import warn
 from pfda_py.results.population import Population, Reference
 
 _BATCH_CELLS = 4_000_000
@@ -90,7 +89,7 @@ class Subjects:
         with a binary response, and the third only if `uncertain`.
         """
         model, factor = self.population.model, self.population.parameters.factor
-        places = np.append(self._find(rows.ids), -1)[rows.subjects]
+        places = np.append(find_labels(self.ids, rows.ids), -1)[rows.subjects]
         which, codes = np.unique(places, return_inverse=True)
         order = np.argsort(codes, kind="stable")
         means, given, variances = moments = np.zeros((3, len(codes), model.structure.n_responses))
@@ -110,19 +109,6 @@ class Subjects:
                     variances[part] = (design @ batch.covariances[local] * design).sum(axis=2)
         moments[1:] = np.maximum(moments[1:], 0.0)
         return moments
-
-    def _find(self, ids: "pd.Index[Any]") -> Array:
-        """Positions of `ids`, -1 for strangers. One that differs only in type is likely a slip."""
-        places = self.ids.get_indexer(ids)
-        if (places < 0).any() and is_numeric_dtype(ids) != is_numeric_dtype(self.ids):
-            strangers = ids[places < 0][:100]
-            alike = strangers[strangers.astype(str).isin(self.ids.astype(str))].tolist()
-            if alike:
-                warn(
-                    f"{ids.name} {alike[0]!r} is taken for a new subject, though a known one is "
-                    "written the same. One is text and the other a number: give both one type."
-                )
-        return places
 
     def block_values(self, rows: Rows, block: int) -> Array:
         """One block's part of the fitted values of these subjects' own rows."""

@@ -96,7 +96,8 @@ class Completion:
         if len(seen) == visits.count or len(seen) >= max(visits.count / 2, 2 * block.size):
             variances, vectors = np.linalg.eigh(np.atleast_2d(np.cov(seen.T)))
             loadings = vectors * np.sqrt(np.maximum(variances, 0.0))
-            error = np.array([max(squares / max(spare, 1), _LEAST_ERROR_VARIANCE)])
+            noise = squares / spare if spare >= block.size else _fine_variance(visits, loadings)
+            error = np.array([max(noise, _LEAST_ERROR_VARIANCE)])
             parameters = Parameters(
                 seen.mean(axis=0), loadings, np.eye(block.size), error, (block.size,)
             )
@@ -133,6 +134,15 @@ class Completion:
         rows = visits.observations(values, np.flatnonzero(sparse))
         pairs = Sample(Structure((self.block,), (False,)), rows).posteriors(self.parameters)
         return (scores for _, scores in pairs)
+
+
+def _fine_variance(visits: Visits, loadings: Array) -> float:
+    """The error variance where the basis interpolates the grid, which leaves no residual.
+
+    It is the mean of the smaller half of the values' principal variances.
+    """
+    variances = np.linalg.svd(visits.on_grid @ loadings, compute_uv=False)[: visits.count - 1] ** 2
+    return float(variances[len(variances) // 2 :].mean())
 
 
 def _least_squares(visits: Visits, values: Array, enough: float) -> tuple[Array, float, int]:

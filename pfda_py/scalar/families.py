@@ -90,11 +90,15 @@ class Family:
         with np.errstate(all="ignore"):
             return self.glm.link.inverse(predictor)
 
-    def deviance(self, y: Array, mean: Array) -> float:
-        """Infinite where the mean is outside the family's range."""
+    def allows(self, mean: Array) -> Array:
+        """Which means are in the family's range."""
         low = -np.inf if self.name == "gaussian" else 0.0
         high = 1.0 if self.name == "binomial" else np.inf
-        if not ((mean >= low) & (mean <= high)).all():
+        return (mean >= low) & (mean <= high)
+
+    def deviance(self, y: Array, mean: Array) -> float:
+        """Infinite where the mean is outside the family's range."""
+        if not self.allows(mean).all():
             return np.inf
         with np.errstate(all="ignore"):
             deviance = float(self.glm.deviance(y, mean))
