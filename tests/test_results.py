@@ -194,3 +194,29 @@ def test_a_treatment_may_change_the_slope(terms):
 def test_a_response_fitted_exactly_warns():
     with pytest.warns(PfdaWarning, match=r"floor.*curve\(x\)"):
         assert pfda("w ~ t %|% id", DATA).k == 1
+
+
+def test_simulated_data_replace_a_transformed_response():
+    data, formula = DATA.assign(y=np.exp(DATA.y)), "np.log(y) ~ t %|% id"
+    result = pfda(formula, data, k=1)
+    drawn = result.simulate(data, seed=1)
+    assert "y" not in drawn
+    by_hand = drawn.assign(y=np.exp(drawn["np.log(y)"])).drop(columns="np.log(y)")
+    assert pfda(formula, drawn, k=1).llf == pytest.approx(pfda(formula, by_hand, k=1).llf)
+    np.testing.assert_allclose(result.transform(drawn), result.transform(by_hand))
+
+
+def test_given_rows_without_a_response_reveal_nothing(fit):
+    rows = DATA[DATA.id == 3]
+    unseen = fit.predict(rows, given=rows.assign(y=np.nan))
+    np.testing.assert_allclose(unseen, fit.predict(rows.drop(columns="id")))
+
+
+def test_the_bootstrap_keeps_a_rare_level():
+    data = DATA.assign(site=np.where(DATA.id == 3, "rare", "usual"))
+    result = pfda("y ~ t %|% id + site", data, k=1)
+    refits = result.bootstrap(12, seed=1).params
+    assert (abs(refits - result.params) < result.bse).all(axis=None)
+    many = pfda("y ~ t %|% id + C(site)", DATA.assign(site=DATA.id.clip(upper=25)), k=1)
+    with pytest.raises(PfdaError, match="Merge the levels"):
+        many.bootstrap(2, seed=1)

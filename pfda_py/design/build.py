@@ -17,6 +17,7 @@ from pfda_py.design.labels import Labels, read_subjects, warn_of_lookalikes
 from pfda_py.design.numbers import as_quantity
 from pfda_py.design.response import Response, read_response, response_inputs
 from pfda_py.design.table import Table, locate, read_table
+from pfda_py.design.timing import Domain
 from pfda_py.design.variable import Context, Inputs, Variable, checked_context, complete
 from pfda_py.errors import DataError, PfdaError, check_choice
 from pfda_py.formula import ModelFormula
@@ -38,6 +39,8 @@ class Design:
         A private copy of the columns that the formula uses: all rows, with a RangeIndex.
     dropped_rows, lost_subjects : int
         The rows left out for missing values, and the subjects left with no row.
+    multipliers : ndarray, shape (subjects, q)
+        Each subject's average covariates, without their shapes over a domain.
     """
 
     encoding: Encoding
@@ -46,6 +49,7 @@ class Design:
     frame: pd.DataFrame
     dropped_rows: int
     lost_subjects: int
+    multipliers: Array
 
 
 def build_design(
@@ -100,7 +104,7 @@ def build_design(
         source.factors.inputs,
         keep,
         source.context,
-        domains=formula.domains,
+        domains=list(map(Domain, domain_variables, domains.T)),
     )
     encoding = Encoding(
         formula=formula,
@@ -121,7 +125,8 @@ def build_design(
     rows = Rows(*matrices, subjects.codes, subjects.values, np.flatnonzero(keep), index)
     check_rows(rows, encoding)
     dropped, lost = len(keep) - len(rows.positions), len(source.subjects.values) - len(rows.ids)
-    return Design(encoding, rows, driver, source.table.to_frame(), dropped, lost)
+    multipliers = _multipliers(source, keep, encoding, rows)
+    return Design(encoding, rows, driver, source.table.to_frame(), dropped, lost, multipliers)
 
 
 @dataclass(frozen=True)
@@ -147,17 +152,19 @@ class _Source:
     def read(cls, formula: ModelFormula, subject: str, data: Any, context: Context) -> "_Source":
         parts = formula.response_expressions, formula.domain_expressions, formula.factors
         names = [name for part in parts for member in part for name in member.syntax.names]
-        table = read_table(data, [*names, subject])
+        table = read_table(data, [*names, subject, *formula.responses])
         bound = [[Variable.bind(member, table, context) for member in part] for part in parts]
         if len(table.index) == 0 and (table.columns or not table.available):
             raise DataError("The data are empty: there are no rows to fit.")
         responses, domains, factors = bound
+        responses = [variable.as_stored(table) for variable in responses]
+        times = {variable.name for variable in domains}
         return cls(
             table,
             {name: context[name] for part in bound for v in part for name in v.context_names},
             _Part(responses, [response_inputs(variable, table) for variable in responses]),
             _Part(domains, [variable.inputs(table, quantity=True) for variable in domains]),
-            _Part(factors, [variable.inputs(table) for variable in factors]),
+            _Part(factors, [v.inputs(table, quantity=v.name in times) for v in factors]),
             read_subjects(table[subject], subject),
         )
 
@@ -176,6 +183,15 @@ class _Source:
         masks.append((str(self.subjects.values.name), self.subjects.codes < 0))
         gaps = {name: locate(mask, self.table.index) for name, mask in masks if mask.any()}
         return "; ".join(f"{name!r} in {rows}" for name, rows in gaps.items())
+
+
+def _multipliers(source: _Source, keep: Array, encoding: Encoding, rows: Rows) -> Array:
+    matrix, covariates = rows.covariates, encoding.covariates
+    if (encoding.crossed >= 0).any():
+        values = covariates.read(source.factors.inputs, keep, source.context)
+        matrix = covariates.matrix(values, len(matrix), lambda piece, i: i not in piece.timed)
+    sums = np.array([np.bincount(rows.subjects, column) for column in matrix.T])
+    return (sums.reshape(-1, len(rows.ids)) / np.bincount(rows.subjects)).T
 
 
 def _learn_responses(

@@ -42,7 +42,7 @@ def check_covariates(
     if not names:
         return
     check_varying(matrix, names, terms, where)
-    triangle = _triangle(matrix, np.ptp(matrix, axis=0))
+    triangle = unit_triangle(matrix)
     for column in np.flatnonzero(np.abs(np.diag(triangle)) < _TOLERANCE).tolist():
         weights = np.linalg.solve(triangle[:column, :column], triangle[:column, column])
         partners = [names[i] for i in np.flatnonzero(np.abs(weights) > 1e-6).tolist()]
@@ -71,9 +71,9 @@ def _check_subset(rows: Rows, encoding: Encoding, subset: Array | slice, where: 
     )
 
 
-def _triangle(matrix: Array, spread: Array) -> Array:
+def unit_triangle(matrix: Array) -> Array:
     """Return R of the QR decomposition of the centred columns, each scaled to length one."""
-    mean = matrix.mean(axis=0)
+    mean, spread = matrix.mean(axis=0), np.ptp(matrix, axis=0)
     triangle = np.zeros((matrix.shape[1], matrix.shape[1]))
     for start in range(0, len(matrix), _CHUNK):
         chunk = (matrix[start : start + _CHUNK] - mean) / spread

@@ -1,6 +1,6 @@
 """The covariate matrix: full rank beside an intercept that it does not contain."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import combinations, product
@@ -11,6 +11,7 @@ import numpy as np
 from pfda_py.arrays import Array
 from pfda_py.design.factors import Factor, learn_factor
 from pfda_py.design.table import Table
+from pfda_py.design.timing import Domain, domain_of
 from pfda_py.design.variable import Context, Inputs, Variable
 from pfda_py.errors import DataError
 from pfda_py.formula import Term
@@ -20,16 +21,25 @@ MAX_COLUMNS = 2_000
 
 @dataclass(frozen=True)
 class Piece:
-    """Columns of one term: the products of some factors, each coded in full or by contrasts."""
+    """Columns of one term: the products of some factors, each coded in full or by contrasts.
+
+    `timed` are those of `factors` that the domain at place `domain` determines; -1 is no domain.
+    """
 
     term: str
     factors: tuple[int, ...]
     full: tuple[bool, ...]
+    domain: int = -1
+    timed: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
 class Covariates:
-    """How the covariate matrix is built, from the fitted rows or from new ones."""
+    """How the covariate matrix is built, from the fitted rows or from new ones.
+
+    A column of a curve model is a *multiplier* times a *shape*: the product of those of its factors
+    that one domain determines.
+    """
 
     factors: tuple[Factor, ...]
     pieces: tuple[Piece, ...]
@@ -48,14 +58,9 @@ class Covariates:
         """The term that each column came from."""
         return tuple(piece.term for piece in self.pieces for _ in range(self.width(piece)))
 
-    def crossed_with(self, domains: Sequence[str]) -> list[int]:
-        """For each column, which of `domains` it is an interaction with, or -1."""
-        places = []
-        for piece in self.pieces:
-            names = [self.factors[i].variable.name for i in piece.factors]
-            found = [d for d, name in enumerate(domains) if name in names]
-            places += (found or [-1])[:1] * self.width(piece)
-        return places
+    def by_column(self, values: Sequence[object]) -> Array:
+        """Repeat a value of each piece for its columns."""
+        return np.repeat(np.array(values), np.array(list(map(self.width, self.pieces)), dtype=int))
 
     def width(self, piece: Piece) -> int:
         """Return the number of columns in a piece."""
@@ -74,21 +79,34 @@ class Covariates:
         """Read each factor's columns from new data."""
         return [f.variable.inputs(table, quantity=f.levels is None) for f in self.factors]
 
-    def encode(self, inputs: Sequence[Inputs], rows: Array, context: Context) -> Array:
-        """Return the matrix for the rows of a mask, which must be complete."""
-        values = [
+    def read(self, inputs: Sequence[Inputs], rows: Array, context: Context) -> list[Array]:
+        """Return each factor's values in the rows of a mask, which must be complete."""
+        return [
             factor.read(factor.variable.compute(columns, rows, context)[0])
             for factor, columns in zip(self.factors, inputs, strict=True)
         ]
-        return self.matrix(values, np.count_nonzero(rows))
 
-    def matrix(self, values: Sequence[Array], n_rows: int | np.intp) -> Array:
-        """Multiply out what each factor has read."""
+    def encode(self, inputs: Sequence[Inputs], rows: Array, context: Context) -> Array:
+        """Return the matrix for the rows of a mask, which must be complete."""
+        return self.matrix(self.read(inputs, rows, context), np.count_nonzero(rows))
+
+    def matrix(
+        self,
+        values: Sequence[Array] | Mapping[int, Array],
+        n_rows: int | np.intp,
+        used: Callable[[Piece, int], bool] = lambda piece, factor: True,
+    ) -> Array:
+        """Multiply out what each factor has read, with ones for those that are not `used`."""
         matrix = np.empty((n_rows, sum(map(self.width, self.pieces))))
         start = 0
         for piece in self.pieces:
-            parts = zip(piece.factors, piece.full, strict=True)
-            columns = [self.factors[i].columns(values[i], full=full) for i, full in parts]
+            parts = zip(piece.factors, piece.full, self._factor_names(piece), strict=True)
+            columns = [
+                self.factors[i].columns(values[i], full=full)
+                if used(piece, i)
+                else np.ones((n_rows, len(names)))
+                for i, full, names in parts
+            ]
             stop = start + self.width(piece)
             matrix[:, start:stop], start = reduce(_interact, columns), stop
         return matrix
@@ -105,19 +123,28 @@ def learn_covariates(
     rows: Array,
     context: Context,
     max_columns: int = MAX_COLUMNS,
-    domains: Collection[str] = (),
+    domains: Sequence[Domain] = (),
 ) -> tuple[Covariates, Array]:
     """Learn the coding of `terms` from the rows of a mask, and return it with their matrix.
 
     `variables` are the distinct factors of the terms, and `inputs` their columns. The mean curves
-    hold the main effects of `domains`, so interactions with those are coded by contrasts.
+    hold smooth functions of `domains`, so interactions with those are coded by contrasts.
     """
     factors, values = [], []
     for variable, columns in zip(variables, inputs, strict=True):
         value, learnt = variable.compute(columns, rows, context)
         factors.append(learn_factor(learnt, value))
         values.append(factors[-1].read(value))
-    covariates = Covariates(tuple(factors), tuple(_pieces(terms, factors, domains)))
+    crossed = {factor for term in terms if len(term.factors) > 1 for factor in term.factors}
+    held = [
+        i
+        for i, factor in enumerate(factors)
+        if factor.variable.expression in crossed
+        and any(domain.holds(factor, values[i]) for domain in domains)
+    ]
+    places = [domain_of(factor, domains) for factor in factors]
+    pieces = (_with_timing(piece, places) for piece in _pieces(terms, factors, held))
+    covariates = Covariates(tuple(factors), tuple(pieces))
     _check_width(covariates, max_columns)
     return covariates, covariates.matrix(values, np.count_nonzero(rows))
 
@@ -127,17 +154,20 @@ def _interact(left: Array, right: Array) -> Array:
     return np.asarray(left[:, None, :] * right[:, :, None]).reshape(len(left), -1)
 
 
-def _pieces(
-    terms: Sequence[Term], factors: list[Factor], domains: Collection[str]
-) -> Iterator[Piece]:
-    """Give each term the columns that the intercept and the earlier terms do not span.
+def _with_timing(piece: Piece, places: list[int]) -> Piece:
+    """Tie a piece to the first domain that determines one of its factors."""
+    domain = min((places[i] for i in piece.factors if places[i] >= 0), default=-1)
+    timed = tuple(i for i in piece.factors if places[i] == domain >= 0)
+    return replace(piece, domain=domain, timed=timed)
+
+
+def _pieces(terms: Sequence[Term], factors: list[Factor], held: list[int]) -> Iterator[Piece]:
+    """Give each term the columns that the intercept, `held` factors and earlier terms do not span.
 
     A term spans one subspace for each subset of its categorical factors, as in patsy.
     """
     position = {factor.variable.expression: i for i, factor in enumerate(factors)}
-    spanned: set[frozenset[int]] = {frozenset()}
-    crossed = {factor for term in terms if len(term.factors) > 1 for factor in term.factors}
-    spanned |= {frozenset([position[factor]]) for factor in crossed if factor.name in domains}
+    spanned = {frozenset[int](), *(frozenset([i]) for i in held)}
     for term in terms:
         members = [position[expression] for expression in term.factors]
         optional = [i for i in members if factors[i].spans_constant]

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -89,10 +88,46 @@ class Encoding:
     covariates: Covariates
     context: Mapping[str, Any]
 
-    @cached_property
+    @property
     def crossed(self) -> Array:
-        """For each covariate column, the domain that it is an interaction with, or -1."""
-        return np.array(self.covariates.crossed_with(self.domain_names), dtype=int)
+        """For each covariate column, the domain over which it has a shape, or -1."""
+        return self.covariates.by_column([piece.domain for piece in self.covariates.pieces])
+
+    @property
+    def baseline(self) -> Array:
+        """The multipliers when all else is zero: 1 for a function of a domain alone."""
+        pieces = self.covariates.pieces
+        return self.covariates.by_column([float(p.timed == p.factors) for p in pieces])
+
+    @property
+    def frozen_terms(self) -> list[str]:
+        """The terms that read a domain's column but cannot be computed along that domain."""
+        columns = {name for variable in self.domain_variables for name in variable.columns}
+        factors = self.covariates.factors
+        terms = (
+            piece.term
+            for piece in self.covariates.pieces
+            for i in piece.factors
+            if i not in piece.timed and columns.intersection(factors[i].variable.columns)
+        )
+        return list(dict.fromkeys(terms))
+
+    def shapes(self, domain: int, points: Array) -> Array:
+        """The covariate columns (points, q) at unit multipliers; 0 unless over this domain."""
+        covariates, axis, values = self.covariates, self.axes[domain], dict[int, Array]()
+        timed = {i for piece in covariates.pieces if piece.domain == domain for i in piece.timed}
+        if not timed or not len(points):
+            return np.zeros((len(points), len(self.crossed)))
+        for i in timed:
+            factor = covariates.factors[i]
+            if factor.variable.name == axis.name:
+                values[i] = points[:, None]
+                continue
+            inputs = {axis.name: pd.Series(axis.from_numbers(points))}
+            value, _ = factor.variable.compute(inputs, np.ones(len(points), bool), self.context)
+            values[i] = factor.read(value)
+        matrix = covariates.matrix(values, len(points), lambda _, i: i in timed)
+        return matrix * (self.crossed == domain)
 
     @property
     def predictor_columns(self) -> set[str]:
@@ -116,8 +151,9 @@ class Encoding:
         Rows
         """
         table = self._read(data, responses=responses)
-        table = self._with_responses(table) if responses else table
-        observed = [response_inputs(v, table) for v in self.response_variables if responses]
+        variables = [v.as_stored(table) for v in self.response_variables if responses]
+        table = self._with_responses(table, variables)
+        observed = [response_inputs(variable, table) for variable in variables]
         domains = [variable.inputs(table, quantity=True) for variable in self.domain_variables]
         covariates = self.covariates.inputs(table)
         subjects = self._subjects(table, required=responses)
@@ -126,7 +162,7 @@ class Encoding:
             keep &= subjects.codes >= 0
         if keep.any():
             matrices = (
-                self._responses(observed, keep),
+                self._responses(variables, observed, keep),
                 self._domains(domains, keep),
                 self.covariates.encode(covariates, keep, self.context),
             )
@@ -144,11 +180,11 @@ class Encoding:
         variables = self._variables(responses=responses)
         for variable in variables:
             variable.check(self.context)
-        return read_table(data, [self.subject_name, *(n for v in variables for n in v.columns)])
+        names = [self.subject_name, *(name for v in variables for name in v.columns)]
+        return read_table(data, names + list(self.response_names) * responses)
 
-    def _with_responses(self, table: Table) -> Table:
+    def _with_responses(self, table: Table, variables: list[Variable]) -> Table:
         """Where some of several responses are there, the others count as missing."""
-        variables = self.response_variables
         if not any(set(variable.columns) <= set(table.columns) for variable in variables):
             return table
         empty = pd.Series(np.nan, table.index)
@@ -165,10 +201,10 @@ class Encoding:
             return read_subjects(table[self.subject_name], self.subject_name)
         return Labels(np.full(len(table.index), -1, np.intp), pd.Index([], name=self.subject_name))
 
-    def _responses(self, observed: list[Inputs], keep: Array) -> Array:
+    def _responses(self, variables: list[Variable], observed: list[Inputs], keep: Array) -> Array:
         matrix = np.full((np.count_nonzero(keep), len(observed)), np.nan)
         for i, inputs in enumerate(observed):
-            variable, rows = self.response_variables[i], keep & complete(inputs)
+            variable, rows = variables[i], keep & complete(inputs)
             if rows.any():
                 column, _ = variable.compute_column(inputs, rows, self.context)
                 matrix[rows[keep], i] = code_response(column, variable.name, self.levels[i])

@@ -57,6 +57,12 @@ class Variable:
         """The variable as a user would read it."""
         return self.expression.name
 
+    def as_stored(self, table: Table) -> "Variable":
+        """Itself, or the column named as it is written if the data have only that."""
+        if self.name not in table.columns or set(self.columns) <= set(table.columns):
+            return self
+        return Variable(Expression.of_column(self.name, self.expression.place), (self.name,), ())
+
     def check(self, context: Context) -> None:
         """Refuse to go on if a name from `context` is gone or a call is not allowed."""
         for name in self.context_names:

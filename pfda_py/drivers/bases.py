@@ -66,6 +66,7 @@ def _covering(basis: Basis, axis: Axis, values: Array) -> Basis:
         data, span = axis.from_numbers(ends), axis.from_numbers(np.array([low, high]))
         raise PfdaError(
             f"{axis.name!r} runs from {data[0]} to {data[1]}, but the basis covers only "
-            f"{span[0]} to {span[1]}. Give knots that include both ends of the data."
+            f"{span[0]} to {span[1]}. Give one count of knots, or break points that include both "
+            "ends of the data."
         )
     return basis

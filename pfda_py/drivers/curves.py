@@ -16,7 +16,7 @@ from pfda_py.drivers.bases import by_name, make_basis
 from pfda_py.drivers.basis_search import Choice, candidates, explore
 from pfda_py.drivers.call import Arguments
 from pfda_py.drivers.checks import check_covariates, check_domains, review
-from pfda_py.drivers.model import CurveModel, Estimate, Scaling, multiples, settings_of
+from pfda_py.drivers.model import CurveModel, Estimate, Scaling, Whitening, settings_of
 from pfda_py.errors import PfdaError
 from pfda_py.running import Progress
 from pfda_py.tuning.pairs import select_pair
@@ -49,7 +49,8 @@ def fit_curves(design: Design, arguments: Arguments) -> tuple[CurveModel, Estima
     if arguments.family is not None:
         raise PfdaError(
             f"family applies to the gfera driver. The {design.driver} driver takes it from the "
-            "response, which is Gaussian or binary. For counts, try np.sqrt(y)."
+            "response, which is Gaussian or binary. To fit two numbers as binary, give "
+            "driver='single.binary'. For counts, try np.sqrt(y)."
         )
     warn_of_unused(arguments, design)
     names = design.encoding.domain_names
@@ -79,9 +80,9 @@ def specify(design: Design, arguments: Arguments, choice: Choice) -> CurveModel:
     if design.driver == "multivariate":
         structure = replace(structure, common_variance=control.error_variance == "common")
         scaling = multivariate.weigh(scaling, control)
-    slopes = multiples(rows.covariates, rows.domains, encoding.crossed, np.zeros(1, dtype=int))[0]
-    scalings = scaling, Scaling.of(rows.covariates)
-    return CurveModel(design.driver, encoding, tuple(bases), structure, *scalings, slopes)
+    means = np.bincount(rows.subjects) @ design.multipliers / len(rows.subjects)
+    scalings = scaling, Whitening.of(rows.covariates)
+    return CurveModel(design.driver, encoding, tuple(bases), structure, *scalings, means)
 
 
 def _tune(

@@ -12,6 +12,7 @@ from pfda_py.core.fit import Fit, Settings
 from pfda_py.core.observations import Observations
 from pfda_py.core.structure import Structure
 from pfda_py.design import Encoding, Rows
+from pfda_py.design.checks import unit_triangle
 from pfda_py.errors import PfdaError, check_choice
 from pfda_py.tuning.search import Trial
 
@@ -36,11 +37,32 @@ class Scaling:
 
 
 @dataclass(frozen=True)
+class Whitening:
+    """Takes covariates to uncorrelated columns of variance 1, each from those up to its own.
+
+    Neither the core's ridge nor its precision then depends on their origins, even in interactions.
+    """
+
+    centres: Array
+    matrix: Array
+
+    @classmethod
+    def of(cls, columns: Array) -> "Whitening":
+        if not columns.size:
+            return cls(np.empty(0), np.empty((0, 0)))
+        triangle = unit_triangle(columns)
+        triangle *= np.sign(triangle.diagonal())[:, None]
+        return cls(columns.mean(axis=0), np.linalg.inv(triangle) / columns.std(axis=0)[:, None])
+
+    def __call__(self, columns: Array) -> Array:
+        return (columns - self.centres) @ self.matrix
+
+
+@dataclass(frozen=True)
 class CurveModel:
     """What was fitted: ``fit.model``.
 
-    A covariate column that is an interaction with a domain is some multiple of that domain. Its
-    entry of `covariate_slopes` is the average multiple; other entries are 0.
+    `mean_multipliers` are the average covariates, without their shapes over a domain.
     """
 
     driver: str
@@ -48,8 +70,8 @@ class CurveModel:
     bases: tuple[Basis, ...]
     structure: Structure
     response_scaling: Scaling
-    covariate_scaling: Scaling
-    covariate_slopes: Array
+    covariate_scaling: Whitening
+    mean_multipliers: Array
 
     @property
     def formula(self) -> str:
@@ -146,14 +168,3 @@ class Estimate:
 def settings_of(control: Control) -> Settings:
     """The controls that the core's loops read."""
     return Settings(control.convergence_tolerance, control.max_iterations, control.minimum_variance)
-
-
-def multiples(covariates: Array, domains: Array, crossed: Array, starts: Array) -> Array:
-    """For the runs of rows from `starts`, each crossed column as a multiple of its domain."""
-    slopes, columns = np.zeros((len(starts), len(crossed))), crossed >= 0
-    points = domains[:, crossed[columns]]
-    squares = np.add.reduceat(points**2, starts)
-    slopes[:, columns] = np.add.reduceat(covariates[:, columns] * points, starts) / np.where(
-        squares, squares, 1.0
-    )
-    return slopes

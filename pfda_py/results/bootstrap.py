@@ -14,12 +14,14 @@ from pfda_py.core.parameters import Parameters
 from pfda_py.core.sample import Sample
 from pfda_py.core.structure import Structure
 from pfda_py.drivers.model import Estimate, settings_of
-from pfda_py.errors import warn_of_convergence
+from pfda_py.errors import PfdaError, warn_of_convergence
 from pfda_py.results.bands import band_frame, check_alpha
 from pfda_py.results.population import Population
 from pfda_py.results.query import Query
 from pfda_py.running import Progress, parallel_map
 from pfda_py.tuning.request import refit
+
+_MOST_DRAWS = 1_000
 
 
 @dataclass(frozen=True, repr=False)
@@ -27,7 +29,8 @@ class Bootstrap:
     """The result of ``fit.bootstrap(n)``: refits with the fit's `k` and penalties.
 
     Pointwise bands are percentile intervals. Simultaneous bands are symmetric about the fit, and
-    hold a share 1 - alpha of the refitted curves at all the points asked for.
+    hold a share 1 - alpha of the refitted curves at all the points asked for. A resample that
+    cannot estimate every coefficient, as when it lacks a rare level, is drawn again.
     """
 
     _fitted: Population
@@ -135,10 +138,27 @@ def resample(
 def _replicate(
     structure: Structure, estimate: Estimate, observations: Observations, rng: np.random.Generator
 ) -> tuple[Parameters, bool]:
-    n, original = observations.n_subjects, estimate.fit
-    sample = Sample(structure, observations.take(rng.integers(n, size=n)))
+    sample, original = Sample(structure, _draw(observations, rng)), estimate.fit
     settings = settings_of(estimate.control).loosened(1e-4)
     fit = refit(sample, estimate.method, original.parameters, original.penalties, settings)
     return aligned(
         orthogonal(structure, fit.parameters), original.parameters.loadings
     ), fit.converged
+
+
+def _draw(observations: Observations, rng: np.random.Generator) -> Observations:
+    """A resample of the subjects in which every covariate's effect can be estimated."""
+    n = observations.n_subjects
+    for _ in range(_MOST_DRAWS):
+        rows = observations.take(rng.integers(n, size=n))
+        if all(_has_full_rank(rows.covariates[~np.isnan(y)]) for y in rows.responses.T):
+            return rows
+    raise PfdaError(
+        f"None of {_MOST_DRAWS} resamples of the subjects could estimate every coefficient. "
+        "Merge the levels of a covariate that only one or two subjects have."
+    )
+
+
+def _has_full_rank(covariates: Array) -> bool:
+    design = np.column_stack([np.ones(len(covariates)), covariates])
+    return bool(np.linalg.eigvalsh(design.T @ design)[0] > 1e-9 * len(design))

@@ -152,6 +152,7 @@ class CurveEstimates(Results):
             Whether the band holds over the whole domain at once, or point by point.
         covariates : {"zero", "mean"}
             Show the curve with every covariate column at zero, as an intercept, or at its mean.
+            Functions of the domain, as in ``arm:t``, are computed along the curve.
 
         Returns
         -------
@@ -255,7 +256,7 @@ class CurveEstimates(Results):
     def _coefficients(self) -> tuple[Array, Array]:
         structure, units = self.model.structure, self._population.coefficient_units
         own = slice(structure.n_curve, structure.n_fixed)
-        covariance = self._estimate.covariance[own, own] * np.outer(units, units)
+        covariance = units @ self._estimate.covariance[own, own] @ units.T
         return self._population.coefficients, covariance
 
     @cached_property

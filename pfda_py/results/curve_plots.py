@@ -222,7 +222,8 @@ class CurvePlots(CurvePredictions):
         own, rows = self.model.structure.blocks[block], self._design.rows
         values = rows.responses[:, own.response]
         if self.driver == "additive" and not self._is_binary(block):
-            values = values - self._fitted[:, 0] + self._subjects.block_values(rows, block)
+            part = self._subjects.block_values(rows, block, self._design.multipliers)
+            values = values - self._fitted[:, 0] + part
         seen = ~np.isnan(values)
         x = self.model.encoding.axes[own.domain].from_numbers(rows.domains[seen, own.domain])
         return drawing.positions(x), values[seen], rows.subjects[seen]

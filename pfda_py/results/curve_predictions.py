@@ -11,7 +11,8 @@ from pfda_py.arrays import Array
 from pfda_py.checks import random_generator, whole_number
 from pfda_py.core.observations import Observations
 from pfda_py.design import Design, Rows
-from pfda_py.design.table import as_frame
+from pfda_py.design.labels import read_subjects
+from pfda_py.design.table import as_frame, read_table
 from pfda_py.drivers.model import CurveModel, Estimate
 from pfda_py.errors import DataError, warn
 from pfda_py.results.bands import band_frame, warn_outside
@@ -68,7 +69,8 @@ class CurvePredictions(CurveEstimates):
         """
         query = Query.read(self._population, at, of, deriv, alpha, simultaneous)
         which = self._find_subjects(subjects)
-        covariates = self._subjects.references()[which]
+        query.warn_of_frozen_terms()
+        covariates = self._design.multipliers[which, None]
         columns = np.empty((len(which), len(query.points), 4))
         for batch in self._subjects.batches(which, uncertain=True):
             assert batch.covariances is not None
@@ -126,7 +128,8 @@ class CurvePredictions(CurveEstimates):
         """Draw responses at the rows of `new` (by default the fitted rows), with fresh scores.
 
         Returns the rows with a column for each response, named as in the formula: a transformed
-        response such as ``np.log(bili)`` is drawn on that scale.
+        response such as ``np.log(bili)`` is drawn on that scale, and replaces ``bili``. The same
+        formula fits the result.
         """
         rows, encoding = self._new_rows(new), self.model.encoding
         values = draw_responses(self._population, rows, random_generator(seed))
@@ -136,7 +139,9 @@ class CurvePredictions(CurveEstimates):
             frame = self._design.frame.iloc[rows.positions].set_axis(index)
             frame = frame[[name for name in frame if name in encoding.predictor_columns]]
         else:
-            frame = as_frame(new)
+            sources = {name for v in encoding.response_variables for name in v.columns}
+            stale = sources - encoding.predictor_columns - set(encoding.response_names)
+            frame = as_frame(new).drop(columns=list(stale), errors="ignore")
         columns = map(as_observed, values.T, encoding.levels)
         return frame.assign(**dict(zip(encoding.response_names, columns, strict=True)))
 
@@ -186,7 +191,8 @@ class CurvePredictions(CurveEstimates):
         seen = self._encode(given, responses=True)
         if len(seen.ids) and len(rows.subjects) and not seen.ids.isin(rows.ids).any():
             warn(f"given= is not used: no {seen.ids.name} in it is among the rows to predict.")
-        return known.updated(seen)
+        name = self.model.encoding.subject_name
+        return known.updated(seen, read_subjects(read_table(given, [name])[name], name).values)
 
     @property
     def _nobody(self) -> Subjects:

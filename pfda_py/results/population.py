@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -11,19 +10,7 @@ from pfda_py.core.components import component_changes, score_covariance_changes,
 from pfda_py.core.parameters import Parameters
 from pfda_py.drivers.model import CurveModel
 
-
-@dataclass(frozen=True)
-class Reference:
-    """The covariates at which curves are shown, in the user's units: (..., 1 or points, q).
-
-    An interaction with a domain is its slope times that domain; any other column is its level.
-    """
-
-    levels: Array
-    slopes: Array
-
-    def __getitem__(self, key: Any) -> "Reference":
-        return Reference(self.levels[key], self.slopes[key])
+_STEP = 1e-5
 
 
 @dataclass(frozen=True)
@@ -69,13 +56,13 @@ class Population:
 
     @cached_property
     def coefficient_units(self) -> Array:
-        """What takes the standardised covariate coefficients to the user's units."""
+        """The matrix that takes the standardised covariate coefficients to the user's units."""
         model = self.model
-        return np.outer(model.response_scaling.scales, 1 / model.covariate_scaling.scales).ravel()
+        return np.kron(np.diag(model.response_scaling.scales), model.covariate_scaling.matrix)
 
     @property
     def coefficients(self) -> Array:
-        return self.parameters.fixed[self.model.structure.n_curve :] * self.coefficient_units
+        return self.coefficient_units @ self.parameters.fixed[self.model.structure.n_curve :]
 
     def columns(self, block: int) -> slice:
         """The components that a block carries."""
@@ -87,23 +74,38 @@ class Population:
         return own.basis(points, deriv) * self.model.response_scaling.scales[own.response]
 
     def design(
-        self, block: int, points: Array, deriv: int, reference: Reference
+        self, block: int, points: Array, deriv: int, multipliers: Array
     ) -> tuple[Array, float]:
         """A block's curve is ``matrix @ fixed + offset``, with matrix (..., points, n_fixed).
 
-        A response's first block carries its level. Each carries the interactions with its domain.
+        A response's first block carries its level. Each carries the covariates that have a shape
+        over its domain. `multipliers` are (..., 1 or points, q).
         """
         model, structure = self.model, self.model.structure
         own, scaling = structure.blocks[block], model.response_scaling
         level = own is structure.blocks_of(own.response)[0] and deriv == 0
-        line = points[:, None] if deriv == 0 else float(deriv == 1)
-        covariates = reference.slopes * (model.encoding.crossed == own.domain) * line
-        covariates = covariates + level * (reference.levels - model.covariate_scaling.centres)
+        plain = multipliers * (model.encoding.crossed < 0) - model.covariate_scaling.centres
+        covariates = multipliers * self._shapes(block, points, deriv) + level * plain
         matrix = np.zeros((*covariates.shape[:-2], len(points), structure.n_fixed))
         matrix[..., structure.block_rows[block]] = self.basis(block, points, deriv)
-        units = scaling.scales[own.response] / model.covariate_scaling.scales
-        matrix[..., structure.covariate_rows[own.response]] = covariates * units
+        units = scaling.scales[own.response] * model.covariate_scaling.matrix
+        matrix[..., structure.covariate_rows[own.response]] = covariates @ units
         return matrix, level * float(scaling.centres[own.response])
+
+    def _shapes(self, block: int, points: Array, deriv: int) -> Array:
+        """The covariates' shapes, or their derivatives by differences within the domain."""
+        own, shapes = self.model.structure.blocks[block], self.model.encoding.shapes
+        if deriv == 0:
+            return shapes(own.domain, points)
+        low, high = own.basis.domain
+        step = own.length * _STEP ** (1 / deriv) / deriv
+        first = np.clip(
+            points - step * deriv / 2,
+            np.minimum(low, points),
+            np.maximum(high, points) - step * deriv * (1 + _STEP),
+        )
+        values = [shapes(own.domain, first + j * step) for j in range(deriv + 1)]
+        return np.diff(values, deriv, axis=0)[0] / step**deriv
 
     def surface(self, first: int, second: int, rows: Array, columns: Array) -> Array:
         """The covariance of one block's curve at `rows` with another's at `columns`."""

@@ -8,9 +8,10 @@ import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.checks import whole_number
-from pfda_py.errors import check_choice
+from pfda_py.design.table import listed
+from pfda_py.errors import check_choice, warn
 from pfda_py.results.bands import TUBE_POINTS, band_columns, check_alpha, read_points
-from pfda_py.results.population import Population, Reference
+from pfda_py.results.population import Population
 
 
 @dataclass(frozen=True)
@@ -55,20 +56,30 @@ class Query:
     def labels(self) -> "pd.Index[Any]":
         return pd.Index(self.population.labels[self.columns], name="component")
 
-    def reference(self, covariates: str) -> Reference:
+    def reference(self, covariates: str) -> Array:
         """The covariates at which a mean curve is shown."""
         check_choice("covariates", covariates, ("zero", "mean"))
-        model, kept = self.population.model, covariates == "mean"
-        levels = model.covariate_scaling.centres * (model.encoding.crossed < 0)
-        return Reference(kept * levels[None], kept * model.covariate_slopes[None])
+        model = self.population.model
+        if covariates == "zero":
+            return model.encoding.baseline[None]
+        self.warn_of_frozen_terms()
+        return model.mean_multipliers[None]
+
+    def warn_of_frozen_terms(self) -> None:
+        """Say which terms change with the domain in the model, but not in its curves."""
+        if terms := self.population.model.encoding.frozen_terms:
+            warn(
+                f"These curves hold {listed(terms)} at an average, though it changes with the "
+                "domain. Use predict() for values along it, or write a product as arm:t."
+            )
 
     def basis(self) -> Array:
         return self.population.basis(self.block, self.points, self.deriv)
 
-    def design(self, covariates: Reference) -> tuple[Array, float]:
+    def design(self, covariates: Array) -> tuple[Array, float]:
         return self.population.design(self.block, self.points, self.deriv, covariates)
 
-    def level_bands(self, covariates: Reference, coefficients: Array, covariance: Array) -> Array:
+    def level_bands(self, covariates: Array, coefficients: Array, covariance: Array) -> Array:
         """Band columns of curves that carry the response's level: means and subjects' curves."""
         design, offset = self.design(covariates)
         fine = None
@@ -77,7 +88,7 @@ class Query:
         columns = band_columns(design, coefficients, covariance, self.alpha, fine)
         return columns + offset * np.array([1, 0, 1, 1])
 
-    def probability_bands(self, covariates: Reference, covariance: Array) -> Array:
+    def probability_bands(self, covariates: Array, covariance: Array) -> Array:
         """Band columns of the probit of the share of ones, mean / sqrt(1 + variance of curves)."""
         estimate, design = self._averaged(self.points, covariates)
         own = covariance[: design.shape[1], : design.shape[1]]
@@ -86,7 +97,7 @@ class Query:
             estimate, [1, 0, 1, 1]
         )
 
-    def _averaged(self, points: Array, covariates: Reference) -> tuple[Array, Array]:
+    def _averaged(self, points: Array, covariates: Array) -> tuple[Array, Array]:
         """That probit, and its derivatives by the fixed effects and the white loadings."""
         parameters = self.population.parameters
         design, _ = self.population.design(self.block, points, 0, covariates)

@@ -14,8 +14,7 @@ from pfda_py.core.sample import Sample
 from pfda_py.core.uncertainty import subject_covariances
 from pfda_py.design import Rows
 from pfda_py.design.labels import find_labels
-from pfda_py.drivers.model import multiples
-from pfda_py.results.population import Population, Reference
+from pfda_py.results.population import Population
 
 _BATCH_CELLS = 4_000_000
 
@@ -72,16 +71,6 @@ class Subjects:
             pd.DataFrame(np.sqrt(variances), self.ids, population.labels),
         )
 
-    def references(self) -> Reference:
-        """Each subject's average covariates: (subjects, 1, q)."""
-        rows, model = self.observations, self.population.model
-        covariates = (
-            rows.covariates * model.covariate_scaling.scales + model.covariate_scaling.centres
-        )
-        means = np.add.reduceat(covariates, rows.offsets[:-1]) / np.diff(rows.offsets)[:, None]
-        slopes = multiples(covariates, rows.domains, model.encoding.crossed, rows.offsets[:-1])
-        return Reference(means * (model.encoding.crossed < 0), slopes)[:, None]
-
     def predict(self, rows: Rows, *, uncertain: bool) -> Array:
         """For each row and response: the mean, its variance given the parameters, and in all.
 
@@ -110,19 +99,18 @@ class Subjects:
         moments[1:] = np.maximum(moments[1:], 0.0)
         return moments
 
-    def block_values(self, rows: Rows, block: int) -> Array:
+    def block_values(self, rows: Rows, block: int, multipliers: Array) -> Array:
         """One block's part of the fitted values of these subjects' own rows."""
         model = self.population.model
         points = rows.domains[:, model.structure.blocks[block].domain]
-        covariates = self.references()[rows.subjects, 0]
-        design, offset = self.population.design(block, points, 0, covariates)
+        design, offset = self.population.design(block, points, 0, multipliers[rows.subjects])
         batches = self.batches(np.arange(len(self.ids)), uncertain=False)
         coefficients = np.vstack([batch.coefficients for batch in batches])
         return np.einsum("na,na->n", design, coefficients[rows.subjects]) + offset
 
-    def updated(self, given: Rows) -> "Subjects":
-        """These subjects, with those in `given` scored from its rows instead."""
-        kept = np.flatnonzero(given.ids.get_indexer(self.ids) < 0)
+    def updated(self, given: Rows, named: "pd.Index[Any]") -> "Subjects":
+        """These subjects, with those `named` scored from their rows in `given`, if any, instead."""
+        kept = np.flatnonzero(named.get_indexer(self.ids) < 0)
         observations = self.population.model.observations(given).join(self.observations.take(kept))
         return Subjects(
             self.population, self.covariance, observations, given.ids.append(self.ids[kept])

@@ -43,6 +43,7 @@ _PATHS = {
     "Fit": "core.fit.Fit",
     "Trial": "tuning.search.Trial",
     "Scaling": "drivers.model.Scaling",
+    "Whitening": "drivers.model.Whitening",
     "CurveModel": "drivers.model.CurveModel",
     "Estimate": "drivers.model.Estimate",
     "Family": "scalar.families.Family",
