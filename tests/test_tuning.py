@@ -162,3 +162,15 @@ def test_a_covariate_that_the_mean_holds_is_named(term):
     with pytest.raises(DataError, match="adds nothing") as caught:
         pfda(f"y ~ t %|% id + w + {term}", DATA)
     assert term.replace(" ", "") in str(caught.value).replace(" ", "")
+
+
+def test_a_fit_reproduces_where_the_likelihood_has_two_maxima(shared):
+    formula, data = "spnbmd ~ age %|% idnum", shared("data/bone.csv")
+    first = pfda(formula, data)
+    again = pfda(formula, data, k=first.k, penalties=first.penalties, method=first.method)
+    np.testing.assert_allclose(again.variances, first.variances, rtol=1e-6)
+
+
+def test_a_light_penalty_keeps_components_that_a_tuned_one_removes():
+    free, light = (fit(k=6, penalties=(1, p), method="marginal") for p in (0, 1e-9))
+    assert light.llf == pytest.approx(free.llf, abs=1)

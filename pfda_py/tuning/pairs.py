@@ -16,6 +16,7 @@ def select_pair(sample: Sample, request: Request) -> Selection:
     parts = [search.climb(search.first()) for search in searches]
     start = side_by_side(sample.structure, [part.guide.parameters for part in parts])
     joint = Search(sample, replace(request, start=np.vstack([p.fit.penalties for p in parts])))
+    joint.free = np.vstack([search.free for search in searches])
     penalties = np.vstack([part.guide.penalties for part in parts])
     selection = joint.finish(joint.candidate(start, penalties))
     alone = [

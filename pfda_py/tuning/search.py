@@ -19,7 +19,6 @@ from pfda_py.tuning.request import SEARCH_TOLERANCE, Judge, Request, information
 # AIC keeps falling as a small sample is fitted exactly, so parameters may use only this share of
 # the rows that the scores leave.
 _MOST_SPENT = 0.6
-_PASSING_TOLERANCE = 0.03
 _PILOT_TOLERANCE = 0.01
 _CANDIDATE_ITERATIONS = 300
 # The marginal method shrinks a needless component to nothing, which leaves the criterion level.
@@ -74,13 +73,20 @@ def most_components(sample: Sample) -> tuple[int, ...]:
 
 
 class Search:
-    """Adds one component at a time, to whichever set gains most, while the criterion falls."""
+    """Adds one component at a time, to whichever set gains most, while the criterion falls.
+
+    The likelihood can have several maxima. So each fit starts from a *guide* that depends on its k
+    alone: a marginal fit that tunes the penalties marked `free`, grown in one fixed order. A call
+    that gives the k and penalties of an earlier fit then takes the same path to the same maximum.
+    """
 
     def __init__(self, sample: Sample, request: Request) -> None:
         self.sample, self.request, self.judge = sample, request, Judge(sample, request)
         self.classic = request.method == "classic"
-        # A classic penalty means something else to the marginal guide, unless it is zero.
-        self.free = request.free | (self.classic & (request.penalties > 0))
+        self.settings = request.settings.loosened(SEARCH_TOLERANCE).capped(_CANDIDATE_ITERATIONS)
+        guided = self.classic or None not in request.k
+        self.free = request.free | (guided & (request.penalties > 0))
+        self.guides: dict[tuple[int, ...], Fit] = {}
         self.tried: list[Candidate] = []
 
     def run(self) -> Selection:
@@ -88,17 +94,31 @@ class Search:
 
     def first(self) -> Candidate:
         """The smallest model that the request allows or, in a large sample, the pilot's choice."""
-        if self.sample.pilot is not None:
-            return self.candidate(*self._from_pilot(self.sample.pilot))
-        request, rough = self.request, self.request.settings.loosened(_PASSING_TOLERANCE)
-        known = np.where(request.free, np.nan if self.classic else request.start, request.penalties)
-        guide = fit_mean(self.sample, known, rough)
-        counts = [count or 1 for count in request.k]
-        *passing, last = [s for j in range(max(counts)) for s, n in enumerate(counts) if j < n]
-        for score_set in passing:
-            start, penalties = add_component(self.sample, guide, score_set, self.free)
-            guide = fit_marginal(self.sample, start, penalties, rough, self.free)
-        return self.candidate(*add_component(self.sample, guide, last, self.free))
+        if self.sample.pilot is None:
+            first = self.candidate(*self._start(tuple(count or 1 for count in self.request.k)))
+        else:
+            first = self.candidate(*self._from_pilot(self.sample.pilot))
+        if self.classic or first.fit is first.guide or not self._is_idle(first.guide):
+            return first
+        # The given penalties may leave room for a component that the guide's have removed.
+        self.free, self.guides, self.tried = self.request.free, {}, []
+        return self.first()
+
+    def _start(self, k: tuple[int, ...]) -> tuple[Parameters, Array]:
+        """A component added to the guide with one fewer in the last of the largest sets."""
+        score_set = max(range(len(k)), key=lambda s: (k[s], s))
+        smaller = self._guide(_moved(k, score_set, -1))
+        return add_component(self.sample, smaller, score_set, self.free)
+
+    def _guide(self, k: tuple[int, ...]) -> Fit:
+        request = self.request
+        if not any(k):
+            start = np.where(request.free & (not self.classic), request.start, np.nan)
+            known = np.where(self.free, start, request.penalties)
+            return fit_mean(self.sample, known, request.settings)
+        if k not in self.guides:
+            self.guides[k] = fit_marginal(self.sample, *self._start(k), self.settings, self.free)
+        return self.guides[k]
 
     def _from_pilot(self, pilot: Sample) -> tuple[Parameters, Array]:
         """Choose on the pilot by BIC, which errs low: the whole sample can only add components."""
@@ -122,16 +142,20 @@ class Search:
             sets = [
                 s for s, wanted in enumerate(self.request.k) if wanted is None and k[s] < limits[s]
             ]
-            guide = informed(self.sample, best.guide) if sets else best.guide
-            steps = [
-                self.candidate(*add_component(self.sample, guide, s, self.free), best) for s in sets
-            ]
+            steps = [self.candidate(*start, best) for start in self._next_starts(best, sets)]
             steps = [step for step in steps if self._is_supported(step.fit)]
             step = min(steps, key=lambda candidate: candidate.criterion, default=best)
             if step.criterion >= best.criterion - _MARGINS[self.request.method]:
                 return best
             best = step
         return best
+
+    def _next_starts(self, best: Candidate, sets: list[int]) -> list[tuple[Parameters, Array]]:
+        """Starts with one more component in each of `sets`; in a large sample, from `best`."""
+        if self.sample.pilot is None or not sets:
+            return [self._start(_moved(best.fit.parameters.k, s, 1)) for s in sets]
+        guide = informed(self.sample, best.guide)
+        return [add_component(self.sample, guide, s, self.free) for s in sets]
 
     def _beaten_by(self, rival: Candidate | None) -> Callable[[float, float], bool] | None:
         """In a large sample, the test by which a needless component is given up early."""
@@ -145,10 +169,14 @@ class Search:
         """Whether a response is fitted without error. The likelihood then has no maximum."""
         return bool(fit.parameters.variances.min() < 2 * self.request.settings.minimum_variance)
 
+    def _is_idle(self, fit: Fit) -> bool:
+        sample, floor = self.sample, self.request.settings.minimum_variance
+        return has_idle_component(sample.structure, fit.parameters, sample.n_rows, floor)
+
     def _is_supported(self, fit: Fit) -> bool:
         """Whether every component shows in the data, and rows are left to judge the error."""
-        sample, floor = self.sample, self.request.settings.minimum_variance
-        if has_idle_component(sample.structure, fit.parameters, sample.n_rows, floor):
+        sample = self.sample
+        if self._is_idle(fit):
             return False
         if fit.edf < _MOST_SPENT * (sample.n_rows - sample.n_subjects * sum(fit.parameters.k)):
             return True
@@ -158,20 +186,22 @@ class Search:
         self, start: Parameters, penalties: Array, rival: Candidate | None = None
     ) -> Candidate:
         """Fit one set of component counts, with its penalties chosen."""
-        settings = self.request.settings.loosened(SEARCH_TOLERANCE).capped(_CANDIDATE_ITERATIONS)
-        fit = guide = fit_marginal(
-            self.sample, start, penalties, settings, self.free, self._beaten_by(rival)
+        sample, request, settings = self.sample, self.request, self.settings
+        fit = guide = self.guides[start.k] = fit_marginal(
+            sample, start, penalties, settings, self.free, self._beaten_by(rival)
         )
         if self.classic:
-            penalties = optimise_penalties(self.sample, guide, self.request, self.judge)
-            fit = fit_classic(self.sample, guide.parameters, penalties, settings)
+            penalties = optimise_penalties(sample, guide, request, self.judge)
+            fit = fit_classic(sample, guide.parameters, penalties, settings)
+        elif (self.free != request.free).any():
+            penalties = np.where(request.free, guide.penalties, request.penalties)
+            fit = fit_marginal(sample, guide.parameters, penalties, settings, request.free)
         self.tried.append(Candidate(fit, self.judge(fit), guide))
         return self.tried[-1]
 
     def finish(self, best: Candidate) -> Selection:
         """Run the chosen fit to full precision."""
         rough, request = best.fit, self.request
-        # Classic fits can have several fixed points: start as a call with these penalties would.
         start = best.guide.parameters
         settings = request.settings
         if self._is_exact(rough):
@@ -182,3 +212,7 @@ class Search:
         final = Candidate(fit, self.judge(fit), best.guide)
         candidates = [final if candidate is best else candidate for candidate in self.tried]
         return Selection(fit, tuple(each.trial(each is final) for each in candidates))
+
+
+def _moved(k: tuple[int, ...], score_set: int, change: int) -> tuple[int, ...]:
+    return tuple(count + change * (s == score_set) for s, count in enumerate(k))
