@@ -83,4 +83,4 @@ def gait() -> pd.DataFrame:
 
 if __name__ == "__main__":
     print(gait().round(1))
-    print(table_1(int(sys.argv[1]) if sys.argv[1:] else 4).round(3))
+    print(table_1(int(sys.argv[1]) if sys.argv[1:] else 10).round(3))

@@ -43,3 +43,11 @@ def test_fourier_repeats_and_has_a_diagonal_penalty():
 def test_fourier_counts_phases_not_values():
     quarters = np.arange(40) * 0.1
     assert FourierBasis.from_data(quarters, period=0.4).size == 3
+
+
+def test_the_spacing_roughness_is_the_scaled_integral():
+    basis = GaussianBasis.from_data(CYCLE * 30, size=7, roughness="spacing")
+    nodes, weights = np.polynomial.legendre.leggauss(200)
+    bends = basis(15 + 14.25 * nodes, 2)
+    expected = bends.T * (14.25 * weights) @ bends * (28.5 / 7) ** 4
+    assert_allclose(basis.penalty(), expected, atol=1e-9)

@@ -19,15 +19,12 @@ from pfda_py.checks import (
     sorted_sample,
     whole_number,
 )
-from pfda_py.errors import PfdaError
+from pfda_py.errors import PfdaError, check_choice
 
 
 @dataclass(frozen=True, eq=False)
 class GaussianBasis(Basis):
     """The functions ``exp(-(x - centre)**2 / (2 * nu * width**2))``.
-
-    The roughness of a curve is the sum of squared second differences of its coefficients in the
-    orthonormalised basis.
 
     Parameters
     ----------
@@ -38,6 +35,10 @@ class GaussianBasis(Basis):
     nu : float
         Widens every function. Larger values give smoother curves.
     domain : (float, float)
+    roughness : {"differences", "spacing"}
+        "differences" penalises squared second differences of the coefficients in the
+        orthonormalised basis. "spacing" penalises the integrated squared second derivative, times
+        h**4 with h the length of the domain over the size.
 
     Examples
     --------
@@ -50,8 +51,17 @@ class GaussianBasis(Basis):
     widths: Array
     nu: float
     domain: tuple[float, float]
+    roughness: str = "differences"
 
-    def __init__(self, centres: ArrayLike, widths: ArrayLike, nu: float, domain: ArrayLike) -> None:
+    def __init__(
+        self,
+        centres: ArrayLike,
+        widths: ArrayLike,
+        nu: float,
+        domain: ArrayLike,
+        roughness: str = "differences",
+    ) -> None:
+        check_choice("roughness", roughness, ("differences", "spacing"))
         centres, widths = finite_vector("centres", centres), finite_vector("widths", widths)
         whole_number("The number of centres", centres.size, 1, MAX_KNOTS)
         if (np.diff(centres) < 0).any():
@@ -64,10 +74,13 @@ class GaussianBasis(Basis):
             widths=read_only(np.broadcast_to(widths, centres.shape)),
             nu=positive_number("nu", nu),
             domain=as_domain(domain),
+            roughness=roughness,
         )
 
     @classmethod
-    def from_data(cls, x: ArrayLike, size: int = 10, nu: float = 20.0) -> Self:
+    def from_data(
+        cls, x: ArrayLike, size: int = 10, nu: float = 20.0, *, roughness: str = "differences"
+    ) -> Self:
         """Take centres and widths from the means and deviations of k-means clusters of `x`.
 
         No width is less than a quarter of the distance to the nearest other centre. The size
@@ -84,7 +97,7 @@ class GaussianBasis(Basis):
         if centres.size > 1:
             gaps = np.diff(centres, prepend=-np.inf, append=np.inf)
             widths = np.maximum(widths, np.minimum(gaps[:-1], gaps[1:]) / 4)
-        return cls(centres, widths, nu, (ordered[0], ordered[-1]))
+        return cls(centres, widths, nu, (ordered[0], ordered[-1]), roughness)
 
     @property
     def size(self) -> int:
@@ -142,7 +155,9 @@ class GaussianBasis(Basis):
         return self._factor
 
     def _penalty_root(self) -> Array:
-        return np.diff(self._factor, n=2, axis=0)
+        if self.roughness == "differences":
+            return np.diff(self._factor, n=2, axis=0)
+        return self._gram_root(2) * (np.ptp(self.domain) / self.size) ** 2
 
 
 def _bell(distances: Array, scales: Array, deriv: int) -> Array:

@@ -23,7 +23,7 @@ def make_request(
     arguments: Arguments, model: CurveModel, sample: Sample, settings: Settings
 ) -> Request:
     """Check the arguments and put them on the standardised scale."""
-    method, control = _method(arguments), arguments.control
+    method, control = method_of(arguments), arguments.control
     units = model.penalty_units(method)
     if arguments.penalties is None and arguments.df is not None:
         penalties = _from_df(_table("df", arguments.df, len(units)), model, sample, method)
@@ -41,7 +41,7 @@ def warn_of_unused(arguments: Arguments, design: Design) -> None:
     if arguments.penalties is not None and arguments.df is not None:
         warn("Both penalties and df were given: df is not used.")
     scopes = [
-        ("method='classic'", _method(arguments) == "classic", ["optim_method"]),
+        ("method='classic'", method_of(arguments) == "classic", ["optim_method"]),
         ("penalty_method='CV'", control.penalty_method == "CV", ["nfolds", "cv_score"]),
         (
             "the multivariate driver",
@@ -63,7 +63,8 @@ def warn_of_unused(arguments: Arguments, design: Design) -> None:
             warn(f"{name} is not used: it applies to {scope}.")
 
 
-def _method(arguments: Arguments) -> str:
+def method_of(arguments: Arguments) -> str:
+    """The estimator that the call names or implies."""
     if arguments.method is not None:
         check_choice("method", arguments.method, ("marginal", "classic"))
         return arguments.method

@@ -42,9 +42,19 @@ def by_name(argument: str, value: Any, names: tuple[str, ...]) -> list[Any]:
 
 
 def make_basis(
-    axis: Axis, values: Array, knots: Any, basis: Any, default_count: int, nu: float | None = None
+    axis: Axis,
+    values: Array,
+    knots: Any,
+    basis: Any,
+    default_count: int,
+    nu: float | None = None,
+    *,
+    classic: bool = False,
 ) -> Basis:
-    """The basis of one domain. A count of knots is the size of a Gaussian or Fourier basis."""
+    """The basis of one domain. A count of knots is the size of a Gaussian or Fourier basis.
+
+    Under the classic method a Gaussian basis has the roughness of Kayano and Konishi (2009).
+    """
     if isinstance(basis, Basis):
         if knots is not None:
             raise PfdaError("A basis object has its own knots: give knots or basis, not both.")
@@ -53,7 +63,10 @@ def make_basis(
     check_choice("basis", kind, _SIZED)
     if knots is None or isinstance(knots, Real):
         count = whole_number("knots", default_count if knots is None else knots, 2, MAX_KNOTS)
-        options = {"nu": nu} if kind == "gaussian" and nu is not None else {}
+        options = dict[str, Any]()
+        if kind == "gaussian":
+            options = {"roughness": "differences" if classic else "spacing"}
+            options |= {} if nu is None else {"nu": nu}
         return _SIZED[kind].from_data(values, count, **options)
     if kind != "bspline":
         raise PfdaError(f"With basis={kind!r}, knots must be a count: the number of functions.")

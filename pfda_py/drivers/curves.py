@@ -11,7 +11,7 @@ from pfda_py.core.structure import Structure
 from pfda_py.core.uncertainty import parameter_covariance, variance_inflation
 from pfda_py.design import Design
 from pfda_py.drivers import additive, binary, dual, multivariate, single
-from pfda_py.drivers.arguments import make_request, warn_of_unused
+from pfda_py.drivers.arguments import make_request, method_of, warn_of_unused
 from pfda_py.drivers.bases import by_name, make_basis
 from pfda_py.drivers.basis_search import Choice, candidates, explore
 from pfda_py.drivers.call import Arguments
@@ -20,10 +20,13 @@ from pfda_py.drivers.model import CurveModel, Estimate, Scaling, Whitening, sett
 from pfda_py.errors import PfdaError
 from pfda_py.running import Progress
 from pfda_py.tuning.pairs import select_pair
-from pfda_py.tuning.request import MOST_COMPONENTS, Request
+from pfda_py.tuning.request import MOST_COMPONENTS, SEARCH_TOLERANCE, Request
 from pfda_py.tuning.search import Search, Selection
 
 _SCANNED_COMPONENTS = 5
+_SCAN_ITERATIONS = 300
+# Past this many parameters an observation, the criterion falls because the data are interpolated.
+_SCAN_BUDGET = 0.2
 _BLOCKS = {
     "single.continuous": single.blocks,
     "single.binary": single.blocks,
@@ -73,7 +76,8 @@ def specify(design: Design, arguments: Arguments, choice: Choice) -> CurveModel:
     """Build the bases and the scales, and lay out the driver's structure."""
     encoding, rows, control = design.encoding, design.rows, arguments.control
     by_domain = zip(encoding.axes, rows.domains.T, arguments.knots, arguments.basis, strict=True)
-    bases = [make_basis(*each, choice.size, choice.nu) for each in by_domain]
+    classic = method_of(arguments) == "classic"
+    bases = [make_basis(*each, choice.size, choice.nu, classic=classic) for each in by_domain]
     latent = tuple(levels is not None for levels in encoding.levels)
     structure = Structure(_BLOCKS[design.driver](design, bases), latent, rows.covariates.shape[1])
     scaling = Scaling.of(rows.responses, latent)
@@ -110,11 +114,16 @@ def _tune_basis(
     """Compare bases, passing over any that the data or `k` cannot use, and fit with the best."""
     whole = arguments.control.basis_sizes is not None
     most = MOST_COMPONENTS if whole else _SCANNED_COMPONENTS
+    rough = settings.loosened(SEARCH_TOLERANCE).capped(_SCAN_ITERATIONS)
+    budget = _SCAN_BUDGET * np.count_nonzero(~np.isnan(design.rows.responses))
     fitted: dict[Choice, Selection] = {}
 
     def criterion(choice: Choice) -> float:
+        spent = [other.size for other, each in fitted.items() if each.fit.edf > budget]
+        if not whole and choice.size > min(spent, default=choice.size):
+            return np.inf
         try:
-            fitted[choice] = _tune(design, arguments, settings, choice, most).selection
+            fitted[choice] = _tune(design, arguments, rough, choice, most).selection
         except PfdaError:
             return np.inf
         return fitted[choice].criterion
