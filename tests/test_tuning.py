@@ -174,3 +174,13 @@ def test_a_fit_reproduces_where_the_likelihood_has_two_maxima(shared):
 def test_a_light_penalty_keeps_components_that_a_tuned_one_removes():
     free, light = (fit(k=6, penalties=(1, p), method="marginal") for p in (0, 1e-9))
     assert light.llf == pytest.approx(free.llf, abs=1)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("seed", [16, 23, 26])
+def test_a_singular_fit_is_charged_for_its_parameters(seed):
+    rng, ids = np.random.default_rng(seed), np.repeat(np.arange(60), 3)
+    t = rng.uniform(size=180)
+    curves = rng.normal(size=(60, 4))[ids] * np.cos(np.pi * np.outer(t, range(4)))
+    data = {"id": ids, "t": t, "y": curves.sum(axis=1) + rng.normal(0, 0.1, 180)}
+    assert pfda("y ~ t %|% id", data, k=4).edf > 12

@@ -82,5 +82,5 @@ def fit_marginal(
 def _shares(fisher: Array, prior: Prior, parameters: Parameters) -> Array:
     """Each parameter's effective degrees of freedom."""
     shares = (inverse(fisher + prior.hessian(parameters)) * fisher).sum(axis=1)
-    # Only rounding, in a singular fit, takes one this far from [0, 1].
-    return np.clip(shares, -1.0, 2.0)
+    # With no error variance left, rounding can ruin the information. Every parameter then counts.
+    return shares if np.all(np.abs(shares - 0.5) < 1.5) else np.ones(len(shares))
