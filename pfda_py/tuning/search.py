@@ -17,7 +17,7 @@ from pfda_py.tuning.penalties import optimise_penalties
 from pfda_py.tuning.request import SEARCH_TOLERANCE, Judge, Request, information_criterion, refit
 
 # AIC keeps falling as a small sample is fitted exactly, so parameters may use only this share of
-# the rows that the scores leave.
+# the rows that the scores leave, or of the subjects.
 _MOST_SPENT = 0.6
 _PILOT_TOLERANCE = 0.01
 _CANDIDATE_ITERATIONS = 300
@@ -178,7 +178,8 @@ class Search:
         sample = self.sample
         if self._is_idle(fit):
             return False
-        if fit.edf < _MOST_SPENT * (sample.n_rows - sample.n_subjects * sum(fit.parameters.k)):
+        left = sample.n_rows - sample.n_subjects * sum(fit.parameters.k)
+        if fit.edf < _MOST_SPENT * max(left, sample.n_subjects):
             return True
         return fit.edf < _MOST_SPENT * sample.unexplained_rows(fit.parameters)
 
