@@ -15,6 +15,7 @@ from pfda_py.design.table import Index, as_frame, listed, read_table
 from pfda_py.errors import DataError, PfdaError, suggest, warn
 
 _SEPARATORS = ("_", ".", " ", "")
+_PART_OF_A_NUMBER = re.compile(r"((^|[\d_ ])[.,]|\N{MINUS SIGN})$")
 _SUFFIX = r"(-?\d+(?:\.\d+)?(?:[eE][-+]?\d+)?)"
 
 
@@ -173,7 +174,7 @@ def _read_curve(name: str, value: Any, grid: Any, frame: pd.DataFrame, ids: Inde
         matrix = _select(frame, columns).set_axis(suffixes, axis=1)
     elif _is_names(value) or _is_labels(value, frame):
         columns = list(map(str, value))
-        matrix = _select(frame, columns)
+        matrix = _select(frame, columns).set_axis(list(value), axis=1)
     elif isinstance(value, pd.DataFrame):
         matrix = _align(name, value, ids if value.index.name == ids.name else frame.index)
     else:
@@ -261,7 +262,8 @@ def _labelled_points(name: str, labels: Index) -> Any:
         return labels
     matches = (re.fullmatch(rf"(.*?){_SUFFIX}(\D*)", str(label)) for label in labels)
     parts = [match for match in matches if match]
-    if len(parts) == len(labels) and len({part.group(1, 3) for part in parts}) == 1:
+    alike = len(parts) == len(labels) and len({part.group(1, 3) for part in parts}) == 1
+    if alike and not _PART_OF_A_NUMBER.search(parts[0][1]):
         return _suffix_points(parts[0][1], [part[2] for part in parts])
     if parts:
         warn(
@@ -274,7 +276,13 @@ def _labelled_points(name: str, labels: Index) -> Any:
 def _suffix_points(prefix: str, suffixes: list[str]) -> list[float]:
     """A hyphen that joins every number to a word, as in x-1, x-2, is no minus sign."""
     joined = prefix[-1:].isalnum() and all(suffix.startswith("-") for suffix in suffixes)
-    return [float(suffix[joined:]) for suffix in suffixes]
+    points = [float(suffix[joined:]) for suffix in suffixes]
+    if joined and len(points) > 1 and points == sorted(points, reverse=True):
+        warn(
+            f"{prefix + suffixes[0]!r} is read as the point {points[0]:g}, which reverses the "
+            "curve. If the hyphen is a minus sign, list the columns and give domain=."
+        )
+    return points
 
 
 def _union(axis: str, grids: list[Index]) -> Index:

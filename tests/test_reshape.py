@@ -63,6 +63,12 @@ def test_a_stub_reads_hyphens_as_labels_do():
     assert to_long({"x-2": [1], "x0": [2], "x1": [3]}, "x").t.tolist() == [-2, 0, 1]
 
 
+@pytest.mark.parametrize("labels", [[".5h", ".75h"], ["0,5", "0,75"], ["day-7", "day-3"]])
+def test_doubtful_labels_are_pointed_out(labels):
+    with pytest.warns(PfdaWarning, match="domain="):
+        to_long(curves={"w": pd.DataFrame(W, columns=labels)})
+
+
 def test_labels_that_are_dates_or_unreadable():
     days = ["2020-01-02", "2020-03-01"]
     assert to_long(curves={"w": pd.DataFrame(W, columns=days)}).t.diff()[1].days == 59

@@ -203,7 +203,8 @@ def test_simulated_data_replace_a_transformed_response():
     assert "y" not in drawn
     by_hand = drawn.assign(y=np.exp(drawn["np.log(y)"])).drop(columns="np.log(y)")
     assert pfda(formula, drawn, k=1).llf == pytest.approx(pfda(formula, by_hand, k=1).llf)
-    np.testing.assert_allclose(result.transform(drawn), result.transform(by_hand))
+    for each in (result, pfda(formula, drawn, k=1)):
+        np.testing.assert_allclose(each.transform(drawn), each.transform(by_hand))
 
 
 def test_given_rows_without_a_response_reveal_nothing(fit):

@@ -251,3 +251,12 @@ def test_given_may_lack_one_response():
     pd.testing.assert_frame_equal(fit.predict(own, given=own.drop(columns="z")), expected)
     with pytest.raises(DataError, match="no column"):
         fit.transform(own.drop(columns=["y", "z"]))
+
+
+@pytest.mark.filterwarnings("ignore:A component's variance")
+def test_a_needless_given_component_does_not_stop_the_other_search():
+    rng, ids = np.random.default_rng(0), np.repeat(np.arange(150), 6)
+    t, x, scores = rng.random(900), rng.random(900), rng.normal(size=(150, 2))[ids]
+    y = scores[:, 0] + scores[:, 1] * np.cos(np.pi * t) + x + rng.normal(0, 0.3, 900)
+    fit = pfda("y ~ t %&% x %|% id", {"id": ids, "t": t, "x": x, "y": y}, k=(None, 3))
+    assert fit.k[0] >= 2

@@ -83,3 +83,36 @@ def test_an_interaction_ignores_the_origin_of_time(response, times, unit):
     assert moved.params.iloc[1] * unit == pytest.approx(plain.params.iloc[1], rel=1e-4)
     assert moved.tvalues.iloc[1] == pytest.approx(plain.tvalues.iloc[1], rel=1e-3)
     assert_allclose(moved.subject_curves(7), plain.subject_curves(7), atol=1e-3)
+
+
+@pytest.mark.parametrize("options", [{"knots": 3}, {"basis": "fourier"}, {"df": (5, 3)}])
+@pytest.mark.parametrize("shape", ["I(t > 5)", "t"])
+def test_a_stiff_mean_makes_no_difference_between_groups(options, shape):
+    t = np.tile([0, 2, 4, 6, 8, 10], 120)
+    noise = np.random.default_rng(1).normal(0, 0.5, 720)
+    data = DATA.assign(t=t, y=3 * (t > 5) + t + LEVEL + noise)
+    assert abs(fit(f"arm * {shape}", data, **options).tvalues.iloc[-1]) < 2.5
+
+
+def test_a_step_has_no_slope():
+    slopes = fit("arm * I(t > 5)").subject_curves(7, [4.999, 5, 5.001], deriv=1).estimate
+    assert np.ptp(slopes) < 0.01
+
+
+def test_the_mean_names_a_term_that_it_leaves_out():
+    with pytest.warns(PfdaWarning, match=r"hold 'C\(t > 5\)' at zero"):
+        fit("arm * C(t > 5)").mean_curve()
+
+
+def test_a_spline_term_is_extrapolated():
+    rows = {"t": DATA.t.max() + np.array([0, 0.01]), "arm": ["drug"] * 2}
+    with pytest.warns(PfdaWarning, match="extrapolated"):
+        assert np.ptp(fit("arm * bs(t, df=4)").predict(rows)) < 0.05
+
+
+@pytest.mark.parametrize("shape", ["poly(t, 2)", "bs(t, df=4)", "scale(t)", "I((t - min(t))^2)"])
+@pytest.mark.parametrize("origin", [START, START.tz_localize("Europe/Oslo"), pd.Timedelta(0)])
+def test_functions_of_dates_and_durations_count_days(shape, origin):
+    times = (origin + pd.to_timedelta(DATA.t, unit="D")).dt.as_unit("ns")
+    plain, timed = fit(f"arm * {shape}"), fit(f"arm * {shape}", DATA.assign(t=times))
+    assert_allclose(timed.subject_curves(7), plain.subject_curves(7), atol=1e-5)

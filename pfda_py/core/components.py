@@ -46,12 +46,11 @@ def sizes(parameters: Parameters) -> Array:
     return np.maximum(np.linalg.norm(parameters.loadings, axis=0), 1e-150)
 
 
-def has_idle_component(
-    structure: Structure, parameters: Parameters, rows: int, floor: float
-) -> bool:
-    """Whether a component is at the floor, or too small to show in all the rows together."""
-    least = sizes(orthogonal(structure, parameters)).min() ** 2
-    return bool(least < max(1.01 * floor, parameters.variances.min() / rows))
+def idle_sets(structure: Structure, parameters: Parameters, rows: int, floor: float) -> list[int]:
+    """The score sets with a component at the floor, or too small to show in all rows together."""
+    variances = sizes(orthogonal(structure, parameters)) ** 2
+    least = max(1.01 * floor, parameters.variances.min() / rows)
+    return [s for s, own in enumerate(parameters.columns) if variances[own].min() < least]
 
 
 def component_changes(structure: Structure, parameters: Parameters, changes: Array) -> Array:

@@ -157,12 +157,11 @@ class _Source:
         if len(table.index) == 0 and (table.columns or not table.available):
             raise DataError("The data are empty: there are no rows to fit.")
         responses, domains, factors = bound
-        responses = [variable.as_stored(table) for variable in responses]
         times = {variable.name for variable in domains}
         return cls(
             table,
             {name: context[name] for part in bound for v in part for name in v.context_names},
-            _Part(responses, [response_inputs(variable, table) for variable in responses]),
+            _Part(responses, [response_inputs(v.as_stored(table), table) for v in responses]),
             _Part(domains, [variable.inputs(table, quantity=True) for variable in domains]),
             _Part(factors, [v.inputs(table, quantity=v.name in times) for v in factors]),
             read_subjects(table[subject], subject),
@@ -203,8 +202,10 @@ def _learn_responses(
         rows = keep & complete(inputs)
         if not rows.any():
             raise DataError(f"The response {variable.name!r} is missing in every usable row.")
-        column, learnt = variable.compute_column(inputs, rows, source.context)
-        variables.append(learnt)
+        stored = variable.as_stored(source.table)
+        column, learnt = stored.compute_column(inputs, rows, source.context)
+        # A stored column teaches a transform nothing, so only one that learns nothing is kept.
+        variables.append(learnt if stored is variable or variable.learns else variable)
         responses.append(read_response(column, variable.name))
         present.append(rows[keep])
     return tuple(variables), responses, present

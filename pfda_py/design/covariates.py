@@ -24,6 +24,7 @@ class Piece:
     """Columns of one term: the products of some factors, each coded in full or by contrasts.
 
     `timed` are those of `factors` that the domain at place `domain` determines; -1 is no domain.
+    `held` says that their main effect was left to the mean curve.
     """
 
     term: str
@@ -31,6 +32,7 @@ class Piece:
     full: tuple[bool, ...]
     domain: int = -1
     timed: tuple[int, ...] = ()
+    held: bool = False
 
 
 @dataclass(frozen=True)
@@ -143,7 +145,7 @@ def learn_covariates(
         and any(domain.holds(factor, values[i]) for domain in domains)
     ]
     places = [domain_of(factor, domains) for factor in factors]
-    pieces = (_with_timing(piece, places) for piece in _pieces(terms, factors, held))
+    pieces = (_with_timing(piece, places, held) for piece in _pieces(terms, factors, held))
     covariates = Covariates(tuple(factors), tuple(pieces))
     _check_width(covariates, max_columns)
     return covariates, covariates.matrix(values, np.count_nonzero(rows))
@@ -154,11 +156,12 @@ def _interact(left: Array, right: Array) -> Array:
     return np.asarray(left[:, None, :] * right[:, :, None]).reshape(len(left), -1)
 
 
-def _with_timing(piece: Piece, places: list[int]) -> Piece:
+def _with_timing(piece: Piece, places: list[int], held: list[int]) -> Piece:
     """Tie a piece to the first domain that determines one of its factors."""
     domain = min((places[i] for i in piece.factors if places[i] >= 0), default=-1)
     timed = tuple(i for i in piece.factors if places[i] == domain >= 0)
-    return replace(piece, domain=domain, timed=timed)
+    left = len(timed) == 1 and timed[0] in held
+    return replace(piece, domain=domain, timed=timed, held=left)
 
 
 def _pieces(terms: Sequence[Term], factors: list[Factor], held: list[int]) -> Iterator[Piece]:

@@ -10,11 +10,13 @@ import pandas as pd
 from pfda_py.arrays import Array
 from pfda_py.design.axis import Axis
 from pfda_py.design.covariates import Covariates
+from pfda_py.design.factors import Factor
 from pfda_py.design.labels import Labels, read_subjects
 from pfda_py.design.numbers import check_finite
 from pfda_py.design.response import code_response, response_inputs
 from pfda_py.design.table import Column, Table, read_table
 from pfda_py.design.variable import Inputs, Variable, complete
+from pfda_py.errors import DataError
 from pfda_py.formula import ModelFormula
 
 
@@ -99,18 +101,34 @@ class Encoding:
         pieces = self.covariates.pieces
         return self.covariates.by_column([float(p.timed == p.factors) for p in pieces])
 
-    @property
-    def frozen_terms(self) -> list[str]:
-        """The terms that read a domain's column but cannot be computed along that domain."""
-        columns = {name for variable in self.domain_variables for name in variable.columns}
-        factors = self.covariates.factors
-        terms = (
-            piece.term
-            for piece in self.covariates.pieces
-            for i in piece.factors
-            if i not in piece.timed and columns.intersection(factors[i].variable.columns)
-        )
+    def frozen_terms(self, *, alone: bool) -> list[str]:
+        """The terms that read a domain's column but cannot be computed along that domain.
+
+        If `alone`, only those that read no other column.
+        """
+        domains = {name for variable in self.domain_variables for name in variable.columns}
+        factors, terms = self.covariates.factors, []
+        for piece in self.covariates.pieces:
+            others = [i for i in piece.factors if i not in piece.timed]
+            columns = {name for i in others for name in factors[i].variable.columns}
+            if columns & domains and (columns <= domains or not alone):
+                terms.append(piece.term)
         return list(dict.fromkeys(terms))
+
+    def held(self, multipliers: Array) -> Array:
+        """Those multipliers whose shapes' main effects the mean curve holds; 0 for the others."""
+        return multipliers * self.covariates.by_column([p.held for p in self.covariates.pieces])
+
+    def centred(self, covariates: Array, domains: Array, multipliers: Array) -> Array:
+        """Covariates less the `held` shapes at these multipliers.
+
+        At the average ones, the spline is the curve of the average subject. What it fails to follow
+        then does not pass for a difference between groups.
+        """
+        weights = self.held(multipliers)
+        for domain in np.unique(self.crossed[weights != 0]):
+            covariates = covariates - weights * self.shapes(domain, domains[:, domain])
+        return covariates
 
     def shapes(self, domain: int, points: Array) -> Array:
         """The covariate columns (points, q) at unit multipliers; 0 unless over this domain."""
@@ -125,7 +143,7 @@ class Encoding:
                 continue
             inputs = {axis.name: pd.Series(axis.from_numbers(points))}
             value, _ = factor.variable.compute(inputs, np.ones(len(points), bool), self.context)
-            values[i] = factor.read(value)
+            values[i] = _read_shape(factor, value, axis)
         matrix = covariates.matrix(values, len(points), lambda _, i: i in timed)
         return matrix * (self.crossed == domain)
 
@@ -218,6 +236,16 @@ class Encoding:
                 for variable, inputs, axis in parts
             ]
         )
+
+
+def _read_shape(factor: Factor, value: Any, axis: Axis) -> Array:
+    try:
+        return factor.read(value)
+    except DataError:
+        raise DataError(
+            f"{factor.variable.name!r} is not finite over all of {axis.name!r} that the curve "
+            "spans. Choose the points with at=, or give knots that end where the data do."
+        ) from None
 
 
 def usable(required: Iterable[Inputs], responses: Sequence[Inputs]) -> Array:

@@ -10,6 +10,7 @@ from pfda_py.arrays import Array
 from pfda_py.design.labels import factorize
 from pfda_py.design.table import Column, Index, locate, plain
 from pfda_py.errors import DataError
+from pfda_py.formula.functions import in_days
 
 MISSING_MARKS = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"})
 
@@ -99,13 +100,7 @@ def as_quantity(column: Column, name: str) -> Column:
 
 def read_numbers(column: Column, name: str) -> Array:
     """Return a column as float64, NaN where missing. Dates count days from 1970 (UTC)."""
-    column = as_quantity(column, name)
-    if isinstance(column.dtype, pd.DatetimeTZDtype):
-        column = column.dt.tz_convert(None)
-    values: Array = column.to_numpy()
-    if values.dtype.kind == "M":
-        values = values - np.datetime64(0, "s")
-    return np.asarray(values / np.timedelta64(1, "D")) if values.dtype.kind == "m" else values
+    return np.asarray(in_days(as_quantity(column, name)))
 
 
 def check_finite(values: Array, name: str, index: Index) -> None:

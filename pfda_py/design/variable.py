@@ -15,7 +15,7 @@ from pfda_py.design.table import Column, Index, Table, take
 from pfda_py.errors import DataError, FormulaError, PfdaError
 from pfda_py.formula import Expression
 from pfda_py.formula.evaluate import check_calls, evaluate
-from pfda_py.formula.functions import CONSTANTS, Categories
+from pfda_py.formula.functions import CONSTANTS, FUNCTIONS, Categories, is_stateful
 
 Context = Mapping[str, Any]
 Inputs = dict[str, Column]
@@ -56,6 +56,12 @@ class Variable:
     def name(self) -> str:
         """The variable as a user would read it."""
         return self.expression.name
+
+    @property
+    def learns(self) -> bool:
+        """Whether it may call a transform with a state, such as ``scale()``."""
+        calls = self.expression.syntax.calls
+        return any(name in self.context_names or is_stateful(FUNCTIONS[name]) for name in calls)
 
     def as_stored(self, table: Table) -> "Variable":
         """Itself, or the column named as it is written if the data have only that."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pfda_py.core.components import has_idle_component
+from pfda_py.core.components import idle_sets
 from pfda_py.core.fit import Fit
 from pfda_py.core.sample import Sample
 from pfda_py.drivers.model import CurveModel
@@ -49,7 +49,7 @@ def review(model: CurveModel, request: Request, fit: Fit, rows: int) -> list[str
             f"{control.convergence_tolerance:g}. Raise max_iterations or lower k."
         )
         warn_of_convergence(notes[-1])
-    if has_idle_component(model.structure, fit.parameters, rows, control.minimum_variance):
+    if idle_sets(model.structure, fit.parameters, rows, control.minimum_variance):
         notes.append(
             "A component's variance has shrunk to almost nothing, so its shape means little. "
             "Lower k or the component penalty, or the data may show no variation between subjects."

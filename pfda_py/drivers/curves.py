@@ -85,7 +85,7 @@ def specify(design: Design, arguments: Arguments, choice: Choice) -> CurveModel:
         structure = replace(structure, common_variance=control.error_variance == "common")
         scaling = multivariate.weigh(scaling, control)
     means = np.bincount(rows.subjects) @ design.multipliers / len(rows.subjects)
-    scalings = scaling, Whitening.of(rows.covariates)
+    scalings = scaling, Whitening.of(encoding.centred(rows.covariates, rows.domains, means))
     return CurveModel(design.driver, encoding, tuple(bases), structure, *scalings, means)
 
 

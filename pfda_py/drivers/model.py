@@ -118,12 +118,18 @@ class CurveModel:
         """The response that `of` names."""
         return find(of, self.encoding.response_names)
 
+    def standard_covariates(self, covariates: Array, domains: Array) -> Array:
+        """Rows of covariates as the core takes them."""
+        return self.covariate_scaling(
+            self.encoding.centred(covariates, domains, self.mean_multipliers)
+        )
+
     def observations(self, rows: Rows) -> Observations:
         """Standardise rows with responses and group them by subject."""
         return Observations.group(
             self.response_scaling(rows.responses),
             rows.domains,
-            self.covariate_scaling(rows.covariates),
+            self.standard_covariates(rows.covariates, rows.domains),
             rows.subjects,
             len(rows.ids),
         )

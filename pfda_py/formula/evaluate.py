@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pfda_py.formula.expression import Expression, unlisted
-from pfda_py.formula.functions import CONSTANTS, FUNCTIONS
+from pfda_py.formula.functions import CONSTANTS, FUNCTIONS, LABEL_FUNCTIONS, in_days, is_stateful
 
 State = dict[str, dict[Any, Any]]
 
@@ -90,7 +90,9 @@ class _Interpreter:
             case ast.UnaryOp(sign, operand):
                 return _OPERATORS[type(sign)](self.number(operand))
             case ast.BinOp(left, symbol, right):
-                return _OPERATORS[type(symbol)](self.number(left), self.number(right))
+                return _OPERATORS[type(symbol)](
+                    *_alike(self.number(left), self.number(right), "mM")
+                )
             case ast.BoolOp(connective, items):
                 return reduce(_OPERATORS[type(connective)], map(self.number, items))
             case ast.Compare():
@@ -104,7 +106,7 @@ class _Interpreter:
         value = self.run(node)
         if isinstance(value, int | float | np.bool_):
             return np.float64(value)
-        kind = getattr(getattr(value, "dtype", None), "kind", "")
+        kind = _kind(value)
         if isinstance(value, str | list | dict) or kind in ("O", "U"):
             raise TypeError("arithmetic needs numbers")
         return value.astype(float) if kind == "b" else value
@@ -112,13 +114,33 @@ class _Interpreter:
     def compare(self, node: ast.Compare) -> Any:
         sides = [self.run(side) for side in (node.left, *node.comparators)]
         pairs = zip(node.ops, sides, sides[1:], strict=False)
-        return reduce(np.logical_and, (_OPERATORS[type(sign)](a, b) for sign, a, b in pairs))
+        return reduce(
+            np.logical_and, (_OPERATORS[type(sign)](*_alike(a, b, "m")) for sign, a, b in pairs)
+        )
 
     def call(self, name: str, node: ast.Call) -> Any:
         function = self.context[name] if callable(self.context.get(name)) else FUNCTIONS[name]
         arguments = [self.run(argument) for argument in node.args]
+        if function is FUNCTIONS.get(name) and name not in LABEL_FUNCTIONS:
+            arguments = list(map(in_days, arguments))
         options = {str(option.arg): self.run(option.value) for option in node.keywords}
-        if getattr(function, "__is_stateful_transform__", False):
+        if is_stateful(function):
             self.stateful_calls += 1
             options["_state"] = self.state.setdefault(f"{self.stateful_calls}:{name}", {})
         return function(*arguments, **options)
+
+
+def _alike(first: Any, second: Any, kinds: str) -> tuple[Any, Any]:
+    """Beside a number, durations (kind "m") or dates (kind "M") count as days."""
+    found = {_kind(first), _kind(second)}
+    if found & set(kinds) and found & set("iuf"):
+        return in_days(first), in_days(second)
+    return first, second
+
+
+def _kind(value: Any) -> str:
+    return (
+        "f"
+        if isinstance(value, int | float)
+        else getattr(getattr(value, "dtype", None), "kind", "")
+    )

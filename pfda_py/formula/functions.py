@@ -10,6 +10,7 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
 from pfda_py.arrays import Array
+from pfda_py.errors import warn
 
 MAX_BASIS_COLUMNS = 200
 
@@ -23,6 +24,22 @@ class Categories:
     values: Any
     contrasts: Any = None
     levels: Sequence[Any] | None = None
+
+
+def in_days(values: Any) -> Any:
+    """A column of durations as days, or of dates as days since 1970 (UTC); all else as it is."""
+    if not isinstance(values, pd.Series) or values.dtype.kind not in "mM":
+        return values
+    if isinstance(values.dtype, pd.DatetimeTZDtype):
+        values = values.dt.tz_convert(None)
+    times = values.to_numpy()
+    spans = times - np.datetime64(0, "s") if times.dtype.kind == "M" else times
+    return pd.Series(spans / np.timedelta64(1, "D"), values.index)
+
+
+def is_stateful(function: Function) -> bool:
+    """Whether a function learns from the fitted rows."""
+    return getattr(function, "__is_stateful_transform__", False)
 
 
 def _categories(values: Any, contrasts: Any = None, *, levels: Any = None) -> Categories:
@@ -74,7 +91,13 @@ def _bounded(name: str) -> Function:
         sizes = [*arguments, options.get("df"), options.get("degree")]
         if any(isinstance(size, int | float) and size > MAX_BASIS_COLUMNS for size in sizes):
             raise ValueError(f"{name}() may have at most {MAX_BASIS_COLUMNS} columns")
-        return TRANSFORMS[name](np.asarray(values), *arguments, _state=_state, **options)
+        values = np.asarray(values)
+        if name == "bs" and "lower_bound" in _state and "extrapolation" not in options:
+            options["extrapolation"] = "extend"
+            low, high = _state["lower_bound"], _state["upper_bound"]
+            if (np.abs(values - (low + high) / 2) > (high - low) * (0.5 + 1e-5)).any():
+                warn(f"bs() is extrapolated beyond its fitted range, {low:g} to {high:g}.")
+        return TRANSFORMS[name](values, *arguments, _state=_state, **options)
 
     return cast(Function, stateful_transform(call))
 

@@ -10,7 +10,7 @@ from pfda_py.core.components import component_changes, score_covariance_changes,
 from pfda_py.core.parameters import Parameters
 from pfda_py.drivers.model import CurveModel
 
-_STEP = 1e-5
+_STEP = 1e-6
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,8 @@ class Population:
         own, scaling = structure.blocks[block], model.response_scaling
         level = own is structure.blocks_of(own.response)[0] and deriv == 0
         plain = multipliers * (model.encoding.crossed < 0) - model.covariate_scaling.centres
-        covariates = multipliers * self._shapes(block, points, deriv) + level * plain
+        shaped = multipliers - model.encoding.held(model.mean_multipliers)
+        covariates = shaped * self._shapes(block, points, deriv) + level * plain
         matrix = np.zeros((*covariates.shape[:-2], len(points), structure.n_fixed))
         matrix[..., structure.block_rows[block]] = self.basis(block, points, deriv)
         units = scaling.scales[own.response] * model.covariate_scaling.matrix
@@ -93,19 +94,20 @@ class Population:
         return matrix, level * float(scaling.centres[own.response])
 
     def _shapes(self, block: int, points: Array, deriv: int) -> Array:
-        """The covariates' shapes, or their derivatives by differences within the domain."""
+        """The covariates' shapes, or their derivatives by differences within the domain.
+
+        Of the differences to the left and right the smaller is taken, which passes over a step.
+        """
         own, shapes = self.model.structure.blocks[block], self.model.encoding.shapes
         if deriv == 0:
             return shapes(own.domain, points)
-        low, high = own.basis.domain
-        step = own.length * _STEP ** (1 / deriv) / deriv
-        first = np.clip(
-            points - step * deriv / 2,
-            np.minimum(low, points),
-            np.maximum(high, points) - step * deriv * (1 + _STEP),
-        )
-        values = [shapes(own.domain, first + j * step) for j in range(deriv + 1)]
-        return np.diff(values, deriv, axis=0)[0] / step**deriv
+        (low, high), reach = own.basis.domain, own.length * _STEP ** (1 / deriv)
+        ends = np.minimum(low, points), np.maximum(high, points) - reach * (1 + _STEP)
+        sides = []
+        for first in (np.clip(points - reach, *ends), np.clip(points, *ends)):
+            values = [shapes(own.domain, first + reach * j / deriv) for j in range(deriv + 1)]
+            sides.append(np.diff(values, deriv, axis=0)[0] * (deriv / reach) ** deriv)
+        return np.where(np.abs(sides[0]) < np.abs(sides[1]), *sides)
 
     def surface(self, first: int, second: int, rows: Array, columns: Array) -> Array:
         """The covariance of one block's curve at `rows` with another's at `columns`."""

@@ -59,18 +59,17 @@ class Query:
     def reference(self, covariates: str) -> Array:
         """The covariates at which a mean curve is shown."""
         check_choice("covariates", covariates, ("zero", "mean"))
-        model = self.population.model
-        if covariates == "zero":
-            return model.encoding.baseline[None]
-        self.warn_of_frozen_terms()
-        return model.mean_multipliers[None]
+        model, zero = self.population.model, covariates == "zero"
+        self.warn_of_frozen_terms(zero=zero)
+        return (model.encoding.baseline if zero else model.mean_multipliers)[None]
 
-    def warn_of_frozen_terms(self) -> None:
+    def warn_of_frozen_terms(self, *, zero: bool = False) -> None:
         """Say which terms change with the domain in the model, but not in its curves."""
-        if terms := self.population.model.encoding.frozen_terms:
+        if terms := self.population.model.encoding.frozen_terms(alone=zero):
             warn(
-                f"These curves hold {listed(terms)} at an average, though it changes with the "
-                "domain. Use predict() for values along it, or write a product as arm:t."
+                f"These curves hold {listed(terms)} at {'zero' if zero else 'an average'}, though "
+                "it changes with the domain. Use predict() for values along it, or write the term "
+                "like arm:t or I(t > 5)."
             )
 
     def basis(self) -> Array:

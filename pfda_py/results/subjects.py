@@ -123,6 +123,7 @@ def row_design(population: Population, domains: Array, covariates: Array) -> Arr
     design = np.zeros((len(domains), structure.n_responses, structure.n_fixed))
     for block, own in zip(structure.blocks, structure.block_rows, strict=True):
         design[:, block.response, own] = block.basis(domains[:, block.domain])
+    standard = population.model.standard_covariates(covariates, domains)
     for r, own in enumerate(structure.covariate_rows):
-        design[:, r, own] = population.model.covariate_scaling(covariates)
+        design[:, r, own] = standard
     return design

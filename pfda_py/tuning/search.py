@@ -7,7 +7,7 @@ import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.core.classic import fit_classic
-from pfda_py.core.components import has_idle_component
+from pfda_py.core.components import idle_sets
 from pfda_py.core.fit import Fit
 from pfda_py.core.growth import add_component, fit_mean, informed
 from pfda_py.core.marginal import fit_marginal
@@ -98,7 +98,7 @@ class Search:
             first = self.candidate(*self._start(tuple(count or 1 for count in self.request.k)))
         else:
             first = self.candidate(*self._from_pilot(self.sample.pilot))
-        if self.classic or first.fit is first.guide or not self._is_idle(first.guide):
+        if self.classic or first.fit is first.guide or not self._idle(first.guide):
             return first
         # The given penalties may leave room for a component that the guide's have removed.
         self.free, self.guides, self.tried = self.request.free, {}, []
@@ -169,14 +169,14 @@ class Search:
         """Whether a response is fitted without error. The likelihood then has no maximum."""
         return bool(fit.parameters.variances.min() < 2 * self.request.settings.minimum_variance)
 
-    def _is_idle(self, fit: Fit) -> bool:
+    def _idle(self, fit: Fit) -> list[int]:
         sample, floor = self.sample, self.request.settings.minimum_variance
-        return has_idle_component(sample.structure, fit.parameters, sample.n_rows, floor)
+        return idle_sets(sample.structure, fit.parameters, sample.n_rows, floor)
 
     def _is_supported(self, fit: Fit) -> bool:
-        """Whether every component shows in the data, and rows are left to judge the error."""
+        """Whether each chosen component shows in the data, and rows are left to judge the error."""
         sample = self.sample
-        if self._is_idle(fit):
+        if any(self.request.k[s] is None for s in self._idle(fit)):
             return False
         left = sample.n_rows - sample.n_subjects * sum(fit.parameters.k)
         if fit.edf < _MOST_SPENT * max(left, sample.n_subjects):
