@@ -7,12 +7,14 @@ and u = B'V^-1 e. Subjects come first in this module, so that NumPy multiplies s
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from pfda_py.arrays import Array
 from pfda_py.core.estep import Chunk, Posterior, response_curves
 from pfda_py.core.parameters import Parameters
 from pfda_py.core.structure import Structure
+
+# A matrix for each of this many subjects stays in the processor's cache.
+_BATCH = 128
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,10 @@ def information(
         fixed[np.ix_(own, own)] += products.total_gram / parameters.variances[r]
     mixed, variances = _variance_information(structure, chunk, scores, terms)
     loadings = _loading_information(structure, parameters, chunk, terms)
-    matrix = block_diag(fixed, np.block([[loadings, mixed], [mixed.T, variances]]))
+    a, b = len(fixed), len(fixed) + len(loadings)
+    matrix = np.zeros((b + len(variances),) * 2)
+    matrix[:a, :a], matrix[a:b, a:b], matrix[b:, b:] = fixed, loadings, variances
+    matrix[a:b, b:], matrix[b:, a:b] = mixed, mixed.T
     return Information(matrix, terms.residual.T @ terms.residual)
 
 
@@ -98,8 +103,11 @@ def _loading_information(
     (n, total), p = terms.mean.shape, structure.n_curve
     leverage = terms.leverage[:, :p]
     explained = (np.eye(total) - terms.covariance).reshape(n, -1).T
-    removed = leverage @ np.ascontiguousarray(terms.projected[:, :p].transpose(0, 2, 1))
-    weighted = -(explained @ removed.reshape(n, -1)).reshape(-1, p, p)
+    weighted = np.zeros((total * total, p, p))
+    for start in range(0, n if total else 0, _BATCH):
+        own = slice(start, start + _BATCH)
+        removed = leverage[own] @ np.ascontiguousarray(terms.projected[own, :p].transpose(0, 2, 1))
+        weighted -= (explained[:, own] @ removed.reshape(-1, p * p)).reshape(-1, p, p)
     for r, (products, rows) in enumerate(zip(chunk, structure.response_rows, strict=True)):
         bands = explained @ products.gram.T / parameters.variances[r]
         weighted[:, rows, rows] += products.band.dense(bands)
@@ -114,6 +122,8 @@ def _variance_information(
 ) -> tuple[Array, Array]:
     """The information between loadings and log error variances, and among the latter."""
     leverage = terms.leverage[:, : structure.n_curve]
+    n, p, total = leverage.shape
+    flat = leverage.reshape(n, p * total)
     shares = [
         np.ascontiguousarray(precision.transpose(2, 0, 1)) @ terms.covariance
         for precision in scores.precisions
@@ -121,7 +131,8 @@ def _variance_information(
     mixed = np.empty((*leverage.shape[1:], len(chunk)))
     variances = np.array([[np.einsum("njl,nlj->", a, b) for a in shares] for b in shares])
     for r, (share, rows) in enumerate(zip(shares, structure.response_rows, strict=True)):
-        mixed[..., r] = -(leverage @ share).sum(axis=0)
+        crossed = flat.T @ share.reshape(n, total * total)
+        mixed[..., r] = -np.einsum("ajjl->al", crossed.reshape(p, total, total, total))
         mixed[rows, :, r] += leverage[:, rows].sum(axis=0)
         variances[r, r] += chunk[r].count - 2 * np.einsum("njj->", share)
     return mixed.reshape(-1, len(chunk)), variances / 2
