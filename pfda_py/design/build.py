@@ -186,7 +186,7 @@ class _Source:
 
 def _multipliers(source: _Source, keep: Array, encoding: Encoding, rows: Rows) -> Array:
     matrix, covariates = rows.covariates, encoding.covariates
-    if (encoding.crossed >= 0).any():
+    if any(piece.timed for piece in covariates.pieces):
         values = covariates.read(source.factors.inputs, keep, source.context)
         matrix = covariates.matrix(values, len(matrix), lambda piece, i: i not in piece.timed)
     sums = np.array([np.bincount(rows.subjects, column) for column in matrix.T])

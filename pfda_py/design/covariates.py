@@ -37,11 +37,7 @@ class Piece:
 
 @dataclass(frozen=True)
 class Covariates:
-    """How the covariate matrix is built, from the fitted rows or from new ones.
-
-    A column of a curve model is a *multiplier* times a *shape*: the product of those of its factors
-    that one domain determines.
-    """
+    """How the covariate matrix is built, from the fitted rows or from new ones."""
 
     factors: tuple[Factor, ...]
     pieces: tuple[Piece, ...]

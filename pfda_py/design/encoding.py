@@ -10,13 +10,11 @@ import pandas as pd
 from pfda_py.arrays import Array
 from pfda_py.design.axis import Axis
 from pfda_py.design.covariates import Covariates
-from pfda_py.design.factors import Factor
 from pfda_py.design.labels import Labels, read_subjects
 from pfda_py.design.numbers import check_finite
 from pfda_py.design.response import code_response, response_inputs
 from pfda_py.design.table import Column, Table, read_table
 from pfda_py.design.variable import Inputs, Variable, complete
-from pfda_py.errors import DataError
 from pfda_py.formula import ModelFormula
 
 
@@ -89,63 +87,6 @@ class Encoding:
     domain_variables: tuple[Variable, ...]
     covariates: Covariates
     context: Mapping[str, Any]
-
-    @property
-    def crossed(self) -> Array:
-        """For each covariate column, the domain over which it has a shape, or -1."""
-        return self.covariates.by_column([piece.domain for piece in self.covariates.pieces])
-
-    @property
-    def baseline(self) -> Array:
-        """The multipliers when all else is zero: 1 for a function of a domain alone."""
-        pieces = self.covariates.pieces
-        return self.covariates.by_column([float(p.timed == p.factors) for p in pieces])
-
-    def frozen_terms(self, *, alone: bool) -> list[str]:
-        """The terms that read a domain's column but cannot be computed along that domain.
-
-        If `alone`, only those that read no other column.
-        """
-        domains = {name for variable in self.domain_variables for name in variable.columns}
-        factors, terms = self.covariates.factors, []
-        for piece in self.covariates.pieces:
-            others = [i for i in piece.factors if i not in piece.timed]
-            columns = {name for i in others for name in factors[i].variable.columns}
-            if columns & domains and (columns <= domains or not alone):
-                terms.append(piece.term)
-        return list(dict.fromkeys(terms))
-
-    def held(self, multipliers: Array) -> Array:
-        """Those multipliers whose shapes' main effects the mean curve holds; 0 for the others."""
-        return multipliers * self.covariates.by_column([p.held for p in self.covariates.pieces])
-
-    def centred(self, covariates: Array, domains: Array, multipliers: Array) -> Array:
-        """Covariates less the `held` shapes at these multipliers.
-
-        At the average ones, the spline is the curve of the average subject. What it fails to follow
-        then does not pass for a difference between groups.
-        """
-        weights = self.held(multipliers)
-        for domain in np.unique(self.crossed[weights != 0]):
-            covariates = covariates - weights * self.shapes(domain, domains[:, domain])
-        return covariates
-
-    def shapes(self, domain: int, points: Array) -> Array:
-        """The covariate columns (points, q) at unit multipliers; 0 unless over this domain."""
-        covariates, axis, values = self.covariates, self.axes[domain], dict[int, Array]()
-        timed = {i for piece in covariates.pieces if piece.domain == domain for i in piece.timed}
-        if not timed or not len(points):
-            return np.zeros((len(points), len(self.crossed)))
-        for i in timed:
-            factor = covariates.factors[i]
-            if factor.variable.name == axis.name:
-                values[i] = points[:, None]
-                continue
-            inputs = {axis.name: pd.Series(axis.from_numbers(points))}
-            value, _ = factor.variable.compute(inputs, np.ones(len(points), bool), self.context)
-            values[i] = _read_shape(factor, value, axis)
-        matrix = covariates.matrix(values, len(points), lambda _, i: i in timed)
-        return matrix * (self.crossed == domain)
 
     @property
     def predictor_columns(self) -> set[str]:
@@ -236,16 +177,6 @@ class Encoding:
                 for variable, inputs, axis in parts
             ]
         )
-
-
-def _read_shape(factor: Factor, value: Any, axis: Axis) -> Array:
-    try:
-        return factor.read(value)
-    except DataError:
-        raise DataError(
-            f"{factor.variable.name!r} is not finite over all of {axis.name!r} that the curve "
-            "spans. Choose the points with at=, or give knots that end where the data do."
-        ) from None
 
 
 def usable(required: Iterable[Inputs], responses: Sequence[Inputs]) -> Array:

@@ -10,6 +10,7 @@ from pfda_py.core.sample import Sample
 from pfda_py.core.structure import Structure
 from pfda_py.core.uncertainty import parameter_covariance, variance_inflation
 from pfda_py.design import Design
+from pfda_py.design.shapes import Shapes
 from pfda_py.drivers import additive, binary, dual, multivariate, single
 from pfda_py.drivers.arguments import make_request, method_of, warn_of_unused
 from pfda_py.drivers.bases import by_name, make_basis
@@ -85,7 +86,7 @@ def specify(design: Design, arguments: Arguments, choice: Choice) -> CurveModel:
         structure = replace(structure, common_variance=control.error_variance == "common")
         scaling = multivariate.weigh(scaling, control)
     means = np.bincount(rows.subjects) @ design.multipliers / len(rows.subjects)
-    scalings = scaling, Whitening.of(encoding.centred(rows.covariates, rows.domains, means))
+    scalings = scaling, Whitening.of(Shapes(encoding).centred(rows.covariates, rows.domains, means))
     return CurveModel(design.driver, encoding, tuple(bases), structure, *scalings, means)
 
 

@@ -13,6 +13,7 @@ from pfda_py.core.observations import Observations
 from pfda_py.core.structure import Structure
 from pfda_py.design import Encoding, Rows
 from pfda_py.design.checks import unit_triangle
+from pfda_py.design.shapes import Shapes
 from pfda_py.errors import PfdaError, check_choice
 from pfda_py.tuning.search import Trial
 
@@ -98,6 +99,10 @@ class CurveModel:
         return encoding.domain_names if len(encoding.axes) > 1 else encoding.response_names
 
     @cached_property
+    def shapes(self) -> Shapes:
+        return Shapes(self.encoding)
+
+    @cached_property
     def block_scales(self) -> Array:
         """For each block, the size in the user's units of a standardised curve of unit norm."""
         scales = self.response_scaling.scales
@@ -121,7 +126,7 @@ class CurveModel:
     def standard_covariates(self, covariates: Array, domains: Array) -> Array:
         """Rows of covariates as the core takes them."""
         return self.covariate_scaling(
-            self.encoding.centred(covariates, domains, self.mean_multipliers)
+            self.shapes.centred(covariates, domains, self.mean_multipliers)
         )
 
     def observations(self, rows: Rows) -> Observations:

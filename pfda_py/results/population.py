@@ -84,8 +84,8 @@ class Population:
         model, structure = self.model, self.model.structure
         own, scaling = structure.blocks[block], model.response_scaling
         level = own is structure.blocks_of(own.response)[0] and deriv == 0
-        plain = multipliers * (model.encoding.crossed < 0) - model.covariate_scaling.centres
-        shaped = multipliers - model.encoding.held(model.mean_multipliers)
+        plain = multipliers * (model.shapes.crossed < 0) - model.covariate_scaling.centres
+        shaped = multipliers - model.shapes.held(model.mean_multipliers)
         covariates = shaped * self._shapes(block, points, deriv) + level * plain
         matrix = np.zeros((*covariates.shape[:-2], len(points), structure.n_fixed))
         matrix[..., structure.block_rows[block]] = self.basis(block, points, deriv)
@@ -98,7 +98,7 @@ class Population:
 
         Of the differences to the left and right the smaller is taken, which passes over a step.
         """
-        own, shapes = self.model.structure.blocks[block], self.model.encoding.shapes
+        own, shapes = self.model.structure.blocks[block], self.model.shapes.at
         if deriv == 0:
             return shapes(own.domain, points)
         (low, high), reach = own.basis.domain, own.length * _STEP ** (1 / deriv)

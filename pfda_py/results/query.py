@@ -61,11 +61,11 @@ class Query:
         check_choice("covariates", covariates, ("zero", "mean"))
         model, zero = self.population.model, covariates == "zero"
         self.warn_of_frozen_terms(zero=zero)
-        return (model.encoding.baseline if zero else model.mean_multipliers)[None]
+        return (model.shapes.baseline if zero else model.mean_multipliers)[None]
 
     def warn_of_frozen_terms(self, *, zero: bool = False) -> None:
         """Say which terms change with the domain in the model, but not in its curves."""
-        if terms := self.population.model.encoding.frozen_terms(alone=zero):
+        if terms := self.population.model.shapes.frozen_terms(alone=zero):
             warn(
                 f"These curves hold {listed(terms)} at {'zero' if zero else 'an average'}, though "
                 "it changes with the domain. Use predict() for values along it, or write the term "
