@@ -1,11 +1,13 @@
 """Covariates that are functions of the domain, against predictions and hand-made columns."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from pfda_py import PfdaWarning, pfda
+from pfda_py import DataError, PfdaWarning, pfda
 
 RNG = np.random.default_rng(0)
 IDS = np.repeat(np.arange(120), 6)
@@ -116,3 +118,9 @@ def test_functions_of_dates_and_durations_count_days(shape, origin):
     times = (origin + pd.to_timedelta(DATA.t, unit="D")).dt.as_unit("ns")
     plain, timed = fit(f"arm * {shape}"), fit(f"arm * {shape}", DATA.assign(t=times))
     assert_allclose(timed.subject_curves(7), plain.subject_curves(7), atol=1e-5)
+
+
+@pytest.mark.parametrize("terms", ["one:t", "dose:t + I(1 - dose):t"])
+def test_interactions_that_add_up_to_the_domain_are_refused(terms):
+    with pytest.raises(DataError, match=f"The covariate '{re.escape(terms.split(' + ')[-1])}'"):
+        fit(terms, DATA.assign(one=1.0))

@@ -1,11 +1,13 @@
 """Data from which nothing can be estimated."""
 
 from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.design.encoding import Encoding, Rows
+from pfda_py.design.shapes import Shapes
 from pfda_py.design.table import listed
 from pfda_py.errors import DataError
 
@@ -45,7 +47,7 @@ def check_covariates(
     triangle = unit_triangle(matrix)
     for column in np.flatnonzero(np.abs(np.diag(triangle)) < _TOLERANCE).tolist():
         weights = np.linalg.solve(triangle[:column, :column], triangle[:column, column])
-        partners = [names[i] for i in np.flatnonzero(np.abs(weights) > 1e-6).tolist()]
+        partners = list(dict.fromkeys(compress(names, np.abs(weights) > 1e-6)))
         relation = "duplicates" if len(partners) == 1 else "is collinear with"
         raise DataError(
             f"The covariate {_describe(names[column], terms[column])} {relation} "
@@ -66,8 +68,11 @@ def _check_subset(rows: Rows, encoding: Encoding, subset: Array | slice, where: 
                 f"{axis.name!r} has only one distinct value{where}: "
                 f"{axis.from_numbers(values[:1])[0]}. A curve needs at least two."
             )
+    held = Shapes(encoding).main_effects(rows.domains[subset])
+    mean = ("the mean curve",) * held.shape[1]
+    matrix = np.hstack([held, rows.covariates[subset]])
     check_covariates(
-        rows.covariates[subset], encoding.covariate_names, encoding.covariate_terms, where
+        matrix, mean + encoding.covariate_names, mean + encoding.covariate_terms, where
     )
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import orth
 
 from pfda_py.arrays import Array
 from pfda_py.design.axis import Axis
@@ -55,6 +56,17 @@ class Shapes:
         return multipliers * self.encoding.covariates.by_column(
             [p.held for p in self.encoding.covariates.pieces]
         )
+
+    def main_effects(self, domains: Array) -> Array:
+        """Centred, orthonormal columns that span the `held` shapes at these rows."""
+        held = self.held(np.ones(len(self.crossed))) > 0
+        if not held.any():
+            return np.empty((len(domains), 0))
+        columns = np.sum([self.at(d, points)[:, held] for d, points in enumerate(domains.T)], 0)
+        columns = columns[:, np.ptp(columns, axis=0) > 0]
+        if not columns.size:
+            return columns
+        return orth((columns - columns.mean(axis=0)) / np.ptp(columns, axis=0), 1e-6)
 
     def centred(self, covariates: Array, domains: Array, multipliers: Array) -> Array:
         """Covariates less the `held` shapes at these multipliers.
