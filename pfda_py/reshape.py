@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -111,15 +111,11 @@ def _named(curves: Any) -> dict[str, Any]:
     return dict(curves)
 
 
-def _is_names(value: Any) -> bool:
-    is_list = isinstance(value, list | tuple | pd.Index)
-    return is_list and len(value) > 0 and all(isinstance(item, str) for item in value)
-
-
-def _is_labels(value: Any, frame: pd.DataFrame) -> bool:
-    """Whether `value` lists columns of `frame` whose labels are not text, such as 850 and 900."""
-    is_list = isinstance(value, list | tuple | pd.Index)
-    return is_list and len(value) > 0 and all(np.ndim(v) == 0 and v in frame for v in value)
+def _is_names(value: Any, labels: Container[Any] = ()) -> bool:
+    """Whether `value` lists columns: by text, or by other `labels` such as 850 and 900."""
+    if not isinstance(value, list | tuple | pd.Index) or not len(value):
+        return False
+    return all(isinstance(item, str) or (np.ndim(item) == 0 and item in labels) for item in value)
 
 
 def _by_curve(argument: str, value: Any, names: Mapping[str, Any], default: Any) -> dict[str, Any]:
@@ -172,7 +168,7 @@ def _read_curve(name: str, value: Any, grid: Any, frame: pd.DataFrame, ids: Inde
     if isinstance(value, str):
         columns, suffixes = _stub_columns(value, frame)
         matrix = _select(frame, columns).set_axis(suffixes, axis=1)
-    elif _is_names(value) or _is_labels(value, frame):
+    elif _is_names(value, frame.columns):
         columns = list(map(str, value))
         matrix = _select(frame, columns).set_axis(list(value), axis=1)
     elif isinstance(value, pd.DataFrame):

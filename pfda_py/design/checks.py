@@ -70,7 +70,7 @@ def _check_subset(rows: Rows, encoding: Encoding, subset: Array | slice, where: 
             )
     held = Shapes(encoding).main_effects(rows.domains[subset])
     mean = ("the mean curve",) * held.shape[1]
-    matrix = np.hstack([held, rows.covariates[subset]])
+    matrix = np.hstack([held, rows.covariates[subset]]) if mean else rows.covariates[subset]
     check_covariates(
         matrix, mean + encoding.covariate_names, mean + encoding.covariate_terms, where
     )
