@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from pfda_py import Control, SelectionResults, datasets, pfda
-from pfda_py.scalar.stopping import choose
+from pfda_py.scalar.selection.flars.stopping import choose
 
 TRUE = {"x1", "x2", "x3", "z1", "z2", "z3"}
 WITH_CV = "--cv" in sys.argv

@@ -9,13 +9,13 @@ from pfda_py.control import Control, pfda_control
 from pfda_py.errors import DataError, FormulaError, PfdaError, PfdaWarning
 
 if TYPE_CHECKING:
-    from pfda_py.correlation import fcca
+    from pfda_py.curves.results.result import CurveResults
     from pfda_py.reshape import to_long
-    from pfda_py.results.curves import CurveResults
-    from pfda_py.results.fcca import FccaResults
-    from pfda_py.results.gfera import GferaResults
-    from pfda_py.results.group_lasso import GroupLassoResults
-    from pfda_py.results.selection import SelectionResults
+    from pfda_py.scalar.fcca.gateway import fcca
+    from pfda_py.scalar.fcca.result import FccaResults
+    from pfda_py.scalar.gfera.result import GferaResults
+    from pfda_py.scalar.selection.group_lasso.result import GroupLassoResults
+    from pfda_py.scalar.selection.result import SelectionResults
     from pfda_py.storage.archive import load
 
 __version__ = "0.1.0"
@@ -42,12 +42,12 @@ __all__ = [
 
 # Most programs use one kind of model, so each kind is imported when it is first asked for.
 _LATE = {
-    "CurveResults": "results.curves",
-    "FccaResults": "results.fcca",
-    "GferaResults": "results.gfera",
-    "GroupLassoResults": "results.group_lasso",
-    "SelectionResults": "results.selection",
-    "fcca": "correlation",
+    "CurveResults": "curves.results.result",
+    "FccaResults": "scalar.fcca.result",
+    "GferaResults": "scalar.gfera.result",
+    "GroupLassoResults": "scalar.selection.group_lasso.result",
+    "SelectionResults": "scalar.selection.result",
+    "fcca": "scalar.fcca.gateway",
     "load": "storage.archive",
     "to_long": "reshape",
 }

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
+from pfda_py.call import Arguments
 from pfda_py.control import Control, as_control
 from pfda_py.design import SCALAR_DRIVERS, Design, ScalarDesign, build_design, build_scalar_design
-from pfda_py.drivers.call import Arguments
 from pfda_py.formula import parse_formula
 
 
@@ -89,19 +89,19 @@ def pfda(
 
 
 def _fit_curves(design: Design, arguments: Arguments) -> Any:
-    from pfda_py.drivers.curves import fit_curves
-    from pfda_py.results.curves import CurveResults
+    from pfda_py.curves.results.result import CurveResults
+    from pfda_py.curves.steps import fit_curves
 
     return CurveResults(*fit_curves(design, arguments), design)
 
 
 def _fit_scalar(design: ScalarDesign, arguments: Arguments) -> Any:
-    from pfda_py.drivers.flars import fit_flars
-    from pfda_py.drivers.gfera import fit_gfera
-    from pfda_py.drivers.group_lasso import fit_group_lasso
-    from pfda_py.results.gfera import GferaResults
-    from pfda_py.results.group_lasso import GroupLassoResults
-    from pfda_py.results.selection import SelectionResults
+    from pfda_py.scalar.gfera.driver import fit_gfera
+    from pfda_py.scalar.gfera.result import GferaResults
+    from pfda_py.scalar.selection.flars.driver import fit_flars
+    from pfda_py.scalar.selection.group_lasso.driver import fit_group_lasso
+    from pfda_py.scalar.selection.group_lasso.result import GroupLassoResults
+    from pfda_py.scalar.selection.result import SelectionResults
 
     if design.driver == "group.lasso":
         return GroupLassoResults(*fit_group_lasso(design, arguments))

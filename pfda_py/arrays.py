@@ -1,7 +1,17 @@
-"""Array types shared by every layer."""
+"""The array type, and linear algebra that several layers share."""
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    """Solve a symmetric system that may be singular, or badly scaled by large penalties."""
+    scale = 1 / np.sqrt(matrix.diagonal() + 1e-300)
+    scaled = matrix * scale * scale[:, None]
+    # The intercept comes first and gets no jitter, which would shrink a large one visibly.
+    scaled.flat[len(scaled) + 1 :: len(scaled) + 1] += 1e-13
+    return (np.linalg.solve(scaled, (right.T * scale).T).T * scale).T

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from pfda_py.arrays import Array
-from pfda_py.design.numbers import as_quantity, is_date, is_number, read_numbers, tidy
-from pfda_py.design.table import Index, as_frame, listed, read_table
+from pfda_py.design.columns.numbers import as_quantity, is_date, is_number, read_numbers, tidy
+from pfda_py.design.columns.table import Index, as_frame, listed, read_table
 from pfda_py.errors import DataError, PfdaError, suggest, warn
 
 _SEPARATORS = ("_", ".", " ", "")

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import pandas as pd
 
 from pfda_py.datasets import bundled, remote
-from pfda_py.datasets.selection import selection_coefficients, simulate_selection
+from pfda_py.datasets.scenarios import selection_coefficients, simulate_selection
 from pfda_py.errors import check_choice
 
 __all__ = ["load", "names", "selection_coefficients", "simulate_selection"]

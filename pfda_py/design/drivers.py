@@ -1,7 +1,7 @@
 """Which driver a formula and its responses call for."""
 
-from pfda_py.design.response import Response
-from pfda_py.design.table import listed
+from pfda_py.design.columns.response import Response
+from pfda_py.design.columns.table import listed
 from pfda_py.errors import DataError, PfdaError, check_choice
 from pfda_py.formula import ModelFormula
 

@@ -2,7 +2,7 @@
 
 from pfda_py.formula.expression import Expression, Term
 from pfda_py.formula.model import ModelFormula, parse_formula
-from pfda_py.formula.scalar import Block, Curve, Dot, Process
+from pfda_py.formula.scalar_terms import Block, Curve, Dot, Process
 
 __all__ = [
     "Block",

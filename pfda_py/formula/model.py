@@ -8,7 +8,7 @@ from pfda_py.errors import FormulaError
 from pfda_py.formula.expression import MAX_DEPTH, STRING, Expression, Term
 from pfda_py.formula.operators import AND, FORM, GIVEN, Node, parse_tree
 from pfda_py.formula.place import Place
-from pfda_py.formula.scalar import (
+from pfda_py.formula.scalar_terms import (
     Block,
     Component,
     Curve,

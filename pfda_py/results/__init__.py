@@ -1,1 +1,1 @@
-"""Result classes, with their bands, summaries and plots."""
+"""What all results share: coefficients, summaries, bands, predictions and drawing."""

@@ -10,11 +10,11 @@ import pandas as pd
 from scipy.special import ndtr
 
 from pfda_py.arrays import Array
+from pfda_py.criteria import information_criterion
 from pfda_py.errors import PfdaError
 from pfda_py.results.bands import normal_critical
 from pfda_py.results.saving import Saveable
 from pfda_py.results.summary import Summary
-from pfda_py.tuning.request import information_criterion
 
 
 class Results(Saveable):

@@ -1,1 +1,1 @@
-"""Regression of a scalar on curves. These modules work on arrays only."""
+"""Models of a scalar response on curves and scalars, and what they share."""

@@ -8,8 +8,8 @@ from pfda_py.arrays import Array
 from pfda_py.basis import BSplineBasis, TransformedBasis
 from pfda_py.basis.base import gauss_legendre
 from pfda_py.checks import MAX_KNOTS
-from pfda_py.core.structure import Block
-from pfda_py.scalar.curves import Completion, Visits
+from pfda_py.curves.core.structure import Block
+from pfda_py.scalar.completion import Completion, Visits
 
 QUADRATURE_NODES = 18
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pfda_py.design.axis import zone_name
+from pfda_py.design.columns.axis import zone_name
 
 
 def flatten(value: "pd.Index[Any] | pd.DataFrame") -> dict[str, Any]:

@@ -1,0 +1,1 @@
+"""Models for sparse curves: from a design to a result."""

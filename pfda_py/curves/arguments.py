@@ -1,0 +1,134 @@
+"""The gateway's `k`, `penalties`, `df` and `method` arguments, read into a request."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pfda_py.arrays import Array
+from pfda_py.basis.diagonal import Diagonal
+from pfda_py.call import Arguments
+from pfda_py.checks import whole_number
+from pfda_py.control import LARS, STOCHASTIC, Control
+from pfda_py.curves.core.fitting.fit import Settings
+from pfda_py.curves.core.sample import Sample
+from pfda_py.curves.model import CurveModel
+from pfda_py.curves.tuning.request import Request
+from pfda_py.curves.tuning.search import most_components
+from pfda_py.design import Design
+from pfda_py.errors import PfdaError, check_choice, warn
+
+
+def make_request(
+    arguments: Arguments, model: CurveModel, sample: Sample, settings: Settings
+) -> Request:
+    """Check the arguments and put them on the standardised scale."""
+    method, control = method_of(arguments), arguments.control
+    units = model.penalty_units(method)
+    if arguments.penalties is None and arguments.df is not None:
+        penalties = _from_df(_table("df", arguments.df, len(units)), model, sample, method)
+    else:
+        penalties = _table("penalties", arguments.penalties, len(units)) * units
+    start = _start(control, np.isnan(penalties)) * units
+    score = control.cv_score or ("reconstruction" if model.driver == "multivariate" else None)
+    counts = _counts(arguments.k, model, sample)
+    return Request(method, counts, penalties, start, control, settings, score == "reconstruction")
+
+
+def warn_of_unused(arguments: Arguments, design: Design) -> None:
+    """Name each argument and control that has no effect on this call."""
+    control = arguments.control
+    if arguments.penalties is not None and arguments.df is not None:
+        warn("Both penalties and df were given: df is not used.")
+    scopes = [
+        ("method='classic'", method_of(arguments) == "classic", ["optim_method"]),
+        ("penalty_method='CV'", control.penalty_method == "CV", ["nfolds", "cv_score"]),
+        (
+            "the multivariate driver",
+            design.driver == "multivariate",
+            ["standardize", "error_variance"],
+        ),
+        ("a scalar response", False, ["groups"]),
+        ("selection among curves and scalars", False, ["representation"]),
+        ("the flars driver", False, list(LARS)),
+        ("a binary response", any(design.encoding.levels), list(STOCHASTIC)),
+        (
+            "cross-validation and the stochastic approximation",
+            control.penalty_method == "CV" or control.changed(*STOCHASTIC),
+            ["seed"],
+        ),
+    ]
+    for scope, applies, names in scopes:
+        for name in [] if applies else control.changed(*names):
+            warn(f"{name} is not used: it applies to {scope}.")
+
+
+def method_of(arguments: Arguments) -> str:
+    """The estimator that the call names or implies."""
+    if arguments.method is not None:
+        check_choice("method", arguments.method, ("marginal", "classic"))
+        return arguments.method
+    given = (arguments.penalties, arguments.df, arguments.control.penalty_method)
+    return "marginal" if all(value is None for value in given) else "classic"
+
+
+def _counts(k: Any, model: CurveModel, sample: Sample) -> tuple[int | None, ...]:
+    limits = most_components(sample)
+    given = list(k) if hasattr(k, "__len__") and not isinstance(k, str) else [k] * len(limits)
+    if len(given) != len(limits):
+        form = "one number" if len(limits) == 1 else "a number or a pair"
+        raise PfdaError(f"k must be {form} for the {model.driver} driver, not {k!r}.")
+    counts = tuple(None if pd.isna(n) is True else whole_number("k", n, 1) for n in given)
+    for count, limit, rows in zip(counts, limits, model.structure.set_rows, strict=True):
+        if count is not None and count > limit:
+            raise PfdaError(
+                f"k={count} is too large: {rows.stop - rows.start} basis functions and "
+                f"{sample.n_subjects} subjects allow at most {limit} components."
+            )
+    return counts
+
+
+def _table(name: str, value: Any, blocks: int) -> Array:
+    """Read penalties or df as (blocks, 2), with NaN where they are open."""
+    form = "(mean, components)"
+    if blocks > 1:
+        form += f", all {blocks} means and then all components, or a {blocks} x 2 array"
+    try:
+        cells = np.array(value, dtype=object)
+        table = np.where(pd.isna(cells), np.nan, cells).astype(float)
+    except (TypeError, ValueError):
+        raise PfdaError(f"{name} must be numbers or None, as {form}; got {value!r}.") from None
+    if table.shape == (2 * blocks,):
+        table = table.reshape(2, blocks).T
+    if table.shape not in ((), (2,), (blocks, 2)):
+        raise PfdaError(f"{name} must be {form}; got {value!r}.")
+    if (table < 0).any() or np.isinf(table).any():
+        raise PfdaError(f"{name} must be finite and not negative; got {value!r}.")
+    return np.broadcast_to(table, (blocks, 2)).copy()
+
+
+def _from_df(df: Array, model: CurveModel, sample: Sample, method: str) -> Array:
+    """Invert trace((B'B + penalty K)^-1 B'B): in the user's units for classic, as R does."""
+    penalties, units = np.full(df.shape, np.nan), model.penalty_units(method)
+    for b, kind in zip(*np.nonzero(~np.isnan(df)), strict=True):
+        block = model.structure.blocks[b]
+        penalties[b, kind] = _penalty_for(df[b, kind], sample.gram(b), block.roughness)
+        if method == "classic":
+            penalties[b, kind] *= units[b, kind] / block.length
+    return penalties
+
+
+def _penalty_for(df: float, gram: Array, roughness: Array) -> float:
+    values, vectors = np.linalg.eigh(gram)
+    design = (vectors * np.sqrt(values * (values > 1e-13 * values.max()))).T
+    return Diagonal.of(design, np.diag(np.sqrt(roughness))).penalty_for(df)
+
+
+def _start(control: Control, free: Array) -> Array:
+    start = np.full(free.shape, np.nan)
+    if control.optim_start is not None:
+        values, count = np.asarray(control.optim_start), int(free.sum())
+        if count == 0 or len(values) not in (1, count):
+            raise PfdaError(f"optim_start has {len(values)} values for {count} open penalties.")
+        start.T[free.T] = values
+    return start

@@ -1,0 +1,1 @@
+"""The curve model on standardised arrays, shared by every curve driver."""

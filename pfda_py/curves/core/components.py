@@ -1,0 +1,84 @@
+"""Principal components: the rotation of the scores that makes each set's loadings orthogonal."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from pfda_py.arrays import Array
+from pfda_py.curves.core.parameters import Parameters
+from pfda_py.curves.core.structure import Structure
+
+
+def orthogonal(structure: Structure, parameters: Parameters) -> Parameters:
+    """The same model, with each set's loadings orthogonal and in order of decreasing size."""
+    rotations = [
+        np.linalg.svd(parameters.loadings[rows, columns], full_matrices=False)[2].T
+        for rows, columns in zip(structure.set_rows, parameters.columns, strict=True)
+    ]
+    return _rotated(parameters, rotations[0] if len(rotations) == 1 else block_diag(*rotations))
+
+
+def aligned(parameters: Parameters, loadings: Array) -> Parameters:
+    """Flip components so that each points the way of the same column of `loadings`."""
+    agreement = (parameters.loadings * loadings).sum(axis=0)
+    return _rotated(parameters, np.diag(np.where(agreement < 0, -1.0, 1.0)))
+
+
+def principal(structure: Structure, parameters: Parameters) -> Parameters:
+    """Orthogonal components, each signed so that its value of largest size is positive."""
+    parameters = orthogonal(structure, parameters)
+    grids = [block.basis(np.linspace(*block.basis.domain, 101)) for block in structure.blocks]
+    values = block_diag(*grids)
+    peaks = np.abs(values @ parameters.loadings).argmax(axis=0)
+    return aligned(parameters, values[peaks].T)
+
+
+def _rotated(parameters: Parameters, rotation: Array) -> Parameters:
+    correlation = parameters.correlation
+    if len(parameters.k) > 1:
+        correlation = rotation.T @ correlation @ rotation
+    return replace(parameters, loadings=parameters.loadings @ rotation, correlation=correlation)
+
+
+def sizes(parameters: Parameters) -> Array:
+    """The standard deviations of the component scores, for orthogonal loadings."""
+    return np.maximum(np.linalg.norm(parameters.loadings, axis=0), 1e-150)
+
+
+def idle_sets(structure: Structure, parameters: Parameters, rows: int, floor: float) -> list[int]:
+    """The score sets with a component at the floor, or too small to show in all rows together."""
+    variances = sizes(orthogonal(structure, parameters)) ** 2
+    least = max(1.01 * floor, parameters.variances.min() / rows)
+    return [s for s, own in enumerate(parameters.columns) if variances[own].min() < least]
+
+
+def component_changes(structure: Structure, parameters: Parameters, changes: Array) -> Array:
+    """First-order changes (n_curve, K, m) of the unit components, for m changes of the factor.
+
+    `changes` is (n_curve, K, m). Each component is an eigenvector of its set's FF'.
+    """
+    result = np.zeros(changes.shape)
+    variances = sizes(parameters) ** 2
+    units = parameters.loadings / np.sqrt(variances)
+    for rows, columns in zip(structure.set_rows, parameters.columns, strict=True):
+        factor, change, own = parameters.factor[rows], changes[rows], units[rows, columns]
+        outside = np.eye(len(own)) - own @ own.T
+        for j in range(columns.start, columns.stop):
+            unit, gaps = units[rows, j], variances[j] - variances[columns]
+            pushed = np.einsum("akm,k->am", change, unit @ factor)
+            pushed += factor @ np.einsum("akm,a->km", change, unit)
+            resolvent = own * (gaps / (gaps**2 + 1e-30)) @ own.T
+            result[rows, j] = (resolvent + outside / max(variances[j], 1e-15)) @ pushed
+    return result
+
+
+def score_covariance_changes(structure: Structure, parameters: Parameters, changes: Array) -> Array:
+    """First-order changes (K, K, m) of the covariance matrix of the component scores."""
+    units = parameters.loadings / sizes(parameters)
+    turned = np.einsum(
+        "ajm,ak->jkm", component_changes(structure, parameters, changes), parameters.factor
+    )
+    turned += np.einsum("aj,akm->jkm", units, changes)
+    half = np.einsum("jkm,lk->jlm", turned, units.T @ parameters.factor)
+    return half + half.transpose(1, 0, 2)

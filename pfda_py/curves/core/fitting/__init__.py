@@ -1,0 +1,1 @@
+"""The estimators of the curve model, and their uncertainty."""

@@ -1,0 +1,104 @@
+"""Quasi-Newton steps up the penalised log likelihood, scaled by the Fisher information."""
+
+from collections import deque
+
+import numpy as np
+
+from pfda_py.arrays import Array
+from pfda_py.curves.core.estep import gradient
+from pfda_py.curves.core.fitting.prior import Prior, inverse
+from pfda_py.curves.core.information import Information
+from pfda_py.curves.core.parameters import Layout, Parameters
+from pfda_py.curves.core.sample import Sample
+
+_MEMORY = 12
+_LOCAL_STEP = 0.3
+_LONGEST_LOG_VARIANCE_STEP = 2.0
+
+
+class Ascent:
+    """The current iterate, and what recent steps have shown of the curvature.
+
+    Fisher scoring alone converges slowly when the model is not quite right. Limited-memory BFGS
+    corrects the information with the latest changes of gradient, at one E-step a step.
+    """
+
+    def __init__(self, sample: Sample, start: Parameters, minimum_variance: float) -> None:
+        self.sample, self.layout = sample, Layout(sample.structure, start.k)
+        self._floor = np.log(minimum_variance)
+        self._history: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
+        self.vector = self._feasible(self.layout.pack(start))
+        self.parameters = self.layout.unpack(self.vector)
+        self.llf, self.gradient = self._evaluate(self.parameters)
+
+    def rescale(self, prior: Prior, fisher: Array, information: Information) -> None:
+        """Take a new approximation to the curvature."""
+        layout, curvature = self.layout, fisher + prior.hessian(self.parameters)
+        # The information vanishes with a component; this part of the Hessian does not.
+        values, vectors = np.linalg.eigh(information.precision - information.outer)
+        excess = vectors * np.maximum(values, 0.0) @ vectors.T
+        rows, columns = layout.entries
+        same = columns[:, None] == columns
+        curvature[layout.loadings, layout.loadings] += excess[np.ix_(rows, rows)] * same
+        self._held = np.zeros(layout.size, dtype=bool)
+        at_floor = self.vector[layout.variances] <= self._floor + 1e-9
+        self._held[layout.variances] = at_floor & (self.gradient[layout.variances] < 0)
+        curvature[self._held, self._held] = 1e30
+        self._scaling = inverse(curvature)
+
+    def direction(self, prior: Prior) -> tuple[Array, float]:
+        """The next step, and twice the gain that it promises."""
+        slope = (self.gradient - prior.gradient(self.vector, self.parameters)) * ~self._held
+        pairs = [(step, change + prior.diagonal * step) for step, change in self._history]
+        usable = [(s, y * ~self._held, s @ y) for s, y in pairs if s @ y > 1e-14]
+        remainder, weights = slope.copy(), []
+        for step, change, curvature in reversed(usable):
+            weights.append(step @ remainder / curvature)
+            remainder -= weights[-1] * change
+        direction = self._scaling @ remainder
+        for (step, change, curvature), weight in zip(usable, reversed(weights), strict=True):
+            direction += step * (weight - change @ direction / curvature)
+        return direction * ~self._held, float(slope @ direction)
+
+    def advance(self, prior: Prior, direction: Array, promise: float) -> bool:
+        """Search along `direction`. False means that the curvature should be taken afresh."""
+        layout = self.layout
+        height = self.llf - prior.value(self.vector, self.parameters)
+        longest = np.abs(direction[layout.variances]).max(initial=_LONGEST_LOG_VARIANCE_STEP)
+        length = _LONGEST_LOG_VARIANCE_STEP / longest
+        for _ in range(30):
+            vector = self._feasible(self.vector + length * direction)
+            parameters = layout.unpack(vector)
+            if len(layout.pairs[0]) and np.linalg.eigvalsh(parameters.correlation).min() < 1e-10:
+                length /= 2
+                continue
+            with np.errstate(divide="ignore", invalid="ignore"):
+                llf, slope = self._evaluate(parameters)
+            if not np.isfinite(llf):
+                length /= 10
+                continue
+            gain = llf - prior.value(vector, parameters) - height
+            if gain >= 1e-4 * length * promise - self.sample.rounding(parameters):
+                return self._accept(vector, parameters, llf, slope) and length > 0.1
+            shorter = length * promise / (2 * (length * promise - gain))
+            length *= np.clip(np.nan_to_num(shorter), 0.1, 0.5)
+        self._history.clear()
+        return False
+
+    def _accept(self, vector: Array, parameters: Parameters, llf: float, slope: Array) -> bool:
+        step = vector - self.vector
+        self._history.append((step, self.gradient - slope))
+        self.vector, self.parameters, self.llf, self.gradient = vector, parameters, llf, slope
+        local = bool(np.linalg.norm(step) < _LOCAL_STEP)
+        if not local:
+            self._history.clear()
+        return local
+
+    def _feasible(self, vector: Array) -> Array:
+        vector[self.layout.variances] = np.maximum(vector[self.layout.variances], self._floor)
+        return vector
+
+    def _evaluate(self, parameters: Parameters) -> tuple[float, Array]:
+        expected = self.sample.expect(parameters)
+        white = gradient(self.sample.structure, parameters, expected)
+        return expected.llf, self.layout.gradient(parameters, white)

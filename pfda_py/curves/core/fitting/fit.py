@@ -1,0 +1,50 @@
+"""What an estimator is given, and what it returns."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from pfda_py.arrays import Array
+from pfda_py.curves.core.information import Information
+from pfda_py.curves.core.parameters import Parameters
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Stopping rules, on the standardised scale. `tick` is called once an iteration."""
+
+    tolerance: float = 1e-5
+    max_iterations: int = 10_000
+    minimum_variance: float = 1e-8
+    tick: Callable[[], None] = lambda: None
+
+    def loosened(self, tolerance: float) -> "Settings":
+        return replace(self, tolerance=max(self.tolerance, tolerance))
+
+    def tightened(self, factor: float) -> "Settings":
+        return replace(self, tolerance=self.tolerance * factor)
+
+    def capped(self, iterations: int) -> "Settings":
+        return replace(self, max_iterations=min(self.max_iterations, iterations))
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A model fitted with fixed numbers of components.
+
+    Attributes
+    ----------
+    penalties, curve_edf : (blocks, 2), for each block's mean and for its components.
+    edf : effective degrees of freedom of all parameters.
+    distance : how far the last iterate is estimated to lie from the solution.
+    information : at or near `parameters`, where the estimator computed it from all subjects.
+    """
+
+    parameters: Parameters
+    penalties: Array
+    llf: float
+    edf: float
+    curve_edf: Array
+    iterations: int
+    distance: float
+    converged: bool
+    information: Information | None = None

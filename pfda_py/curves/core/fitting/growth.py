@@ -1,0 +1,63 @@
+"""Starting values: a mean alone, and then one component at a time."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import eigh
+
+from pfda_py.arrays import Array
+from pfda_py.curves.core.fitting.fit import Fit, Settings
+from pfda_py.curves.core.fitting.marginal import fit_marginal
+from pfda_py.curves.core.parameters import Parameters
+from pfda_py.curves.core.sample import Sample
+
+_FIRST_MEAN_PENALTY = 0.01
+
+
+def fit_mean(sample: Sample, penalties: Array, settings: Settings) -> Fit:
+    """A rough fit with no components. Penalties that are NaN get starting values."""
+    start = np.where(np.isnan(penalties), [_FIRST_MEAN_PENALTY, 1e12], penalties)
+    return fit_marginal(sample, Parameters.null(sample.structure), start, settings.loosened(0.1))
+
+
+def informed(sample: Sample, fit: Fit) -> Fit:
+    """The fit with the information of the whole sample, which a new component starts from."""
+    if fit.information is not None:
+        return fit
+    return replace(fit, information=sample.loosened(1e-3).information(fit.parameters))
+
+
+def add_component(
+    sample: Sample, fit: Fit, score_set: int, free: Array
+) -> tuple[Parameters, Array]:
+    """Start a new component along the direction in which the likelihood rises fastest.
+
+    A free component penalty is first lowered until the new curve has room to bend: one chosen
+    for fewer components may allow only straight lines.
+    """
+    structure, parameters = sample.structure, fit.parameters
+    information = informed(sample, fit).information
+    assert information is not None
+    penalties = fit.penalties.copy()
+    for b, (block, own) in enumerate(zip(structure.blocks, structure.block_rows, strict=True)):
+        bends = np.sort(block.roughness[block.roughness > 0])
+        if block.score_set == score_set and free[b, 1] and len(bends):
+            level = information.precision[own, own].diagonal().mean()
+            level *= parameters.variances[block.response]
+            roomy = 0.1 * level / bends[min(parameters.k[score_set], len(bends) - 1)]
+            penalties[b, 1] = min(penalties[b, 1], roomy)
+    rows = structure.set_rows[score_set]
+    precision = information.precision[rows, rows]
+    stiffness = precision + np.diag(
+        (structure.by_row(penalties[:, 1]) * structure.roughness + 1)[rows]
+    )
+    # When the error variance is nearly zero, rounding can leave the precision indefinite.
+    stiffness += 2 * max(-np.linalg.eigvalsh(precision)[0], 0.0) * np.eye(len(precision))
+    rise = information.outer[rows, rows] - stiffness
+    direction = eigh(rise, stiffness)[1][:, -1]
+    direction /= np.sqrt(max(direction @ precision @ direction, 0.0) + 1e-12)
+    column = np.zeros(structure.n_curve)
+    column[rows] = direction * np.sqrt(
+        sample.n_subjects * max(direction @ rise @ direction / 1.5, 0.05)
+    )
+    return parameters.with_component(score_set, column), penalties

@@ -1,0 +1,86 @@
+"""The marginal method: maximum penalised likelihood, with penalties that tune themselves."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pfda_py.arrays import Array
+from pfda_py.curves.core.fitting.ascent import Ascent
+from pfda_py.curves.core.fitting.fit import Fit, Settings
+from pfda_py.curves.core.fitting.prior import Prior, inverse
+from pfda_py.curves.core.fitting.smoothing import update_penalties
+from pfda_py.curves.core.parameters import Parameters
+from pfda_py.curves.core.sample import Sample
+
+_STEPS_A_ROUND = 4
+_SMOOTHING_ROUNDS = 20
+_SETTLED = 0.1
+_MOST_ROWS = 100_000
+
+
+def fit_marginal(
+    sample: Sample,
+    start: Parameters,
+    penalties: Array,
+    settings: Settings,
+    free: Array | None = None,
+    hopeless: Callable[[float, float], bool] | None = None,
+) -> Fit:
+    """Fit from `start`, choosing the penalties marked `free` and holding the others.
+
+    Each round takes the Fisher information, updates the penalties, and climbs a few steps.
+    The fit is given up once `hopeless` holds of a generous forecast of its llf, and its edf.
+    """
+    sample = sample.loosened(settings.tolerance / 3)
+    ascent = Ascent(sample, start, settings.minimum_variance)
+    layout, prior = ascent.layout, Prior(ascent.layout, penalties)
+    # Likelihoods are compared in absolute terms, so large samples must come closer.
+    rows = min(sample.n_rows, _MOST_ROWS)
+    enough = max(settings.tolerance**2 * rows, sample.rounding(start) / 10)
+    iterations, promise = 0, np.inf
+    for rounds in range(settings.max_iterations):
+        information = sample.rough_information(ascent.parameters)
+        fisher = layout.information(ascent.parameters, information.matrix)
+        settled = True
+        if free is not None and free.any() and rounds < _SMOOTHING_ROUNDS:
+            before = prior.penalties[free]
+            prior = update_penalties(prior, free, ascent.parameters, ascent.gradient, fisher)
+            settled = np.abs(np.log(prior.penalties[free] / before)).max() < _SETTLED
+        ascent.rescale(prior, fisher, information)
+        height = ascent.llf
+        for _ in range(_STEPS_A_ROUND if free is not None else 2 * _STEPS_A_ROUND):
+            direction, promise = ascent.direction(prior)
+            if promise < enough or iterations == settings.max_iterations:
+                break
+            settings.tick()
+            iterations += 1
+            if not ascent.advance(prior, direction, promise):
+                break
+        arrived = promise < enough and settled and abs(ascent.llf - height) < 1.0
+        if arrived or iterations == settings.max_iterations:
+            break
+        if hopeless is not None and rounds > 0:
+            forecast = ascent.llf + 2 * abs(ascent.llf - height) + promise
+            if hopeless(forecast, _shares(fisher, prior, ascent.parameters).sum()):
+                break
+    shares = _shares(fisher, prior, ascent.parameters)
+    curve_edf = (layout.membership @ shares).reshape(-1, 2)
+    distance = float(np.sqrt(abs(promise) / rows))
+    return Fit(
+        ascent.parameters,
+        prior.penalties,
+        ascent.llf,
+        float(shares.sum()),
+        curve_edf,
+        iterations,
+        distance,
+        bool(promise < enough),
+        information if sample.pilot is None else None,
+    )
+
+
+def _shares(fisher: Array, prior: Prior, parameters: Parameters) -> Array:
+    """Each parameter's effective degrees of freedom."""
+    shares = (inverse(fisher + prior.hessian(parameters)) * fisher).sum(axis=1)
+    # With no error variance left, rounding can ruin the information. Every parameter then counts.
+    return shares if np.all(np.abs(shares - 0.5) < 1.5) else np.ones(len(shares))

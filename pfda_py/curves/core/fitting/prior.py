@@ -1,0 +1,82 @@
+"""The penalty that the marginal method subtracts from the log likelihood."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from pfda_py.arrays import Array
+from pfda_py.curves.core.parameters import Layout, Parameters
+
+_RIDGE = 4.0
+# On the probit scale, these keep estimates finite when the outcome is separated.
+LATENT_RIDGE = 0.1
+LATENT_FIXED_RIDGE = 0.02
+_BARRIER = 1.0
+_FAINT_BARRIER = 1e-3
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Half of: the roughness penalties, a ridge on the loadings, and -log det(correlation).
+
+    `penalties` has a row a block and columns (mean, components). The ridge steadies components
+    where data are thin, and the last term keeps score correlations inside (-1, 1). Both go with
+    the component penalty: without it the fit is plain maximum likelihood.
+    """
+
+    layout: Layout
+    penalties: Array
+
+    @cached_property
+    def ridge(self) -> Array:
+        layout, structure = self.layout, self.layout.structure
+        ridge = np.zeros(layout.size)
+        by_block = (self.penalties[:, 1] > 0) * _RIDGE * structure.n_sets / len(structure.blocks)
+        by_row = structure.by_row(by_block)
+        by_row[structure.latent[: structure.n_curve]] = LATENT_RIDGE
+        ridge[layout.fixed] = LATENT_FIXED_RIDGE * structure.latent
+        ridge[layout.loadings] = by_row[layout.entries[0]]
+        return ridge
+
+    @cached_property
+    def diagonal(self) -> Array:
+        return self.penalties.ravel() @ self.layout.roughness + self.ridge
+
+    @property
+    def barrier(self) -> float:
+        return _BARRIER if self.penalties[:, 1].any() else _FAINT_BARRIER
+
+    def value(self, vector: Array, parameters: Parameters) -> float:
+        log_determinant = 2 * np.log(parameters.root.diagonal()).sum()
+        return float(self.diagonal @ vector**2 - self.barrier * log_determinant) / 2
+
+    def gradient(self, vector: Array, parameters: Parameters) -> Array:
+        gradient = self.diagonal * vector
+        if len(self.layout.k) > 1:
+            inverse = np.linalg.inv(parameters.correlation)
+            gradient[self.layout.correlations] -= self.barrier * inverse[self.layout.pairs]
+        return gradient
+
+    def hessian(self, parameters: Parameters) -> Array:
+        hessian = np.diag(self.diagonal)
+        if len(self.layout.k) > 1:
+            inverse, (i, j) = np.linalg.inv(parameters.correlation), self.layout.pairs
+            hessian[self.layout.correlations, self.layout.correlations] = self.barrier * (
+                inverse[np.ix_(i, i)] * inverse[np.ix_(j, j)]
+                + inverse[np.ix_(i, j)] * inverse[np.ix_(j, i)]
+            )
+        return hessian
+
+
+def inverse(precision: Array) -> Array:
+    """Invert a precision matrix that is singular along rotations of the scores at worst."""
+    jitter = 1e-9 * precision.diagonal() + 1e-9
+    root, failed = lapack.dpotrf(precision + np.diag(jitter))
+    if failed:
+        # Rounding has made it indefinite.
+        values, vectors = np.linalg.eigh(precision)
+        return vectors / np.maximum(values, 1e-14 * values.max() + 1e-9) @ vectors.T
+    upper = lapack.dpotri(root, overwrite_c=True)[0]
+    return upper + upper.T - np.diag(upper.diagonal())

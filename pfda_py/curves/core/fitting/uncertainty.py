@@ -1,0 +1,114 @@
+"""The approximate posterior covariance of the parameters, and what it implies for subjects."""
+
+import numpy as np
+from scipy.linalg import orth
+
+from pfda_py.arrays import Array
+from pfda_py.curves.core.components import sizes
+from pfda_py.curves.core.estep import Chunk, Posterior
+from pfda_py.curves.core.fitting.mstep import curve_stiffness
+from pfda_py.curves.core.fitting.prior import Prior, inverse
+from pfda_py.curves.core.fitting.replicates import simulated_information
+from pfda_py.curves.core.information import SubjectTerms, score_jacobian
+from pfda_py.curves.core.parameters import Layout, Parameters
+from pfda_py.curves.core.sample import Sample
+from pfda_py.curves.core.structure import Structure
+
+
+def parameter_covariance(
+    sample: Sample, parameters: Parameters, penalties: Array, classic: bool
+) -> Array:
+    """The inverse of information plus penalty, in white coordinates.
+
+    Counting the penalty as a prior allows for smoothing bias (Wahba, 1983). Rotations of the
+    scores, which change nothing, are projected out.
+    """
+    layout, binary = Layout(sample.structure, parameters.k), any(sample.structure.binary)
+    information = (
+        simulated_information(sample, parameters)
+        if binary
+        else sample.information(parameters).matrix
+    )
+    prior = Prior(layout, penalties * [1, not classic])
+    precision = layout.information(parameters, information) + prior.hessian(parameters)
+    own = precision[layout.loadings, layout.loadings]
+    if classic:
+        own += _classic_curvature(layout, parameters, penalties)
+    # Standardised loadings are of order 1; this bounds those about which the data say nothing.
+    own += np.diag(0.1 * (prior.ridge[layout.loadings] == 0))
+    jacobian = layout.jacobian(parameters)
+    turns = _rotations(parameters.factor)
+    jacobian[layout.white_factor] -= turns @ (turns.T @ jacobian[layout.white_factor])
+    covariance = jacobian @ inverse(precision) @ jacobian.T
+    if penalties[:, 1].any() and not binary:
+        _allow_for_loadings(covariance, layout, sample.coupling(parameters))
+    return covariance
+
+
+def _allow_for_loadings(covariance: Array, layout: Layout, coupling: Array) -> None:
+    """Widen the fixed effects' covariance for their dependence on the estimated loadings.
+
+    As in Kenward and Roger (1997), the term counts twice: the plain covariance is also biased low.
+    """
+    fixed, factor = layout.fixed, layout.white_factor
+    sensitivity = covariance[fixed, fixed] @ coupling
+    covariance[fixed, fixed] += 2 * sensitivity @ covariance[factor, factor] @ sensitivity.T
+
+
+def variance_inflation(sample: Sample, parameters: Parameters, edf: float) -> float:
+    """The factor by which maximum likelihood understates the variance of a new observation.
+
+    Of the rows that the scores leave unexplained, `edf` went on parameters. It is at most 2.
+    """
+    if all(sample.structure.binary):
+        return 1.0
+    left = sample.unexplained_rows(parameters)
+    return float(left / max(left - edf, left / 2))
+
+
+def _classic_curvature(layout: Layout, parameters: Parameters, penalties: Array) -> Array:
+    """The curvature of a penalty on unit components, which ignores their lengths."""
+    rows, columns = layout.entries
+    stiffness = curve_stiffness(layout.structure, parameters, penalties)[:, 1:][layout.entries]
+    units = (parameters.loadings / sizes(parameters))[layout.entries]
+    across = np.eye(len(rows)) - np.outer(units, units) * (columns[:, None] == columns)
+    return across * stiffness @ across
+
+
+def _rotations(factor: Array) -> Array:
+    """An orthonormal basis of the changes of the factor that only rotate the scores."""
+    first, second = np.triu_indices(factor.shape[1], 1)
+    turns, pair = np.zeros((*factor.shape, len(first))), np.arange(len(first))
+    turns[:, first, pair], turns[:, second, pair] = factor[:, second], -factor[:, first]
+    turns = turns.reshape(factor.size, len(first))
+    return orth(turns) if len(first) else turns
+
+
+def subject_covariances(
+    structure: Structure,
+    parameters: Parameters,
+    covariance: Array,
+    chunk: Chunk,
+    scores: Posterior,
+) -> Array:
+    """Covariances (n, n_fixed, n_fixed) of each subject's curve and covariate coefficients.
+
+    The three terms are the uncertainty of the scores, that of the parameters (which also moves
+    the scores), and that of the loadings times that of the scores.
+    """
+    terms = SubjectTerms.of(structure, parameters, chunk, scores)
+    p, total = parameters.factor.shape
+    factor = np.pad(parameters.factor, ((0, structure.n_fixed - p), (0, 0)))
+    loadings = slice(structure.n_fixed, structure.n_fixed + p * total)
+    jacobian = factor @ score_jacobian(structure, parameters, terms)
+    jacobian[:, :, : structure.n_fixed] += np.eye(structure.n_fixed)
+    for a in range(p):
+        jacobian[:, a, loadings.start + a * total : loadings.start + (a + 1) * total] += terms.mean
+    spread = covariance[loadings, loadings].reshape(p, total, p, total)
+    spread = np.tensordot(terms.covariance, spread, ([1, 2], [1, 3]))
+    unexplained = jacobian[:, :, :p]
+    return (
+        factor @ terms.covariance @ factor.T
+        + jacobian @ covariance @ jacobian.transpose(0, 2, 1)
+        + unexplained @ spread @ unexplained.transpose(0, 2, 1)
+    )

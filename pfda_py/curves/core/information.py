@@ -1,0 +1,167 @@
+"""Fisher information, and the derivatives of each subject's scores, in white coordinates.
+
+For a subject with basis B, covariance V, residuals e and white loadings L, write H = B'V^-1 B
+and u = B'V^-1 e. Subjects come first in this module, so that NumPy multiplies stacks of matrices.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pfda_py.arrays import Array
+from pfda_py.curves.core.estep import Chunk, Posterior, response_curves
+from pfda_py.curves.core.parameters import Parameters
+from pfda_py.curves.core.structure import Structure
+
+# A matrix for each of this many subjects stays in the processor's cache.
+_BATCH = 128
+
+
+@dataclass(frozen=True)
+class Information:
+    """Sums over subjects: the Fisher information `matrix`, and `outer`, the sum of uu'."""
+
+    matrix: Array
+    outer: Array
+
+    def __add__(self, other: "Information") -> "Information":
+        return Information(self.matrix + other.matrix, self.outer + other.outer)
+
+    def scaled(self, factor: float) -> "Information":
+        """An estimate for `factor` times the subjects. Noise in `outer` grows with its root."""
+        surprise = (self.outer - self.precision) * np.sqrt(factor)
+        return Information(self.matrix * factor, self.precision * factor + surprise)
+
+    @property
+    def precision(self) -> Array:
+        """The sum of H, which is also the information of the mean curves."""
+        return self.matrix[: len(self.outer), : len(self.outer)]
+
+
+@dataclass(frozen=True)
+class SubjectTerms:
+    """Arrays by subject from which the derivatives are built.
+
+    Attributes
+    ----------
+    mean, covariance : (n, K) and (n, K, K), of the white scores.
+    projected : (n, n_fixed, K), (B, X)'WBL with W the rows' precisions.
+    leverage : (n, n_fixed, K), (B, X)'V^-1 BL.
+    residual : (n, n_curve), u.
+    """
+
+    mean: Array
+    covariance: Array
+    projected: Array
+    leverage: Array
+    residual: Array
+
+    @classmethod
+    def of(
+        cls, structure: Structure, parameters: Parameters, chunk: Chunk, scores: Posterior
+    ) -> "SubjectTerms":
+        total, n = scores.mean.shape
+        projected = np.empty((n, structure.n_fixed, total))
+        residual = np.empty((n, structure.n_curve))
+        for r, products in enumerate(chunk):
+            curves, coefficients = response_curves(structure, parameters, r)
+            rows, variance = structure.response_rows[r], parameters.variances[r]
+            curves = curves / variance
+            both = (products.gram.T @ products.band.linear(curves)).reshape(n, -1, total + 1)
+            projected[:, rows] = both[:, :, 1:]
+            covariates = curves[:, 1:].T @ products.cross[1:]
+            projected[:, structure.covariate_rows[r]] = covariates.transpose(2, 0, 1)
+            residual[:, rows] = products.adjusted(coefficients).T / variance - both[:, :, 0]
+        mean = np.ascontiguousarray(scores.mean.T)
+        covariance = np.ascontiguousarray(scores.covariance.transpose(2, 0, 1))
+        residual -= (projected[:, : structure.n_curve] @ mean[:, :, None])[:, :, 0]
+        return cls(mean, covariance, projected, projected @ covariance, residual)
+
+
+def information(
+    structure: Structure, parameters: Parameters, chunk: Chunk, scores: Posterior
+) -> Information:
+    """The expected information of a chunk's subjects."""
+    terms = SubjectTerms.of(structure, parameters, chunk, scores)
+    fixed = -np.tensordot(terms.leverage, terms.projected, ([0, 2], [0, 2]))
+    for r, products in enumerate(chunk):
+        own = np.r_[structure.response_rows[r], structure.covariate_rows[r]]
+        fixed[np.ix_(own, own)] += products.total_gram / parameters.variances[r]
+    mixed, variances = _variance_information(structure, chunk, scores, terms)
+    loadings = _loading_information(structure, parameters, chunk, terms)
+    a, b = len(fixed), len(fixed) + len(loadings)
+    matrix = np.zeros((b + len(variances),) * 2)
+    matrix[:a, :a], matrix[a:b, a:b], matrix[b:, b:] = fixed, loadings, variances
+    matrix[a:b, b:], matrix[b:, a:b] = mixed, mixed.T
+    return Information(matrix, terms.residual.T @ terms.residual)
+
+
+def _loading_information(
+    structure: Structure, parameters: Parameters, chunk: Chunk, terms: SubjectTerms
+) -> Array:
+    """Entry (a, j), (b, l) is the sum of (L'HL)[j, l] H[a, b] + (HL)[a, l] (HL)[b, j]."""
+    (n, total), p = terms.mean.shape, structure.n_curve
+    leverage = terms.leverage[:, :p]
+    explained = (np.eye(total) - terms.covariance).reshape(n, -1).T
+    weighted = np.zeros((total * total, p, p))
+    for start in range(0, n if total else 0, _BATCH):
+        own = slice(start, start + _BATCH)
+        removed = leverage[own] @ np.ascontiguousarray(terms.projected[own, :p].transpose(0, 2, 1))
+        weighted -= (explained[:, own] @ removed.reshape(-1, p * p)).reshape(-1, p, p)
+    for r, (products, rows) in enumerate(zip(chunk, structure.response_rows, strict=True)):
+        bands = explained @ products.gram.T / parameters.variances[r]
+        weighted[:, rows, rows] += products.band.dense(bands)
+    flat = leverage.reshape(n, -1)
+    swapped = (flat.T @ flat).reshape(p, total, p, total).transpose(0, 3, 2, 1)
+    matrix = weighted.reshape(total, total, p, p).transpose(2, 0, 3, 1) + swapped
+    return matrix.reshape(p * total, p * total)
+
+
+def _variance_information(
+    structure: Structure, chunk: Chunk, scores: Posterior, terms: SubjectTerms
+) -> tuple[Array, Array]:
+    """The information between loadings and log error variances, and among the latter."""
+    leverage = terms.leverage[:, : structure.n_curve]
+    n, p, total = leverage.shape
+    flat = leverage.reshape(n, p * total)
+    shares = [
+        np.ascontiguousarray(precision.transpose(2, 0, 1)) @ terms.covariance
+        for precision in scores.precisions
+    ]
+    mixed = np.empty((*leverage.shape[1:], len(chunk)))
+    variances = np.array([[np.einsum("njl,nlj->", a, b) for a in shares] for b in shares])
+    for r, (share, rows) in enumerate(zip(shares, structure.response_rows, strict=True)):
+        crossed = flat.T @ share.reshape(n, total * total)
+        mixed[..., r] = -np.einsum("ajjl->al", crossed.reshape(p, total, total, total))
+        mixed[rows, :, r] += leverage[:, rows].sum(axis=0)
+        variances[r, r] += chunk[r].count - 2 * np.einsum("njj->", share)
+    return mixed.reshape(-1, len(chunk)), variances / 2
+
+
+def coupling(
+    structure: Structure, parameters: Parameters, chunk: Chunk, scores: Posterior
+) -> Array:
+    """The observed information (n_fixed, n_curve * K) between fixed effects and loadings.
+
+    Its expectation is zero. Entry b, (a, j) is the sum of H[a, b] m[j] + u[a] (HL)[b, j].
+    """
+    terms, p = SubjectTerms.of(structure, parameters, chunk, scores), structure.n_curve
+    observed = np.tensordot(terms.leverage, terms.residual, (0, 0)).transpose(0, 2, 1)
+    scaled = terms.projected[:, :p, :, None] * terms.mean[:, None, None, :]
+    observed -= np.tensordot(terms.leverage, scaled, ([0, 2], [0, 2]))
+    for r, products in enumerate(chunk):
+        rows, weights = structure.response_rows[r], terms.mean / parameters.variances[r]
+        observed[rows, rows] += products.band.dense((products.gram @ weights).T).transpose(1, 2, 0)
+        observed[structure.covariate_rows[r], rows] += products.cross[1:] @ weights
+    return observed.reshape(structure.n_fixed, -1)
+
+
+def score_jacobian(structure: Structure, parameters: Parameters, terms: SubjectTerms) -> Array:
+    """Derivatives (n, K, white) of the posterior means of the white scores."""
+    n, total = terms.mean.shape
+    leverage = terms.leverage.transpose(0, 2, 1)
+    factor = terms.covariance[:, :, None, :] * terms.residual[:, None, :, None]
+    factor -= leverage[:, :, : structure.n_curve, None] * terms.mean[:, None, None, :]
+    pulls = [terms.residual[:, rows] @ parameters.factor[rows] for rows in structure.response_rows]
+    variances = -terms.covariance @ np.stack(pulls, axis=2)
+    return np.concatenate([-leverage, factor.reshape(n, total, -1), variances], axis=2)

@@ -1,0 +1,115 @@
+"""Standardised rows, grouped by subject."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pfda_py.arrays import Array
+from pfda_py.curves.core.products import Band, LocalRows
+
+_CHUNK_SUBJECTS = 2048
+_CHUNK_ROWS = 65536
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
+
+
+def interleaved(ranked: Array) -> Array:
+    """Reorder ranked items so that every stretch of them spans the whole ranking evenly."""
+    return ranked[np.argsort(np.arange(len(ranked)) * _GOLDEN_RATIO % 1)]
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Rows sorted by subject: subject i has rows ``offsets[i]:offsets[i + 1]``.
+
+    `responses` (NaN where missing), `domains` and `covariates` each have a row an observation.
+    """
+
+    responses: Array
+    domains: Array
+    covariates: Array
+    offsets: Array
+
+    @classmethod
+    def group(
+        cls, responses: Array, domains: Array, covariates: Array, subjects: Array, n_subjects: int
+    ) -> "Observations":
+        """Group rows by their subject codes."""
+        offsets = np.append(0, np.cumsum(np.bincount(subjects, minlength=n_subjects)))
+        if np.all(subjects[1:] >= subjects[:-1]):
+            return cls(responses, domains, covariates, offsets)
+        order = np.argsort(subjects, kind="stable")
+        return cls(responses[order], domains[order], covariates[order], offsets)
+
+    @property
+    def n_subjects(self) -> int:
+        return len(self.offsets) - 1
+
+    @property
+    def subjects(self) -> Array:
+        return np.repeat(np.arange(self.n_subjects), np.diff(self.offsets))
+
+    def take(self, subjects: Array) -> "Observations":
+        """The given subjects in the given order; one named twice becomes two, -1 has no rows."""
+        starts = self.offsets[subjects]
+        counts = np.where(subjects < 0, 0, self.offsets[subjects + 1] - starts)
+        offsets = np.append(0, np.cumsum(counts))
+        rows = np.repeat(starts - offsets[:-1], counts) + np.arange(offsets[-1])
+        columns = (self.responses, self.domains, self.covariates)
+        responses, domains, covariates = (values.take(rows, axis=0) for values in columns)
+        return Observations(responses, domains, covariates, offsets)
+
+    def join(self, other: "Observations") -> "Observations":
+        return Observations(
+            np.vstack([self.responses, other.responses]),
+            np.vstack([self.domains, other.domains]),
+            np.vstack([self.covariates, other.covariates]),
+            np.append(self.offsets, other.offsets[1:] + self.offsets[-1]),
+        )
+
+    def alone(self, response: int) -> "Observations":
+        return replace(self, responses=self.responses[:, [response]])
+
+    def in_domain_order(self) -> "Observations":
+        """The same, with each subject's rows in an order that depends on their values alone."""
+        columns = (self.responses, self.domains, self.covariates)
+        order = np.lexsort((*self.covariates.T, *self.responses.T, *self.domains.T, self.subjects))
+        responses, domains, covariates = (values[order] for values in columns)
+        return Observations(responses, domains, covariates, self.offsets)
+
+    def mixed_order(self) -> Array:
+        """An order of the subjects in which every stretch is a fair sample of them all.
+
+        It depends on the data alone, so folds and subsamples ignore labels and row order.
+        """
+        low, high = self.domains[:, 0].min(), self.domains[:, 0].max()
+        weights = np.sqrt(2 + (self.domains[:, 0] - low) / (high - low))
+        values = np.nansum(self.responses + np.pi, axis=1) * weights
+        totals = np.bincount(self.subjects, values, self.n_subjects)
+        return interleaved(np.argsort(totals, kind="stable"))
+
+    def chunks(self) -> Iterator["Observations"]:
+        """Runs of subjects small enough for their work to stay in the processor's cache."""
+        start = 0
+        while start < self.n_subjects:
+            fitting = int(np.searchsorted(self.offsets, self.offsets[start] + _CHUNK_ROWS))
+            stop = min(start + _CHUNK_SUBJECTS, fitting, self.n_subjects)
+            rows = slice(self.offsets[start], self.offsets[stop])
+            offsets = self.offsets[start : stop + 1] - rows.start
+            yield Observations(
+                self.responses[rows], self.domains[rows], self.covariates[rows], offsets
+            )
+            start = stop
+
+    def local_rows(self, band: Band, response: int) -> LocalRows:
+        """The rows at which one response was observed."""
+        missing = np.isnan(self.responses[:, response])
+        rows = np.flatnonzero(~missing) if missing.any() else slice(None)
+        return LocalRows(
+            band,
+            self.n_subjects,
+            self.subjects[rows],
+            *band.local(self.domains[rows]),
+            self.covariates[rows],
+            self.responses[rows, response],
+        )

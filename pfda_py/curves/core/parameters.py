@@ -1,0 +1,167 @@
+"""The parameters of a curve model, and their layout as one vector."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from pfda_py.arrays import Array
+from pfda_py.curves.core.structure import Structure, consecutive
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """Values of the parameters, for scores of unit variance.
+
+    Attributes
+    ----------
+    fixed : (n_fixed,) coefficients of the mean curves, then of the covariates.
+    loadings : (n_curve, sum(k)), zero where a block does not use a score.
+    correlation : (sum(k), sum(k)) of the scores: the identity within each set.
+    variances : (n_responses,) error variances, 1 for a binary response.
+    k : the number of scores in each set.
+    """
+
+    fixed: Array
+    loadings: Array
+    correlation: Array
+    variances: Array
+    k: tuple[int, ...]
+
+    @classmethod
+    def null(cls, structure: Structure) -> "Parameters":
+        """No components and a flat mean."""
+        return cls(
+            np.zeros(structure.n_fixed),
+            np.zeros((structure.n_curve, 0)),
+            np.eye(0),
+            np.ones(structure.n_responses),
+            (0,) * structure.n_sets,
+        )
+
+    @cached_property
+    def root(self) -> Array:
+        """The matrix that turns independent standard normals into the scores."""
+        return np.linalg.cholesky(self.correlation) if len(self.k) > 1 else self.correlation
+
+    @cached_property
+    def factor(self) -> Array:
+        """The loadings of independent standard normal scores."""
+        return self.loadings @ self.root
+
+    @cached_property
+    def columns(self) -> tuple[slice, ...]:
+        return consecutive(self.k)
+
+    def with_component(self, score_set: int, column: Array) -> "Parameters":
+        """Add a score to a set, uncorrelated with the others."""
+        at = self.columns[score_set].stop
+        correlation = np.insert(np.insert(self.correlation, at, 0.0, axis=0), at, 0.0, axis=1)
+        correlation[at, at] = 1.0
+        return replace(
+            self,
+            loadings=np.insert(self.loadings, at, column, axis=1),
+            correlation=correlation,
+            k=tuple(count + (s == score_set) for s, count in enumerate(self.k)),
+        )
+
+
+def side_by_side(structure: Structure, parts: list[Parameters]) -> Parameters:
+    """Join the fits of single responses into one model with uncorrelated score sets."""
+    curves = [part.fixed[: len(part.loadings)] for part in parts]
+    covariates = [part.fixed[len(part.loadings) :] for part in parts]
+    k = tuple(part.k[0] for part in parts)
+    return Parameters(
+        np.concatenate(curves + covariates),
+        block_diag(*(part.loadings for part in parts)),
+        np.eye(sum(k)),
+        np.concatenate([part.variances for part in parts]),
+        k,
+    )
+
+
+class Layout:
+    """The free parameters as a vector: fixed effects, loadings, correlations, log variances.
+
+    The likelihood's derivatives come in *white* coordinates, which are the same for every
+    structure: fixed effects, all entries of `Parameters.factor` by row, each log variance.
+    """
+
+    def __init__(self, structure: Structure, k: tuple[int, ...]) -> None:
+        self.structure, self.k = structure, k
+        sets = np.repeat(np.arange(len(k)), k)
+        row_sets = structure.by_row(np.array([block.score_set for block in structure.blocks]))
+        self.entries = np.nonzero(row_sets[:, None] == sets)
+        self.pairs = np.nonzero(sets[:, None] < sets)
+        groups = structure.variance_groups.shape[1]
+        sizes = [structure.n_fixed, len(self.entries[0]), len(self.pairs[0]), groups]
+        self.fixed, self.loadings, self.correlations, self.variances = consecutive(sizes)
+        self.size = sum(sizes)
+        self.white_factor = slice(structure.n_fixed, structure.n_fixed + structure.n_curve * sum(k))
+        self._is_white = len(k) == 1 and groups == structure.n_responses
+
+    @cached_property
+    def membership(self) -> Array:
+        """A row for each block's mean and then its components: 1 at their coefficients."""
+        structure = self.structure
+        blocks = np.arange(len(structure.blocks))
+        by_block = blocks[:, None] == structure.by_row(blocks)
+        membership = np.zeros((len(blocks), 2, self.size))
+        membership[:, 0, : structure.n_curve] = by_block
+        membership[:, 1, self.loadings] = by_block[:, self.entries[0]]
+        return membership.reshape(-1, self.size)
+
+    @cached_property
+    def roughness(self) -> Array:
+        """For each row of `membership`, the diagonal of its penalty matrix."""
+        structure, roughness = self.structure, np.zeros(self.size)
+        roughness[: structure.n_curve] = structure.roughness
+        roughness[self.loadings] = structure.roughness[self.entries[0]]
+        return self.membership * roughness
+
+    def pack(self, parameters: Parameters) -> Array:
+        groups = self.structure.variance_groups
+        return np.concatenate(
+            [
+                parameters.fixed,
+                parameters.loadings[self.entries],
+                parameters.correlation[self.pairs],
+                np.log(parameters.variances) @ groups / groups.sum(axis=0),
+            ]
+        )
+
+    def unpack(self, vector: Array) -> Parameters:
+        loadings = np.zeros((self.structure.n_curve, sum(self.k)))
+        loadings[self.entries] = vector[self.loadings]
+        correlation = np.eye(sum(self.k))
+        correlation[self.pairs] = correlation[self.pairs[::-1]] = vector[self.correlations]
+        variances = np.exp(self.structure.variance_groups @ vector[self.variances])
+        return Parameters(vector[self.fixed], loadings, correlation, variances, self.k)
+
+    def jacobian(self, parameters: Parameters) -> Array:
+        """Derivatives of the white coordinates with respect to the free parameters."""
+        structure, total = self.structure, sum(self.k)
+        factor = np.zeros((structure.n_curve, total, self.size))
+        rows, columns = self.entries
+        factor[rows, :, np.arange(self.size)[self.loadings]] = parameters.root[columns]
+        first, second = self.pairs
+        half, loadings = np.linalg.inv(parameters.root) / 2, parameters.loadings[:, None, :]
+        factor[:, :, self.correlations] = (
+            loadings[..., first] * half[:, second] + loadings[..., second] * half[:, first]
+        )
+        variances = np.zeros((structure.n_responses, self.size))
+        variances[:, self.variances] = structure.variance_groups
+        fixed = np.eye(structure.n_fixed, self.size)
+        return np.vstack([fixed, factor.reshape(-1, self.size), variances])
+
+    def gradient(self, parameters: Parameters, white: Array) -> Array:
+        """Carry a gradient (or one a row) from white coordinates to the free parameters."""
+        return white if self._is_white else white @ self.jacobian(parameters)
+
+    def information(self, parameters: Parameters, white: Array) -> Array:
+        """Carry an information matrix from white coordinates to the free parameters."""
+        if self._is_white:
+            return white
+        jacobian = self.jacobian(parameters)
+        return jacobian.T @ white @ jacobian

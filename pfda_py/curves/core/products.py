@@ -1,0 +1,168 @@
+"""Each subject's weighted cross-products, which are all that estimation needs of the data."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from pfda_py.arrays import Array
+from pfda_py.basis import Basis
+from pfda_py.curves.core.structure import Block, consecutive
+
+
+@cache
+def triangle(size: int) -> tuple[Array, Array, Array]:
+    """The rows and columns of an upper triangle, and each matrix entry's place among them."""
+    first, second = np.triu_indices(size)
+    places = np.empty((size, size), dtype=np.intp)
+    places[first, second] = places[second, first] = np.arange(len(first))
+    return first, second, places
+
+
+def _raw_form(block: Block) -> tuple[Basis, Array]:
+    """The basis to accumulate in, and the matrix that takes it to the block's basis."""
+    parent = block.basis.parent
+    if parent.width < parent.size:
+        return parent, block.basis.matrix
+    # Nothing is saved with a dense basis, and a Gaussian one is far too ill-conditioned.
+    return block.basis, np.eye(block.size)
+
+
+class Band:
+    """The entries of B'B that can be non-zero, for the raw basis functions B of one response.
+
+    With cubic B-splines these are four diagonals. Storing only them, with subjects on the last
+    axis, turns every sum over a subject's rows into one matrix product for all subjects.
+    """
+
+    def __init__(self, blocks: tuple[Block, ...]) -> None:
+        self.blocks = blocks
+        self.bases, matrices = zip(*map(_raw_form, blocks), strict=True)
+        self.transform = block_diag(*matrices)
+        self.raw = consecutive([basis.size for basis in self.bases])
+        possible = np.ones((len(self.transform),) * 2, dtype=bool)
+        for basis, rows in zip(self.bases, self.raw, strict=True):
+            possible[rows, rows] = np.tri(basis.size, k=basis.width - 1)
+        self.first, self.second = np.nonzero(np.triu(possible))
+        self.size = len(self.first)
+        self.entry = np.zeros(possible.shape, dtype=np.intp)
+        self.entry[self.first, self.second] = np.arange(self.size)
+        self._halve = np.where(self.first == self.second, 0.5, 1.0)[:, None]
+        self._left, self._right = self.transform[self.first], self.transform[self.second]
+
+    def local(self, domains: Array) -> tuple[Array, Array]:
+        """Indices and values, each (width, rows), of the raw functions that are not zero."""
+        indices, values = [], []
+        for block, basis, rows in zip(self.blocks, self.bases, self.raw, strict=True):
+            first, local = basis.local(domains[:, block.domain])
+            indices.append(first + (rows.start + np.arange(len(local)))[:, None])
+            values.append(local)
+        return np.concatenate(indices), np.concatenate(values)
+
+    def quadratic(self, coefficients: Array) -> Array:
+        """Weights (entries, pairs) that turn a band into the upper triangle of C'GC."""
+        left, right = self._left @ coefficients * self._halve, self._right @ coefficients
+        first, second, _ = triangle(coefficients.shape[1])
+        return left[:, first] * right[:, second] + left[:, second] * right[:, first]
+
+    def linear(self, coefficients: Array) -> Array:
+        """Weights (entries, p * m) that turn a band into GC."""
+        left, right = self._left @ coefficients, self._right @ coefficients
+        weights = self._left[:, :, None] * (right * self._halve)[:, None, :]
+        weights += self._right[:, :, None] * (left * self._halve)[:, None, :]
+        return weights.reshape(self.size, -1)
+
+    def dense(self, bands: Array) -> Array:
+        """Turn bands (..., entries) into matrices (..., p, p) in the model's basis."""
+        raw = np.zeros(bands.shape[:-1] + self.entry.shape)
+        raw[..., self.first, self.second] = raw[..., self.second, self.first] = bands
+        return self.transform.T @ raw @ self.transform
+
+
+@dataclass(frozen=True)
+class LocalRows:
+    """The rows of one response for a chunk of subjects, with the basis in its sparse form."""
+
+    band: Band
+    n_subjects: int
+    subjects: Array
+    indices: Array
+    values: Array
+    covariates: Array
+    response: Array
+
+    def curves(self, coefficients: Array) -> Array:
+        """The curves with these coefficients (p, m) at every row: (m, rows)."""
+        raw = np.ascontiguousarray((self.band.transform @ coefficients).T)
+        terms = (raw.take(i, axis=1) * v for i, v in zip(self.indices, self.values, strict=True))
+        return np.asarray(sum(terms))
+
+    def project(self, columns: Array) -> Array:
+        """B' times each of `columns` (m, rows): (p, m)."""
+        indices, size = self.indices.ravel(), len(self.band.entry)
+        raw = [np.bincount(indices, (self.values * column).ravel(), size) for column in columns]
+        return self.band.transform.T @ np.transpose(raw)
+
+    def by_subject(self, values: Array) -> Array:
+        """Sum values (m, rows) over each subject's rows: (m, subjects)."""
+        sums, present = np.zeros((len(values), self.n_subjects)), self._counts > 0
+        starts = np.cumsum(self._counts) - self._counts
+        sums[:, present] = np.add.reduceat(values, starts[present], axis=1)
+        return sums
+
+    def by_row(self, values: Array) -> Array:
+        """Repeat each subject's values (m, subjects) for its rows: (m, rows)."""
+        return np.repeat(values, self._counts, axis=1)
+
+    @cached_property
+    def _counts(self) -> Array:
+        return np.bincount(self.subjects, minlength=self.n_subjects)
+
+
+@dataclass(frozen=True)
+class Products:
+    """Cross-products of one response's rows, with basis B, weights W and D = (y, covariates).
+
+    Attributes
+    ----------
+    gram : (entries, subjects), the band of B'WB.
+    cross : (1 + covariates, p, subjects), D'WB.
+    totals : (1 + covariates, 1 + covariates), D'WD summed over subjects.
+    count : the number of rows.
+    """
+
+    band: Band
+    gram: Array
+    cross: Array
+    totals: Array
+    count: int
+
+    @classmethod
+    def of(cls, rows: LocalRows, weights: Array | None = None) -> "Products":
+        band, n = rows.band, rows.n_subjects
+        weighted = rows.values if weights is None else rows.values * weights
+        gram = np.zeros(band.size * n)
+        for a, (index, value) in enumerate(zip(rows.indices, weighted, strict=True)):
+            cells = (band.entry * n).take(index * len(band.entry) + rows.indices[a:])
+            cells += rows.subjects
+            gram += np.bincount(cells.ravel(), (value * rows.values[a:]).ravel(), len(gram))
+        data = np.vstack([rows.response, rows.covariates.T])
+        cells, size = (rows.indices * n + rows.subjects).ravel(), len(band.entry) * n
+        raw = np.stack([np.bincount(cells, (weighted * d).ravel(), size) for d in data])
+        cross = band.transform.T @ raw.reshape(len(data), -1, n)
+        totals = (data if weights is None else data * weights) @ data.T
+        return cls(band, gram.reshape(-1, n), cross, totals, len(rows.response))
+
+    @cached_property
+    def total_gram(self) -> Array:
+        """(B, covariates)'W(B, covariates) summed over subjects."""
+        cross = self.cross[1:].sum(axis=2)
+        gram = self.band.dense(self.gram.sum(axis=1))
+        return np.block([[gram, cross.T], [cross, self.totals[1:, 1:]]])
+
+    def adjusted(self, coefficients: Array) -> Array:
+        """B'W(y - X beta) for each subject: (p, subjects)."""
+        if not len(coefficients):
+            return self.cross[0]
+        return np.tensordot(np.append(1.0, -coefficients), self.cross, 1)

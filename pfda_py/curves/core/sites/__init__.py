@@ -1,0 +1,1 @@
+"""Rows that are not Gaussian, as the Gaussian rows that stand in for them."""

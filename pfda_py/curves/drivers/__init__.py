@@ -1,0 +1,1 @@
+"""Each curve driver's blocks and score sets."""

@@ -1,0 +1,26 @@
+"""One response as the sum of curves over two domains (Redd, 2010, chapter II)."""
+
+import numpy as np
+from scipy.linalg import null_space
+
+from pfda_py.arrays import Array
+from pfda_py.basis import Basis
+from pfda_py.curves.core.structure import Block
+from pfda_py.design import Design
+
+
+def blocks(design: Design, bases: list[Basis]) -> tuple[Block, ...]:
+    """A block and a score set for each domain. Only the first holds constants."""
+    second = _centred(bases[1], design.rows.domains[:, 1])
+    return Block.from_basis(bases[0]), Block.from_basis(second, domain=1, score_set=1)
+
+
+def _centred(basis: Basis, values: Array) -> Basis:
+    """The functions of a basis that average zero over the observed values."""
+    totals = np.zeros(basis.size)
+    for part in np.array_split(values, len(values) // 30_000 + 1):
+        first, local = basis.local(part)
+        totals += np.bincount(
+            (first + np.arange(len(local))[:, None]).ravel(), local.ravel(), basis.size
+        )
+    return basis.transformed(null_space(totals[None]))

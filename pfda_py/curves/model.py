@@ -1,0 +1,181 @@
+"""A curve model, and its estimate, as the results need them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pfda_py.arrays import Array
+from pfda_py.basis import Basis
+from pfda_py.control import Control
+from pfda_py.curves.core.fitting.fit import Fit, Settings
+from pfda_py.curves.core.observations import Observations
+from pfda_py.curves.core.structure import Structure
+from pfda_py.curves.tuning.search import Trial
+from pfda_py.design import Encoding, Rows
+from pfda_py.design.covariates.rank import unit_triangle
+from pfda_py.design.curves.shapes import Shapes
+from pfda_py.errors import PfdaError, check_choice
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """Centres and scales that take columns to the standardised scale of the core."""
+
+    centres: Array
+    scales: Array
+
+    @classmethod
+    def of(cls, columns: Array, exempt: tuple[bool, ...] | bool = False) -> "Scaling":
+        """Means and standard deviations; `exempt` columns are left as they are."""
+        observed = [column[~np.isnan(column)] for column in columns.T]
+        centres = np.array([column.mean() for column in observed])
+        scales = np.array([column.std() for column in observed])
+        return cls(np.where(exempt, 0.0, centres), np.where(exempt, 1.0, scales))
+
+    def __call__(self, columns: Array) -> Array:
+        return (columns - self.centres) / self.scales
+
+
+@dataclass(frozen=True)
+class Whitening:
+    """Takes covariates to uncorrelated columns of variance 1, each from those up to its own.
+
+    Neither the core's ridge nor its precision then depends on their origins, even in interactions.
+    """
+
+    centres: Array
+    matrix: Array
+
+    @classmethod
+    def of(cls, columns: Array) -> "Whitening":
+        if not columns.size:
+            return cls(np.empty(0), np.empty((0, 0)))
+        triangle = unit_triangle(columns)
+        triangle *= np.sign(triangle.diagonal())[:, None]
+        return cls(columns.mean(axis=0), np.linalg.inv(triangle) / columns.std(axis=0)[:, None])
+
+    def __call__(self, columns: Array) -> Array:
+        return (columns - self.centres) @ self.matrix
+
+
+@dataclass(frozen=True)
+class CurveModel:
+    """What was fitted: ``fit.model``.
+
+    `mean_multipliers` are the average covariates, without their shapes over a domain.
+    """
+
+    driver: str
+    encoding: Encoding
+    bases: tuple[Basis, ...]
+    structure: Structure
+    response_scaling: Scaling
+    covariate_scaling: Whitening
+    mean_multipliers: Array
+
+    @property
+    def formula(self) -> str:
+        return self.encoding.formula.text
+
+    @property
+    def endog_names(self) -> str | list[str]:
+        """The response's name, or a list if there are several."""
+        names = self.encoding.response_names
+        return names[0] if len(names) == 1 else list(names)
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The names of the coefficients, each after its response's if there are several."""
+        responses, names = self.encoding.response_names, self.encoding.covariate_names
+        if len(responses) == 1:
+            return list(names)
+        return [f"{response}:{name}" for response in responses for name in names]
+
+    @property
+    def block_names(self) -> tuple[str, ...]:
+        """What `of=` calls each block."""
+        encoding = self.encoding
+        return encoding.domain_names if len(encoding.axes) > 1 else encoding.response_names
+
+    @cached_property
+    def shapes(self) -> Shapes:
+        return Shapes(self.encoding)
+
+    @cached_property
+    def block_scales(self) -> Array:
+        """For each block, the size in the user's units of a standardised curve of unit norm."""
+        scales = self.response_scaling.scales
+        return np.array([scales[b.response] * np.sqrt(b.length) for b in self.structure.blocks])
+
+    def penalty_units(self, method: str) -> Array:
+        """What multiplies the user's penalties (blocks, 2) to give the core's."""
+        units = self.block_scales**2
+        return np.column_stack([units, np.ones(len(units)) if method == "classic" else units])
+
+    def find_block(self, of: str | None) -> int:
+        """The block that `of` names."""
+        if len(self.structure.blocks) == 1 and of in self.encoding.domain_names:
+            return 0
+        return find(of, self.block_names)
+
+    def find_response(self, of: str | None) -> int:
+        """The response that `of` names."""
+        return find(of, self.encoding.response_names)
+
+    def standard_covariates(self, covariates: Array, domains: Array) -> Array:
+        """Rows of covariates as the core takes them."""
+        return self.covariate_scaling(
+            self.shapes.centred(covariates, domains, self.mean_multipliers)
+        )
+
+    def observations(self, rows: Rows) -> Observations:
+        """Standardise rows with responses and group them by subject."""
+        return Observations.group(
+            self.response_scaling(rows.responses),
+            rows.domains,
+            self.standard_covariates(rows.covariates, rows.domains),
+            rows.subjects,
+            len(rows.ids),
+        )
+
+
+def find(of: str | None, names: tuple[str, ...]) -> int:
+    """The place of `of` among `names`; it may be left out if there is only one."""
+    if of is None and len(names) > 1:
+        choices = " or ".join(f"of={name!r}" for name in names[:6])
+        raise PfdaError(f"Say which you mean: {choices}{' or another' * (len(names) > 6)}.")
+    if of is None:
+        return 0
+    check_choice("of", of, names)
+    return names.index(of)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A finished fit on the standardised scale, with its components principal.
+
+    Attributes
+    ----------
+    covariance : of the parameters, in white coordinates.
+    inflation : the small-sample factor on the variance of a new observation.
+    counts : the number of observed values of each response.
+    notes : remarks for the summary.
+    """
+
+    method: str
+    control: Control
+    fit: Fit
+    covariance: Array
+    inflation: float
+    trials: tuple[Trial, ...]
+    counts: Array
+    n_subjects: int
+    dropped_rows: int
+    lost_subjects: int
+    notes: tuple[str, ...]
+
+
+def settings_of(control: Control) -> Settings:
+    """The controls that the core's loops read."""
+    return Settings(control.convergence_tolerance, control.max_iterations, control.minimum_variance)

@@ -1,0 +1,279 @@
+"""The part of a curve result that describes the population: statistics, means and components."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pfda_py.arrays import Array
+from pfda_py.basis import Basis
+from pfda_py.curves.bases import by_name
+from pfda_py.curves.core.components import sizes
+from pfda_py.curves.model import CurveModel, Estimate
+from pfda_py.curves.results.population import Population
+from pfda_py.curves.results.query import Query
+from pfda_py.curves.tuning.search import Trial
+from pfda_py.errors import PfdaError
+from pfda_py.results.bands import band_frame, normal_critical
+from pfda_py.results.base import Results
+from pfda_py.results.prediction import probability
+
+
+class CurveEstimates(Results):
+    """What a curve model says of the population. It needs no subject's data."""
+
+    model: CurveModel
+
+    def __init__(self, model: CurveModel, estimate: Estimate) -> None:
+        self.model, self._estimate = model, estimate
+        self._population = Population(model, estimate.fit.parameters)
+
+    @property
+    def method(self) -> str:
+        """The estimator: "marginal" or "classic"."""
+        return self._estimate.method
+
+    @property
+    def k(self) -> int | tuple[int, ...]:
+        """The number of components, or a pair for two score sets."""
+        return _one_or_all(self._estimate.fit.parameters.k)
+
+    @property
+    def penalties(self) -> tuple[float, ...]:
+        """The penalties of the means and then of the components, as `pfda` takes them."""
+        return self._user_penalties(self._estimate.fit.penalties)
+
+    @property
+    def n_subjects(self) -> int:
+        """The number of subjects fitted."""
+        return self._estimate.n_subjects
+
+    @property
+    def nobs(self) -> int:
+        """The number of observed response values that were fitted."""
+        return int(self._estimate.counts.sum())
+
+    @property
+    def llf(self) -> float:
+        """The log likelihood, with every constant and without the penalties."""
+        return float(self._estimate.fit.llf - self._log_scales.sum())
+
+    @property
+    def edf(self) -> float:
+        """The effective number of parameters, which AIC and BIC charge for."""
+        return float(self._estimate.fit.edf)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the final fit met the convergence tolerance."""
+        return self._estimate.fit.converged
+
+    @property
+    def scale(self) -> Any:
+        """The error variance; a Series by response if there are several."""
+        variances = self._estimate.fit.parameters.variances * self.model.response_scaling.scales**2
+        if len(variances) == 1:
+            return float(variances[0])
+        return pd.Series(variances, list(self.model.encoding.response_names), name="scale")
+
+    @property
+    def variances(self) -> "pd.Series[float]":
+        """The variance of each component's scores."""
+        return pd.Series(self._population.deviations**2, self._population.labels, name="variance")
+
+    @property
+    def explained_variance_ratio(self) -> "pd.Series[float]":
+        """Each component's share of the variance of its score set."""
+        return pd.Series(self._population.shares, self._population.labels, name="share", copy=True)
+
+    @property
+    def selection(self) -> pd.DataFrame:
+        """The candidates compared, a row each, with their criterion: lower is better.
+
+        Of a pair, a k of 0 marks a response that was left out while the other's k was chosen.
+        """
+        return pd.DataFrame(map(self._selection_row, self._estimate.trials))
+
+    @property
+    def basis(self) -> Basis | tuple[Basis, ...]:
+        """The basis that was used, or a pair for two domains, as `pfda` takes it."""
+        return self.model.bases[0] if len(self.model.bases) == 1 else self.model.bases
+
+    @property
+    def score_correlation(self) -> pd.DataFrame:
+        """Correlations between the scores of the first set (rows) and the second (columns)."""
+        (first, second), labels = self._two_sets(), self._population.labels
+        correlation = self._estimate.fit.parameters.correlation[first, second]
+        return pd.DataFrame(correlation, labels[first], labels[second], copy=True)
+
+    def score_correlation_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The score correlations, a row a pair, with intervals from Fisher's transformation."""
+        correlation = self.score_correlation
+        changes = self._population.score_changes(self._factor_changes)[1][self._two_sets()]
+        estimate, se = correlation.to_numpy(), np.linalg.norm(changes, axis=2)
+        centre, margin = np.arctanh(estimate), normal_critical(alpha) * se / (1 - estimate**2)
+        columns = np.stack([estimate, se, np.tanh(centre - margin), np.tanh(centre + margin)], 2)
+        return band_frame(columns, correlation.index, correlation.columns)
+
+    @property
+    def response_shares(self) -> pd.DataFrame:
+        """Each response's share (rows) of each component (columns), as the fit weighs them."""
+        squares = self._estimate.fit.parameters.loadings**2
+        shares = np.array([squares[own].sum(axis=0) for own in self.model.structure.response_rows])
+        names = list(self.model.encoding.response_names)
+        return pd.DataFrame(
+            shares / sizes(self._estimate.fit.parameters) ** 2, names, self._population.labels
+        )
+
+    def mean_curve(
+        self,
+        at: Any = None,
+        *,
+        of: str | None = None,
+        deriv: int = 0,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        covariates: str = "zero",
+    ) -> pd.DataFrame:
+        """The mean curve with a confidence band.
+
+        Parameters
+        ----------
+        at : scalar or sequence, optional
+            Points of the domain, in the type that was fitted. By default 101 even ones.
+        of : str, optional
+            The response, or in an additive model the domain. Needed only if there are several.
+        deriv : int
+            The order of the derivative.
+        alpha : float
+            The band has level 1 - alpha.
+        simultaneous : bool
+            Whether the band holds over the whole domain at once, or point by point.
+        covariates : {"zero", "mean"}
+            Show the curve with every covariate column at zero, as an intercept, or at its mean.
+            Functions of the domain, as in ``arm:t``, are computed along the curve.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by the domain, with columns estimate, se, lower and upper.
+        """
+        query = Query.read(self._population, at, of, deriv, alpha, simultaneous)
+        fixed = self._estimate.fit.parameters.fixed
+        covariance = self._estimate.covariance[: len(fixed), : len(fixed)]
+        columns = query.level_bands(query.reference(covariates), fixed, covariance)
+        return band_frame(columns, query.index)
+
+    def probability_curve(
+        self,
+        at: Any = None,
+        *,
+        of: str | None = None,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        covariates: str = "zero",
+    ) -> pd.DataFrame:
+        """The share of ones among all subjects, for a binary response. See `mean_curve`."""
+        query, structure = (
+            Query.read(self._population, at, of, 0, alpha, simultaneous),
+            self.model.structure,
+        )
+        if (
+            self.driver == "additive"
+            or not structure.binary[structure.blocks[query.block].response]
+        ):
+            raise PfdaError("probability_curve needs a binary response over one domain.")
+        probits = query.probability_bands(query.reference(covariates), self._estimate.covariance)
+        columns = probability(probits)
+        columns[:, 1] = probits[:, 1] * np.exp(-(probits[:, 0] ** 2) / 2) / np.sqrt(2 * np.pi)
+        return band_frame(columns, query.index)
+
+    def component_curves(
+        self,
+        at: Any = None,
+        *,
+        of: str | None = None,
+        deriv: int = 0,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
+        """The components with bands, indexed by (component, domain). See `mean_curve`.
+
+        Each has unit integral of its square, and its value of largest size is positive. A band
+        means little for a component whose variance is close to another's.
+        """
+        query = Query.read(self._population, at, of, deriv, alpha, simultaneous)
+        own = query.rows, query.columns
+        changes = self._population.component_changes(self._factor_changes)[own].transpose(1, 0, 2)
+        covariance = changes @ changes.transpose(0, 2, 1)
+        columns = query.shape_bands(self._population.components[own].T, covariance)
+        return band_frame(columns, query.labels, query.index)
+
+    def covariance(self, at: Any = None, *, of: str | None = None) -> pd.DataFrame:
+        """The covariance of the subjects' curves between points `at`, without the error."""
+        query = Query.read(self._population, at, of)
+        surface = self._population.surface(query.block, query.block, query.points, query.points)
+        return pd.DataFrame(surface, query.index, query.index)
+
+    def cross_correlation(self, at: Any = None, *, of: Any = None) -> pd.DataFrame:
+        """The correlation of one block's curve (rows) with another's (columns), without errors.
+
+        `of` names the two, and is needed only among three or more responses. For two domains
+        `at` is a pair of sequences, or a dict by name.
+        """
+        names, domains = self.model.block_names, self.model.encoding.domain_names
+        pair = names if of is None else of
+        if isinstance(pair, str) or len(pair) != 2:
+            raise PfdaError(f"A cross-correlation needs two curves, as of=(a, b), among {names}.")
+        points = dict(zip(names, by_name("at", at, domains), strict=True)) if domains[1:] else {}
+        a, b = (
+            Query.read(self._population, points.get(name) if points else at, name) for name in pair
+        )
+        surface = self._population.surface
+        deviations = [np.sqrt(self._population.variance(q.block, q.points)) for q in (a, b)]
+        correlation = surface(a.block, b.block, a.points, b.points) / np.outer(*deviations)
+        return pd.DataFrame(correlation, a.index, b.index)
+
+    def _two_sets(self) -> tuple[slice, ...]:
+        if self.model.structure.n_sets == 1:
+            raise PfdaError(f"The {self.driver} driver has one set of scores, all uncorrelated.")
+        return self._estimate.fit.parameters.columns
+
+    def _selection_row(self, trial: Trial) -> dict[str, object]:
+        fitted = np.array(trial.k) > 0 if 0 in trial.k else slice(None)
+        shift = self._log_scales[fitted].sum()
+        return trial.basis | {
+            "k": _one_or_all(trial.k),
+            "penalties": self._user_penalties(trial.penalties),
+            "llf": trial.llf - shift,
+            "edf": trial.edf,
+            "criterion": trial.criterion + 2 * shift,
+            "chosen": trial.chosen,
+        }
+
+    @property
+    def _coefficients(self) -> tuple[Array, Array]:
+        structure, units = self.model.structure, self._population.coefficient_units
+        own = slice(structure.n_curve, structure.n_fixed)
+        covariance = units @ self._estimate.covariance[own, own] @ units.T
+        return self._population.coefficients, covariance
+
+    @cached_property
+    def _factor_changes(self) -> Array:
+        """Changes (n_curve, K, m) of the loadings whose outer products sum to their covariance."""
+        factor, start = self._estimate.fit.parameters.factor, self.model.structure.n_fixed
+        own = slice(start, start + factor.size)
+        values, vectors = np.linalg.eigh(self._estimate.covariance[own, own])
+        return (vectors * np.sqrt(np.maximum(values, 0.0))).reshape(*factor.shape, -1)
+
+    @property
+    def _log_scales(self) -> Array:
+        return self._estimate.counts * np.log(self.model.response_scaling.scales)
+
+    def _user_penalties(self, penalties: Array) -> tuple[float, ...]:
+        return tuple((penalties / self.model.penalty_units(self.method)).T.ravel().tolist())
+
+
+def _one_or_all(k: tuple[int, ...]) -> int | tuple[int, ...]:
+    return k[0] if len(k) == 1 else k

@@ -1,0 +1,138 @@
+"""Means and components in the user's units, as linear functions of the core's coefficients."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pfda_py.arrays import Array
+from pfda_py.curves.core.components import component_changes, score_covariance_changes, sizes
+from pfda_py.curves.core.parameters import Parameters
+from pfda_py.curves.model import CurveModel
+
+_STEP = 1e-6
+
+
+@dataclass(frozen=True)
+class Population:
+    """One set of principal parameters of a model."""
+
+    model: CurveModel
+    parameters: Parameters
+
+    @cached_property
+    def labels(self) -> list[str]:
+        k = self.parameters.k
+        prefixes = [""] if len(k) == 1 else [f"{name}:" for name in self.model.block_names]
+        return [f"{p}PC{j + 1}" for p, count in zip(prefixes, k, strict=True) for j in range(count)]
+
+    @cached_property
+    def _metric(self) -> Array:
+        return self.model.structure.by_row(self.model.block_scales**2)
+
+    @cached_property
+    def _units(self) -> Array:
+        return self.parameters.loadings / sizes(self.parameters)
+
+    @cached_property
+    def _norms(self) -> Array:
+        return np.sqrt(np.maximum(self._metric @ self._units**2, 1e-300))
+
+    @cached_property
+    def deviations(self) -> Array:
+        """The standard deviation of each component's scores."""
+        return sizes(self.parameters) * self._norms
+
+    @cached_property
+    def components(self) -> Array:
+        """Coefficients (n_curve, K) of the components, each with unit integral of its square."""
+        return self._units / self._norms
+
+    @cached_property
+    def shares(self) -> Array:
+        """Each component's share of its set's variance, on the standardised scale."""
+        variances = sizes(self.parameters) ** 2
+        return np.concatenate([variances[c] / variances[c].sum() for c in self.parameters.columns])
+
+    @cached_property
+    def coefficient_units(self) -> Array:
+        """The matrix that takes the standardised covariate coefficients to the user's units."""
+        model = self.model
+        return np.kron(np.diag(model.response_scaling.scales), model.covariate_scaling.matrix)
+
+    @property
+    def coefficients(self) -> Array:
+        return self.coefficient_units @ self.parameters.fixed[self.model.structure.n_curve :]
+
+    def columns(self, block: int) -> slice:
+        """The components that a block carries."""
+        return self.parameters.columns[self.model.structure.blocks[block].score_set]
+
+    def basis(self, block: int, points: Array, deriv: int = 0) -> Array:
+        """What takes a block's coefficients to a curve in the response's units."""
+        own = self.model.structure.blocks[block]
+        return own.basis(points, deriv) * self.model.response_scaling.scales[own.response]
+
+    def design(
+        self, block: int, points: Array, deriv: int, multipliers: Array
+    ) -> tuple[Array, float]:
+        """A block's curve is ``matrix @ fixed + offset``, with matrix (..., points, n_fixed).
+
+        A response's first block carries its level. Each carries the covariates that have a shape
+        over its domain. `multipliers` are (..., 1 or points, q).
+        """
+        model, structure = self.model, self.model.structure
+        own, scaling = structure.blocks[block], model.response_scaling
+        level = own is structure.blocks_of(own.response)[0] and deriv == 0
+        plain = multipliers * (model.shapes.crossed < 0) - model.covariate_scaling.centres
+        shaped = multipliers - model.shapes.held(model.mean_multipliers)
+        covariates = shaped * self._shapes(block, points, deriv) + level * plain
+        matrix = np.zeros((*covariates.shape[:-2], len(points), structure.n_fixed))
+        matrix[..., structure.block_rows[block]] = self.basis(block, points, deriv)
+        units = scaling.scales[own.response] * model.covariate_scaling.matrix
+        matrix[..., structure.covariate_rows[own.response]] = covariates @ units
+        return matrix, level * float(scaling.centres[own.response])
+
+    def _shapes(self, block: int, points: Array, deriv: int) -> Array:
+        """The covariates' shapes, or their derivatives by differences within the domain.
+
+        Of the differences to the left and right the smaller is taken, which passes over a step.
+        """
+        own, shapes = self.model.structure.blocks[block], self.model.shapes.at
+        if deriv == 0:
+            return shapes(own.domain, points)
+        (low, high), reach = own.basis.domain, own.length * _STEP ** (1 / deriv)
+        ends = np.minimum(low, points), np.maximum(high, points) - reach * (1 + _STEP)
+        sides = []
+        for first in (np.clip(points - reach, *ends), np.clip(points, *ends)):
+            values = [shapes(own.domain, first + reach * j / deriv) for j in range(deriv + 1)]
+            sides.append(np.diff(values, deriv, axis=0)[0] * (deriv / reach) ** deriv)
+        return np.where(np.abs(sides[0]) < np.abs(sides[1]), *sides)
+
+    def surface(self, first: int, second: int, rows: Array, columns: Array) -> Array:
+        """The covariance of one block's curve at `rows` with another's at `columns`."""
+        factor, own = self.parameters.factor, self.model.structure.block_rows
+        left = self.basis(first, rows) @ factor[own[first]]
+        return left @ (self.basis(second, columns) @ factor[own[second]]).T
+
+    def variance(self, block: int, points: Array) -> Array:
+        """The variance between subjects of a block's curve: the diagonal of its `surface`."""
+        factor = self.parameters.factor[self.model.structure.block_rows[block]]
+        return np.square(self.basis(block, points) @ factor).sum(axis=1)
+
+    def component_changes(self, changes: Array) -> Array:
+        """First-order changes (n_curve, K, m) of `components`, for changes of the factor."""
+        turned = component_changes(self.model.structure, self.parameters, changes)
+        stretch = np.einsum("aj,ajm->jm", self._metric[:, None] * self._units, turned)
+        return (
+            turned - self._units[:, :, None] * stretch / self._norms[:, None] ** 2
+        ) / self._norms[:, None]
+
+    def score_changes(self, changes: Array) -> tuple[Array, Array]:
+        """First-order changes of scaled log variances (K, m) and correlations (K, K, m)."""
+        structure, parameters, size = self.model.structure, self.parameters, sizes(self.parameters)
+        relative = score_covariance_changes(structure, parameters, changes)
+        relative /= np.maximum(np.outer(size, size), 1e-30)[:, :, None]
+        logs = np.einsum("jjm->jm", relative)
+        correlations = relative - parameters.correlation[:, :, None] * (logs + logs[:, None]) / 2
+        return logs, correlations

@@ -1,0 +1,248 @@
+"""The part of a curve result that describes subjects: scores, curves and predictions."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pfda_py.arrays import Array
+from pfda_py.checks import random_generator, whole_number
+from pfda_py.curves.core.observations import Observations
+from pfda_py.curves.model import CurveModel, Estimate
+from pfda_py.curves.results.bootstrap import Bootstrap, resample
+from pfda_py.curves.results.estimates import CurveEstimates
+from pfda_py.curves.results.query import Query
+from pfda_py.curves.results.simulation import as_observed, draw_responses
+from pfda_py.curves.results.subjects import Subjects
+from pfda_py.design import Design, Rows
+from pfda_py.design.columns.labels import read_subjects
+from pfda_py.design.columns.table import as_frame, read_table
+from pfda_py.errors import DataError, warn
+from pfda_py.results.bands import band_frame, warn_outside
+from pfda_py.results.prediction import NormalPrediction, Prediction, Probabilities, probability
+from pfda_py.results.saving import present
+
+
+class CurvePredictions(CurveEstimates):
+    """What a curve model says of subjects, fitted or new."""
+
+    def __init__(self, model: CurveModel, estimate: Estimate, design: Design | None) -> None:
+        super().__init__(model, estimate)
+        self._data = design
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """The posterior means of the scores: subjects by components."""
+        return self._scores[0].copy()
+
+    @property
+    def scores_se(self) -> pd.DataFrame:
+        """The posterior standard deviations of the scores, given the estimated components."""
+        return self._scores[1].copy()
+
+    @property
+    def fittedvalues(self) -> Any:
+        """The prediction for each row that was fitted; a column a response if there are several."""
+        return self._by_row(self._fitted, self._fitted_index)
+
+    @property
+    def resid(self) -> Any:
+        """The responses less `fittedvalues`."""
+        return self._by_row(self._design.rows.responses - self._fitted, self._fitted_index)
+
+    def subject_curves(
+        self,
+        subjects: Any = None,
+        at: Any = None,
+        *,
+        of: str | None = None,
+        deriv: int = 0,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
+        """Subjects' own curves with bands, indexed by (subject, domain). See `mean_curve`.
+
+        `subjects` is an id or a list of ids; by default everyone. Each curve is at the subject's
+        average covariates. Bands allow for the uncertainty of scores, mean and components.
+        """
+        query = Query.read(self._population, at, of, deriv, alpha, simultaneous)
+        which = self._find_subjects(subjects)
+        query.warn_of_frozen_terms()
+        covariates = self._design.multipliers[which, None]
+        columns = np.empty((len(which), len(query.points), 4))
+        for batch in self._subjects.batches(which, uncertain=True):
+            assert batch.covariances is not None
+            own = covariates[batch.subjects]
+            columns[batch.subjects] = query.level_bands(own, batch.coefficients, batch.covariances)
+        return band_frame(columns, self._subjects.ids[which], query.index)
+
+    def predict(self, new: Any = None, *, given: Any = None) -> Any:
+        """Predict the response at each row of `new`.
+
+        Parameters
+        ----------
+        new : frame, optional
+            The domain, covariates and subject of each row; by default the fitted rows. A subject
+            seen in the fit keeps its scores; any other, or a row without one, gets the population
+            curve. Responses in `new` are ignored, and a row with a missing value gets NaN.
+        given : frame, optional
+            Rows with responses. Their subjects are scored from these rows instead.
+
+        Returns
+        -------
+        Series, or a DataFrame with a column a response
+        """
+        rows = self._new_rows(new)
+        means = self._expected(self._scored(given, rows), rows)
+        return self._by_row(*self._spread(means, rows, new))
+
+    def get_prediction(
+        self, new: Any = None, *, given: Any = None, of: str | None = None
+    ) -> Prediction:
+        """Like `predict` for the response `of`, with intervals: call ``summary_frame()`` on it.
+
+        For a subject with no data the intervals include the variation between subjects.
+        """
+        r, rows = self.model.find_response(of), self._new_rows(new)
+        moments = self._scored(given, rows).predict(rows, uncertain=True)[:, :, r].T
+        spread, index = self._spread(moments, rows, new)
+        mean, of_scores, variance = spread.T
+        if self.model.structure.binary[r]:
+            return Probabilities.of(mean, of_scores, variance, index)
+        scaling, estimate = self.model.response_scaling, self._estimate
+        total = (variance + estimate.fit.parameters.variances[r]) * estimate.inflation
+        log_variance = estimate.covariance.diagonal()[r - len(scaling.scales)]
+        df = max(2 / log_variance, self.n_subjects - 1)
+        se_mean, se_obs = np.sqrt([variance, total]) * scaling.scales[r]
+        return NormalPrediction(
+            mean * scaling.scales[r] + scaling.centres[r], se_mean, index, se_obs, df
+        )
+
+    def transform(self, new: Any) -> pd.DataFrame:
+        """The scores of the subjects in `new`, a long frame with responses, without refitting."""
+        return self._subjects_of(self._encode(new, responses=True)).scores()[0]
+
+    def simulate(self, new: Any = None, *, seed: Any = None) -> pd.DataFrame:
+        """Draw responses at the rows of `new` (by default the fitted rows), with fresh scores.
+
+        Returns the rows with a column for each response, named as in the formula: a transformed
+        response such as ``np.log(bili)`` is drawn on that scale, and replaces ``bili``. The same
+        formula fits the result.
+        """
+        rows, encoding = self._new_rows(new), self.model.encoding
+        values = draw_responses(self._population, rows, random_generator(seed))
+        values, index = self._spread(values, rows, new)
+        if new is None:
+            values[np.isnan(rows.responses)] = np.nan
+            frame = self._design.frame.iloc[rows.positions].set_axis(index)
+            frame = frame[[name for name in frame if name in encoding.predictor_columns]]
+        else:
+            sources = {name for v in encoding.response_variables for name in v.columns}
+            stale = sources - encoding.predictor_columns - set(encoding.response_names)
+            frame = as_frame(new).drop(columns=list(stale), errors="ignore")
+        columns = map(as_observed, values.T, encoding.levels)
+        return frame.assign(**dict(zip(encoding.response_names, columns, strict=True)))
+
+    def bootstrap(
+        self, n: int, *, seed: Any = None, n_jobs: int | None = None, progress: bool | None = None
+    ) -> Bootstrap:
+        """Refit on `n` resamples of the subjects. `n_jobs` defaults to the fit's control."""
+        seeds = random_generator(seed).spawn(whole_number("n", n, 2))
+        control = self._estimate.control
+        workers = control.n_jobs if n_jobs is None else replace(control, n_jobs=n_jobs).n_jobs
+        observations = self._subjects.observations
+        return resample(self._population, self._estimate, observations, seeds, workers, progress)
+
+    @property
+    def _parts(self) -> tuple[Any, ...]:
+        return self.model, self._estimate, self._data
+
+    @property
+    def _design(self) -> Design:
+        return present(self._data)
+
+    @cached_property
+    def _subjects(self) -> Subjects:
+        return self._subjects_of(self._design.rows)
+
+    @cached_property
+    def _scores(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        return self._subjects.scores()
+
+    @cached_property
+    def _fitted(self) -> Array:
+        return self._expected(self._subjects, self._design.rows)
+
+    @property
+    def _fitted_index(self) -> "pd.Index[Any]":
+        rows = self._design.rows
+        return rows.index[rows.positions] if self._design.dropped_rows else rows.index
+
+    def _subjects_of(self, rows: Rows) -> Subjects:
+        observations = self.model.observations(rows)
+        return Subjects(self._population, self._estimate.covariance, observations, rows.ids)
+
+    def _scored(self, given: Any, rows: Rows) -> Subjects:
+        known = self._nobody if self._data is None else self._subjects
+        if given is None:
+            return known
+        seen = self._encode(given, responses=True)
+        if len(seen.ids) and len(rows.subjects) and not seen.ids.isin(rows.ids).any():
+            warn(f"given= is not used: no {seen.ids.name} in it is among the rows to predict.")
+        name = self.model.encoding.subject_name
+        return known.updated(seen, read_subjects(read_table(given, [name])[name], name).values)
+
+    @property
+    def _nobody(self) -> Subjects:
+        structure = self.model.structure
+        widths = structure.n_responses, len(self.model.bases), structure.n_covariates
+        responses, domains, covariates = (np.empty((0, width)) for width in widths)
+        observations = Observations(responses, domains, covariates, np.zeros(1, dtype=np.intp))
+        return Subjects(self._population, self._estimate.covariance, observations, pd.Index([]))
+
+    def _expected(self, subjects: Subjects, rows: Rows) -> Array:
+        scaling = self.model.response_scaling
+        means, variances, _ = subjects.predict(rows, uncertain=False)
+        for r in np.flatnonzero(self.model.structure.binary):
+            means[:, r] = probability(means[:, r], variances[:, r])
+        return means * scaling.scales + scaling.centres
+
+    def _new_rows(self, new: Any) -> Rows:
+        return self._design.rows if new is None else self._encode(new, responses=False)
+
+    def _encode(self, data: Any, *, responses: bool) -> Rows:
+        encoding = self.model.encoding
+        rows = encoding.encode(data, responses=responses)
+        for points, axis, basis in zip(
+            rows.domains.T, encoding.axes, self.model.bases, strict=True
+        ):
+            warn_outside(points, axis, basis.domain)
+        return rows
+
+    def _find_subjects(self, subjects: Any) -> Array:
+        ids = self._subjects.ids
+        if subjects is None:
+            return np.arange(len(ids))
+        wanted = pd.Index(list(subjects) if pd.api.types.is_list_like(subjects) else [subjects])
+        which = ids.get_indexer(wanted)
+        if (which < 0).any():
+            raise DataError(
+                f"{ids.name} {wanted[which < 0].tolist()[0]!r} was not in the fit, whose ids are "
+                f"like {ids[:3].tolist()}. For a new subject use get_prediction(new, given=...)."
+            )
+        return which
+
+    def _spread(self, values: Array, rows: Rows, new: Any) -> tuple[Array, "pd.Index[Any]"]:
+        """Put values of the usable rows among all the rows of `new`, with NaN for the others."""
+        if new is None:
+            return values, self._fitted_index
+        spread = np.full((len(rows.index), values.shape[1]), np.nan)
+        spread[rows.positions] = values
+        return spread, rows.index
+
+    def _by_row(self, values: Array, index: "pd.Index[Any]") -> Any:
+        names = list(self.model.encoding.response_names)
+        frame = pd.DataFrame(values, index, names, copy=True)
+        return frame if len(names) > 1 else frame[names[0]]

@@ -1,0 +1,121 @@
+"""The arguments that all curve methods share, checked once."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pfda_py.arrays import Array
+from pfda_py.checks import whole_number
+from pfda_py.curves.results.population import Population
+from pfda_py.design.columns.table import listed
+from pfda_py.errors import check_choice, warn
+from pfda_py.results.bands import TUBE_POINTS, band_columns, check_alpha, read_points
+
+
+@dataclass(frozen=True)
+class Query:
+    """Which block's curves are wanted, where, and with what band."""
+
+    population: Population
+    block: int
+    points: Array
+    index: "pd.Index[Any]"
+    deriv: int
+    alpha: float
+    simultaneous: bool
+
+    @classmethod
+    def read(
+        cls,
+        population: Population,
+        at: Any,
+        of: str | None,
+        deriv: int = 0,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+    ) -> "Query":
+        model = population.model
+        block = model.find_block(of)
+        own = model.structure.blocks[block]
+        axis = model.encoding.axes[own.domain]
+        points = read_points(at, axis, own.basis.domain)
+        options = whole_number("deriv", deriv, 0), check_alpha(alpha), bool(simultaneous)
+        return cls(population, block, points, axis.from_numbers(points), *options)
+
+    @property
+    def rows(self) -> slice:
+        return self.population.model.structure.block_rows[self.block]
+
+    @property
+    def columns(self) -> slice:
+        return self.population.columns(self.block)
+
+    @property
+    def labels(self) -> "pd.Index[Any]":
+        return pd.Index(self.population.labels[self.columns], name="component")
+
+    def reference(self, covariates: str) -> Array:
+        """The covariates at which a mean curve is shown."""
+        check_choice("covariates", covariates, ("zero", "mean"))
+        model, zero = self.population.model, covariates == "zero"
+        self.warn_of_frozen_terms(zero=zero)
+        return (model.shapes.baseline if zero else model.mean_multipliers)[None]
+
+    def warn_of_frozen_terms(self, *, zero: bool = False) -> None:
+        """Say which terms change with the domain in the model, but not in its curves."""
+        if terms := self.population.model.shapes.frozen_terms(alone=zero):
+            warn(
+                f"These curves hold {listed(terms)} at {'zero' if zero else 'an average'}, though "
+                "it changes with the domain. Use predict() for values along it, or write the term "
+                "like arm:t or I(t > 5)."
+            )
+
+    def basis(self) -> Array:
+        return self.population.basis(self.block, self.points, self.deriv)
+
+    def design(self, covariates: Array) -> tuple[Array, float]:
+        return self.population.design(self.block, self.points, self.deriv, covariates)
+
+    def level_bands(self, covariates: Array, coefficients: Array, covariance: Array) -> Array:
+        """Band columns of curves that carry the response's level: means and subjects' curves."""
+        design, offset = self.design(covariates)
+        fine = None
+        if self.simultaneous:
+            fine = self.population.design(self.block, self._grid(), self.deriv, covariates)[0]
+        columns = band_columns(design, coefficients, covariance, self.alpha, fine)
+        return columns + offset * np.array([1, 0, 1, 1])
+
+    def probability_bands(self, covariates: Array, covariance: Array) -> Array:
+        """Band columns of the probit of the share of ones, mean / sqrt(1 + variance of curves)."""
+        estimate, design = self._averaged(self.points, covariates)
+        own = covariance[: design.shape[1], : design.shape[1]]
+        fine = self._averaged(self._grid(), covariates)[1] if self.simultaneous else None
+        return band_columns(design, np.zeros(len(own)), own, self.alpha, fine) + np.outer(
+            estimate, [1, 0, 1, 1]
+        )
+
+    def _averaged(self, points: Array, covariates: Array) -> tuple[Array, Array]:
+        """That probit, and its derivatives by the fixed effects and the white loadings."""
+        parameters = self.population.parameters
+        design, _ = self.population.design(self.block, points, 0, covariates)
+        basis = design[:, : len(parameters.factor)]
+        loadings = basis @ parameters.factor
+        spread = np.sqrt(1 + (loadings**2).sum(axis=1, keepdims=True))
+        probit = design @ parameters.fixed[:, None] / spread
+        by_factor = (basis[:, :, None] * loadings[:, None]).reshape(
+            len(points), parameters.factor.size
+        )
+        return probit[:, 0], np.hstack([design / spread, -probit / spread**2 * by_factor])
+
+    def shape_bands(self, coefficients: Array, covariance: Array) -> Array:
+        """Band columns of curves in the block's basis alone: components."""
+        fine = None
+        if self.simultaneous:
+            fine = self.population.basis(self.block, self._grid(), self.deriv)
+        return band_columns(self.basis(), coefficients, covariance, self.alpha, fine)
+
+    def _grid(self) -> Array:
+        low, high = self.population.model.structure.blocks[self.block].basis.domain
+        return np.linspace(self.points.min(initial=low), self.points.max(initial=high), TUBE_POINTS)

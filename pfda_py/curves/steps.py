@@ -1,0 +1,163 @@
+"""The steps from a design to an estimate, which all curve drivers share."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pfda_py.call import Arguments
+from pfda_py.curves import binary
+from pfda_py.curves.arguments import make_request, method_of, warn_of_unused
+from pfda_py.curves.bases import by_name, make_basis
+from pfda_py.curves.basis_search import Choice, candidates, explore
+from pfda_py.curves.core.components import principal
+from pfda_py.curves.core.fitting.fit import Settings
+from pfda_py.curves.core.fitting.uncertainty import parameter_covariance, variance_inflation
+from pfda_py.curves.core.sample import Sample
+from pfda_py.curves.core.structure import Structure
+from pfda_py.curves.drivers import additive, dual, multivariate, single
+from pfda_py.curves.model import CurveModel, Estimate, Scaling, Whitening, settings_of
+from pfda_py.curves.review import check_covariates, check_domains, review
+from pfda_py.curves.tuning.pairs import select_pair
+from pfda_py.curves.tuning.request import MOST_COMPONENTS, SEARCH_TOLERANCE, Request
+from pfda_py.curves.tuning.search import Search, Selection
+from pfda_py.design import Design
+from pfda_py.design.curves.shapes import Shapes
+from pfda_py.errors import PfdaError
+from pfda_py.running import Progress
+
+_SCANNED_COMPONENTS = 5
+_SCAN_ITERATIONS = 300
+# Past this many parameters an observation, the criterion falls because the data are interpolated.
+_SCAN_BUDGET = 0.2
+_BLOCKS = {
+    "single.continuous": single.blocks,
+    "single.binary": single.blocks,
+    "dual.continuous": dual.blocks,
+    "dual.mixed": dual.blocks,
+    "additive": additive.blocks,
+    "multivariate": multivariate.blocks,
+}
+
+
+@dataclass(frozen=True)
+class Tuned:
+    """A model with a settled basis, fitted."""
+
+    model: CurveModel
+    sample: Sample
+    request: Request
+    selection: Selection
+
+
+def fit_curves(design: Design, arguments: Arguments) -> tuple[CurveModel, Estimate]:
+    """Choose what the call leaves open, fit, and take the covariance of the parameters."""
+    if arguments.family is not None:
+        raise PfdaError(
+            f"family applies to the gfera driver. The {design.driver} driver takes it from the "
+            "response, which is Gaussian or binary. To fit two numbers as binary, give "
+            "driver='single.binary'. For counts, try np.sqrt(y)."
+        )
+    warn_of_unused(arguments, design)
+    names = design.encoding.domain_names
+    knots, kinds = (
+        by_name("knots", arguments.knots, names),
+        by_name("basis", arguments.basis, names),
+    )
+    choices = candidates(arguments, knots, kinds)
+    arguments = replace(arguments, knots=knots, basis=kinds)
+    with Progress(arguments.progress, "Fitting") as tick:
+        settings = replace(settings_of(arguments.control), tick=tick)
+        if len(choices) == 1:
+            tuned = _tune(design, arguments, settings, choices[0])
+        else:
+            tuned = _tune_basis(design, arguments, settings, choices)
+        return tuned.model, _estimate(design, tuned)
+
+
+def specify(design: Design, arguments: Arguments, choice: Choice) -> CurveModel:
+    """Build the bases and the scales, and lay out the driver's structure."""
+    encoding, rows, control = design.encoding, design.rows, arguments.control
+    by_domain = zip(encoding.axes, rows.domains.T, arguments.knots, arguments.basis, strict=True)
+    classic = method_of(arguments) == "classic"
+    bases = [make_basis(*each, choice.size, choice.nu, classic=classic) for each in by_domain]
+    latent = tuple(levels is not None for levels in encoding.levels)
+    structure = Structure(_BLOCKS[design.driver](design, bases), latent, rows.covariates.shape[1])
+    scaling = Scaling.of(rows.responses, latent)
+    if design.driver == "multivariate":
+        structure = replace(structure, common_variance=control.error_variance == "common")
+        scaling = multivariate.weigh(scaling, control)
+    means = np.bincount(rows.subjects) @ design.multipliers / len(rows.subjects)
+    scalings = scaling, Whitening.of(Shapes(encoding).centred(rows.covariates, rows.domains, means))
+    return CurveModel(design.driver, encoding, tuple(bases), structure, *scalings, means)
+
+
+def _tune(
+    design: Design,
+    arguments: Arguments,
+    settings: Settings,
+    choice: Choice,
+    most: int = MOST_COMPONENTS,
+) -> Tuned:
+    model = specify(design, arguments, choice)
+    sample = Sample(
+        model.structure, model.observations(design.rows), arguments.control.n_jobs
+    ).with_pilot()
+    check_domains(model, sample)
+    check_covariates(model, sample)
+    request = replace(make_request(arguments, model, sample, settings), most_components=most)
+    if model.structure.n_sets == model.structure.n_responses == 2:
+        return Tuned(model, sample, request, select_pair(sample, request))
+    return Tuned(model, sample, request, Search(sample, request).run())
+
+
+def _tune_basis(
+    design: Design, arguments: Arguments, settings: Settings, choices: list[Choice]
+) -> Tuned:
+    """Compare bases, passing over any that the data or `k` cannot use, and fit with the best."""
+    whole = arguments.control.basis_sizes is not None
+    most = MOST_COMPONENTS if whole else _SCANNED_COMPONENTS
+    rough = settings.loosened(SEARCH_TOLERANCE).capped(_SCAN_ITERATIONS)
+    budget = _SCAN_BUDGET * np.count_nonzero(~np.isnan(design.rows.responses))
+    fitted: dict[Choice, Selection] = {}
+
+    def criterion(choice: Choice) -> float:
+        spent = [other.size for other, each in fitted.items() if each.fit.edf > budget]
+        if not whole and choice.size > min(spent, default=choice.size):
+            return np.inf
+        try:
+            fitted[choice] = _tune(design, arguments, rough, choice, most).selection
+        except PfdaError:
+            return np.inf
+        return fitted[choice].criterion
+
+    explore(choices, criterion, whole)
+    # If no basis will do, fitting the largest raises the error that says why.
+    best = min(fitted, key=lambda choice: fitted[choice].criterion, default=choices[-1])
+    tuned = _tune(design, arguments, settings, best)
+    trials = tuple(
+        replace(trial, chosen=trial.chosen and choice == best, basis=choice.columns)
+        for choice, selection in (fitted | {best: tuned.selection}).items()
+        for trial in selection.trials
+    )
+    return replace(tuned, selection=replace(tuned.selection, trials=trials))
+
+
+def _estimate(design: Design, tuned: Tuned) -> Estimate:
+    sample, request = tuned.sample, tuned.request
+    fit = binary.refine(sample, request, tuned.selection.fit)
+    parameters = principal(sample.structure, fit.parameters)
+    fit = replace(fit, parameters=parameters, information=None)
+    classic = request.method == "classic"
+    return Estimate(
+        method=request.method,
+        control=request.control,
+        fit=fit,
+        covariance=parameter_covariance(sample, parameters, fit.penalties, classic),
+        inflation=variance_inflation(sample, parameters, fit.edf),
+        trials=tuned.selection.trials,
+        counts=np.count_nonzero(~np.isnan(design.rows.responses), axis=0),
+        n_subjects=sample.n_subjects,
+        dropped_rows=design.dropped_rows,
+        lost_subjects=design.lost_subjects,
+        notes=(*binary.separation(design), *review(tuned.model, request, fit, sample.n_rows)),
+    )

@@ -1,0 +1,69 @@
+"""Penalties of the classic method, chosen by minimising a criterion."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pfda_py.arrays import Array
+from pfda_py.curves.core.components import orthogonal, sizes
+from pfda_py.curves.core.fitting.classic import Extrapolation, fit_classic
+from pfda_py.curves.core.fitting.fit import Fit
+from pfda_py.curves.core.sample import Sample
+from pfda_py.curves.tuning.request import SEARCH_TOLERANCE, Judge, Request
+
+_REACH = 14.0
+_TRIAL_ITERATIONS = 60
+
+
+def optimise_penalties(sample: Sample, guide: Fit, request: Request, judge: Judge) -> Array:
+    """Minimise the criterion over the open log penalties, starting near a marginal fit's."""
+    start = np.where(request.free, _starting_penalties(sample, guide, request), request.penalties)
+    directions = _directions(sample, request.free)
+    if not len(directions):
+        return start
+    settings = request.settings.loosened(SEARCH_TOLERANCE).capped(_TRIAL_ITERATIONS)
+    best, lowest, memory = replace(guide, penalties=start), np.inf, Extrapolation()
+
+    def criterion(shift: Array) -> float:
+        nonlocal best, lowest
+        penalties = start * np.exp(np.tensordot(np.clip(shift, -_REACH, _REACH), directions, 1))
+        fit = fit_classic(sample, best.parameters, penalties, settings, memory)
+        value = judge(fit)
+        if value < lowest:
+            best, lowest = fit, value
+        return value
+
+    from scipy.optimize import minimize
+
+    method, size = request.control.optim_method or "Nelder-Mead", len(directions)
+    minimize(criterion, np.zeros(size), method=method, options=_options(method, size))
+    return best.penalties
+
+
+def _starting_penalties(sample: Sample, guide: Fit, request: Request) -> Array:
+    """The classic penalty is on unit components: it matches the guide's for the smallest."""
+    structure = sample.structure
+    variances = sizes(orthogonal(structure, guide.parameters)) ** 2
+    penalties = guide.penalties.copy()
+    for b, block in enumerate(structure.blocks):
+        penalties[b, 1] *= max(variances[guide.parameters.columns[block.score_set]].min(), 1e-3)
+    return np.where(np.isnan(request.start), penalties, request.start)
+
+
+def _directions(sample: Sample, free: Array) -> Array:
+    """The ways (m, blocks, 2) that log penalties may move; blocks sharing scores move as one."""
+    blocks = sample.structure.blocks
+    sets = np.array([block.score_set for block in blocks])
+    free = free & np.array([[block.roughness.any()] for block in blocks])
+    masks = [free & np.outer(sets == s, kind) for s in set(sets) for kind in np.eye(2, dtype=bool)]
+    return np.array([mask for mask in masks if mask.any()], dtype=float)
+
+
+def _options(method: str, size: int) -> dict[str, object]:
+    """Steps and tolerances fit for a criterion that is itself the end of an iteration."""
+    if method == "Nelder-Mead":
+        simplex = np.vstack([np.zeros(size), 1.5 * np.eye(size)])
+        return {"initial_simplex": simplex, "xatol": 1.0, "fatol": 0.1, "maxfev": 20 * size}
+    if method == "Powell":
+        return {"xtol": 0.1, "ftol": 1e-4, "maxfev": 50 * size}
+    return {"eps": 0.1, "gtol": 0.1, "maxiter": 15}

@@ -1,0 +1,106 @@
+"""What is asked of the search, and the criteria by which it compares fits."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pfda_py.arrays import Array
+from pfda_py.control import Control
+from pfda_py.criteria import information_criterion
+from pfda_py.curves.core.fitting.classic import fit_classic
+from pfda_py.curves.core.fitting.fit import Fit, Settings
+from pfda_py.curves.core.fitting.marginal import fit_marginal
+from pfda_py.curves.core.parameters import Parameters
+from pfda_py.curves.core.sample import Sample
+from pfda_py.errors import PfdaError
+from pfda_py.running import parallel_map
+
+MOST_COMPONENTS = 20
+SEARCH_TOLERANCE = 1e-3
+_FOLD_ITERATIONS = 100
+
+
+@dataclass(frozen=True)
+class Request:
+    """The method, and the values that the user has fixed, on the standardised scale.
+
+    Attributes
+    ----------
+    k : for each score set, a number or None to choose it.
+    penalties : (blocks, 2), NaN where open.
+    start : (blocks, 2), starting values for open penalties; NaN where none is given.
+    reconstruct : whether cross-validation scores fitted curves instead of the likelihood.
+    most_components : where the search for k stops at the latest.
+    """
+
+    method: str
+    k: tuple[int | None, ...]
+    penalties: Array
+    start: Array
+    control: Control
+    settings: Settings
+    reconstruct: bool = False
+    most_components: int = MOST_COMPONENTS
+
+    @property
+    def free(self) -> Array:
+        return np.isnan(self.penalties)
+
+    @property
+    def criterion(self) -> str:
+        return self.control.penalty_method or "AIC"
+
+    def alone(self, block: int) -> "Request":
+        """The part that concerns one block with its own score set."""
+        return replace(
+            self, k=(self.k[block],), penalties=self.penalties[[block]], start=self.start[[block]]
+        )
+
+
+def refit(
+    sample: Sample, method: str, start: Parameters, penalties: Array, settings: Settings
+) -> Fit:
+    """Fit with everything fixed."""
+    estimator = fit_classic if method == "classic" else fit_marginal
+    return estimator(sample, start, penalties, settings)
+
+
+def assign_folds(order: Array, control: Control) -> list[Array]:
+    """Split subjects, given in an order that depends on the data alone, into folds."""
+    if control.nfolds > len(order):
+        raise PfdaError(f"nfolds={control.nfolds} is more than the {len(order)} subjects.")
+    if control.seed is not None:
+        order = np.random.default_rng(control.seed).permutation(order)
+    return np.array_split(order, control.nfolds)
+
+
+class Judge:
+    """Scores fits by the requested criterion; lower is better.
+
+    Cross-validation gives -2 times the log likelihood of the subjects left out or, for the score
+    of Kayano and Konishi (2009), n log(S / n) with S the squared error of their fitted curves.
+    """
+
+    def __init__(self, sample: Sample, request: Request) -> None:
+        self.sample, self.request = sample, request
+        self.splits: list[tuple[Sample, Sample]] = []
+        if request.criterion == "CV":
+            everyone = sample.observations.mixed_order()
+            for fold in assign_folds(everyone, request.control):
+                others = everyone[~np.isin(everyone, fold)]
+                self.splits.append((sample.take(others), sample.take(fold)))
+
+    def __call__(self, fit: Fit) -> float:
+        request = self.request
+        if not self.splits:
+            return information_criterion(request.criterion, fit.llf, fit.edf, self.sample.n_rows)
+        settings = request.settings.loosened(SEARCH_TOLERANCE).capped(_FOLD_ITERATIONS)
+
+        def loss(split: tuple[Sample, Sample]) -> float:
+            trained = refit(split[0], request.method, fit.parameters, fit.penalties, settings)
+            if request.reconstruct:
+                return split[1].residual_squares(trained.parameters)
+            return -2 * split[1].expect(trained.parameters).llf
+
+        total, n = sum(parallel_map(loss, self.splits, request.control.n_jobs)), self.sample.n_rows
+        return float(n * np.log(total / n)) if request.reconstruct else total

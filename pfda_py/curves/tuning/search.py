@@ -1,0 +1,220 @@
+"""The stepwise search for the numbers of components (Redd, 2010, chapter III E)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pfda_py.arrays import Array
+from pfda_py.criteria import information_criterion
+from pfda_py.curves.core.components import idle_sets
+from pfda_py.curves.core.fitting.classic import fit_classic
+from pfda_py.curves.core.fitting.fit import Fit
+from pfda_py.curves.core.fitting.growth import add_component, fit_mean, informed
+from pfda_py.curves.core.fitting.marginal import fit_marginal
+from pfda_py.curves.core.parameters import Parameters
+from pfda_py.curves.core.sample import Sample
+from pfda_py.curves.tuning.penalties import optimise_penalties
+from pfda_py.curves.tuning.request import SEARCH_TOLERANCE, Judge, Request, refit
+
+# AIC keeps falling as a small sample is fitted exactly, so parameters may use only this share of
+# the rows that the scores leave, or of the subjects.
+_MOST_SPENT = 0.6
+_PILOT_TOLERANCE = 0.01
+_CANDIDATE_ITERATIONS = 300
+# The marginal method shrinks a needless component to nothing, which leaves the criterion level.
+_MARGINS = {"marginal": 1.0, "classic": 0.0}
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A fit with its criterion. `guide` is the marginal fit from which it started."""
+
+    fit: Fit
+    criterion: float
+    guide: Fit
+
+    def trial(self, chosen: bool) -> "Trial":
+        fit = self.fit
+        return Trial(fit.parameters.k, fit.penalties, fit.llf, fit.edf, self.criterion, chosen)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A row of the selection table, on the standardised scale.
+
+    In a fit of one response of a pair, the other has k of 0 and NaN penalties. `basis` holds the
+    size and width of the basis where those were chosen too.
+    """
+
+    k: tuple[int, ...]
+    penalties: Array
+    llf: float
+    edf: float
+    criterion: float
+    chosen: bool
+    basis: dict[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Selection:
+    """The final fit, and every candidate that was compared."""
+
+    fit: Fit
+    trials: tuple[Trial, ...]
+
+    @property
+    def criterion(self) -> float:
+        return next(trial.criterion for trial in self.trials if trial.chosen)
+
+
+def most_components(sample: Sample) -> tuple[int, ...]:
+    """The largest k of each score set that its basis and the number of subjects allow."""
+    return tuple(min(r.stop - r.start, sample.n_subjects - 1) for r in sample.structure.set_rows)
+
+
+class Search:
+    """Adds one component at a time, to whichever set gains most, while the criterion falls.
+
+    The likelihood can have several maxima. So each fit starts from a *guide* that depends on its k
+    alone: a marginal fit that tunes the penalties marked `free`, grown in one fixed order. A call
+    that gives the k and penalties of an earlier fit then takes the same path to the same maximum.
+    """
+
+    def __init__(self, sample: Sample, request: Request) -> None:
+        self.sample, self.request, self.judge = sample, request, Judge(sample, request)
+        self.classic = request.method == "classic"
+        self.settings = request.settings.loosened(SEARCH_TOLERANCE).capped(_CANDIDATE_ITERATIONS)
+        guided = self.classic or None not in request.k
+        self.free = request.free | (guided & (request.penalties > 0))
+        self.guides: dict[tuple[int, ...], Fit] = {}
+        self.tried: list[Candidate] = []
+
+    def run(self) -> Selection:
+        return self.finish(self.climb(self.first()))
+
+    def first(self) -> Candidate:
+        """The smallest model that the request allows or, in a large sample, the pilot's choice."""
+        if self.sample.pilot is None:
+            first = self.candidate(*self._start(tuple(count or 1 for count in self.request.k)))
+        else:
+            first = self.candidate(*self._from_pilot(self.sample.pilot))
+        if self.classic or first.fit is first.guide or not self._idle(first.guide):
+            return first
+        # The given penalties may leave room for a component that the guide's have removed.
+        self.free, self.guides, self.tried = self.request.free, {}, []
+        return self.first()
+
+    def _start(self, k: tuple[int, ...]) -> tuple[Parameters, Array]:
+        """A component added to the guide with one fewer in the last of the largest sets."""
+        score_set = max(range(len(k)), key=lambda s: (k[s], s))
+        smaller = self._guide(_moved(k, score_set, -1))
+        return add_component(self.sample, smaller, score_set, self.free)
+
+    def _guide(self, k: tuple[int, ...]) -> Fit:
+        request = self.request
+        if not any(k):
+            start = np.where(request.free & (not self.classic), request.start, np.nan)
+            known = np.where(self.free, start, request.penalties)
+            return fit_mean(self.sample, known, request.settings)
+        if k not in self.guides:
+            self.guides[k] = fit_marginal(self.sample, *self._start(k), self.settings, self.free)
+        return self.guides[k]
+
+    def _from_pilot(self, pilot: Sample) -> tuple[Parameters, Array]:
+        """Choose on the pilot by BIC, which errs low: the whole sample can only add components."""
+        request = self.request
+        control = replace(request.control, penalty_method="BIC")
+        penalties = np.where(self.free, np.nan, request.penalties)
+        settings = request.settings.loosened(_PILOT_TOLERANCE)
+        small = Request(
+            "marginal", request.k, penalties, np.full(penalties.shape, np.nan), control, settings
+        )
+        search = Search(pilot, replace(small, most_components=request.most_components))
+        fit = search.climb(search.first()).fit
+        return fit.parameters, fit.penalties
+
+    def climb(self, best: Candidate) -> Candidate:
+        # With one component fewer than subjects, their curves can be anything at all.
+        most = min(self.request.most_components, self.sample.n_subjects - 2)
+        limits = np.minimum(most_components(self.sample), most)
+        while not self._is_exact(best.fit):
+            k = best.fit.parameters.k
+            sets = [
+                s for s, wanted in enumerate(self.request.k) if wanted is None and k[s] < limits[s]
+            ]
+            steps = [self.candidate(*start, best) for start in self._next_starts(best, sets)]
+            steps = [step for step in steps if self._is_supported(step.fit)]
+            step = min(steps, key=lambda candidate: candidate.criterion, default=best)
+            if step.criterion >= best.criterion - _MARGINS[self.request.method]:
+                return best
+            best = step
+        return best
+
+    def _next_starts(self, best: Candidate, sets: list[int]) -> list[tuple[Parameters, Array]]:
+        """Starts with one more component in each of `sets`; in a large sample, from `best`."""
+        if self.sample.pilot is None or not sets:
+            return [self._start(_moved(best.fit.parameters.k, s, 1)) for s in sets]
+        guide = informed(self.sample, best.guide)
+        return [add_component(self.sample, guide, s, self.free) for s in sets]
+
+    def _beaten_by(self, rival: Candidate | None) -> Callable[[float, float], bool] | None:
+        """In a large sample, the test by which a needless component is given up early."""
+        name, rows = self.request.criterion, self.sample.n_rows
+        if rival is None or self.sample.pilot is None or self.classic or name == "CV":
+            return None
+        bar = rival.criterion - _MARGINS["marginal"]
+        return lambda llf, edf: information_criterion(name, llf, edf, rows) > bar
+
+    def _is_exact(self, fit: Fit) -> bool:
+        """Whether a response is fitted without error. The likelihood then has no maximum."""
+        return bool(fit.parameters.variances.min() < 2 * self.request.settings.minimum_variance)
+
+    def _idle(self, fit: Fit) -> list[int]:
+        sample, floor = self.sample, self.request.settings.minimum_variance
+        return idle_sets(sample.structure, fit.parameters, sample.n_rows, floor)
+
+    def _is_supported(self, fit: Fit) -> bool:
+        """Whether each chosen component shows in the data, and rows are left to judge the error."""
+        sample = self.sample
+        if any(self.request.k[s] is None for s in self._idle(fit)):
+            return False
+        left = sample.n_rows - sample.n_subjects * sum(fit.parameters.k)
+        if fit.edf < _MOST_SPENT * max(left, sample.n_subjects):
+            return True
+        return fit.edf < _MOST_SPENT * sample.unexplained_rows(fit.parameters)
+
+    def candidate(
+        self, start: Parameters, penalties: Array, rival: Candidate | None = None
+    ) -> Candidate:
+        """Fit one set of component counts, with its penalties chosen."""
+        sample, request, settings = self.sample, self.request, self.settings
+        fit = guide = self.guides[start.k] = fit_marginal(
+            sample, start, penalties, settings, self.free, self._beaten_by(rival)
+        )
+        if self.classic:
+            penalties = optimise_penalties(sample, guide, request, self.judge)
+            fit = fit_classic(sample, guide.parameters, penalties, settings)
+        elif (self.free != request.free).any():
+            penalties = np.where(request.free, guide.penalties, request.penalties)
+            fit = fit_marginal(sample, guide.parameters, penalties, settings, request.free)
+        self.tried.append(Candidate(fit, self.judge(fit), guide))
+        return self.tried[-1]
+
+    def finish(self, best: Candidate) -> Selection:
+        """Run the chosen fit to full precision."""
+        rough, request = best.fit, self.request
+        start = best.guide.parameters
+        settings = request.settings
+        if self._is_exact(rough):
+            settings = settings.capped(_CANDIDATE_ITERATIONS)
+        fit = refit(self.sample, request.method, start, rough.penalties, settings)
+        if not self.classic:
+            fit = replace(fit, iterations=rough.iterations + fit.iterations)
+        final = Candidate(fit, self.judge(fit), best.guide)
+        candidates = [final if candidate is best else candidate for candidate in self.tried]
+        return Selection(fit, tuple(each.trial(each is final) for each in candidates))
+
+
+def _moved(k: tuple[int, ...], score_set: int, change: int) -> tuple[int, ...]:
+    return tuple(count + change * (s == score_set) for s, count in enumerate(k))

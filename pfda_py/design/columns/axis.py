@@ -1,0 +1,131 @@
+"""A domain's axis: the caller's numbers, dates or durations, and the numbers that are fitted."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pfda_py.arrays import Array
+from pfda_py.design.columns.numbers import as_quantity, is_number, read_numbers
+from pfda_py.design.columns.table import Column, Index, listed
+from pfda_py.errors import DataError
+
+_KINDS = {"M": "date", "m": "duration"}
+_MICROSECONDS_A_DAY = 86_400e6
+
+
+@dataclass(frozen=True)
+class Axis:
+    """How a domain's values map to numbers.
+
+    Attributes
+    ----------
+    name : str
+        The domain's name.
+    kind : {"number", "date", "duration"}
+        Dates are fitted as days since 1970 (UTC), and durations as days.
+    timezone : str or None
+        The zone of dates that have one.
+    """
+
+    name: str
+    kind: str = "number"
+    timezone: str | None = None
+
+    @classmethod
+    def of(cls, column: Column, name: str) -> "Axis":
+        """Return the axis of a column that `as_quantity` has read."""
+        return cls(name, _KINDS.get(column.dtype.kind, "number"), zone_name(column))
+
+    @property
+    def unit(self) -> str | None:
+        """The unit of the numbers: "days" for dates and durations, else None."""
+        return None if self.kind == "number" else "days"
+
+    def to_numbers(self, values: Any) -> Array:
+        """Convert a scalar or a sequence in the caller's type to a 1-D float array.
+
+        A date axis also takes year-first text, and a duration axis text such as "36h" or days.
+        """
+        try:
+            column = pd.Series([values] if np.ndim(values) == 0 else values)
+        except (ValueError, TypeError):
+            raise DataError(f"Values of {self.name!r} must be one flat sequence.") from None
+        if self.kind == "duration":
+            if all(map(is_number, column)):
+                return np.array(read_numbers(column, self.name))
+            column = self._parse_durations(column)
+        return np.array(self.read(column))
+
+    def from_numbers(self, numbers: Array) -> Index:
+        """Convert numbers to an index in the caller's type, named after the domain."""
+        numbers = np.atleast_1d(np.asarray(numbers, dtype=float))
+        if self.kind == "number":
+            return pd.Index(numbers, name=self.name)
+        durations = np.rint(numbers * _MICROSECONDS_A_DAY).astype("timedelta64[us]")
+        if self.kind == "duration":
+            return pd.TimedeltaIndex(durations, name=self.name)
+        dates = pd.DatetimeIndex(np.datetime64(0, "us") + durations, name=self.name)
+        return dates.tz_localize("UTC").tz_convert(self.timezone) if self.timezone else dates
+
+    def outside(self, points: Array, domain: tuple[float, float]) -> Array:
+        """Return the mask of the points that lie beyond an interval by more than rounding."""
+        slack = 1e-9 * (domain[1] - domain[0])
+        return (points < domain[0] - slack) | (points > domain[1] + slack)
+
+    def describe(self, outside: Array, domain: tuple[float, float]) -> str:
+        """Say that these points lie outside the fitted interval."""
+        example, first, last = self.from_numbers(np.array([outside[0], *domain]))
+        return (
+            f"{len(outside)} value(s) of {self.name!r}, such as {example}, lie outside the fitted "
+            f"range, {first} to {last}."
+        )
+
+    def read(self, column: Column) -> Array:
+        """Return a column as numbers, refusing one of another kind than this axis."""
+        column = as_quantity(column, self.name)
+        kind = _KINDS.get(column.dtype.kind, "number")
+        if kind != self.kind and column.notna().any():
+            raise DataError(
+                f"{self.name!r} was fitted on {self.kind}s, but is given {kind}s such as "
+                f"{listed(column.dropna().iloc[:1].tolist())}. Give {self.kind}s."
+            )
+        if kind == self.kind == "date":
+            column = self._align_zone(column)
+        return read_numbers(column, self.name)
+
+    def _align_zone(self, column: Column) -> Column:
+        if column.dt.tz is not None and self.timezone is None:
+            raise DataError(
+                f"{self.name!r} was fitted without a time zone. "
+                "Remove the zone with tz_localize(None)."
+            )
+        if column.dt.tz is not None or self.timezone is None:
+            return column
+        local = column.dt.tz_localize(self.timezone, ambiguous="NaT", nonexistent="NaT")
+        if (unclear := local.isna() & column.notna()).any():
+            raise DataError(
+                f"{self.name!r} has {column[unclear].iloc[0]}, which falls in a change of clocks "
+                f"in {self.timezone}. Give it with its time zone."
+            )
+        return local
+
+    def _parse_durations(self, column: Column) -> Column:
+        try:
+            if any(map(is_number, column.dropna())):
+                raise ValueError("numbers are mixed with other values")
+            return pd.to_timedelta(column)
+        except (ValueError, TypeError) as error:
+            raise DataError(f"Values of {self.name!r} must be durations: {error}.") from None
+
+
+def zone_name(column: Column) -> str | None:
+    """Return a name that pandas can turn back into the column's zone, or failing that UTC."""
+    if not isinstance(column.dtype, pd.DatetimeTZDtype):
+        return None
+    try:
+        pd.Timestamp(0, tz=str(column.dtype.tz))
+    except (ValueError, KeyError, TypeError):
+        return "UTC"
+    return str(column.dtype.tz)

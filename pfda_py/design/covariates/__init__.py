@@ -1,0 +1,1 @@
+"""Covariate terms as a matrix."""

@@ -1,0 +1,207 @@
+"""The covariate matrix: full rank beside an intercept that it does not contain."""
+
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import combinations, product
+from math import prod
+
+import numpy as np
+
+from pfda_py.arrays import Array
+from pfda_py.design.columns.table import Table
+from pfda_py.design.columns.variable import Context, Inputs, Variable
+from pfda_py.design.covariates.factors import Factor, learn_factor
+from pfda_py.design.covariates.timing import Domain, domain_of
+from pfda_py.errors import DataError
+from pfda_py.formula import Term
+
+MAX_COLUMNS = 2_000
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Columns of one term: the products of some factors, each coded in full or by contrasts.
+
+    `timed` are those of `factors` that the domain at place `domain` determines; -1 is no domain.
+    `held` says that their main effect was left to the mean curve.
+    """
+
+    term: str
+    factors: tuple[int, ...]
+    full: tuple[bool, ...]
+    domain: int = -1
+    timed: tuple[int, ...] = ()
+    held: bool = False
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """How the covariate matrix is built, from the fitted rows or from new ones."""
+
+    factors: tuple[Factor, ...]
+    pieces: tuple[Piece, ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The name of each column."""
+        return tuple(
+            ":".join(reversed(parts))
+            for piece in self.pieces
+            for parts in product(*reversed(self._factor_names(piece)))
+        )
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The term that each column came from."""
+        return tuple(piece.term for piece in self.pieces for _ in range(self.width(piece)))
+
+    def by_column(self, values: Sequence[object]) -> Array:
+        """Repeat a value of each piece for its columns."""
+        return np.repeat(np.array(values), np.array(list(map(self.width, self.pieces)), dtype=int))
+
+    def width(self, piece: Piece) -> int:
+        """Return the number of columns in a piece."""
+        return prod(map(len, self._factor_names(piece)))
+
+    def restricted(self, terms: Collection[str]) -> "Covariates":
+        """Return the coding of some terms alone, each with the columns that it has here."""
+        pieces = [piece for piece in self.pieces if piece.term in terms]
+        used = sorted({i for piece in pieces for i in piece.factors})
+        return Covariates(
+            tuple(self.factors[i] for i in used),
+            tuple(replace(p, factors=tuple(map(used.index, p.factors))) for p in pieces),
+        )
+
+    def inputs(self, table: Table) -> list[Inputs]:
+        """Read each factor's columns from new data."""
+        return [f.variable.inputs(table, quantity=f.levels is None) for f in self.factors]
+
+    def read(self, inputs: Sequence[Inputs], rows: Array, context: Context) -> list[Array]:
+        """Return each factor's values in the rows of a mask, which must be complete."""
+        return [
+            factor.read(factor.variable.compute(columns, rows, context)[0])
+            for factor, columns in zip(self.factors, inputs, strict=True)
+        ]
+
+    def encode(self, inputs: Sequence[Inputs], rows: Array, context: Context) -> Array:
+        """Return the matrix for the rows of a mask, which must be complete."""
+        return self.matrix(self.read(inputs, rows, context), np.count_nonzero(rows))
+
+    def matrix(
+        self,
+        values: Sequence[Array] | Mapping[int, Array],
+        n_rows: int | np.intp,
+        used: Callable[[Piece, int], bool] = lambda piece, factor: True,
+    ) -> Array:
+        """Multiply out what each factor has read, with ones for those that are not `used`."""
+        matrix = np.empty((n_rows, sum(map(self.width, self.pieces))))
+        start = 0
+        for piece in self.pieces:
+            parts = zip(piece.factors, piece.full, self._factor_names(piece), strict=True)
+            columns = [
+                self.factors[i].columns(values[i], full=full)
+                if used(piece, i)
+                else np.ones((n_rows, len(names)))
+                for i, full, names in parts
+            ]
+            stop = start + self.width(piece)
+            matrix[:, start:stop], start = reduce(_interact, columns), stop
+        return matrix
+
+    def _factor_names(self, piece: Piece) -> list[tuple[str, ...]]:
+        parts = zip(piece.factors, piece.full, strict=True)
+        return [self.factors[i].full_names if full else self.factors[i].names for i, full in parts]
+
+
+def learn_covariates(
+    terms: Sequence[Term],
+    variables: Sequence[Variable],
+    inputs: Sequence[Inputs],
+    rows: Array,
+    context: Context,
+    max_columns: int = MAX_COLUMNS,
+    domains: Sequence[Domain] = (),
+) -> tuple[Covariates, Array]:
+    """Learn the coding of `terms` from the rows of a mask, and return it with their matrix.
+
+    `variables` are the distinct factors of the terms, and `inputs` their columns. The mean curves
+    hold smooth functions of `domains`, so interactions with those are coded by contrasts.
+    """
+    factors, values = [], []
+    for variable, columns in zip(variables, inputs, strict=True):
+        value, learnt = variable.compute(columns, rows, context)
+        factors.append(learn_factor(learnt, value))
+        values.append(factors[-1].read(value))
+    crossed = {factor for term in terms if len(term.factors) > 1 for factor in term.factors}
+    held = [
+        i
+        for i, factor in enumerate(factors)
+        if factor.variable.expression in crossed
+        and any(domain.holds(factor, values[i]) for domain in domains)
+    ]
+    places = [domain_of(factor, domains) for factor in factors]
+    pieces = (_with_timing(piece, places, held) for piece in _pieces(terms, factors, held))
+    covariates = Covariates(tuple(factors), tuple(pieces))
+    _check_width(covariates, max_columns)
+    return covariates, covariates.matrix(values, np.count_nonzero(rows))
+
+
+def _interact(left: Array, right: Array) -> Array:
+    """Multiply every pair of columns, with the left one varying fastest."""
+    return np.asarray(left[:, None, :] * right[:, :, None]).reshape(len(left), -1)
+
+
+def _with_timing(piece: Piece, places: list[int], held: list[int]) -> Piece:
+    """Tie a piece to the first domain that determines one of its factors."""
+    domain = min((places[i] for i in piece.factors if places[i] >= 0), default=-1)
+    timed = tuple(i for i in piece.factors if places[i] == domain >= 0)
+    left = len(timed) == 1 and timed[0] in held
+    return replace(piece, domain=domain, timed=timed, held=left)
+
+
+def _pieces(terms: Sequence[Term], factors: list[Factor], held: list[int]) -> Iterator[Piece]:
+    """Give each term the columns that the intercept, `held` factors and earlier terms do not span.
+
+    A term spans one subspace for each subset of its categorical factors, as in patsy.
+    """
+    position = {factor.variable.expression: i for i, factor in enumerate(factors)}
+    spanned = {frozenset[int](), *(frozenset([i]) for i in held)}
+    for term in terms:
+        members = [position[expression] for expression in term.factors]
+        optional = [i for i in members if factors[i].spans_constant]
+        always = frozenset(members) - frozenset(optional)
+        subsets = (c for size in range(len(optional) + 1) for c in combinations(optional, size))
+        fresh = [subset for subset in subsets if always.union(subset) not in spanned]
+        spanned.update(always.union(subset) for subset in fresh)
+        for coding in _merge([dict.fromkeys(subset, False) for subset in fresh]):
+            used = tuple(i for i in members if i in always or i in coding)
+            yield Piece(term.name, used, tuple(coding.get(i, False) for i in used))
+
+
+def _merge(codings: list[dict[int, bool]]) -> list[dict[int, bool]]:
+    """Replace X and X times a factor's contrasts by X times all its levels, while possible."""
+    first = 0
+    while first < len(codings):
+        short = codings[first]
+        for long in codings[first + 1 :]:
+            if len(long) == len(short) + 1 and short.items() <= long.items():
+                (extra,) = long.keys() - short.keys()
+                if not long[extra]:
+                    long[extra] = True
+                    del codings[first]
+                    first = 0
+                    break
+        else:
+            first += 1
+    return codings
+
+
+def _check_width(covariates: Covariates, limit: int) -> None:
+    total = sum(map(covariates.width, covariates.pieces))
+    if total > limit:
+        widest = max(covariates.pieces, key=covariates.width)
+        raise DataError(
+            f"The covariates make {total:,} columns, most of all {widest.term!r}; "
+            f"the limit is {limit:,}. Merge levels or leave out interactions."
+        )

@@ -1,0 +1,57 @@
+"""Covariate columns that are constant, or that others already span."""
+
+from collections.abc import Sequence
+from itertools import compress
+
+import numpy as np
+
+from pfda_py.arrays import Array
+from pfda_py.design.columns.table import listed
+from pfda_py.errors import DataError
+
+_CHUNK = 20_000
+_TOLERANCE = 1e-7
+
+
+def check_varying(
+    matrix: Array, names: Sequence[str], terms: Sequence[str], where: str = ""
+) -> None:
+    """Refuse a constant column."""
+    low, high = matrix.min(axis=0), matrix.max(axis=0)
+    for column in np.flatnonzero(high - low <= 1e-15 * np.abs(high)).tolist():
+        raise DataError(
+            f"The covariate {_describe(names[column], terms[column])} is constant{where}: it is "
+            f"always {high[column]:g}. Leave it out; the model already has an intercept."
+        )
+
+
+def check_covariates(
+    matrix: Array, names: Sequence[str], terms: Sequence[str], where: str = ""
+) -> None:
+    """Refuse a column that a constant and the columns before it already span."""
+    if not names:
+        return
+    check_varying(matrix, names, terms, where)
+    triangle = unit_triangle(matrix)
+    for column in np.flatnonzero(np.abs(np.diag(triangle)) < _TOLERANCE).tolist():
+        weights = np.linalg.solve(triangle[:column, :column], triangle[:column, column])
+        partners = list(dict.fromkeys(compress(names, np.abs(weights) > 1e-6)))
+        relation = "duplicates" if len(partners) == 1 else "is collinear with"
+        raise DataError(
+            f"The covariate {_describe(names[column], terms[column])} {relation} "
+            f"{listed(partners)}{where}, so their effects cannot be told apart. Leave one out."
+        )
+
+
+def unit_triangle(matrix: Array) -> Array:
+    """Return R of the QR decomposition of the centred columns, each scaled to length one."""
+    mean, spread = matrix.mean(axis=0), np.ptp(matrix, axis=0)
+    triangle = np.zeros((matrix.shape[1], matrix.shape[1]))
+    for start in range(0, len(matrix), _CHUNK):
+        chunk = (matrix[start : start + _CHUNK] - mean) / spread
+        triangle = np.asarray(np.linalg.qr(np.vstack([triangle, chunk]), mode="r"))
+    return np.asarray(triangle / np.linalg.norm(triangle, axis=0))
+
+
+def _describe(name: str, term: str) -> str:
+    return repr(name) if name == term else f"{term!r} (column {name!r})"

@@ -1,0 +1,1 @@
+"""Reading the data of a curve model."""

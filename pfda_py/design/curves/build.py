@@ -1,0 +1,231 @@
+"""From a formula and the caller's data to the arrays that a driver fits."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pfda_py.arrays import Array
+from pfda_py.design.columns.axis import Axis
+from pfda_py.design.columns.labels import Labels, read_subjects, warn_of_lookalikes
+from pfda_py.design.columns.numbers import as_quantity
+from pfda_py.design.columns.response import Response, read_response, response_inputs
+from pfda_py.design.columns.table import Table, locate, read_table
+from pfda_py.design.columns.variable import Context, Inputs, Variable, checked_context, complete
+from pfda_py.design.covariates.matrix import learn_covariates
+from pfda_py.design.covariates.timing import Domain
+from pfda_py.design.curves.encoding import Encoding, Rows, read_domain, usable
+from pfda_py.design.curves.estimable import check_rows
+from pfda_py.design.drivers import check_driver, settle_driver
+from pfda_py.errors import DataError, PfdaError, check_choice
+from pfda_py.formula import ModelFormula
+
+
+@dataclass(frozen=True)
+class Design:
+    """Data that are ready to fit.
+
+    Attributes
+    ----------
+    encoding : Encoding
+        How they were read.
+    rows : Rows
+        The usable rows.
+    driver : str
+        The driver, inferred or validated.
+    frame : pandas.DataFrame
+        A private copy of the columns that the formula uses: all rows, with a RangeIndex.
+    dropped_rows, lost_subjects : int
+        The rows left out for missing values, and the subjects left with no row.
+    multipliers : ndarray, shape (subjects, q)
+        Each subject's average covariates, without their shapes over a domain.
+    """
+
+    encoding: Encoding
+    rows: Rows
+    driver: str
+    frame: pd.DataFrame
+    dropped_rows: int
+    lost_subjects: int
+    multipliers: Array
+
+
+def build_design(
+    formula: ModelFormula,
+    data: Any,
+    *,
+    driver: str | None = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> Design:
+    """Read and check the data for a formula.
+
+    Parameters
+    ----------
+    formula : ModelFormula
+    data : DataFrame, polars frame or dict of columns
+        A row for each observation, in any order. It is never changed.
+    driver : str, optional
+        Inferred from the formula and the responses if left out.
+    missing : {"drop", "raise"}
+        What to do with a row that lacks a value.
+    context : mapping, optional
+        Further functions and constants for the formula.
+
+    Returns
+    -------
+    Design
+
+    Examples
+    --------
+    >>> from pfda_py.formula import parse_formula
+    >>> data = {"y": [1.5, 2.0, None, 0.5], "t": [0, 1, 0, 1], "id": list("aabb")}
+    >>> design = build_design(parse_formula("y ~ t %|% id"), data)
+    >>> design.driver, design.dropped_rows
+    ('single.continuous', 1)
+    """
+    check_choice("missing", missing, ("drop", "raise"))
+    check_driver(driver, formula)
+    if formula.is_scalar or formula.subject is None:
+        raise PfdaError(f"{formula.text!r} has a scalar response: use build_scalar_design.")
+    source = _Source.read(formula, formula.subject, data, checked_context(context))
+    keep = source.usable_rows(missing)
+    subjects = source.subjects.take(keep)
+    warn_of_lookalikes(subjects.values, formula.subject, "ids")
+
+    response_variables, responses, present = _learn_responses(source, keep)
+    driver, responses = settle_driver(driver, formula, responses)
+    domain_variables, axes, domains = _learn_domains(source, keep)
+    covariates, covariate_matrix = learn_covariates(
+        formula.covariates,
+        source.factors.variables,
+        source.factors.inputs,
+        keep,
+        source.context,
+        domains=list(map(Domain, domain_variables, domains.T)),
+    )
+    encoding = Encoding(
+        formula=formula,
+        response_names=formula.responses,
+        domain_names=formula.domains,
+        covariate_names=covariates.names,
+        subject_name=formula.subject,
+        covariate_terms=covariates.terms,
+        levels=tuple(response.levels for response in responses),
+        axes=axes,
+        response_variables=response_variables,
+        domain_variables=domain_variables,
+        covariates=covariates,
+        context=source.context,
+    )
+    matrices = _response_matrix(responses, present), domains, covariate_matrix
+    index = source.table.index.copy()
+    rows = Rows(*matrices, subjects.codes, subjects.values, np.flatnonzero(keep), index)
+    check_rows(rows, encoding)
+    dropped, lost = len(keep) - len(rows.positions), len(source.subjects.values) - len(rows.ids)
+    multipliers = _multipliers(source, keep, encoding, rows)
+    return Design(encoding, rows, driver, source.table.to_frame(), dropped, lost, multipliers)
+
+
+@dataclass(frozen=True)
+class _Part:
+    """The variables that have one part in the formula, and the columns of each."""
+
+    variables: list[Variable]
+    inputs: list[Inputs]
+
+
+@dataclass(frozen=True)
+class _Source:
+    """The caller's columns, read but not yet transformed or cut to the usable rows."""
+
+    table: Table
+    context: Context
+    responses: _Part
+    domains: _Part
+    factors: _Part
+    subjects: Labels
+
+    @classmethod
+    def read(cls, formula: ModelFormula, subject: str, data: Any, context: Context) -> "_Source":
+        parts = formula.response_expressions, formula.domain_expressions, formula.factors
+        names = [name for part in parts for member in part for name in member.syntax.names]
+        table = read_table(data, [*names, subject, *formula.responses])
+        bound = [[Variable.bind(member, table, context) for member in part] for part in parts]
+        if len(table.index) == 0 and (table.columns or not table.available):
+            raise DataError("The data are empty: there are no rows to fit.")
+        responses, domains, factors = bound
+        times = {variable.name for variable in domains}
+        return cls(
+            table,
+            {name: context[name] for part in bound for v in part for name in v.context_names},
+            _Part(responses, [response_inputs(v.as_stored(table), table) for v in responses]),
+            _Part(domains, [variable.inputs(table, quantity=True) for variable in domains]),
+            _Part(factors, [v.inputs(table, quantity=v.name in times) for v in factors]),
+            read_subjects(table[subject], subject),
+        )
+
+    def usable_rows(self, missing: str) -> Array:
+        keep = usable([*self.domains.inputs, *self.factors.inputs], self.responses.inputs)
+        keep &= self.subjects.codes >= 0
+        if missing == "raise" and (gaps := self._gaps()):
+            raise DataError(f"Values are missing: {gaps}. Fill them, or pass missing='drop'.")
+        if not keep.any():
+            raise DataError(f"No row is complete. Values are missing: {self._gaps()}.")
+        return keep
+
+    def _gaps(self) -> str:
+        everything = [*self.responses.inputs, *self.domains.inputs, *self.factors.inputs]
+        masks = [(name, c.isna().to_numpy()) for inputs in everything for name, c in inputs.items()]
+        masks.append((str(self.subjects.values.name), self.subjects.codes < 0))
+        gaps = {name: locate(mask, self.table.index) for name, mask in masks if mask.any()}
+        return "; ".join(f"{name!r} in {rows}" for name, rows in gaps.items())
+
+
+def _multipliers(source: _Source, keep: Array, encoding: Encoding, rows: Rows) -> Array:
+    matrix, covariates = rows.covariates, encoding.covariates
+    if any(piece.timed for piece in covariates.pieces):
+        values = covariates.read(source.factors.inputs, keep, source.context)
+        matrix = covariates.matrix(values, len(matrix), lambda piece, i: i not in piece.timed)
+    sums = np.array([np.bincount(rows.subjects, column) for column in matrix.T])
+    return (sums.reshape(-1, len(rows.ids)) / np.bincount(rows.subjects)).T
+
+
+def _learn_responses(
+    source: _Source, keep: Array
+) -> tuple[tuple[Variable, ...], list[Response], list[Array]]:
+    """Return the variables, their values, and for each the mask of the kept rows that have it."""
+    variables, responses, present = [], [], []
+    for variable, inputs in zip(source.responses.variables, source.responses.inputs, strict=True):
+        rows = keep & complete(inputs)
+        if not rows.any():
+            raise DataError(f"The response {variable.name!r} is missing in every usable row.")
+        stored = variable.as_stored(source.table)
+        column, learnt = stored.compute_column(inputs, rows, source.context)
+        # A stored column teaches a transform nothing, so only one that learns nothing is kept.
+        variables.append(learnt if stored is variable or variable.learns else variable)
+        responses.append(read_response(column, variable.name))
+        present.append(rows[keep])
+    return tuple(variables), responses, present
+
+
+def _response_matrix(responses: Iterable[Response], present: list[Array]) -> Array:
+    matrix = np.full((len(present[0]), len(present)), np.nan)
+    for column, response, rows in zip(matrix.T, responses, present, strict=True):
+        column[rows] = response.values
+    return matrix
+
+
+def _learn_domains(
+    source: _Source, keep: Array
+) -> tuple[tuple[Variable, ...], tuple[Axis, ...], Array]:
+    variables, axes, columns = [], [], []
+    for variable, inputs in zip(source.domains.variables, source.domains.inputs, strict=True):
+        column, learnt = variable.compute_column(inputs, keep, source.context)
+        column = as_quantity(column, variable.name)
+        variables.append(learnt)
+        axes.append(Axis.of(column, variable.name))
+        columns.append(read_domain(column, axes[-1]))
+    return tuple(variables), tuple(axes), np.column_stack(columns)

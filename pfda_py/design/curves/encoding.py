@@ -1,0 +1,194 @@
+"""How a fit read its data, kept so that new data are read in the same way."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pfda_py.arrays import Array
+from pfda_py.design.columns.axis import Axis
+from pfda_py.design.columns.labels import Labels, read_subjects
+from pfda_py.design.columns.numbers import check_finite
+from pfda_py.design.columns.response import code_response, response_inputs
+from pfda_py.design.columns.table import Column, Table, read_table
+from pfda_py.design.columns.variable import Inputs, Variable, complete
+from pfda_py.design.covariates.matrix import Covariates
+from pfda_py.formula import ModelFormula
+
+
+@dataclass(frozen=True)
+class Rows:
+    """The usable rows of a frame, in the caller's order.
+
+    Attributes
+    ----------
+    responses : ndarray, shape (n, R)
+        NaN where one response of several is missing; binary ones coded 0 and 1.
+        Shape (n, 0) when responses were not read.
+    domains : ndarray, shape (n, D)
+        Dates and durations are in days.
+    covariates : ndarray, shape (n, q)
+        Coded as if there were an intercept, but without one. Not centred.
+    subjects : ndarray, shape (n,)
+        Positions in `ids`; -1 for a row of new data that names no subject.
+    ids : pandas.Index
+        The ids that have usable rows, sorted.
+    positions : ndarray, shape (n,)
+        Each row's position in the caller's frame.
+    index : pandas.Index
+        The caller's whole index, dropped rows included.
+    """
+
+    responses: Array
+    domains: Array
+    covariates: Array
+    subjects: Array
+    ids: "pd.Index[Any]"
+    positions: Array
+    index: "pd.Index[Any]"
+
+
+@dataclass(frozen=True)
+class Encoding:
+    """Everything needed to turn new data into `Rows`.
+
+    Apart from `context`, it holds only scalars, tuples, dicts with text keys, NumPy arrays,
+    pandas indexes and frozen dataclasses of those, so it can be saved without pickle.
+
+    Attributes
+    ----------
+    formula : ModelFormula
+    response_names, domain_names, covariate_names : tuple of str
+        As a user would read them, such as ``np.log(bili)`` or ``sex[T.m]``.
+    subject_name : str
+    covariate_terms : tuple of str
+        The term that each covariate column came from.
+    levels : tuple
+        For each response, the levels coded 0 and 1, or None if it is continuous.
+    axes : tuple of Axis
+        One for each domain.
+    response_variables, domain_variables : tuple of Variable
+    covariates : Covariates
+    context : mapping
+        The names from the caller's `context` that the formula uses.
+    """
+
+    formula: ModelFormula
+    response_names: tuple[str, ...]
+    domain_names: tuple[str, ...]
+    covariate_names: tuple[str, ...]
+    subject_name: str
+    covariate_terms: tuple[str, ...]
+    levels: tuple[tuple[object, object] | None, ...]
+    axes: tuple[Axis, ...]
+    response_variables: tuple[Variable, ...]
+    domain_variables: tuple[Variable, ...]
+    covariates: Covariates
+    context: Mapping[str, Any]
+
+    @property
+    def predictor_columns(self) -> set[str]:
+        """The columns that a prediction reads."""
+        variables = self._variables(responses=False)
+        return {self.subject_name, *(name for v in variables for name in v.columns)}
+
+    def encode(self, data: Any, *, responses: bool) -> Rows:
+        """Read new data as the fitted data were read.
+
+        Parameters
+        ----------
+        data : DataFrame, polars frame or dict of columns
+            Rows that lack a needed value are left out, even if none remains.
+        responses : bool
+            Whether to read responses. Without them the subject is optional too, and a row that
+            names none gets the code -1.
+
+        Returns
+        -------
+        Rows
+        """
+        table = self._read(data, responses=responses)
+        variables = [v.as_stored(table) for v in self.response_variables if responses]
+        table = self._with_responses(table, variables)
+        observed = [response_inputs(variable, table) for variable in variables]
+        domains = [variable.inputs(table, quantity=True) for variable in self.domain_variables]
+        covariates = self.covariates.inputs(table)
+        subjects = self._subjects(table, required=responses)
+        keep = usable([*domains, *covariates], observed)
+        if responses:
+            keep &= subjects.codes >= 0
+        if keep.any():
+            matrices = (
+                self._responses(variables, observed, keep),
+                self._domains(domains, keep),
+                self.covariates.encode(covariates, keep, self.context),
+            )
+        else:
+            q = len(self.covariate_names)
+            matrices = np.empty((0, len(observed))), np.empty((0, len(domains))), np.empty((0, q))
+        subjects = subjects.take(keep)
+        return Rows(*matrices, subjects.codes, subjects.values, np.flatnonzero(keep), table.index)
+
+    def _variables(self, *, responses: bool) -> list[Variable]:
+        factors = [factor.variable for factor in self.covariates.factors]
+        return [*(self.response_variables if responses else ()), *self.domain_variables, *factors]
+
+    def _read(self, data: Any, *, responses: bool) -> Table:
+        variables = self._variables(responses=responses)
+        for variable in variables:
+            variable.check(self.context)
+        names = [self.subject_name, *(name for v in variables for name in v.columns)]
+        return read_table(data, names + list(self.response_names) * responses)
+
+    def _with_responses(self, table: Table, variables: list[Variable]) -> Table:
+        """Where some of several responses are there, the others count as missing."""
+        if not any(set(variable.columns) <= set(table.columns) for variable in variables):
+            return table
+        empty = pd.Series(np.nan, table.index)
+        absent = {
+            name: empty
+            for v in variables
+            for name in v.columns
+            if name not in self.predictor_columns
+        }
+        return replace(table, columns=absent | table.columns)
+
+    def _subjects(self, table: Table, *, required: bool) -> Labels:
+        if required or self.subject_name in table.columns:
+            return read_subjects(table[self.subject_name], self.subject_name)
+        return Labels(np.full(len(table.index), -1, np.intp), pd.Index([], name=self.subject_name))
+
+    def _responses(self, variables: list[Variable], observed: list[Inputs], keep: Array) -> Array:
+        matrix = np.full((np.count_nonzero(keep), len(observed)), np.nan)
+        for i, inputs in enumerate(observed):
+            variable, rows = variables[i], keep & complete(inputs)
+            if rows.any():
+                column, _ = variable.compute_column(inputs, rows, self.context)
+                matrix[rows[keep], i] = code_response(column, variable.name, self.levels[i])
+        return matrix
+
+    def _domains(self, domains: list[Inputs], keep: Array) -> Array:
+        parts = zip(self.domain_variables, domains, self.axes, strict=True)
+        return np.column_stack(
+            [
+                read_domain(variable.compute_column(inputs, keep, self.context)[0], axis)
+                for variable, inputs, axis in parts
+            ]
+        )
+
+
+def usable(required: Iterable[Inputs], responses: Sequence[Inputs]) -> Array:
+    """Return the mask of rows with every required input and, if there are any, some response."""
+    masks = list(map(complete, required))
+    if responses:
+        masks.append(np.logical_or.reduce(list(map(complete, responses))))
+    return np.asarray(np.logical_and.reduce(masks))
+
+
+def read_domain(column: Column, axis: Axis) -> Array:
+    """Return a domain column with no missing values as finite numbers."""
+    values = axis.read(column)
+    check_finite(values, axis.name, column.index)
+    return values

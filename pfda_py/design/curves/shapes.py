@@ -1,0 +1,113 @@
+"""Covariates along a domain, as curves and plots need them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import orth
+
+from pfda_py.arrays import Array
+from pfda_py.design.columns.axis import Axis
+from pfda_py.design.covariates.factors import Factor
+from pfda_py.design.curves.encoding import Encoding
+from pfda_py.errors import DataError
+
+
+@dataclass(frozen=True)
+class Shapes:
+    """Each covariate column as a *multiplier* times a *shape*.
+
+    The shape is the product of the column's factors that one domain determines: `t` in ``arm:t``.
+    """
+
+    encoding: Encoding
+
+    @cached_property
+    def crossed(self) -> Array:
+        """For each covariate column, the domain over which it has a shape, or -1."""
+        return self.encoding.covariates.by_column(
+            [piece.domain for piece in self.encoding.covariates.pieces]
+        )
+
+    @cached_property
+    def baseline(self) -> Array:
+        """The multipliers when all else is zero: 1 for a function of a domain alone."""
+        pieces = self.encoding.covariates.pieces
+        return self.encoding.covariates.by_column([float(p.timed == p.factors) for p in pieces])
+
+    def frozen_terms(self, *, alone: bool) -> list[str]:
+        """The terms that read a domain's column but cannot be computed along that domain.
+
+        If `alone`, only those that read no other column.
+        """
+        domains = {name for variable in self.encoding.domain_variables for name in variable.columns}
+        factors, terms = self.encoding.covariates.factors, []
+        for piece in self.encoding.covariates.pieces:
+            others = [i for i in piece.factors if i not in piece.timed]
+            columns = {name for i in others for name in factors[i].variable.columns}
+            if columns & domains and (columns <= domains or not alone):
+                terms.append(piece.term)
+        return list(dict.fromkeys(terms))
+
+    def held(self, multipliers: Array) -> Array:
+        """Those multipliers whose shapes' main effects the mean curve holds; 0 for the others."""
+        return multipliers * self.encoding.covariates.by_column(
+            [p.held for p in self.encoding.covariates.pieces]
+        )
+
+    def main_effects(self, domains: Array) -> Array:
+        """Centred, orthonormal columns that span the `held` shapes at these rows."""
+        held = self.held(np.ones(len(self.crossed))) > 0
+        if not held.any():
+            return np.empty((len(domains), 0))
+        columns = np.sum([self.at(d, points)[:, held] for d, points in enumerate(domains.T)], 0)
+        columns = columns[:, np.ptp(columns, axis=0) > 0]
+        if not columns.size:
+            return columns
+        return orth((columns - columns.mean(axis=0)) / np.ptp(columns, axis=0), 1e-6)
+
+    def centred(self, covariates: Array, domains: Array, multipliers: Array) -> Array:
+        """Covariates less the `held` shapes at these multipliers.
+
+        At the average ones, the spline is the curve of the average subject. What it fails to follow
+        then does not pass for a difference between groups.
+        """
+        weights = self.held(multipliers)
+        for domain in np.unique(self.crossed[weights != 0]):
+            covariates = covariates - weights * self.at(domain, domains[:, domain])
+        return covariates
+
+    def at(self, domain: int, points: Array) -> Array:
+        """The covariate columns (points, q) at unit multipliers; 0 unless over this domain."""
+        covariates, axis, values = (
+            self.encoding.covariates,
+            self.encoding.axes[domain],
+            dict[int, Array](),
+        )
+        timed = {i for piece in covariates.pieces if piece.domain == domain for i in piece.timed}
+        if not timed or not len(points):
+            return np.zeros((len(points), len(self.crossed)))
+        for i in timed:
+            factor = covariates.factors[i]
+            if factor.variable.name == axis.name:
+                values[i] = points[:, None]
+                continue
+            inputs = {axis.name: pd.Series(axis.from_numbers(points))}
+            value, _ = factor.variable.compute(
+                inputs, np.ones(len(points), bool), self.encoding.context
+            )
+            values[i] = _read_shape(factor, value, axis)
+        matrix = covariates.matrix(values, len(points), lambda _, i: i in timed)
+        return matrix * (self.crossed == domain)
+
+
+def _read_shape(factor: Factor, value: Any, axis: Axis) -> Array:
+    try:
+        return factor.read(value)
+    except DataError:
+        raise DataError(
+            f"{factor.variable.name!r} is not finite over all of {axis.name!r} that the curve "
+            "spans. Choose the points with at=, or give knots that end where the data do."
+        ) from None

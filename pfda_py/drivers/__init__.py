@@ -1,1 +1,0 @@
-"""Drivers: each describes a model's structure and hands it to the shared machinery."""

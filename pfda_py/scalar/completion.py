@@ -1,0 +1,198 @@
+"""Predictor curves as coefficients in a basis, completed where they are not seen well enough."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pfda_py.arrays import Array
+from pfda_py.control import Control
+from pfda_py.curves.core.estep import Posterior
+from pfda_py.curves.core.fitting.fit import Settings
+from pfda_py.curves.core.observations import Observations
+from pfda_py.curves.core.parameters import Parameters
+from pfda_py.curves.core.sample import Sample
+from pfda_py.curves.core.structure import Block, Structure
+from pfda_py.curves.tuning.request import Request
+from pfda_py.curves.tuning.search import Search
+
+_LEAST_ERROR_VARIANCE = 1e-8
+
+
+@dataclass(frozen=True)
+class Visits:
+    """Where `count` subjects' curves were observed, sorted by subject and then point."""
+
+    block: Block
+    subjects: Array
+    points: Array
+    count: int
+
+    @cached_property
+    def offsets(self) -> Array:
+        return np.searchsorted(self.subjects, np.arange(self.count + 1))
+
+    @cached_property
+    def grid(self) -> tuple[Array, Array]:
+        """The points that a typical subject has, and which subjects have just those."""
+        counts = np.diff(self.offsets)
+        size = int(np.bincount(counts).argmax())
+        alike = np.flatnonzero(counts == size)
+        table = self.points[self.offsets[alike, None] + np.arange(size)]
+        grid = table[np.argsort(table.sum(axis=1))[len(table) // 2]]
+        return grid, alike[(table == grid).all(axis=1)]
+
+    @cached_property
+    def on_grid(self) -> Array:
+        return self.block.basis(self.grid[0])
+
+    @cached_property
+    def projector(self) -> tuple[Array, float]:
+        """The least-squares map from values on the grid, and the least eigenvalue of its B'B."""
+        basis = self.on_grid
+        return np.linalg.pinv(basis), float(np.linalg.eigvalsh(basis.T @ basis)[0])
+
+    def table(self, values: Array) -> Array:
+        """The values of the subjects who have the grid, a row each."""
+        grid, alike = self.grid
+        if len(alike) == self.count:
+            return values.reshape(self.count, -1)
+        return values[self.offsets[alike, None] + np.arange(len(grid))]
+
+    def observations(self, values: Array, subjects: Array) -> Observations:
+        empty = np.empty((len(values), 0))
+        return Observations(values[:, None], self.points[:, None], empty, self.offsets).take(
+            subjects
+        )
+
+
+@dataclass(frozen=True)
+class Completion:
+    """How one curve is turned into coefficients, at the fit and for new subjects alike.
+
+    A subject whose B'B has no eigenvalue below `enough` gets least squares. Any other gets its
+    posterior mean under `parameters`, a curve model of the standardised values. `typical` is the
+    covariance of the scores, averaged over the fitted subjects, if any of those was completed.
+    """
+
+    block: Block
+    centre: float
+    scale: float
+    enough: float
+    parameters: Parameters
+    converged: bool = True
+    typical: Array | None = None
+
+    @classmethod
+    def learn(cls, visits: Visits, values: Array, settings: Settings) -> "Completion":
+        """Take the model from the subjects seen well if they are most, else from the EM core."""
+        block, centre, scale = visits.block, float(values.mean()), float(values.std())
+        enough, values = block.size / 2, (values - centre) / scale
+        if 2 * len(visits.grid[1]) >= visits.count and visits.projector[1] > 1e-6:
+            enough = min(enough, visits.projector[1] / 2)
+        coefficients, squares, spare = _least_squares(visits, values, enough)
+        seen = coefficients[~np.isnan(coefficients[:, 0])]
+        if len(seen) == visits.count or len(seen) >= max(visits.count / 2, 2 * block.size):
+            variances, vectors = np.linalg.eigh(np.atleast_2d(np.cov(seen.T)))
+            loadings = vectors * np.sqrt(np.maximum(variances, 0.0))
+            noise = squares / spare if spare >= block.size else _fine_variance(visits, loadings)
+            error = np.array([max(noise, _LEAST_ERROR_VARIANCE)])
+            parameters = Parameters(
+                seen.mean(axis=0), loadings, np.eye(block.size), error, (block.size,)
+            )
+            learnt = cls(block, centre, scale, enough, parameters)
+        else:
+            learnt = cls(block, centre, scale, enough, *_fit_core(visits, values, settings))
+        if len(seen) == visits.count:
+            return learnt
+        parts = learnt._posteriors(visits, values, np.isnan(coefficients[:, 0]))
+        total = np.sum([part.covariance.sum(axis=2) for part in parts], axis=0)
+        return replace(learnt, typical=total / visits.count)
+
+    def __call__(self, visits: Visits, values: Array) -> tuple[Array, Array]:
+        """Coefficients (subjects, size) of the curves less `centre`, and which were completed."""
+        values = (values - self.centre) / self.scale
+        coefficients = _least_squares(visits, values, self.enough)[0]
+        sparse = np.isnan(coefficients[:, 0])
+        if sparse.any():
+            scores = np.hstack([each.mean for each in self._posteriors(visits, values, sparse)])
+            coefficients[sparse] = self.parameters.fixed + (self.parameters.factor @ scores).T
+        return coefficients * self.scale, sparse
+
+    def excess_variance(self, visits: Visits, values: Array, weights: Array) -> Array:
+        """The variance of each subject's ``coefficients @ weights``, less a fitted subject's."""
+        values, variances = (values - self.centre) / self.scale, np.zeros(visits.count)
+        sparse = np.isnan(_least_squares(visits, values, self.enough)[0][:, 0])
+        pull = self.scale * weights @ self.parameters.factor
+        if sparse.any():
+            parts = self._posteriors(visits, values, sparse)
+            variances[sparse] = np.hstack([pull @ (pull @ each.covariance) for each in parts])
+        return variances - (0.0 if self.typical is None else pull @ self.typical @ pull)
+
+    def _posteriors(self, visits: Visits, values: Array, sparse: Array) -> Iterator[Posterior]:
+        rows = visits.observations(values, np.flatnonzero(sparse))
+        pairs = Sample(Structure((self.block,), (False,)), rows).posteriors(self.parameters)
+        return (scores for _, scores in pairs)
+
+
+def _fine_variance(visits: Visits, loadings: Array) -> float:
+    """The error variance where the basis interpolates the grid, which leaves no residual.
+
+    It is the mean of the smaller half of the values' principal variances.
+    """
+    variances = np.linalg.svd(visits.on_grid @ loadings, compute_uv=False)[: visits.count - 1] ** 2
+    return float(variances[len(variances) // 2 :].mean())
+
+
+def _least_squares(visits: Visits, values: Array, enough: float) -> tuple[Array, float, int]:
+    """Coefficients, NaN for subjects seen too little; the residual sum of squares and its df."""
+    block, counts = visits.block, np.diff(visits.offsets)
+    coefficients, squares = np.full((visits.count, block.size), np.nan), 0.0
+    if not len(values):
+        return coefficients, 0.0, 0
+    grid, alike = visits.grid
+    if len(grid) >= block.size and visits.projector[1] >= enough:
+        table = visits.table(values)
+        coefficients[alike] = table @ visits.projector[0].T
+        squares += np.vdot(table, table) - np.vdot(table @ visits.on_grid, coefficients[alike])
+    others = np.flatnonzero(np.isnan(coefficients[:, 0]) & (counts >= block.size))
+    if len(others):
+        solved, rest = _irregular(
+            Sample(Structure((block,), (False,)), visits.observations(values, others)), enough
+        )
+        coefficients[others], squares = solved, squares + rest
+    return (
+        coefficients,
+        float(squares),
+        int((counts - block.size)[~np.isnan(coefficients[:, 0])].sum()),
+    )
+
+
+def _irregular(sample: Sample, enough: float) -> tuple[Array, float]:
+    parts, explained = [], []
+    for (products,) in sample.chunks:
+        gram, right = products.band.dense(products.gram.T), products.cross[0].T
+        good, solved = np.linalg.eigvalsh(gram)[:, 0] >= enough, np.full(right.shape, np.nan)
+        solved[good] = np.linalg.solve(gram[good], right[good, :, None])[..., 0]
+        parts.append(solved)
+        explained.append((solved * right).sum(axis=1))
+    rows = sample.observations
+    totals = np.bincount(rows.subjects, rows.responses[:, 0] ** 2, rows.n_subjects)
+    return np.vstack(parts), float(np.nansum(totals - np.concatenate(explained)))
+
+
+def _fit_core(visits: Visits, values: Array, settings: Settings) -> tuple[Parameters, bool]:
+    """A default fit of the single continuous model, and whether it converged."""
+    roughness = visits.block.roughness
+    # The core expects a roughness free of units.
+    block = replace(visits.block, roughness=roughness * 1e3 / max(roughness.max(), 1e-300))
+    sample = Sample(
+        Structure((block,), (False,)), visits.observations(values, np.arange(visits.count))
+    )
+    unknown = np.full((1, 2), np.nan)
+    request = Request("marginal", (None,), unknown, unknown, Control(), settings)
+    # With more loadings than values, the model would interpolate and lose all precision.
+    most = min(request.most_components, max(len(values) // block.size, 1))
+    fit = Search(sample, replace(request, most_components=most)).run().fit
+    return fit.parameters, fit.converged

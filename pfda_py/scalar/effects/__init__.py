@@ -1,0 +1,1 @@
+"""Effects within groups of samples."""

@@ -1,0 +1,112 @@
+"""The `gp()` term: a Gaussian process within groups, fitted beside given fixed effects."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pfda_py.arrays import Array, solve
+from pfda_py.curves.model import Scaling
+from pfda_py.design.columns.labels import find_labels
+from pfda_py.errors import DataError, warn_of_convergence
+from pfda_py.scalar.effects.process import Groups, condition, fit_kernel
+from pfda_py.scalar.model import Fitted, LinearEstimate, RandomEffect, ScalarModel
+from pfda_py.scalar.selection.path import SelectionPath
+
+_LARGEST_GROUP = 1000
+
+
+def groups_of(scaling: Scaling, samples: Fitted) -> Groups:
+    """The samples' standardised inputs and group codes."""
+    assert samples.inputs is not None and samples.groups is not None
+    return Groups(scaling(samples.inputs), pd.factorize(samples.groups)[0])
+
+
+def fit_effect(
+    fitted: Fitted,
+    design: Array,
+    penalty: Array,
+    scale: float,
+    tick: Callable[[], None] = lambda: None,
+) -> tuple[RandomEffect, Array, Array]:
+    """Fit the kernel, given the penalty and error variance `scale` of a fit without it.
+
+    Returns it with the design and response, whitened to have that same error variance.
+    """
+    assert fitted.inputs is not None
+    if not scale > 1e-14 * fitted.response.var():
+        raise DataError("The fixed effects fit the response exactly, which leaves nothing to gp().")
+    scaling, unit = Scaling.of(fitted.inputs), np.sqrt(scale)
+    groups = groups_of(scaling, fitted)
+    if not 1 < (largest := np.bincount(groups.codes).max()) <= _LARGEST_GROUP:
+        raise DataError(
+            f"gp() needs groups of 2 to {_LARGEST_GROUP} subjects, but the largest has {largest}. "
+            "Its by= should name the patient whom several subjects (visits) belong to."
+        )
+    centred = (fitted.response - fitted.response.mean()) / unit
+    kernel, converged = fit_kernel(groups, design, centred, np.diag(penalty), tick)
+    if not converged:
+        warn_of_convergence("The kernel of gp() did not converge. Try fewer inputs.")
+    white, _ = groups.whiten(kernel, np.column_stack([design, fitted.response]))
+    return RandomEffect(kernel.scaled(scale), scaling, converged), white[:, :-1], white[:, -1]
+
+
+def with_effect(estimate: LinearEstimate, effect: RandomEffect, fitted: Fitted) -> LinearEstimate:
+    """The statistics of the mixed model, for an estimate whose coefficients allow for `effect`."""
+    residuals = fitted.response - fitted.matrix @ estimate.coefficients
+    white, log_determinant = groups_of(effect.scaling, fitted).whiten(
+        effect.kernel, residuals[:, None]
+    )
+    return replace(
+        estimate,
+        scale=effect.kernel.error,
+        llf=-float(np.vdot(white, white) + log_determinant + len(white) * np.log(2 * np.pi)) / 2,
+        deviance=float(residuals @ residuals),
+        null_deviance=float(len(residuals) * fitted.response.var()),
+        edf=estimate.edf + 2 * len(effect.kernel.rates) + 1,
+        converged=estimate.converged and effect.converged,
+        effect=effect,
+    )
+
+
+def mix_step(model: ScalarModel, path: SelectionPath, fitted: Fitted) -> SelectionPath:
+    """Refit the terms selected at the path's step beside the random effect, if there is one."""
+    if model.encoding.gp_by is None:
+        return path
+    plain, own = replace(path, mixed=None).estimate(model), path.active_columns(model)
+    penalty = path.penalties[path.step, own]
+    effect, design, response = fit_effect(fitted, fitted.matrix[:, own], penalty, plain.scale)
+    gram = design.T @ design
+    inverse = solve(gram + np.diag(penalty), np.eye(len(own)))
+    coefficients, covariance = np.zeros_like(plain.coefficients), np.zeros_like(plain.covariance)
+    coefficients[own], covariance[np.ix_(own, own)] = (
+        inverse @ (response @ design),
+        plain.scale * inverse,
+    )
+    edf = float(np.vdot(inverse, gram))
+    refitted = replace(plain, coefficients=coefficients, covariance=covariance, edf=edf)
+    return replace(path, mixed=with_effect(refitted, effect, fitted))
+
+
+def carry_over(effect: RandomEffect, sources: list[Fitted], wanted: Fitted) -> tuple[Array, Array]:
+    """Predict the matrix and response of the wanted samples from those of their groups.
+
+    A group's samples come from the first source that has it. Also returns the variance left.
+    """
+    assert wanted.inputs is not None and wanted.groups is not None
+    inputs, (count, width) = effect.scaling(wanted.inputs), wanted.matrix.shape
+    carried, variance = np.zeros((count, width + 1)), effect.kernel.diagonal(inputs)
+    open_ = np.ones(count, dtype=bool)
+    for source in sources:
+        assert source.groups is not None
+        codes = find_labels(source.groups.unique(), wanted.groups[open_])
+        seen, columns = (
+            groups_of(effect.scaling, source),
+            np.column_stack([source.matrix, source.response]),
+        )
+        carried[open_], variance[open_] = condition(
+            effect.kernel, seen, columns, Groups(inputs[open_], codes)
+        )
+        open_[open_] = codes < 0
+    return carried, variance

@@ -1,0 +1,216 @@
+"""Canonical correlation between the two sides of a formula."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pfda_py.arrays import Array
+from pfda_py.call import Arguments
+from pfda_py.checks import whole_number
+from pfda_py.control import Control
+from pfda_py.curves.model import settings_of
+from pfda_py.design import ScalarDesign
+from pfda_py.errors import DataError, PfdaError, warn
+from pfda_py.formula import Block, Curve, ModelFormula
+from pfda_py.running import Progress, parallel_map
+from pfda_py.scalar.arguments import CURVE_CONTROLS, FOLD_CONTROLS, refuse_unused, subject_folds
+from pfda_py.scalar.candidates import Candidates, make_candidates
+from pfda_py.scalar.fcca import solver
+from pfda_py.scalar.fcca.solver import Pairing, Ray, Side
+from pfda_py.scalar.model import ScalarModel
+from pfda_py.scalar.penalty_pair import read_pair
+
+_DEFAULT_PAIRS = 3
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """The canonical pairs.
+
+    Attributes
+    ----------
+    weights : (2, P, k), of the model matrix in the left scores and in the right.
+    response : the mean and standard deviation of a scalar on the left, or None.
+    correlations, penalised, held_out : (k,); the last is NaN without cross-validation.
+    selection : the columns of the table of candidate penalties.
+    """
+
+    weights: Array
+    response: tuple[float, float] | None
+    correlations: Array
+    penalised: Array
+    held_out: Array
+    penalties: tuple[float, float] | None
+    selection: dict[str, Array]
+    nobs: int
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Scores:
+    """The fitted subjects, and their scores (2, N, k) on the left and the right."""
+
+    ids: "pd.Index[Any]"
+    values: Array
+
+
+def check_formula(formula: ModelFormula) -> None:
+    """Refuse a Gaussian process, and a variable that stands on both sides."""
+    if formula.gp is not None:
+        raise formula.gp.by.place.error("fcca has no random effect. Leave gp() out.")
+    members = [
+        term.members
+        if isinstance(term, Block)
+        else (term.value,)
+        if isinstance(term, Curve)
+        else ()
+        for term in formula.components
+    ]
+    left = {variable.key for each in members[: formula.n_left] for variable in each}
+    for variable in (*formula.factors, *(v for each in members[formula.n_left :] for v in each)):
+        if variable.key in left:
+            raise variable.place.error(f"{variable.name!r} is on both sides of ~.")
+
+
+def fit_fcca(design: ScalarDesign, arguments: Arguments) -> tuple[ScalarModel, Pairs, Scores]:
+    """Returns the model, the canonical pairs, and the subjects' scores."""
+    _check_arguments(design, arguments)
+    y, curved = design.cases.response, bool(design.encoding.curve_names)
+    given = read_pair(arguments.penalties, ("roughness", "ridge")) if curved else (0.0, 0.0)
+    grid = solver.rays(*given)
+    with Progress(arguments.progress, "Fitting") as tick:
+        settings = replace(settings_of(arguments.control), tick=tick)
+        candidates = make_candidates(design, arguments, settings)
+        on_left, sides = _sides(design, candidates)
+        notes = [*candidates.notes, *_check_sizes(sides, grid[0])]
+        count = _count(arguments.k, Pairing.of(*sides, grid[0].shape), curved)
+        table, best, held_out = _choose(design, sides, grid, count, arguments.control, tick)
+    ray, weight = [(ray, weight) for ray in grid for weight in ray.weights][best]
+    left, right, penalised = Pairing.of(*sides, ray.shape).solve(weight, count)
+    standard = np.zeros((2, count, len(on_left)))
+    standard[1][:, ~on_left] = right.T
+    if y is None:
+        standard[0][:, on_left] = left.T
+    signs = np.where((_balance(candidates, standard[0]) if y is None else left[0]) < 0, -1.0, 1.0)
+    scores = np.array([sides[0].columns @ left, sides[1].columns @ right]) * signs
+    if design.lost_subjects:
+        notes.append(f"{design.lost_subjects} subject(s) with missing values were dropped.")
+    pairs = Pairs(
+        weights=candidates.to_model(standard).transpose(0, 2, 1) * signs,
+        response=None if y is None else (float(y.mean()), float(y.std(ddof=1))),
+        correlations=np.minimum(scores.prod(axis=0).sum(axis=0) / (scores.shape[1] - 1), 1.0),
+        penalised=penalised,
+        held_out=held_out,
+        penalties=tuple((weight * ray.shape).tolist()) if curved else None,
+        selection=table if None in given else {},
+        nobs=scores.shape[1],
+        notes=tuple(notes),
+    )
+    return candidates.model, pairs, Scores(design.cases.ids, scores)
+
+
+def _check_arguments(design: ScalarDesign, arguments: Arguments) -> None:
+    if not design.encoding.curve_names:
+        refuse_unused(arguments, "fcca (without curves)", ("k",), ())
+        return
+    controls = CURVE_CONTROLS + FOLD_CONTROLS * (design.cases.response is None)
+    refuse_unused(arguments, "fcca", ("knots", "basis", "penalties", "k"), controls)
+
+
+def _sides(design: ScalarDesign, candidates: Candidates) -> tuple[Array, tuple[Side, Side]]:
+    """The mask of the standard columns on the left, and both sides."""
+    names, y = design.encoding.components[: design.encoding.formula.n_left], design.cases.response
+    on_left = np.concatenate([[m.name in names] * len(m.roughness) for m in candidates.members])
+    penalties = np.array([candidates.roughness, candidates.ridge])
+    left, right = (Side(candidates.standard[:, m], penalties[:, m]) for m in (on_left, ~on_left))
+    if y is not None:
+        left = Side(((y - y.mean()) / y.std())[:, None], np.zeros((2, 1)))
+    for name, side in (("left", left), ("right", right)):
+        if not side.columns.size:
+            raise DataError(f"Nothing to the {name} of ~ differs between subjects.")
+    return on_left, (left, right)
+
+
+def _check_sizes(sides: tuple[Side, Side], ray: Ray) -> list[str]:
+    """Refuse more free weights than subjects, and remark on scalars that repeat each other."""
+    count = len(sides[0].columns)
+    free = sum(max(np.sum(side.spectrum(ray.shape).stiffness == 0), 1) for side in sides)
+    if count < max(free + 1, 4):
+        raise DataError(
+            f"{count} subjects are too few: the weights could make any data correlate perfectly. "
+            "Use fewer scalars, or leave the penalties of curves to be chosen."
+        )
+    scalars = [side.columns[:, side.penalties[1] == 0] for side in sides]
+    if all(not x.size or np.linalg.cond(x) < 1e6 for x in scalars):
+        return []
+    warn(note := "Some scalars repeat what others hold, so their weights are not unique.")
+    return [note]
+
+
+def _count(k: Any, pairing: Pairing, curved: bool) -> int:
+    most = min(pairing.cross.shape)
+    if k is None:
+        return min(most, _DEFAULT_PAIRS) if curved else most
+    if (count := whole_number("k", k, 1)) > most:
+        raise PfdaError(f"k={count} is too many: the smaller side allows only {most} pair(s).")
+    return count
+
+
+def _choose(
+    design: ScalarDesign,
+    sides: tuple[Side, Side],
+    grid: list[Ray],
+    count: int,
+    control: Control,
+    tick: Callable[[], None],
+) -> tuple[dict[str, Array], int, Array]:
+    """The table of candidates, the place of the best, and its held-out correlations."""
+    y, held_out = design.cases.response, np.full(count, np.nan)
+    if not design.encoding.curve_names:
+        return {}, 0, held_out
+    roughness, ridge = np.vstack([ray.penalties for ray in grid]).T
+    table = {"roughness": roughness, "ridge": ridge}
+    if y is not None:
+        values = [Pairing.of(*sides, ray.shape).gcv(ray.weights, len(y)) for ray in grid]
+        table["gcv"] = np.concatenate(values)
+        if len(roughness) > 1 and np.isinf(table["gcv"]).all():
+            raise DataError(f"{len(y)} subjects are too few for GCV. Give both penalties.")
+        best = int(table["gcv"].round(10).argmin())
+    else:
+        moments = []
+        score = partial(solver.held_out_moments, *sides, grid, count)
+        for each in parallel_map(score, _folds(design, sides, control), control.n_jobs):
+            moments.append(each)
+            tick()
+        correlations = solver.held_out_correlations(np.sum(moments, axis=0))
+        best = int(correlations[:, 0].round(8).argmax())
+        table["held_out"], held_out = correlations[:, 0], correlations[best]
+    return table | {"chosen": np.arange(len(roughness)) == best}, best, held_out
+
+
+def _folds(design: ScalarDesign, sides: tuple[Side, Side], control: Control) -> list[Array]:
+    """With no response to span, the folds span the subjects' distances from the average."""
+    columns = np.hstack([side.columns for side in sides])
+    cases = replace(design.cases, response=np.linalg.norm(columns, axis=1))
+    folds = subject_folds(replace(design, cases=cases), columns, control)
+    if len(columns) - max(map(len, folds)) < 2:
+        raise DataError("Cross-validation needs at least two subjects outside each fold.")
+    return folds
+
+
+def _balance(candidates: Candidates, standard: Array) -> Array:
+    """For each row of standard weights, the positive squared weight less the negative."""
+    total = np.zeros(len(standard))
+    for member, own in zip(candidates.members, candidates.columns, strict=True):
+        if member.is_curve:
+            basis = candidates.model.curves[member.name][0].basis
+            values = basis(np.linspace(*basis.domain, 201)) / np.sqrt(201)
+        else:
+            values = candidates.matrix[:, member.source].std(axis=0)[:, None] * member.transform
+        weights = standard[:, own] @ values.T
+        total += (weights * np.abs(weights)).sum(axis=1)
+    return total

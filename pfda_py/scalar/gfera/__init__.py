@@ -1,0 +1,1 @@
+"""Generalised functional extended redundancy analysis."""

@@ -1,0 +1,130 @@
+"""From a model matrix to the problem that gfera's estimator solves, with its checks."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from pfda_py.arrays import Array
+from pfda_py.basis.base import upper_factor
+from pfda_py.basis.diagonal import Diagonal
+from pfda_py.curves.binary import separating_terms, warn_of_separation
+from pfda_py.curves.core.fitting.fit import Settings
+from pfda_py.design import ScalarDesign
+from pfda_py.errors import DataError
+from pfda_py.scalar.families import Family
+from pfda_py.scalar.gfera import solver
+from pfda_py.scalar.gfera.solver import Problem
+from pfda_py.scalar.model import ScalarModel
+
+_SEPARATION_RIDGE = 0.1
+_FAINT = 1e-7
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """The map from a problem's coefficients to the model matrix's.
+
+    `unseen` gives each component's columns, and the weights there that no subject's curve tests.
+    """
+
+    transform: Array
+    unseen: tuple[tuple[slice, Array], ...]
+
+    def covariance(self, problem: Problem, penalties: Array, coefficients: Array) -> Array:
+        """That of the matrix's coefficients, at scale 1. Only the penalty bounds the unseen."""
+        eased = solver.band_penalties(problem, penalties, coefficients)
+        covariance = (
+            self.transform @ solver.covariance(problem, eased, coefficients) @ self.transform.T
+        )
+        for (own, unseen), size, penalty in zip(
+            self.unseen, problem.sizes(coefficients), eased, strict=True
+        ):
+            covariance[own, own] += unseen @ unseen.T * (size**2 / penalty if penalty else 0.0)
+        return covariance
+
+
+def diagonalise(model: ScalarModel, matrix: Array, y: Array) -> tuple[Problem, Coordinates]:
+    """The model matrix in the coordinates that the estimator works in."""
+    n, plain = len(y), model.n_plain
+    maps = [np.diag(1 / np.sqrt(np.mean(matrix[:, :plain] ** 2, axis=0)))]
+    roughness, owners, unseen = [np.zeros(plain)], [-1] * plain, []
+    for j, (name, own) in enumerate(model.columns.items()):
+        columns = matrix[:, own] / np.sqrt(n)
+        if name in model.curves:
+            block, units = model.curves[name][0], np.ones(columns.shape[1])
+            root = np.diag(np.sqrt(block.roughness * block.length))
+        else:
+            units, root = np.linalg.norm(columns, axis=0) + 1e-300, np.zeros((1, columns.shape[1]))
+        diagonal = Diagonal.of(_without_noise(columns / units), root)
+        if not _varies(model, name, columns):
+            raise DataError(f"{name!r} is the same for every subject, so it explains nothing.")
+        maps.append(diagonal.directions / units[:, None])
+        roughness.append(diagonal.roughness)
+        unseen.append((own, diagonal.unseen))
+        owners += [j] * len(diagonal.roughness)
+    transform = block_diag(*maps)
+    problem = Problem(
+        matrix @ transform, y, np.array(owners), np.concatenate(roughness), model.family
+    )
+    return problem, Coordinates(transform, tuple(unseen))
+
+
+def _without_noise(columns: Array) -> Array:
+    """A matrix with the same cross-products, less directions too faint to invert in float64."""
+    square = upper_factor(columns) if len(columns) > columns.shape[1] else columns
+    _, singular, right = np.linalg.svd(square, full_matrices=False)
+    return np.where(singular > _FAINT * singular[0], singular, 0.0)[:, None] * right
+
+
+def _varies(model: ScalarModel, name: str, columns: Array) -> bool:
+    if name not in model.curves:
+        return bool(columns.any())
+    completion = model.completions[model.encoding.curve_names.index(name)]
+    return bool(np.linalg.norm(columns) > 1e-9 * completion.scale * completion.block.length)
+
+
+def guard(
+    problem: Problem, given: Array, design: ScalarDesign, settings: Settings, notes: list[str]
+) -> Problem:
+    """Check the part of the model that no penalty holds: its size, its rank and separation."""
+    held = problem.roughness * (problem.membership @ (given != 0)) > 0
+    free = replace(
+        problem,
+        design=problem.design[:, ~held],
+        owners=np.full((~held).sum(), -1),
+        roughness=problem.roughness[~held],
+    )
+    n, size = free.design.shape
+    if size >= n:
+        raise DataError(
+            f"{n} subjects are too few for {size} unpenalised coefficients. "
+            "Use fewer terms or knots, or leave the penalty to be chosen."
+        )
+    names = np.array([*design.encoding.components, "the covariates"])[problem.owners[~held]]
+    residual = np.abs(upper_factor(free.design).diagonal()) / np.sqrt(n)
+    if residual.min() < 1e-7:
+        raise DataError(
+            f"{names[residual.argmin()]!s} repeats what the terms before it hold, "
+            "so their effects cannot be told apart. Remove one."
+        )
+    if problem.family.name != "binomial":
+        return problem
+    terms = separating_terms(
+        design.cases.covariates, design.encoding.covariate_terms, problem.response
+    )
+    if not terms and not _separated(free, settings):
+        return problem
+    cause = f"The covariate {terms[0]!r}" if terms else "A combination of the predictors"
+    notes.append(warn_of_separation(cause, design.encoding.response_name))
+    return replace(problem, ridge=_SEPARATION_RIDGE)
+
+
+def _separated(free: Problem, settings: Settings) -> bool:
+    """Whether the unpenalised part alone runs off to infinity."""
+    # A link that is bounded, as the log is, can fail to settle without any separation.
+    free = replace(free, family=Family("binomial", "Logit"))
+    solution = solver.alternate(
+        free, np.empty(0), free.null(), Settings(1e-4, 25, tick=settings.tick)
+    )
+    return not solution.converged or free.deviance(solution.coefficients) < 1e-3

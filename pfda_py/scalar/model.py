@@ -1,0 +1,321 @@
+"""A regression of a scalar on curves and scalars, and its estimate, as the results need them."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import compress
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pfda_py.arrays import Array
+from pfda_py.basis import BSplineBasis
+from pfda_py.call import Arguments
+from pfda_py.checks import MAX_KNOTS, whole_number
+from pfda_py.control import Control
+from pfda_py.curves.bases import by_name, make_basis
+from pfda_py.curves.core.fitting.fit import Settings
+from pfda_py.curves.core.structure import Block, consecutive
+from pfda_py.curves.model import Scaling
+from pfda_py.design import Axis, Cases, CurveValues, ScalarDesign, ScalarEncoding
+from pfda_py.design.columns.table import listed
+from pfda_py.errors import PfdaError, warn, warn_of_convergence
+from pfda_py.scalar.completion import Completion, Visits
+from pfda_py.scalar.effects.process import Kernel
+from pfda_py.scalar.families import Family
+from pfda_py.scalar.nodes import Nodes
+
+_POINTS_A_KNOT = 3
+_KNOT_RANGE = (11, 30)
+
+
+@dataclass(frozen=True)
+class ScalarModel:
+    """What was fitted: ``fit.model``.
+
+    Its matrix has a column of ones, the covariates, and the columns of each curve and block. A
+    curve's columns are its integrals against its basis. All but the first have `centres` taken off.
+    `nodes` has each curve's rule unless the representation is "basis". After a selection the matrix
+    has columns only for the terms in `kept`.
+    """
+
+    driver: str
+    encoding: ScalarEncoding
+    family: Family
+    completions: tuple[Completion, ...]
+    centres: Array
+    exog_names: list[str]
+    nodes: tuple[Nodes, ...] = ()
+    kept: tuple[str, ...] | None = None
+
+    @property
+    def formula(self) -> str:
+        return self.encoding.formula.text
+
+    @property
+    def endog_names(self) -> str:
+        return self.encoding.response_name
+
+    @cached_property
+    def curves(self) -> dict[str, tuple[Block, Axis]]:
+        """The basis of each curve's coefficient, and its axis."""
+        blocks = [each.block for each in self.nodes or self.completions]
+        parts = zip(self.encoding.curve_names, blocks, self.encoding.axes, strict=True)
+        return {name: (block, axis) for name, block, axis in parts}
+
+    @cached_property
+    def columns(self) -> dict[str, slice]:
+        """The columns of each curve and block."""
+        encoding = self.encoding
+        sizes = {name: block.size for name, (block, _) in self.curves.items()}
+        sizes |= dict(zip(encoding.block_names, map(len, encoding.block_columns), strict=True))
+        names = [name for name in encoding.components if self.kept is None or name in self.kept]
+        slices = consecutive([sizes[name] for name in names], self.n_plain)
+        return dict(zip(names, slices, strict=True))
+
+    @cached_property
+    def covariates(self) -> list[int]:
+        """Which of the encoding's covariate columns the matrix has."""
+        terms = self.encoding.covariate_terms
+        return [i for i, term in enumerate(terms) if self.kept is None or term in self.kept]
+
+    @cached_property
+    def term_columns(self) -> dict[str, Array]:
+        """The columns of each covariate term, curve and block."""
+        terms = np.array(self.encoding.covariate_terms, dtype=object)[self.covariates]
+        plain = {term: 1 + np.flatnonzero(terms == term) for term in dict.fromkeys(terms)}
+        return plain | {name: np.r_[own] for name, own in self.columns.items()}
+
+    @property
+    def n_plain(self) -> int:
+        """The number of columns for the intercept and the covariates."""
+        return 1 + len(self.covariates)
+
+    @property
+    def origin(self) -> Array:
+        """All that was taken off each column, the curves' own centres included."""
+        origin = self.centres.copy()
+        for j, (name, (block, _)) in enumerate(self.curves.items()):
+            if name in self.columns:
+                areas = (
+                    self.nodes[j].weights @ block.basis(self.nodes[j].points)
+                    if self.nodes
+                    else block.basis.integral(block.basis.domain[1])[0]
+                )
+                origin[self.columns[name]] += self.completions[j].centre * areas
+        return origin
+
+    def matrix(self, cases: Cases) -> Array:
+        """The model matrix of new subjects."""
+        visits = _visits(cases, [completion.block for completion in self.completions])
+        return _matrix(self, cases, visits)[0] - self.centres
+
+    def completion_variance(self, cases: Cases, coefficients: Array) -> Array:
+        """What incomplete curves add to the predictor's variance, beyond what the scale holds."""
+        visits, total = (
+            _visits(cases, [each.block for each in self.completions]),
+            np.zeros(len(cases.ids)),
+        )
+        for j, name in enumerate(self.curves):
+            if name in self.columns:
+                completion, own = self.completions[j], coefficients[self.columns[name]]
+                if self.nodes:
+                    at, weights = self.nodes[j].points, self.nodes[j].weights
+                    own = (
+                        weights * (self.nodes[j].block.basis(at) @ own) @ completion.block.basis(at)
+                    )
+                else:
+                    own = own * completion.block.length
+                total += completion.excess_variance(visits[j], cases.curves[j].values, own)
+        return np.maximum(total, 0.0)
+
+    def read(self, data: Any, *, responses: bool) -> Cases:
+        """New subjects, without the points of their curves that lie outside the fitted range."""
+        cases = self.encoding.encode(data, responses=responses)
+        curves, warned = [], set()
+        for curve, completion, axis in zip(
+            cases.curves, self.completions, self.encoding.axes, strict=True
+        ):
+            domain = completion.block.basis.domain
+            outside = axis.outside(curve.points, domain)
+            if outside.any():
+                if axis.name not in warned:
+                    warn(f"{axis.describe(curve.points[outside], domain)} They are left out.")
+                warned.add(axis.name)
+                curve = CurveValues(
+                    *(a[~outside] for a in (curve.subjects, curve.points, curve.values))
+                )
+            curves.append(curve)
+        return replace(cases, curves=tuple(curves))
+
+    def places(self, terms: Collection[str]) -> Array:
+        """The columns of the intercept and of these terms."""
+        return np.sort(np.concatenate([[0], *(self.term_columns[term] for term in terms)]))
+
+    def restricted(self, terms: Collection[str]) -> tuple["ScalarModel", Array]:
+        """The model of some terms alone, and the columns of this one's matrix that it keeps."""
+        places = self.places(terms)
+        return replace(self, centres=self.centres[places], kept=tuple(terms)), places
+
+    def reader(self, terms: Collection[str]) -> tuple["ScalarModel", Array]:
+        """Like `restricted`, for a model that reads no other term's columns from new data."""
+        model, places = self.restricted(terms)
+        curves = [name in terms for name in self.curves]
+        return replace(
+            model,
+            encoding=self.encoding.restricted(terms),
+            completions=tuple(compress(self.completions, curves)),
+            nodes=tuple(compress(self.nodes, curves)),
+        ), places
+
+
+@dataclass(frozen=True)
+class RandomEffect:
+    """A fitted `gp()` term: a kernel in the response's units, on standardised inputs."""
+
+    kernel: Kernel
+    scaling: Scaling
+    converged: bool
+
+
+@dataclass(frozen=True)
+class LinearEstimate:
+    """Coefficients of a `ScalarModel`'s matrix with their covariance, and the fit's statistics."""
+
+    coefficients: Array
+    covariance: Array
+    scale: float
+    llf: float
+    deviance: float
+    null_deviance: float
+    edf: float
+    nobs: int
+    converged: bool
+    lost_subjects: int
+    notes: tuple[str, ...]
+    effect: RandomEffect | None = None
+
+
+@dataclass(frozen=True)
+class Fitted:
+    """The fitted subjects: ids, responses, rows of the model matrix, and any `gp()` columns."""
+
+    ids: "pd.Index[Any]"
+    response: Array
+    matrix: Array
+    inputs: Array | None = None
+    groups: "pd.Index[Any] | None" = None
+
+    @classmethod
+    def of(cls, cases: Cases, matrix: Array) -> "Fitted":
+        response = np.empty(0) if cases.response is None else cases.response
+        return cls(cases.ids, response, matrix, cases.gp_inputs, cases.gp_groups)
+
+
+def prepare(
+    design: ScalarDesign, arguments: Arguments, family: Family, settings: Settings
+) -> tuple[ScalarModel, Array, list[str]]:
+    """Choose bases and complete the curves. Returns the model, its matrix, and remarks."""
+    encoding, cases = design.encoding, design.cases
+    if family.name != "binomial" and encoding.levels == (0, 1):
+        encoding = replace(encoding, levels=None)
+    nodes = _nodes(design, arguments)
+    visits = _visits(cases, _blocks(design, replace(arguments, knots=None) if nodes else arguments))
+    completions = tuple(
+        Completion.learn(own, curve.values, settings)
+        for own, curve in zip(visits, cases.curves, strict=True)
+    )
+    model = ScalarModel(design.driver, encoding, family, completions, np.empty(0), [], nodes)
+    matrix, completed = _matrix(model, cases, visits)
+    centres = np.append(0.0, matrix[:, 1:].mean(axis=0))
+    matrix -= centres
+    notes = [
+        f"{name} was completed by a curve model for {count} subject(s) with too few points."
+        for name, count in completed.items()
+        if count
+    ]
+    if len(notes) > 5:
+        notes = [f"{len(notes)} curves were completed by curve models where points were too few."]
+    if design.dropped_rows and encoding.subject_name is not None:
+        notes.append(f"{design.dropped_rows} row(s) that lack an id or a scalar were dropped.")
+    return replace(model, centres=centres), matrix, notes + _warn_of_completions(model)
+
+
+def _warn_of_completions(model: ScalarModel) -> list[str]:
+    names = list(compress(model.curves, (not each.converged for each in model.completions)))
+    if not names:
+        return []
+    note = f"The model that completes {listed(names)} did not converge. Raise max_iterations."
+    warn_of_convergence(note)
+    return [note]
+
+
+def _nodes(design: ScalarDesign, arguments: Arguments) -> tuple[Nodes, ...]:
+    """Each curve's rule, unless coefficients are held in a basis. `knots` counts the nodes."""
+    kind, made = arguments.control.representation, dict[Any, Nodes]()
+    if kind == "basis" or design.driver == "gfera":
+        return ()
+    if arguments.basis is not None:
+        raise PfdaError(f"basis does not apply to representation={kind!r}. Leave one of them out.")
+    rule = Nodes.at_points if kind == "points" else Nodes.of_quadrature
+    default = arguments.control.nknots if arguments.control.changed("nknots") else None
+    counts, nodes = by_name("knots", arguments.knots, design.encoding.curve_names), []
+    for curve, given in zip(design.cases.curves, counts, strict=True):
+        count = default if given is None else given
+        if count is not None:
+            count = whole_number(f"With representation={kind!r}, knots", count, 3, MAX_KNOTS)
+        if (key := (id(curve.points), count)) not in made:
+            made[key] = rule(curve.points, count)
+        nodes.append(made[key])
+    return tuple(nodes)
+
+
+def _blocks(design: ScalarDesign, arguments: Arguments) -> list[Block]:
+    """Each curve's basis; curves that are alike in points and arguments share one."""
+    encoding, made = design.encoding, dict[Any, Block]()
+    knots = by_name("knots", arguments.knots, encoding.curve_names)
+    kinds = by_name("basis", arguments.basis, encoding.curve_names)
+    blocks = []
+    for curve, *rest in zip(design.cases.curves, encoding.axes, knots, kinds, strict=True):
+        key = (id(curve.points), id(rest[1]), id(rest[2]))
+        if key not in made:
+            made[key] = _block(curve, arguments.control, *rest)
+        blocks.append(made[key])
+    return blocks
+
+
+def _block(curve: CurveValues, control: Control, axis: Axis, knots: Any, kind: Any) -> Block:
+    count = control.nknots
+    if not control.changed("nknots"):
+        count = int(np.clip(np.median(np.bincount(curve.subjects)) // _POINTS_A_KNOT, *_KNOT_RANGE))
+    basis = make_basis(axis, curve.points, knots, kind, count)
+    if isinstance(basis, BSplineBasis) and basis is not kind:
+        basis = BSplineBasis(basis.knots, basis.order, "integral")
+    return Block.from_basis(basis)
+
+
+def _visits(cases: Cases, blocks: list[Block]) -> list[Visits]:
+    made: dict[tuple[int, int], Visits] = {}
+    return [
+        made.setdefault(
+            (id(c.points), id(block)), Visits(block, c.subjects, c.points, len(cases.ids))
+        )
+        for c, block in zip(cases.curves, blocks, strict=True)
+    ]
+
+
+def _matrix(model: ScalarModel, cases: Cases, visits: list[Visits]) -> tuple[Array, dict[str, int]]:
+    parts, completed = dict(zip(model.encoding.block_names, cases.blocks, strict=True)), {}
+    for j, name in enumerate(model.curves):
+        if name not in model.columns:
+            continue
+        completion, values = model.completions[j], cases.curves[j].values
+        if model.nodes:
+            parts[name], sparse = model.nodes[j].columns(completion, visits[j], values)
+        else:
+            coefficients, sparse = completion(visits[j], values)
+            parts[name] = coefficients * completion.block.length
+        completed[name] = int(sparse.sum())
+    columns = [cases.covariates[:, model.covariates], *(parts[name] for name in model.columns)]
+    return np.column_stack([np.ones(len(cases.ids)), *columns]), completed

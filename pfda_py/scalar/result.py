@@ -1,0 +1,278 @@
+"""What the results with a scalar response share: predictions and coefficient curves."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pfda_py.arrays import Array
+from pfda_py.checks import whole_number
+from pfda_py.curves.model import find
+from pfda_py.design.columns.table import listed
+from pfda_py.errors import PfdaError, warn
+from pfda_py.results import drawing
+from pfda_py.results.bands import (
+    TUBE_POINTS,
+    band_columns,
+    band_frame,
+    read_points,
+    standard_errors,
+)
+from pfda_py.results.base import Results
+from pfda_py.results.drawing import Axes, Figure
+from pfda_py.results.prediction import Prediction
+from pfda_py.results.saving import present
+from pfda_py.scalar.effects.driver import carry_over
+from pfda_py.scalar.model import Fitted, LinearEstimate, ScalarModel
+from pfda_py.scalar.prediction import FamilyPrediction
+
+
+class ScalarResults(Results):
+    """A regression of one value a subject on curves and scalars."""
+
+    model: ScalarModel
+
+    def __init__(self, model: ScalarModel, estimate: LinearEstimate, fitted: Fitted | None) -> None:
+        self.model, self._estimate, self._data = model, estimate, fitted
+
+    @property
+    def llf(self) -> float:
+        """The log likelihood, as statsmodels' GLM computes it."""
+        return self._estimate.llf
+
+    @property
+    def edf(self) -> float:
+        """The effective number of coefficients. As in statsmodels, the scale is not counted."""
+        return self._estimate.edf
+
+    @property
+    def nobs(self) -> int:
+        """The number of subjects fitted."""
+        return self._estimate.nobs
+
+    n_subjects = nobs
+
+    @property
+    def scale(self) -> float:
+        """Pearson's statistic over `df_resid`; 1 for the binomial and Poisson families."""
+        return self._estimate.scale
+
+    @property
+    def deviance(self) -> float:
+        """The deviance; for the Gaussian family, the residual sum of squares."""
+        return self._estimate.deviance
+
+    @property
+    def null_deviance(self) -> float:
+        """The deviance of an intercept alone."""
+        return self._estimate.null_deviance
+
+    @property
+    def rsquared(self) -> float:
+        """The share of `null_deviance` that the fixed effects explain."""
+        return 1 - self.deviance / self.null_deviance
+
+    @property
+    def converged(self) -> bool:
+        """Whether the final fit, and any model that completed a curve, met the tolerance."""
+        return self._estimate.converged and all(c.converged for c in self.model.completions)
+
+    @property
+    def family(self) -> Any:
+        """The statsmodels family."""
+        return self.model.family.glm
+
+    @property
+    def fittedvalues(self) -> "pd.Series[float]":
+        """The expected response of each fitted subject."""
+        return self.predict()
+
+    @property
+    def resid(self) -> "pd.Series[float]":
+        """The responses less `fittedvalues`."""
+        return -self.fittedvalues + self._fitted.response
+
+    @property
+    def random_effect(self) -> "pd.Series[float]":
+        """The kernel of `gp()`, in the data's units; empty without one."""
+        if (effect := self._estimate.effect) is None:
+            return pd.Series(dtype=float)
+        kernel, values = effect.kernel, {"variance": effect.kernel.variance}
+        for j, name in enumerate(self.model.encoding.gp_names):
+            values[f"length scale of {name}"] = effect.scaling.scales[j] / np.sqrt(kernel.rates[j])
+            values[f"variance of slope on {name}"] = (
+                kernel.slopes[j] / effect.scaling.scales[j] ** 2
+            )
+        return pd.Series(values, name="estimate")
+
+    def predict(self, new: Any = None, *, given: Any = None) -> "pd.Series[float]":
+        """The expected response of each subject in the long frame `new`; NaN if it lacks a scalar.
+
+        Curves with gaps or few points are completed as in the fit. With `gp()`, a group seen in
+        the fit keeps its random effect and a new one gets none. Groups in `given`, a long frame
+        with responses, get theirs from those visits instead.
+        """
+        predictor, _, _, ids = self._predictor(new, given, uncertain=False)
+        return pd.Series(self.model.family.mean(predictor), ids, name=self.model.endog_names)
+
+    def get_prediction(self, new: Any = None, *, given: Any = None) -> Prediction:
+        """Like `predict`, with intervals: call ``summary_frame()`` on it."""
+        predictor, matrix, variance, ids = self._predictor(new, given, uncertain=True)
+        se = np.sqrt(standard_errors(matrix, self._estimate.covariance) ** 2 + variance)
+        return FamilyPrediction.of(self.model.family, predictor, se, ids, self.scale, self.df_resid)
+
+    def coefficient_curve(
+        self,
+        of: str | None = None,
+        at: Any = None,
+        *,
+        deriv: int = 0,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
+        """The function whose integral against the curve `of` enters the linear predictor.
+
+        The other arguments, and the columns, are those of `CurveResults.mean_curve`.
+        """
+        name, estimate = self._find_curve(of), self._estimate
+        own = self.model.columns[name]
+        parts = estimate.coefficients[own], estimate.covariance[own, own]
+        return self._curve(name, *parts, at, deriv, alpha, simultaneous)
+
+    def plot_fitted(self, *, ax: Axes | None = None) -> Figure:
+        """Observed responses against fitted ones."""
+        ax, fitted = drawing.axes(ax), self.fittedvalues.to_numpy()
+        drawing.draw_points(ax, fitted, self._fitted.response, "C0")
+        ax.axline((fitted.mean(),) * 2, slope=1, color="0.5", linewidth=0.7)
+        return drawing.finish(ax, "Observed and fitted", "fitted", self.model.endog_names)
+
+    @property
+    def _fitted(self) -> Fitted:
+        return present(self._data)
+
+    @property
+    def _terms(self) -> list[str]:
+        """The terms that a prediction reads from new data."""
+        return list(self.model.term_columns)
+
+    def _find_curve(self, of: str | None) -> str:
+        names = self.model.encoding.curve_names
+        if not names:
+            raise PfdaError("The model has no curve.")
+        return names[find(of, names)]
+
+    def _curve(
+        self,
+        name: str,
+        coefficients: Array,
+        covariance: Array,
+        at: Any,
+        deriv: int,
+        alpha: float,
+        simultaneous: bool,
+    ) -> pd.DataFrame:
+        (block, axis), deriv = self.model.curves[name], whole_number("deriv", deriv, 0)
+        points = read_points(at, axis, block.basis.domain)
+        fine = (
+            block.basis(np.linspace(*block.basis.domain, TUBE_POINTS), deriv)
+            if simultaneous
+            else None
+        )
+        columns = band_columns(block.basis(points, deriv), coefficients, covariance, alpha, fine)
+        return band_frame(columns, axis.from_numbers(points))
+
+    def _draw_curve(self, band: pd.DataFrame, title: str, label: str, ax: Axes | None) -> Figure:
+        ax = drawing.axes(ax)
+        drawing.draw_zero(ax)
+        drawing.draw_band(ax, band)
+        return drawing.finish(ax, title, band.index, label)
+
+    def _samples(
+        self, data: Any, terms: list[str], *, responses: bool, uncertain: bool = False
+    ) -> tuple[Fitted, Callable[[Array], Array], "pd.Index[Any]", Array]:
+        """The usable subjects, what puts their values among all, all ids, and added variance.
+
+        Only `terms` are read. The last comes from incomplete curves, and is 0 unless `uncertain`.
+        """
+        if data is None:
+            return self._fitted, lambda values: values, self._fitted.ids, np.zeros(self.nobs)
+        reader, places = self.model.reader(terms)
+        cases = reader.read(data, responses=responses)
+        matrix, variance = (
+            np.zeros((len(cases.ids), len(self.model.centres))),
+            np.zeros(len(cases.ids)),
+        )
+        if len(cases.ids):
+            matrix[:, places] = reader.matrix(cases)
+            if uncertain:
+                variance = reader.completion_variance(cases, self._estimate.coefficients[places])
+
+        def spread(values: Array) -> Array:
+            whole = np.full((len(cases.all_ids), *values.shape[1:]), np.nan)
+            whole[cases.positions] = values
+            return whole
+
+        return Fitted.of(cases, matrix), spread, cases.all_ids, variance
+
+    def _predictor(
+        self, new: Any, given: Any, *, uncertain: bool
+    ) -> tuple[Array, Array, Array, "pd.Index[Any]"]:
+        """The linear predictor, its derivatives by the coefficients, other variance, and ids."""
+        effect, terms = self._estimate.effect, self._terms
+        wanted, spread, ids, variance = self._samples(
+            new, terms, responses=False, uncertain=uncertain
+        )
+        if effect is None and given is not None:
+            raise PfdaError("given= informs a random effect, but the formula has no gp().")
+        matrix, level = wanted.matrix, np.zeros(len(wanted.matrix))
+        if effect is not None:
+            seen = [] if given is None else [self._samples(given, terms, responses=True)[0]]
+            seen += [] if self._data is None else [self._data]
+            carried, left = carry_over(effect, seen, wanted)
+            matrix, level, variance = matrix - carried[:, :-1], carried[:, -1], variance + left
+        predictor = self._within_range(matrix @ self._estimate.coefficients + level, wanted.ids)
+        return spread(predictor), spread(matrix), spread(variance), ids
+
+    def _within_range(self, predictor: Array, ids: "pd.Index[Any]") -> Array:
+        """NaN, with a warning, where the link gives a mean that the family cannot have."""
+        family = self.model.family
+        outside = ~family.allows(family.mean(predictor))
+        if outside.any():
+            warn(
+                f"The {family.link_name} link gives no valid {family.name} mean for "
+                f"{outside.sum()} subject(s), such as {listed(ids[outside], 1)}, so they are "
+                f"predicted as NaN. The {'Logit' if family.name == 'binomial' else 'Log'} link "
+                "always gives one."
+            )
+        return np.where(outside, np.nan, predictor)
+
+    def _effect_table(self) -> pd.DataFrame:
+        return self.random_effect.to_frame().rename_axis(
+            f"Random effect by {self.model.encoding.gp_by}"
+        )
+
+    @property
+    def _unit(self) -> str:
+        return "Row" if self.model.encoding.subject_name is None else "Subject"
+
+    def _facts(self) -> dict[str, object]:
+        return {
+            "Log-Likelihood": f"{self.llf:.2f}",
+            "AIC": f"{self.aic:.2f}",
+            "BIC": f"{self.bic:.2f}",
+            "Effective Df": f"{self.edf:.1f}",
+            "Scale": self.scale,
+            "Converged": "Yes" if self.converged else "No",
+        }
+
+    def _notes(self) -> list[str]:
+        notes, estimate = self.model.encoding.notes, self._estimate
+        if estimate.effect is not None:
+            notes.append("The share explained counts the fixed effects alone.")
+        if estimate.lost_subjects:
+            notes.append(
+                f"{estimate.lost_subjects} {self._unit.lower()}(s) with missing values "
+                "were dropped."
+            )
+        return notes + list(estimate.notes)

@@ -1,0 +1,1 @@
+"""Selection among curves and scalars."""

@@ -1,0 +1,1 @@
+"""Functional least angle regression."""

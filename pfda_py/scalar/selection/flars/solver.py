@@ -1,0 +1,209 @@
+"""Functional least angle regression (Cheng 2016, chapter 4 and section 5.2)."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pfda_py.arrays import Array
+from pfda_py.scalar.canonical import RATIOS, Canonical, canonicals
+from pfda_py.scalar.selection.flars.scores import Scorer
+
+_NOTHING_LEFT = 1e-20
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Centred columns and response, each candidate's columns, and each column's penalties."""
+
+    design: Array
+    response: Array
+    columns: tuple[slice, ...]
+    roughness: Array
+    ridge: Array
+
+
+@dataclass(frozen=True)
+class Rules:
+    """How a path is traced. The fields are those of `Control`."""
+
+    normalization: str = "norm"
+    entry: str = "variables"
+    drop_threshold: float | None = None
+
+
+@dataclass(frozen=True)
+class Step:
+    """The state after one move.
+
+    Attributes
+    ----------
+    active : the candidates in the model.
+    coefficients, penalty : of every column.
+    edf, rss : the trace of the hat matrix (4.14), and the residual sum of squares.
+    distance : the standard deviation of the change in the fitted values.
+    correlation : of the direction with the residual that is left.
+    refit_edf, refit_rss : those of the penalised regression of the response on `active`.
+    """
+
+    active: tuple[int, ...]
+    coefficients: Array
+    penalty: Array
+    edf: float
+    rss: float
+    distance: float
+    correlation: float
+    refit_edf: float
+    refit_rss: float
+
+
+def trace(problem: Problem, rules: Rules) -> Iterator[Step]:
+    """The empty model, and then a step for each candidate that enters."""
+    walk, zeros = _Walk(problem, rules), np.zeros(problem.design.shape[1])
+    yield Step((), zeros, zeros, 0.0, walk.total, np.nan, np.nan, 0.0, walk.total)
+    coordinates, values = walk.scorer.tuned(problem.response)
+    scores = walk.scorer.totals(values * coordinates**2)
+    entrant = walk.next_of(np.argsort(-_rounded(scores, walk.total), kind="stable"))
+    while entrant is not None and (moved := walk.advance(entrant)) is not None:
+        step, entrant = moved
+        yield step
+
+
+class _Walk:
+    """The evolving state."""
+
+    def __init__(self, problem: Problem, rules: Rules) -> None:
+        self.problem, self.rules = problem, rules
+        shape = problem.roughness + RATIOS[0] * problem.ridge
+        self.scorer = Scorer.of(problem.design, problem.columns, shape, rules.normalization)
+        self.residual, self.total = problem.response, float(problem.response @ problem.response)
+        self.coefficients = np.zeros(problem.design.shape[1])
+        self.waiting = np.ones(len(problem.columns), bool)
+        self.peaks = np.zeros(len(problem.columns))
+        self.active: list[int] = []
+        self.hat = _Hat(problem.design)
+
+    @property
+    def places(self) -> Array:
+        """The columns of the active candidates."""
+        return np.r_[np.empty(0, int), *(self.problem.columns[j] for j in self.active)]
+
+    def next_of(self, order: Array) -> int | None:
+        """The first waiting candidate in `order` that is not a copy of active scalars."""
+        return next((int(j) for j in order[self.waiting[order]] if self._is_new(j)), None)
+
+    def advance(self, entrant: int) -> tuple[Step, int | None] | None:
+        """Let a candidate in, and move until the next is level. None if there is no way to move."""
+        self.active.append(entrant)
+        self.waiting[entrant] = False
+        places, (design, fit, refit) = self.places, self._regress()
+        direction = design @ fit.coefficients
+        if direction @ direction <= _NOTHING_LEFT * self.total:
+            return None
+        full = (direction @ self.residual) / (direction @ direction)
+        shares, order = self._race(full * direction)
+        following = self.next_of(order)
+        # Modification I: if no candidate draws level, go all the way to least squares.
+        length = full * (1.0 if following is None else shares[following])
+        self.coefficients[places] += length * fit.coefficients
+        self.residual = self.residual - length * direction
+        self.hat.move(places, fit, length)
+        if self._drop():
+            design, _, refit = self._regress()
+        return self._step(design, refit, direction, length), following
+
+    def _is_new(self, j: int) -> bool:
+        problem, own, places = self.problem, self.problem.columns[j], self.places
+        if problem.ridge[own].any():
+            return True
+        free, columns = (
+            problem.design[:, places[problem.ridge[places] == 0]],
+            problem.design[:, own],
+        )
+        rest = columns - free @ np.linalg.lstsq(free, columns, rcond=None)[0]
+        return bool(np.sum(rest**2) > 1e-10 * len(rest))
+
+    def _regress(self) -> tuple[Array, Canonical, Canonical]:
+        """The active columns, and the regressions of the residual and the response on them."""
+        problem, places = self.problem, self.places
+        design, targets = problem.design[:, places], (self.residual, problem.response)
+        fit, refit = canonicals(design, targets, problem.roughness[places], problem.ridge[places])
+        return design, fit, refit
+
+    def _race(self, move: Array) -> tuple[Array, Array]:
+        """The share of `move` at which each candidate draws level (5.15), and their order.
+
+        A candidate's score at share t is ``(r - t move)' S (r - t move)``. The level to reach
+        falls as ``(1 - t)**2``.
+        """
+        (at, values), along = self.scorer.tuned(self.residual), move @ self.scorer.vectors
+        terms = self.scorer.totals(values * np.array([along**2, at * along, at**2]))
+        level = move @ move if self.rules.entry == "direction" else terms[2, self.active].max()
+        a, b, c = terms - level
+        below = np.minimum(b - np.sqrt(np.maximum(b**2 - a * c, 0.0)), -1e-100 * self.total)
+        shares = np.clip(c / below, 0.0, 1.0)
+        return shares, np.lexsort((-_rounded(terms[2], self.total), _rounded(shares, 1.0)))
+
+    def _drop(self) -> bool:
+        """Modification II: remove for good those whose effect is small and past its peak."""
+        if self.rules.drop_threshold is None:
+            return False
+        before = len(self.active)
+        for j in list(self.active):
+            own = self.problem.columns[j]
+            effect = self.problem.design[:, own] @ self.coefficients[own]
+            size = effect @ effect
+            if size < min(self.peaks[j] * (1 - 1e-9), self.rules.drop_threshold * self.total):
+                self.active.remove(j)
+                self.residual, self.coefficients[own] = self.residual + effect, 0.0
+                self.hat.forget(own)
+            self.peaks[j] = max(self.peaks[j], size)
+        return len(self.active) < before
+
+    def _step(self, design: Array, refit: Canonical, direction: Array, length: float) -> Step:
+        penalty, rss = np.zeros_like(self.coefficients), float(self.residual @ self.residual)
+        penalty[self.places] = refit.penalty
+        left = self.problem.response - design @ refit.coefficients
+        norms = np.sqrt(max(rss, _NOTHING_LEFT * self.total)) * np.linalg.norm(direction)
+        return Step(
+            active=tuple(self.active),
+            coefficients=self.coefficients.copy(),
+            penalty=penalty,
+            edf=self.hat.trace,
+            rss=rss,
+            distance=float(length * direction.std()),
+            correlation=float(np.clip(direction @ self.residual / norms, -1.0, 1.0)),
+            refit_edf=refit.edf,
+            refit_rss=float(left @ left),
+        )
+
+
+class _Hat:
+    """The path as a linear smoother (4.13): the coefficients of the columns `seen` are By.
+
+    B is (columns, samples), so that no matrix of samples by samples is needed.
+    """
+
+    def __init__(self, design: Array) -> None:
+        self.design, self.seen, self.map = design, np.empty(0, int), np.empty((0, len(design)))
+
+    @property
+    def trace(self) -> float:
+        return float(np.einsum("ij,ji->", self.map, self.design[:, self.seen]))
+
+    def move(self, places: Array, fit: Canonical, length: float) -> None:
+        """Add `length` times the regression of what is left on `places`, which extend `seen`."""
+        self.seen, self.map = places, np.pad(self.map, ((0, len(places) - len(self.seen)), (0, 0)))
+        columns = self.design[:, places]
+        vectors = (columns @ fit.directions).T
+        left = vectors - vectors @ columns @ self.map
+        self.map += length * fit.directions * fit.shrinkage @ left
+
+    def forget(self, own: slice) -> None:
+        kept = (self.seen < own.start) | (self.seen >= own.stop)
+        self.seen, self.map = self.seen[kept], self.map[kept]
+
+
+def _rounded(values: Array, size: float) -> Array:
+    """So that ties go to the earlier candidate, whatever the rounding errors."""
+    return np.round(values / (size or 1.0), 11)

@@ -1,0 +1,169 @@
+"""The group.lasso driver: selection by a penalty on the size of each curve, block and term."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from pfda_py.arrays import Array
+from pfda_py.call import Arguments
+from pfda_py.control import Control
+from pfda_py.curves.core.fitting.fit import Settings
+from pfda_py.curves.model import settings_of
+from pfda_py.design import ScalarDesign
+from pfda_py.errors import DataError, PfdaError, warn_of_convergence
+from pfda_py.running import Progress, parallel_map
+from pfda_py.scalar.arguments import FOLD_CONTROLS, refuse_unused, subject_folds
+from pfda_py.scalar.candidates import Candidates, make_candidates
+from pfda_py.scalar.families import Family
+from pfda_py.scalar.model import Fitted, ScalarModel
+from pfda_py.scalar.penalty_pair import read_pair
+from pfda_py.scalar.selection.group_lasso import tuning
+from pfda_py.scalar.selection.group_lasso.solver import Problem, Solution, degrees_of_freedom
+from pfda_py.scalar.selection.group_lasso.tuning import Fold, Groups
+from pfda_py.scalar.selection.path import SelectionPath, assemble
+
+_ROUGHNESSES = (30.0, 3.0, 0.3, 0.03, 0.0)
+_CONTROLS = ("convergence_tolerance", "max_iterations")
+_CURVE_CONTROLS = ("representation", "nknots")
+_SEARCH_CONTROLS = ("penalty_method", *FOLD_CONTROLS)
+
+
+@dataclass(frozen=True)
+class _Choice:
+    """A roughness, its grid of sparsities, their held-out errors if any, and the chosen step."""
+
+    roughness: float
+    grid: Array
+    errors: Array | None
+    step: int
+
+
+def fit_group_lasso(
+    design: ScalarDesign, arguments: Arguments
+) -> tuple[ScalarModel, SelectionPath, Fitted]:
+    """Returns the model, its path over the sparsities at one roughness, and the subjects."""
+    _check_model(design, arguments)
+    sparsity, roughness = _read_arguments(design, arguments)
+    y = design.cases.response
+    assert y is not None
+    with Progress(arguments.progress, "Fitting") as tick:
+        settings = replace(settings_of(arguments.control), tick=tick)
+        candidates = make_candidates(design, arguments, settings)
+        groups = _groups(candidates, y)
+        choice = _choose(design, groups, sparsity, roughness, arguments.control, settings)
+        problem = groups.problem(choice.roughness)
+        solutions = list(tuning.follow(problem, choice.grid, settings.tightened(1e-2)))
+        order = _order_of_entry(problem, solutions, settings)
+    notes, converged = [], solutions[choice.step].converged
+    if not converged:
+        notes.append("The fit did not converge. Try a larger sparsity, or more iterations.")
+        warn_of_convergence(notes[-1])
+    scales = groups.scales(choice.roughness)
+    table = {"sparsity": choice.grid, "roughness": np.full(len(choice.grid), choice.roughness)}
+    table |= {} if choice.errors is None else {"CV": choice.errors * y.var()}
+    model, path, fitted = assemble(
+        design,
+        candidates,
+        np.array([solution.coefficients for solution in solutions]) * scales * y.std(),
+        np.array([_ridge_penalties(problem, each) for each in solutions]) * len(y) / scales**2,
+        1 + np.array([degrees_of_freedom(problem, solution) for solution in solutions]),
+        table=table,
+        criteria=() if choice.errors is None else ("CV",),
+        step=choice.step,
+        rule="CV" if sparsity is None else "penalties",
+        converged=converged,
+        notes=notes,
+    )
+    places = [path.names.index(candidates.members[j].name) for j in order]
+    names = tuple(path.names[j] for j in places)
+    return model, replace(path, names=names, active=path.active[:, places]), fitted
+
+
+def _check_model(design: ScalarDesign, arguments: Arguments) -> None:
+    encoding = design.encoding
+    if encoding.formula.gp is not None:
+        raise encoding.formula.gp.by.place.error(
+            "The group.lasso driver has no random effect. Leave gp() out, or use driver='flars'."
+        )
+    family = Family.read(arguments.family, binary=encoding.levels is not None)
+    if (family.name, family.link_name) != ("gaussian", "Identity"):
+        binary = f"{encoding.response_name!r} is binary. " * (arguments.family is None)
+        raise PfdaError(
+            f"{binary}The group.lasso driver fits only the Gaussian family with the identity link. "
+            "Use driver='gfera', or family='gaussian' to select by least squares."
+        )
+    if arguments.control.penalty_method not in (None, "CV"):
+        raise PfdaError(
+            "The group.lasso driver chooses penalties by cross-validation, not by "
+            f"{arguments.control.penalty_method}. Compare steps with fit.at_step(n).aic or .bic."
+        )
+
+
+def _read_arguments(
+    design: ScalarDesign, arguments: Arguments
+) -> tuple[float | None, float | None]:
+    """The sparsity and the roughness, once whatever does not apply has been refused."""
+    sparsity, roughness = read_pair(arguments.penalties, ("sparsity", "roughness"))
+    curved = bool(design.encoding.curve_names)
+    if sparsity == 0:
+        raise PfdaError("A sparsity of 0 selects everything. Give a positive one, or None.")
+    if roughness and not curved:
+        raise PfdaError("There is no curve for the roughness penalty to smooth. Give None or 0.")
+    roughness = roughness if curved else 0.0
+    refuse_unused(
+        arguments,
+        design.driver + " (without curves)" * (not curved),
+        ("penalties", "family", *("knots", "basis") * curved),
+        _CONTROLS + _CURVE_CONTROLS * curved + _SEARCH_CONTROLS * (None in (sparsity, roughness)),
+    )
+    return sparsity, roughness
+
+
+def _groups(candidates: Candidates, y: Array) -> Groups:
+    sizes = [len(member.roughness) for member in candidates.members]
+    owners = np.repeat(np.arange(len(sizes)), sizes)
+    return Groups(candidates.standard, (y - y.mean()) / y.std(), owners, candidates.roughness)
+
+
+def _choose(
+    design: ScalarDesign,
+    groups: Groups,
+    sparsity: float | None,
+    roughness: float | None,
+    control: Control,
+    settings: Settings,
+) -> _Choice:
+    if sparsity is not None and roughness is not None:
+        grid = tuning.sparsities(groups.problem(roughness).ceiling, sparsity)
+        return _Choice(roughness, grid, None, len(grid) - 1)
+    if len(groups.response) < 4:
+        raise DataError("Cross-validation needs at least 4 subjects. Give both penalties.")
+    folds = [Fold.of(groups, fold) for fold in subject_folds(design, groups.columns, control)]
+    values = (
+        [roughness] if roughness is not None else _ROUGHNESSES if groups.curvature.any() else [0.0]
+    )
+    run = partial(tuning.cross_validate, groups, folds, sparsity, settings)
+    tried = []
+    for value, (grid, errors) in zip(
+        values, parallel_map(run, values, control.n_jobs), strict=True
+    ):
+        step = int(errors.argmin()) if sparsity is None else len(grid) - 1
+        tried.append((round(errors[step], 10), _Choice(value, grid, errors, step)))
+    return min(tried, key=lambda each: each[0])[1]
+
+
+def _order_of_entry(problem: Problem, solutions: list[Solution], settings: Settings) -> list[int]:
+    order, seen = [], np.zeros(len(solutions[0].pulls), bool)
+    for before, after in pairwise([Solution.empty(problem), *solutions]):
+        order += tuning.entries(problem, before, after, seen, settings.loosened(1e-4))
+        seen[order] = True
+        settings.tick()
+    return order
+
+
+def _ridge_penalties(problem: Problem, solution: Solution) -> Array:
+    """The penalties of the ridge regression that has the same solution."""
+    sizes = problem.norms(solution.coefficients)[problem.owners]
+    return solution.sparsity / np.where(sizes > 0, sizes, np.inf)

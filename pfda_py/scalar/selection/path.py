@@ -1,0 +1,149 @@
+"""A path of ever larger models, as flars and the group lasso hand it to their results."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from pfda_py.arrays import Array
+from pfda_py.design import ScalarDesign
+from pfda_py.errors import DataError
+from pfda_py.scalar.candidates import Candidates
+from pfda_py.scalar.model import Fitted, LinearEstimate, ScalarModel
+
+
+@dataclass(frozen=True)
+class SelectionPath:
+    """Arrays with a row a step, over the terms that ever entered and their columns.
+
+    Attributes
+    ----------
+    names : those terms, in order of first entry.
+    active : (steps, names), which are in the model.
+    coefficients, penalties : (steps, columns). The quadratic penalty of a step is
+        ``sum(penalties * coefficients**2)``, beside the residual sum of squares.
+    gram : (columns, columns), the cross-products of the model matrix.
+    rss, edf : the residual sum of squares, and the degrees of freedom with the intercept's.
+    table : the driver's own columns of ``fit.path``. Those in `criteria` can be plotted.
+    step, rule : the step that was chosen, and the name of what chose it.
+    mixed : the terms of that step refitted beside a random effect, if the formula has one.
+    """
+
+    names: tuple[str, ...]
+    active: Array
+    coefficients: Array
+    penalties: Array
+    gram: Array
+    rss: Array
+    edf: Array
+    table: dict[str, Array]
+    criteria: tuple[str, ...]
+    step: int
+    rule: str
+    n_candidates: int
+    nobs: int
+    null_deviance: float
+    converged: bool
+    lost_subjects: int
+    notes: tuple[str, ...]
+    mixed: LinearEstimate | None = None
+
+    def selected(self, step: int) -> list[str]:
+        """The terms in the model at a step, in order of their latest entry."""
+        ages = np.cumprod(self.active[step::-1], axis=0).sum(axis=0)
+        return [self.names[j] for j in np.argsort(-ages, kind="stable") if ages[j]]
+
+    def active_columns(self, model: ScalarModel) -> Array:
+        """The columns of the intercept and of the terms selected at `step`."""
+        return model.places(self.selected(self.step))
+
+    def estimate(self, model: ScalarModel) -> LinearEstimate:
+        """The fit at `step`, with the covariance of a penalised regression on its terms alone."""
+        if self.mixed is not None:
+            return self.mixed
+        own = np.ix_(*[self.active_columns(model)] * 2)
+        rss, edf = float(self.rss[self.step]), float(self.edf[self.step])
+        scale = rss / (self.nobs - edf) if self.nobs - edf > 1e-6 else np.nan
+        precision = (self.gram + np.diag(self.penalties[self.step]))[own]
+        sizes = np.sqrt(np.outer(*[precision.diagonal() + 1e-150] * 2))
+        covariance = np.zeros_like(self.gram)
+        covariance[own] = scale * np.linalg.pinv(precision / sizes, 1e-13, hermitian=True) / sizes
+        return LinearEstimate(
+            coefficients=self.coefficients[self.step],
+            covariance=covariance,
+            scale=scale,
+            llf=float(log_likelihood(self.rss, self.nobs)[self.step]),
+            deviance=rss,
+            null_deviance=self.null_deviance,
+            edf=edf,
+            nobs=self.nobs,
+            converged=self.converged,
+            lost_subjects=self.lost_subjects,
+            notes=self.notes,
+        )
+
+
+def log_likelihood(rss: Array, count: int) -> Array:
+    """The Gaussian log likelihood at the best variance."""
+    return -count / 2 * (np.log(2 * np.pi * np.maximum(rss, 1e-300) / count) + 1)
+
+
+def assemble(
+    design: ScalarDesign,
+    candidates: Candidates,
+    coefficients: Array,
+    penalties: Array,
+    edf: Array,
+    *,
+    table: dict[str, Array],
+    criteria: tuple[str, ...],
+    step: int,
+    rule: str,
+    active: Array | None = None,
+    converged: bool = True,
+    notes: Sequence[str] = (),
+) -> tuple[ScalarModel, SelectionPath, Fitted]:
+    """The arguments of `SelectionResults`, from a path over the standard columns.
+
+    `coefficients` and `penalties` are (steps, standard columns), for the centred response in its
+    own units, and `edf` counts the intercept. `active` (steps, candidates) is by default where
+    coefficients are not 0.
+    """
+    y = design.cases.response
+    assert y is not None
+    if len(y) - edf[step] <= 1e-6:
+        advice = "Use another stopping rule" if design.driver == "flars" else "Raise the sparsity"
+        raise DataError(
+            f"{len(y)} subjects are too few for the terms chosen by {rule}, which leave no "
+            f"residual degree of freedom. {advice}."
+        )
+    if active is None:
+        active = np.column_stack([coefficients[:, own].any(axis=1) for own in candidates.columns])
+    order = [j for j in np.argsort(active.argmax(axis=0), kind="stable") if active[:, j].any()]
+    names = tuple(candidates.members[j].name for j in order)
+    model, places = candidates.model.restricted(names)
+    matrix, coefficients = (
+        candidates.matrix[:, places],
+        candidates.to_model(coefficients)[:, places],
+    )
+    coefficients[:, 0] = y.mean()
+    path = SelectionPath(
+        names=names,
+        active=active[:, order],
+        coefficients=coefficients,
+        penalties=candidates.penalties_to_model(penalties)[:, places],
+        gram=matrix.T @ matrix,
+        rss=np.sum((y - coefficients @ matrix.T) ** 2, axis=1),
+        edf=edf,
+        table=table,
+        criteria=criteria,
+        step=step,
+        rule=rule,
+        n_candidates=len(candidates.members),
+        nobs=len(y),
+        null_deviance=float(len(y) * y.var()),
+        converged=converged,
+        lost_subjects=design.lost_subjects,
+        notes=(*candidates.notes, *notes),
+    )
+    return model, path, Fitted.of(design.cases, matrix)

@@ -1,0 +1,211 @@
+"""The result of a selection among curves and scalars."""
+
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from pfda_py.arrays import Array
+from pfda_py.checks import whole_number
+from pfda_py.errors import check_choice
+from pfda_py.results import drawing
+from pfda_py.results.drawing import Axes, Figure
+from pfda_py.results.summary import Summary
+from pfda_py.scalar.effects.driver import mix_step
+from pfda_py.scalar.model import Fitted, ScalarModel
+from pfda_py.scalar.result import ScalarResults
+from pfda_py.scalar.selection.path import SelectionPath
+
+_TITLES = {"flars": "Functional Least Angle Regression", "group.lasso": "Functional Group Lasso"}
+_MOST_PANELS = 7
+_CAVEAT = (
+    "Standard errors, tests and intervals are conditional on the selection: they treat the "
+    "selected terms as if fixed in advance, so they overstate the evidence. The estimates are "
+    "shrunk towards 0."
+)
+
+
+class SelectionResults(ScalarResults):
+    """A path of models, and the one at its chosen step, as `pfda` returns them.
+
+    `params` has the intercept and the selected scalars, on the scale of the data as given.
+
+    Examples
+    --------
+    >>> from pfda_py import datasets, pfda
+    >>> data = datasets.simulate_selection(1, seed=0)
+    >>> fit = pfda("y ~ . + t %|% sample", data, driver="flars")
+    >>> sorted(fit.selected)
+    ['x1', 'x2', 'x3', 'z1', 'z2', 'z3']
+    >>> fit.at_step(2).selected == fit.selected[:2]
+    True
+    """
+
+    def __init__(self, model: ScalarModel, path: SelectionPath, fitted: Fitted | None) -> None:
+        self._path, self._scalars = path, _scalar_columns(model, path.selected(path.step))
+        model = replace(model, exog_names=["Intercept", *self._scalars])
+        super().__init__(model, path.estimate(model), fitted)
+
+    @property
+    def step(self) -> int:
+        """The row of `path` that this result describes."""
+        return self._path.step
+
+    @property
+    def selected(self) -> list[str]:
+        """The terms in the model, in order of entry."""
+        return self._path.selected(self.step)
+
+    @property
+    def path(self) -> pd.DataFrame:
+        """A row a step: what entered and left, the fit, and each stopping statistic."""
+        path, names = self._path, np.array(self._path.names, dtype=object)
+        changes = np.diff(path.active.astype(int), axis=0, prepend=0)
+        columns = {
+            "entered": [", ".join(names[row > 0]) for row in changes],
+            "dropped": [", ".join(names[row < 0]) for row in changes],
+            "n_selected": path.active.sum(axis=1),
+            "edf": path.edf,
+            "rsquared": 1 - path.rss / path.null_deviance,
+        }
+        chosen = {"chosen": np.arange(len(changes)) == self.step}
+        return pd.DataFrame(columns | path.table | chosen, copy=True).rename_axis("step")
+
+    @property
+    def effects(self) -> pd.DataFrame:
+        """The standard deviation of each term's part of the fitted values, a row a step."""
+        path, variances = self._path, {}
+        for name in path.names:
+            own = self.model.term_columns[name]
+            part = path.coefficients[:, own]
+            variances[name] = np.sum(part @ path.gram[np.ix_(own, own)] * part, axis=1) / self.nobs
+        return (pd.DataFrame(variances, self.path.index).clip(lower=0) ** 0.5).astype(float)
+
+    def at_step(self, n: int) -> Self:
+        """The whole result at another step of the path. Step 0 is the intercept alone."""
+        step = whole_number("The step", n, 0, len(self._path.edf) - 1)
+        path = replace(self._path, step=step, rule="at_step")
+        path = path if path.mixed is None else mix_step(self.model, path, self._fitted)
+        return type(self)(self.model, path, self._data)
+
+    def coefficient_curve(
+        self,
+        of: str | None = None,
+        at: Any = None,
+        *,
+        deriv: int = 0,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
+        """The function whose integral against the curve `of` is added to the prediction.
+
+        It is 0 for a curve that is not selected, and its band is conditional on the selection.
+        The other arguments, and the columns, are those of `CurveResults.mean_curve`.
+        """
+        name = self._find_curve(of)
+        if name in self.selected:
+            options: dict[str, Any] = {"alpha": alpha, "simultaneous": simultaneous}
+            return super().coefficient_curve(name, at, deriv=deriv, **options)
+        zeros = np.zeros((self.model.curves[name][0].size,) * 2)
+        return self._curve(name, zeros[0], zeros, at, deriv, alpha, False)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Tables that describe the fit, with intervals at level 1 - `alpha`."""
+        path, selected = self._path, self.selected
+        facts: dict[str, object] = {
+            "Driver": self.driver,
+            f"No. {self._unit}s": self.nobs,
+            "Selected": f"{len(selected)} of {path.n_candidates}",
+            "Step": f"{self.step} of {len(path.edf) - 1}",
+            "Chosen by": path.rule,
+            "R-squared": f"{self.rsquared:.3f}",
+        }
+        kinds = dict.fromkeys(self.model.columns, "block") | dict.fromkeys(
+            self.model.curves, "curve"
+        )
+        columns = {
+            "kind": [kinds.get(name, "scalar") for name in selected],
+            "sd of effect": self.effects.loc[self.step].reindex(selected).to_numpy(),
+        }
+        terms = pd.DataFrame(columns, pd.Index(selected, name="In order of entry"))
+        return Summary(
+            _TITLES[self.driver],
+            self.model.formula,
+            facts | self._facts(),
+            [terms, self._coefficient_table(alpha), self._effect_table()],
+            [_CAVEAT, *self._notes()],
+        )
+
+    def plot(self, *, alpha: float = 0.05) -> Figure:
+        """The path, the stopping statistic, and the first seven selected coefficient curves."""
+        curves = [name for name in self.selected if name in self.model.curves][:_MOST_PANELS]
+        plots: list[Any] = [partial(self.plot_coefficient, name, alpha=alpha) for name in curves]
+        return drawing.compose([self.plot_path, self.plot_stopping, *plots])
+
+    def plot_path(self, *, ax: Axes | None = None) -> Figure:
+        """The size of each term's effect at each step. Selected terms are coloured and named."""
+        ax, effects, named = drawing.axes(ax), self.effects, self.selected[:10]
+        for name in named:
+            ax.plot(effects.index, effects[name], label=drawing.plain(name), zorder=3)
+        ax.plot(effects.index, effects.drop(columns=named), color="0.7", linewidth=0.8)
+        self._mark_step(ax)
+        return drawing.finish(ax, "Path", "step", "standard deviation of the effect")
+
+    def plot_stopping(self, statistic: str | None = None, *, ax: Axes | None = None) -> Figure:
+        """A stopping statistic of `path` against the step; by default, the one that was used."""
+        criteria = self._path.criteria or ("rsquared",)
+        name = criteria[0] if statistic is None else statistic
+        check_choice("statistic", name, criteria)
+        ax = drawing.axes(ax)
+        ax.plot(self.path.index, self.path[name], "o-", markersize=3)
+        self._mark_step(ax)
+        return drawing.finish(ax, "Stopping", "step", name)
+
+    def plot_coefficient(
+        self,
+        of: str | None = None,
+        *,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """A coefficient curve with its band, which is conditional on the selection."""
+        name = self._find_curve(of)
+        band = self.coefficient_curve(name, alpha=alpha, simultaneous=simultaneous)
+        title = name if name in self.selected else f"{name} (not selected)"
+        return self._draw_curve(band, title, "coefficient", ax)
+
+    @property
+    def _parts(self) -> tuple[Any, ...]:
+        return self.model, self._path, self._data
+
+    @property
+    def _terms(self) -> list[str]:
+        return self.selected
+
+    def _mark_step(self, ax: Axes) -> None:
+        ax.axvline(self.step, color="0.3", linestyle=":")
+        ax.locator_params(axis="x", integer=True)
+
+    @cached_property
+    def _coefficients(self) -> tuple[Array, Array]:
+        model, estimate = self.model, self._estimate
+        slopes = np.zeros((len(model.exog_names), len(model.centres)))
+        slopes[np.arange(len(slopes)), [0, *self._scalars.values()]] = 1.0
+        slopes[0] -= model.origin
+        return slopes @ estimate.coefficients, slopes @ estimate.covariance @ slopes.T
+
+
+def _scalar_columns(model: ScalarModel, selected: list[str]) -> dict[str, int]:
+    """The name and place of each scalar column of the selected terms."""
+    encoding, found = model.encoding, dict[str, int]()
+    blocks = dict(zip(encoding.block_names, encoding.block_columns, strict=True))
+    for term in (term for term in selected if term not in model.curves):
+        for i, place in enumerate(model.term_columns[term].tolist()):
+            if term in blocks:
+                found[f"{term}[{blocks[term][i]}]"] = place
+            else:
+                found[encoding.covariate_names[model.covariates[place - 1]]] = place
+    return found
