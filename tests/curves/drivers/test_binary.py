@@ -93,9 +93,29 @@ def test_the_two_routes_agree(case, options):
     fit, drawn = (pfda(case.formula, case.data, control=c, **options) for c in (None, control))
     assert drawn.converged and "stochastic approximation" in str(drawn.summary())
     assert 0 < abs(drawn.llf - fit.llf) < 0.5
-    np.testing.assert_allclose(drawn.variances, fit.variances, rtol=0.1)
+    # Monte Carlo error must stay below the sampling error that known scores would leave.
+    np.testing.assert_allclose(drawn.variances, fit.variances, rtol=np.sqrt(2 / fit.n_subjects))
     np.testing.assert_allclose(drawn.params, fit.params, atol=0.2 * fit.bse.max())
     np.testing.assert_allclose(drawn.fittedvalues, fit.fittedvalues, atol=0.03)
+
+
+def test_a_seeded_fit_ignores_the_signs_of_eigenvectors(monkeypatch):
+    def run():
+        control = {"binary_k0": 5, "binary_kr": 5, "binary_burnin": 20}
+        return pfda(BINARY.formula, BINARY.data, k=2, control=control, progress=False)
+
+    def flipped_svd(*args, svd=np.linalg.svd, **options):
+        left, values, right = svd(*args, **options)
+        return -left, values, -right
+
+    def flipped_eigh(*args, eigh=np.linalg.eigh):
+        values, vectors = eigh(*args)
+        return values, vectors * (-1) ** np.arange(len(values))
+
+    fit = run()
+    monkeypatch.setattr(np.linalg, "svd", flipped_svd)
+    monkeypatch.setattr(np.linalg, "eigh", flipped_eigh)
+    np.testing.assert_allclose(run().fittedvalues, fit.fittedvalues, atol=1e-4)
 
 
 def test_the_seed_drives_the_draws():

@@ -225,7 +225,7 @@ def test_tiny_samples_give_a_result(count):
 def test_an_exact_fit_ends_the_path():
     frame = scalars(40, 6).assign(y=lambda d: d.v0 - d.v1)
     result = select(frame, "y ~ .")
-    assert_allclose(result.fittedvalues, frame.y)
+    assert_allclose(result.fittedvalues, frame.y, atol=1e-10 * frame.y.std())
 
 
 def test_every_step_is_a_whole_result(fit, data):

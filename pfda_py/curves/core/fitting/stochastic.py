@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri_exp
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.components import orthogonal
+from pfda_py.curves.core.components import principal
 from pfda_py.curves.core.estep import Chunk, Expectation, Posterior, expectation, gradient, sweep
 from pfda_py.curves.core.fitting.fit import Fit, Settings
 from pfda_py.curves.core.fitting.mstep import maximise
@@ -77,7 +77,8 @@ def approximate(
 ) -> Fit:
     """Re-estimate the parameters of `fit`. After the burn-in, steps shrink and are averaged."""
     structure, rng = sample.structure, np.random.default_rng(seed)
-    parameters = orthogonal(structure, fit.parameters)
+    # The draws meet the scores one by one, so their signs must not be an eigensolver's choice.
+    parameters = principal(structure, fit.parameters)
     layout = Layout(structure, parameters.k)
     step = _classic_step if classic else _scoring_step
     move = step(sample, layout, parameters, fit.penalties, settings)
@@ -128,8 +129,9 @@ def _scoring_step(
 ) -> Step:
     prior = Prior(layout, penalties)
     fisher = layout.information(start, sample.information(start).matrix)
-    # Damped, because the noise of the gradient is not small where the information is.
-    scaling = inverse(fisher + prior.hessian(start) + np.eye(layout.size)) / 2
+    # The gradient is noisy where the information is small, and the sampler lags behind the
+    # parameters. Longer steps overshoot, and swing so that rounding errors grow.
+    scaling = inverse(fisher + prior.hessian(start) + np.eye(layout.size)) / 8
 
     def step(parameters: Parameters, expected: Expectation) -> Array:
         slope = layout.gradient(parameters, gradient(sample.structure, parameters, expected))

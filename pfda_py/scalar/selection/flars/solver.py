@@ -140,7 +140,10 @@ class _Walk:
         terms = self.scorer.totals(values * np.array([along**2, at * along, at**2]))
         level = move @ move if self.rules.entry == "direction" else terms[2, self.active].max()
         a, b, c = terms - level
-        below = np.minimum(b - np.sqrt(np.maximum(b**2 - a * c, 0.0)), -1e-100 * self.total)
+        # An exact fit makes the root double. Its rounding error would grow to the square root.
+        gap = b**2 - a * c
+        gap[gap < 1e-13 * level * np.abs(b)] = 0.0
+        below = np.minimum(b - np.sqrt(gap), -1e-100 * self.total)
         shares = np.clip(c / below, 0.0, 1.0)
         return shares, np.lexsort((-_rounded(terms[2], self.total), _rounded(shares, 1.0)))
 
