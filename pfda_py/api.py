@@ -1,12 +1,15 @@
 """The gateway."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pfda_py.call import Arguments
 from pfda_py.control import Control, as_control
 from pfda_py.design import SCALAR_DRIVERS, Design, ScalarDesign, build_design, build_scalar_design
 from pfda_py.formula import parse_formula
+
+if TYPE_CHECKING:
+    from pfda_py.hints import InferredResults
 
 
 def pfda(
@@ -25,7 +28,7 @@ def pfda(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
     progress: bool | None = None,
-) -> Any:
+) -> "InferredResults":
     """Fit a model for curves observed at a few irregular points a subject.
 
     Parameters
@@ -65,7 +68,7 @@ def pfda(
 
     Returns
     -------
-    CurveResults, GferaResults or SelectionResults
+    CurveResults, GferaResults, SelectionResults or GroupLassoResults
 
     Examples
     --------

@@ -17,64 +17,90 @@ Check = Callable[[str, Any], Any]
 class Control:
     """Settings of the fitting algorithms. Make one with `pfda_control`.
 
-    Attributes
-    ----------
-    penalty_method : {"AIC", "BIC", "CV"}, optional
-        The criterion for `k` and, under the classic method, for penalties. AIC if left out.
-        Giving it makes "classic" the default method.
-    minimum_variance : float
-        The floor of error variances and of classic component variances, as a share of the
-        response's variance.
-    convergence_tolerance : float
-        A fit has converged when its standardised parameters are estimated to be this close to
-        the solution.
-    max_iterations : int
-        The most iterations of one fit.
-    nfolds : int
-        The number of groups of subjects in cross-validation.
-    nknots : int
-        The number of knots, ends included, where `knots` is left out.
-    optim_method : {"Nelder-Mead", "Powell", "BFGS", "L-BFGS-B", "CG"}, optional
-        The optimiser of the classic method's penalties. Nelder-Mead if left out.
-    optim_start : float or sequence of float, optional
-        Starting values for the penalties that are left open, in the order of `penalties`.
-    binary_k0, binary_kr, binary_burnin : int, optional
-        Giving any fits a binary response by stochastic approximation: the draws an iteration
-        during the burn-in (100) and after it (10), and its length in iterations (100).
-    seed : int, optional
-        Seeds the stochastic approximation, and shuffles the folds. Fits repeat without it too.
-    n_jobs : int
-        The number of joblib workers; -1 uses every core. Results do not depend on it.
-    basis_sizes : sequence of int, optional
-        Counts of knots, or of Gaussian or Fourier functions, to choose among by the criterion.
-        A Gaussian basis is searched over 4 to 40 functions unless `knots` gives its size.
-    nu : float or sequence of float, optional
-        The width parameter of a Gaussian basis, or values to choose among; by default 5 to 50.
-    standardize : bool
-        Whether the multivariate driver weighs each response by its standard deviation.
-    error_variance : {"separate", "common"}
-        Whether the multivariate driver fits an error variance for each response, or one.
-    cv_score : {"likelihood", "reconstruction"}, optional
-        What cross-validation measures of the subjects left out: their log likelihood or, the
-        default of the multivariate driver, the squared error of their fitted curves.
-    groups : str, optional
-        With a scalar response, a column whose groups of subjects stay together in the folds.
-    representation : {"basis", "points", "quadrature"}
-        How a selection holds a coefficient curve: in a basis, as its values at the observed
-        points, or as its values at Gauss-Legendre nodes.
-    stop : {"EBIC", "Cp", "AIC", "BIC", "distance", "AD", "CV"}
-        The rule that chooses the step of flars: the extended BIC, Mallows's Cp, AIC, BIC, a drop
-        in the step's length, angle times distance, or cross-validation.
-    normalization : {"norm", "trace", "rank", "identity"}
-        What flars divides a candidate's squared correlation by: a size of its hat matrix, or 1.
-    entry : {"direction", "variables"}, optional
-        A candidate enters flars once it is as correlated with the residual as the direction of
-        travel (the default with curves), or as the variables in the model (ordinary LARS).
-    max_steps : int, optional
-        The most steps of flars. By default 20, or 10 beyond the least EBIC if that is more.
-    drop_threshold : float, optional
-        flars drops a term whose effect has a variance that is past its peak and below this share
-        of the response's. By default nothing is dropped.
+    The controls are grouped by the models that read them.
+
+    **Every model**
+
+    - `convergence_tolerance` : float.
+      A fit has converged when its standardised parameters are estimated to be this close to
+      the solution.
+    - `max_iterations` : int.
+      The most iterations of one fit.
+    - `nknots` : int.
+      The number of knots, ends included, where `knots` is left out.
+    - `n_jobs` : int.
+      The number of joblib workers; -1 uses every core. Results do not depend on it.
+
+    **Tuning, in every model that tunes by a criterion or by folds**
+
+    - `penalty_method` : {"AIC", "BIC", "CV"}, optional.
+      The criterion for `k` and, under the classic method, for penalties. AIC if left out.
+      Giving it makes "classic" the default method.
+    - `nfolds` : int.
+      The number of groups of subjects in cross-validation.
+    - `seed` : int, optional.
+      Seeds the stochastic approximation, and shuffles the folds. Fits repeat without it too.
+
+    **Curve models**
+
+    - `minimum_variance` : float.
+      The floor of error variances and of classic component variances, as a share of the
+      response's variance.
+    - `basis_sizes` : sequence of int, optional.
+      Counts of knots, or of Gaussian or Fourier functions, to choose among by the criterion.
+      A Gaussian basis is searched over 4 to 40 functions unless `knots` gives its size.
+    - `nu` : float or sequence of float, optional.
+      The width parameter of a Gaussian basis, or values to choose among; by default 5 to 50.
+    - `cv_score` : {"likelihood", "reconstruction"}, optional.
+      What cross-validation measures of the subjects left out: their log likelihood or, the
+      default of the multivariate driver, the squared error of their fitted curves.
+
+    **Curve models under the classic method**
+
+    - `optim_method` : {"Nelder-Mead", "Powell", "BFGS", "L-BFGS-B", "CG"}, optional.
+      The optimiser of the classic method's penalties. Nelder-Mead if left out.
+    - `optim_start` : float or sequence of float, optional.
+      Starting values for the penalties that are left open, in the order of `penalties`.
+
+    **Curve models with a binary response**
+
+    - `binary_k0`, `binary_kr`, `binary_burnin` : int, optional.
+      Giving any fits a binary response by stochastic approximation: the draws an iteration
+      during the burn-in (100) and after it (10), and its length in iterations (100).
+
+    **The multivariate driver**
+
+    - `standardize` : bool.
+      Whether the multivariate driver weighs each response by its standard deviation.
+    - `error_variance` : {"separate", "common"}.
+      Whether the multivariate driver fits an error variance for each response, or one.
+
+    **Models with a scalar response**
+
+    - `groups` : str, optional.
+      With a scalar response, a column whose groups of subjects stay together in the folds.
+
+    **flars, group.lasso and fcca**
+
+    - `representation` : {"basis", "points", "quadrature"}.
+      How a selection holds a coefficient curve: in a basis, as its values at the observed
+      points, or as its values at Gauss-Legendre nodes.
+
+    **flars**
+
+    - `stop` : {"EBIC", "Cp", "AIC", "BIC", "distance", "AD", "CV"}.
+      The rule that chooses the step of flars: the extended BIC, Mallows's Cp, AIC, BIC, a drop
+      in the step's length, angle times distance, or cross-validation.
+    - `normalization` : {"norm", "trace", "rank", "identity"}.
+      What flars divides a candidate's squared correlation by: a size of its hat matrix, or 1.
+    - `entry` : {"direction", "variables"}, optional.
+      A candidate enters flars once it is as correlated with the residual as the direction of
+      travel (the default with curves), or as the variables in the model (ordinary LARS).
+    - `max_steps` : int, optional.
+      The most steps of flars. By default 20, or 10 beyond the least EBIC if that is more.
+    - `drop_threshold` : float, optional.
+      flars drops a term whose effect has a variance that is past its peak and below this share
+      of the response's. By default nothing is dropped.
     """
 
     penalty_method: str | None = None

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from functools import cached_property
 from types import SimpleNamespace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,9 @@ from pfda_py.errors import PfdaError
 from pfda_py.results.bands import normal_critical
 from pfda_py.results.saving import Saveable
 from pfda_py.results.summary import Summary
+
+if TYPE_CHECKING:
+    from statsmodels.stats.contrast import ContrastResults
 
 
 class Results(Saveable):
@@ -104,11 +107,11 @@ class Results(Saveable):
         # statsmodels' summary_col fails on an empty table of floats.
         return bounds if len(bounds) else bounds.astype(object)
 
-    def t_test(self, r_matrix: Any, **options: Any) -> Any:
+    def t_test(self, r_matrix: Any, **options: Any) -> "ContrastResults":
         """Test linear hypotheses one by one, such as ``"age = 0"``, as statsmodels does."""
         return self._test("t_test", r_matrix, options)
 
-    def wald_test(self, r_matrix: Any, **options: Any) -> Any:
+    def wald_test(self, r_matrix: Any, **options: Any) -> "ContrastResults":
         """Test linear hypotheses jointly, as statsmodels does."""
         return self._test("wald_test", r_matrix, {"scalar": True} | options)
 

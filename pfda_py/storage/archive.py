@@ -7,7 +7,7 @@ import zipfile
 from collections.abc import Mapping
 from functools import cache
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from pfda_py.arrays import Array
 from pfda_py.errors import PfdaError
 from pfda_py.storage.codec import Reader, Writer
 from pfda_py.storage.records import class_named, name_of
+
+if TYPE_CHECKING:
+    from pfda_py.hints import LoadedResults
 
 FORMAT, VERSION = "pfda_py fit", 1
 _MANIFEST = "fit.json"
@@ -59,7 +62,7 @@ def _write(file: IO[bytes], manifest: str, arrays: list[Array]) -> None:
     os.fsync(file.fileno())
 
 
-def load(path: PathLike, *, context: Mapping[str, Any] | None = None) -> Any:
+def load(path: PathLike, *, context: Mapping[str, Any] | None = None) -> "LoadedResults":
     """Open a fit written by its ``save`` method. No code in the file is run.
 
     Parameters

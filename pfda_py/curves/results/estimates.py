@@ -70,7 +70,7 @@ class CurveEstimates(Results):
         return self._estimate.fit.converged
 
     @property
-    def scale(self) -> Any:
+    def scale(self) -> float | Any:
         """The error variance; a Series by response if there are several."""
         variances = self._estimate.fit.parameters.variances * self.model.response_scaling.scales**2
         if len(variances) == 1:

@@ -20,6 +20,7 @@ from pfda_py.design import Design, Rows
 from pfda_py.design.columns.labels import read_subjects
 from pfda_py.design.columns.table import as_frame, read_table
 from pfda_py.errors import DataError, warn
+from pfda_py.hints import ByResponse
 from pfda_py.results.bands import band_frame, warn_outside
 from pfda_py.results.prediction import NormalPrediction, Prediction, Probabilities, probability
 from pfda_py.results.saving import present
@@ -43,12 +44,12 @@ class CurvePredictions(CurveEstimates):
         return self._scores[1].copy()
 
     @property
-    def fittedvalues(self) -> Any:
+    def fittedvalues(self) -> ByResponse:
         """The prediction for each row that was fitted; a column a response if there are several."""
         return self._by_row(self._fitted, self._fitted_index)
 
     @property
-    def resid(self) -> Any:
+    def resid(self) -> ByResponse:
         """The responses less `fittedvalues`."""
         return self._by_row(self._design.rows.responses - self._fitted, self._fitted_index)
 
@@ -78,7 +79,7 @@ class CurvePredictions(CurveEstimates):
             columns[batch.subjects] = query.level_bands(own, batch.coefficients, batch.covariances)
         return band_frame(columns, self._subjects.ids[which], query.index)
 
-    def predict(self, new: Any = None, *, given: Any = None) -> Any:
+    def predict(self, new: Any = None, *, given: Any = None) -> ByResponse:
         """Predict the response at each row of `new`.
 
         Parameters
@@ -242,7 +243,7 @@ class CurvePredictions(CurveEstimates):
         spread[rows.positions] = values
         return spread, rows.index
 
-    def _by_row(self, values: Array, index: "pd.Index[Any]") -> Any:
+    def _by_row(self, values: Array, index: "pd.Index[Any]") -> ByResponse:
         names = list(self.model.encoding.response_names)
         frame = pd.DataFrame(values, index, names, copy=True)
         return frame if len(names) > 1 else frame[names[0]]

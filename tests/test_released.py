@@ -1,0 +1,56 @@
+"""What a release offered stays: names, import paths, arguments and saved fixtures."""
+
+import hashlib
+import json
+
+import pytest
+from public_interface import FOLDER, describe, find
+
+RELEASED = [
+    pytest.param(path, members, id=f"{file.stem}-{path}")
+    for file in sorted(FOLDER.glob("*.json"))
+    for path, members in json.loads(file.read_text()).items()
+]
+
+
+def breaks(old, new):
+    """The ways in which a call that suited the `old` arguments could fail or change."""
+    now = {name: (place, kind, default) for place, (name, kind, default) in enumerate(new)}
+    found = [f"{name} is lost" for name, _, _ in old if name not in now]
+    for place, (name, kind, default) in enumerate(old):
+        if name not in now:
+            continue
+        if kind == "POSITIONAL_OR_KEYWORD" and now[name][:2] != (place, kind):
+            found.append(f"{name} has moved")
+        if default not in (None, now[name][2]):
+            found.append(f"{name} has another default")
+    known = {name for name, _, _ in old}
+    return found + [
+        f"{name} is newly required"
+        for name, kind, default in new
+        if name not in known and default is None and not kind.startswith("VAR")
+    ]
+
+
+@pytest.mark.parametrize(("path", "members"), RELEASED)
+def test_a_released_name_keeps_its_members_and_arguments(path, members):
+    current = describe(find(path))
+    assert members.keys() <= current.keys()
+    for name, old in members.items():
+        assert (old is None) == (current[name] is None), name
+        assert not breaks(old or [], current[name] or []), name
+
+
+def test_each_kind_of_break_is_found():
+    a, b = ["a", "POSITIONAL_OR_KEYWORD", None], ["b", "POSITIONAL_OR_KEYWORD", "1"]
+    assert not breaks([a], [a, b])
+    assert breaks([a, b], [a]) == ["b is lost"]
+    assert breaks([a, b], [b, a]) == ["a has moved", "b has moved"]
+    assert breaks([b], [[*b[:2], "2"]]) == ["b has another default"]
+    assert breaks([b], [b, a]) == ["a is newly required"]
+
+
+def test_the_fixtures_of_format_1_are_unchanged():
+    files = sorted((FOLDER.parent / "saved" / "1").iterdir())
+    digest = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
+    assert digest == "cd50bc722491c4f50e398dff8624927b8656c69471661d50813d0cd50ff93ab3"
