@@ -39,7 +39,7 @@ def pfda(
         A row for each visit, in any order. It is never changed.
     knots : int or sequence, optional
         A count, or break points with both ends. For two domains a pair, or a dict by name.
-        By default 11 quantiles.
+        By default the marginal method chooses them, and the classic one takes 11 quantiles.
     penalties, df : sequence, optional
         Smoothness as ``(mean, components)``; for two blocks ``(mean1, mean2, components1,
         components2)`` or an array with a row a block. None or NaN is chosen from the data.

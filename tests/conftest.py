@@ -1,7 +1,9 @@
 """Settings and fixtures for every test."""
 
+import gc
 import json
 import os
+import warnings
 from pathlib import Path
 
 import pytest
@@ -46,3 +48,15 @@ def pbc():
     from pfda_py import datasets
 
     return datasets.load("pbcseq")
+
+
+@pytest.fixture
+def published(monkeypatch):
+    """Let `datasets.load` find the R packages' files."""
+    folder = TESTS.parents[1] / "shared" / "data" / "rdata"
+    if not folder.is_dir():
+        pytest.skip("needs ../shared/data/rdata, which is not distributed with the package")
+    monkeypatch.setenv("PFDA_DATA_DIR", str(folder))
+    # Sockets that earlier tests left to the collector must not warn in this one.
+    with warnings.catch_warnings(action="ignore"):
+        gc.collect()

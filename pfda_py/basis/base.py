@@ -90,6 +90,17 @@ class Basis(ABC):
         root = self._penalty_root()
         return root.T @ root
 
+    def diagonal_penalty(self) -> tuple[Array, Array]:
+        """Return the eigenvalues of `penalty`, rising from exact zeros, and its eigenvectors."""
+        _, singular, rotation = np.linalg.svd(upper_factor(self._penalty_root()))
+        singular[singular < self._faintest * singular.max(initial=0.0)] = 0.0
+        return np.pad(singular, (0, self.size - len(singular)))[::-1] ** 2, rotation[::-1].T
+
+    @property
+    def _faintest(self) -> float:
+        """The least singular value of the penalty's root, over the greatest, that is real."""
+        return 1e-6
+
     def orthonormal(self) -> "TransformedBasis":
         """Return this basis times the inverse of the upper Cholesky factor of its Gram matrix."""
         return self.transformed(np.linalg.inv(self._cholesky()))
@@ -176,6 +187,10 @@ class TransformedBasis(Basis):
     def domain(self) -> tuple[float, float]:
         """The parent's domain."""
         return self.parent.domain
+
+    @property
+    def _faintest(self) -> float:
+        return self.parent._faintest
 
     def _values(self, x: Array, deriv: int) -> Array:
         return self.parent._values(x, deriv) @ self.matrix

@@ -10,8 +10,15 @@ from numpy.typing import ArrayLike
 from pfda_py.arrays import Array
 from pfda_py.basis.base import Basis, gauss_legendre
 from pfda_py.basis.knots import break_points, clamped, supported_knots
-from pfda_py.checks import MAX_KNOTS, as_vector, read_only, sorted_sample, whole_number
-from pfda_py.errors import check_choice
+from pfda_py.checks import (
+    MAX_KNOTS,
+    as_vector,
+    finite_vector,
+    read_only,
+    sorted_sample,
+    whole_number,
+)
+from pfda_py.errors import PfdaError, check_choice
 
 # The power form loses accuracy as the order grows.
 _MAX_ORDER = 12
@@ -30,6 +37,8 @@ class BSplineBasis(Basis):
     roughness : {"spacing", "integral"}
         "integral" penalises the integrated squared second derivative. "spacing" multiplies the
         part from each knot interval of width h by h**4, which frees it of the units of x.
+    weights : array_like, optional
+        A further positive factor on the roughness of each knot interval.
 
     Examples
     --------
@@ -43,14 +52,25 @@ class BSplineBasis(Basis):
     knots: Array
     order: int = 4
     roughness: str = "spacing"
+    weights: Array | None = None
 
-    def __init__(self, knots: ArrayLike, order: int = 4, roughness: str = "spacing") -> None:
+    def __init__(
+        self,
+        knots: ArrayLike,
+        order: int = 4,
+        roughness: str = "spacing",
+        weights: ArrayLike | None = None,
+    ) -> None:
         check_choice("roughness", roughness, ("spacing", "integral"))
         self._store(
             knots=read_only(break_points(knots)),
             order=whole_number("order", order, 1, _MAX_ORDER),
             roughness=roughness,
+            weights=None if weights is None else read_only(finite_vector("weights", weights)),
         )
+        given, count = self.weights, self.knots.size - 1
+        if given is not None and (given.size != count or given.min() <= 0):
+            raise PfdaError(f"weights must be {count} positive numbers, one for each interval.")
 
     @classmethod
     def from_data(
@@ -100,6 +120,11 @@ class BSplineBasis(Basis):
         piece, u = pieces.locate(as_vector("x", x))
         return pieces.first.take(piece), _horner(pieces.coefficients, piece, u)
 
+    @property
+    def _faintest(self) -> float:
+        # Local functions keep their digits, and a long empty stretch bends very cheaply.
+        return 1e-11
+
     @cached_property
     def _pieces(self) -> "_Pieces":
         return _Pieces.of(self.knots, self.order)
@@ -128,6 +153,8 @@ class BSplineBasis(Basis):
         root = self._gram_root(2)
         if self.roughness == "spacing":
             root *= np.diff(self.knots).repeat(self.order)[:, None] ** 2
+        if self.weights is not None:
+            root *= np.sqrt(self.weights).repeat(self.order)[:, None]
         return root
 
     def _dense(self, coefficients: Array, piece: Array, u: Array) -> Array:

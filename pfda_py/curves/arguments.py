@@ -1,5 +1,6 @@
 """The gateway's `k`, `penalties`, `df` and `method` arguments, read into a request."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -72,6 +73,12 @@ def method_of(arguments: Arguments) -> str:
     return "marginal" if all(value is None for value in given) else "classic"
 
 
+def is_penalised(arguments: Arguments) -> bool:
+    """Whether no penalty is given as zero."""
+    cells = np.array(arguments.penalties, dtype=object).ravel()
+    return not any(isinstance(cell, Real) and cell == 0 for cell in cells)
+
+
 def _counts(k: Any, model: CurveModel, sample: Sample) -> tuple[int | None, ...]:
     limits = most_components(sample)
     given = list(k) if hasattr(k, "__len__") and not isinstance(k, str) else [k] * len(limits)
@@ -79,10 +86,10 @@ def _counts(k: Any, model: CurveModel, sample: Sample) -> tuple[int | None, ...]
         form = "one number" if len(limits) == 1 else "a number or a pair"
         raise PfdaError(f"k must be {form} for the {model.driver} driver, not {k!r}.")
     counts = tuple(None if pd.isna(n) is True else whole_number("k", n, 1) for n in given)
-    for count, limit, rows in zip(counts, limits, model.structure.set_rows, strict=True):
+    for count, limit, rank in zip(counts, limits, sample.ranks, strict=True):
         if count is not None and count > limit:
             raise PfdaError(
-                f"k={count} is too large: {rows.stop - rows.start} basis functions and "
+                f"k={count} is too large: {rank} basis functions that the visits determine and "
                 f"{sample.n_subjects} subjects allow at most {limit} components."
             )
     return counts

@@ -1,6 +1,7 @@
 """The steps from a design to an estimate, which all curve drivers share."""
 
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 
@@ -17,11 +18,11 @@ from pfda_py.curves.core.structure import Structure
 from pfda_py.curves.drivers import additive, dual, multivariate, single
 from pfda_py.curves.model import CurveModel, Estimate, Scaling, Whitening, settings_of
 from pfda_py.curves.review import check_covariates, check_domains, review
+from pfda_py.curves.splines import chosen_splines, describe, scouts_of
 from pfda_py.curves.tuning.pairs import select_pair
 from pfda_py.curves.tuning.request import MOST_COMPONENTS, SEARCH_TOLERANCE, Request
 from pfda_py.curves.tuning.search import Search, Selection
 from pfda_py.design import Design
-from pfda_py.design.curves.shapes import Shapes
 from pfda_py.errors import PfdaError
 from pfda_py.running import Progress
 
@@ -64,14 +65,18 @@ def fit_curves(design: Design, arguments: Arguments) -> tuple[CurveModel, Estima
         by_name("basis", arguments.basis, names),
     )
     choices = candidates(arguments, knots, kinds)
-    arguments = replace(arguments, knots=knots, basis=kinds)
+    arguments, scouts = replace(arguments, knots=knots, basis=kinds), scouts_of(design)
+    splines = chosen_splines(arguments, scouts)
+    arguments = replace(arguments, basis=[a or b for a, b in zip(splines, kinds, strict=True)])
     with Progress(arguments.progress, "Fitting") as tick:
         settings = replace(settings_of(arguments.control), tick=tick)
         if len(choices) == 1:
             tuned = _tune(design, arguments, settings, choices[0])
         else:
             tuned = _tune_basis(design, arguments, settings, choices)
-        return tuned.model, _estimate(design, tuned)
+        model, estimate = tuned.model, _estimate(design, tuned)
+    remarks = chain(*map(describe, design.encoding.axes, scouts, model.bases))
+    return model, replace(estimate, notes=(*remarks, *estimate.notes))
 
 
 def specify(design: Design, arguments: Arguments, choice: Choice) -> CurveModel:
@@ -86,9 +91,10 @@ def specify(design: Design, arguments: Arguments, choice: Choice) -> CurveModel:
     if design.driver == "multivariate":
         structure = replace(structure, common_variance=control.error_variance == "common")
         scaling = multivariate.weigh(scaling, control)
-    means = np.bincount(rows.subjects) @ design.multipliers / len(rows.subjects)
-    scalings = scaling, Whitening.of(Shapes(encoding).centred(rows.covariates, rows.domains, means))
-    return CurveModel(design.driver, encoding, tuple(bases), structure, *scalings, means)
+    scalings = scaling, Whitening.of(design.centred_covariates)
+    return CurveModel(
+        design.driver, encoding, tuple(bases), structure, *scalings, design.mean_multipliers
+    )
 
 
 def _tune(

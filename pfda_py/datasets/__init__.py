@@ -13,6 +13,8 @@ __all__ = ["load", "names", "selection_coefficients", "simulate_selection"]
 _LOADERS: dict[str, Callable[[], pd.DataFrame]] = {
     "actg315": remote.actg315,
     "gait": remote.gait,
+    "growth": remote.growth,
+    "handwriting": remote.handwriting,
     "pbcseq": bundled.pbcseq,
     "stroke": remote.stroke,
     "tecator": bundled.tecator,
@@ -48,6 +50,9 @@ def load(name: str) -> pd.DataFrame:
         treated for HIV-1 (Lederman et al. 1998).
         "gait": `hip` and `knee` angles over the `cycle` of a stride, for each `boy` of 39
         (Olshen et al. 1989).
+        "growth": `height` by `age` and `sex` of each `child` of 93 in the Berkeley growth study
+        (Tuddenham and Snyder 1954).
+        "handwriting": the pen's `x` and `y` over `time` in each `script` of 20 (Ramsay 2000).
         "stroke": arm function (`cahai`), 15 movement curves over `t` and 11 scalars at 178
         visits (`sample`) of 34 patients (Cheng 2016).
 

@@ -14,6 +14,15 @@ ACTG315 = RFile(
 GAIT = RFile(
     "fda", "6.3.0", "gait.rda", "17380291310b5280ef94e29d89fed14a9a9261783089bcc37cda7ec2c4e05a03"
 )
+GROWTH = RFile(
+    "fda", "6.3.0", "growth.rda", "c060bcd755598a42ca2e30dff86479d45e4f9552901d3fbf5e7d88d86cb3ab45"
+)
+HANDWRITING = RFile(
+    "fda",
+    "6.3.0",
+    "handwrit.rda",
+    "8a17c79a2439f2aa28f6bc068c0424bc87119a606ab1938f009cbfa2b090c578",
+)
 STROKE = RFile(
     "flars", "1.0", "RealDa.rda", "3ecda7a77e08c92d856753529cd0aee0361d2c76b22eb93c6146d6654bbaa5c8"
 )
@@ -38,6 +47,37 @@ def gait() -> pd.DataFrame:
             "cycle": np.tile(cycle, len(boys)),
             "hip": hip.ravel(),
             "knee": knee.ravel(),
+        }
+    )
+
+
+def growth() -> pd.DataFrame:
+    """Return the heights of the Berkeley growth study, a row for each child and age."""
+    source = read(GROWTH)["growth"]
+    ages, parts = source["age"], []
+    for sex, heights in (("male", source["hgtm"]), ("female", source["hgtf"])):
+        children = heights[heights.dims[1]].to_numpy()
+        columns = {
+            "child": children.repeat(len(ages)),
+            "sex": sex,
+            "age": np.tile(ages, len(children)),
+            "height": heights.to_numpy().T.ravel(),
+        }
+        parts.append(pd.DataFrame(columns))
+    return pd.concat(parts, ignore_index=True)
+
+
+def handwriting() -> pd.DataFrame:
+    """Return the pen's position, a row for each script and time."""
+    source = read(HANDWRITING)
+    times, (x, y) = source["handwritTime"], source["handwrit"].to_numpy().T
+    scripts = np.arange(1, len(x) + 1)
+    return pd.DataFrame(
+        {
+            "script": scripts.repeat(len(times)),
+            "time": np.tile(times, len(scripts)),
+            "x": x.ravel(),
+            "y": y.ravel(),
         }
     )
 

@@ -6,7 +6,6 @@ import sys
 import threading
 from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, HTTPServer
-from pathlib import Path
 from types import SimpleNamespace
 
 import pandas as pd
@@ -19,7 +18,6 @@ from pfda_py.errors import DataError
 pooch = pytest.importorskip("pooch")
 rdata = pytest.importorskip("rdata")
 
-PUBLISHED = Path(__file__).resolve().parents[3] / "shared" / "data" / "rdata"
 ADDRESS = "/ushr/0.2.3/data/actg315raw.RData"
 VISITS = pd.DataFrame(
     {"Obs.No": [1, 2], "Patid": [1, 1], "Day": [0, 7], "log10.RNA.": [4.5, 3.0], "CD4": [9.5, 20.0]}
@@ -63,13 +61,6 @@ def mirror(folder, tmp_path, monkeypatch):
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield state
         server.shutdown()
-
-
-@pytest.fixture
-def published(folder, monkeypatch):
-    if not PUBLISHED.is_dir():
-        pytest.skip("needs ../shared/data/rdata, which is not distributed with the package")
-    monkeypatch.setenv("PFDA_DATA_DIR", str(PUBLISHED))
 
 
 def assert_says_what_goes_where(caught, folder):

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from itertools import compress
 from operator import add
 from typing import Any
@@ -118,6 +118,21 @@ class Sample:
         rows, start = self.structure.block_rows[block], self.structure.response_rows[response].start
         own = slice(rows.start - start, rows.stop - start)
         return self.total_gram(response)[own, own]
+
+    @property
+    def is_dense(self) -> bool:
+        """Whether the average subject has two rows for each basis function."""
+        return self.n_rows >= 2 * self.n_subjects * self.structure.n_curve
+
+    @cached_property
+    def ranks(self) -> tuple[int, ...]:
+        """For each score set, its basis functions or, if those are fewer, its distinct times."""
+        ranks = [0] * self.structure.n_sets
+        for block in self.structure.blocks:
+            points = self.observations.domains[:, block.domain]
+            few = len(np.unique(points[:1000])) < block.size
+            ranks[block.score_set] += min(len(np.unique(points)), block.size) if few else block.size
+        return tuple(ranks)
 
     def take(self, subjects: Array) -> "Sample":
         return Sample(self.structure, self.observations.take(subjects))

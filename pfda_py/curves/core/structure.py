@@ -30,8 +30,7 @@ class Block:
     ) -> "Block":
         """Orthonormalise `basis` and turn it so that its penalty is diagonal."""
         unit = basis.orthonormal()
-        roughness, rotation = np.linalg.eigh(unit.penalty())
-        roughness[roughness < 1e-12 * roughness.max(initial=0.0)] = 0.0
+        roughness, rotation = unit.diagonal_penalty()
         raw: Basis = unit
         matrix = rotation * np.sqrt(np.ptp(basis.domain))
         while isinstance(raw, TransformedBasis):

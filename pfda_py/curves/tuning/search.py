@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from pfda_py.curves.core.fitting.classic import fit_classic
 from pfda_py.curves.core.fitting.fit import Fit
 from pfda_py.curves.core.fitting.growth import add_component, fit_mean, informed
 from pfda_py.curves.core.fitting.marginal import fit_marginal
+from pfda_py.curves.core.fitting.own_curves import OwnCurves
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.tuning.penalties import optimise_penalties
@@ -21,6 +23,7 @@ from pfda_py.curves.tuning.request import SEARCH_TOLERANCE, Judge, Request, refi
 # the rows that the scores leave, or of the subjects.
 _MOST_SPENT = 0.6
 _PILOT_TOLERANCE = 0.01
+_DENSE_PENALTY = 10.0
 _CANDIDATE_ITERATIONS = 300
 # The marginal method shrinks a needless component to nothing, which leaves the criterion level.
 _MARGINS = {"marginal": 1.0, "classic": 0.0}
@@ -70,7 +73,7 @@ class Selection:
 
 def most_components(sample: Sample) -> tuple[int, ...]:
     """The largest k of each score set that its basis and the number of subjects allow."""
-    return tuple(min(r.stop - r.start, sample.n_subjects - 1) for r in sample.structure.set_rows)
+    return tuple(min(rank, sample.n_subjects - 1) for rank in sample.ranks)
 
 
 class Search:
@@ -96,7 +99,8 @@ class Search:
     def first(self) -> Candidate:
         """The smallest model that the request allows or, in a large sample, the pilot's choice."""
         if self.sample.pilot is None:
-            first = self.candidate(*self._start(tuple(count or 1 for count in self.request.k)))
+            least = 1 if self._own is None else self._own.count(self._limits[0])
+            first = self.candidate(*self._start(tuple(count or least for count in self.request.k)))
         else:
             first = self.candidate(*self._from_pilot(self.sample.pilot))
         if self.classic or first.fit is first.guide or not self._idle(first.guide):
@@ -105,8 +109,23 @@ class Search:
         self.free, self.guides, self.tried = self.request.free, {}, []
         return self.first()
 
+    @cached_property
+    def _own(self) -> OwnCurves | None:
+        if not OwnCurves.suits(self.sample):
+            return None
+        return OwnCurves.of(self.sample, self._guide((0,)).parameters)
+
+    @cached_property
+    def _limits(self) -> Array:
+        # With one component fewer than subjects, their curves can be anything at all.
+        most = min(self.request.most_components, self.sample.n_subjects - 2)
+        return np.minimum(most_components(self.sample), most)
+
     def _start(self, k: tuple[int, ...]) -> tuple[Parameters, Array]:
         """A component added to the guide with one fewer in the last of the largest sets."""
+        if self._own is not None:
+            penalties = np.where(self.free, _DENSE_PENALTY, self.request.penalties)
+            return self._own.start(k[0]), penalties
         score_set = max(range(len(k)), key=lambda s: (k[s], s))
         smaller = self._guide(_moved(k, score_set, -1))
         return add_component(self.sample, smaller, score_set, self.free)
@@ -135,9 +154,7 @@ class Search:
         return fit.parameters, fit.penalties
 
     def climb(self, best: Candidate) -> Candidate:
-        # With one component fewer than subjects, their curves can be anything at all.
-        most = min(self.request.most_components, self.sample.n_subjects - 2)
-        limits = np.minimum(most_components(self.sample), most)
+        limits = self._limits
         while not self._is_exact(best.fit):
             k = best.fit.parameters.k
             sets = [

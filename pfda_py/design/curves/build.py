@@ -18,6 +18,7 @@ from pfda_py.design.covariates.matrix import learn_covariates
 from pfda_py.design.covariates.timing import Domain
 from pfda_py.design.curves.encoding import Encoding, Rows, read_domain, usable
 from pfda_py.design.curves.estimable import check_rows
+from pfda_py.design.curves.shapes import Shapes
 from pfda_py.design.drivers import check_driver, settle_driver
 from pfda_py.errors import DataError, PfdaError, check_choice
 from pfda_py.formula import ModelFormula
@@ -50,6 +51,17 @@ class Design:
     dropped_rows: int
     lost_subjects: int
     multipliers: Array
+
+    @property
+    def mean_multipliers(self) -> Array:
+        """The average of `multipliers` over the rows."""
+        return np.bincount(self.rows.subjects) @ self.multipliers / len(self.rows.subjects)
+
+    @property
+    def centred_covariates(self) -> Array:
+        """The covariates less what the average subject's mean curve holds of them."""
+        rows = self.rows
+        return Shapes(self.encoding).centred(rows.covariates, rows.domains, self.mean_multipliers)
 
 
 def build_design(

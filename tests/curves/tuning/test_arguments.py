@@ -115,8 +115,9 @@ def test_a_needless_component_warns():
 @pytest.mark.parametrize("seed", range(3))
 def test_a_very_small_sample_is_not_fitted_exactly(seed):
     case = simulated.multivariate(8, seed)
-    result = pfda(case.formula, case.data, progress=False)
+    result = pfda(case.formula, case.data, knots=11, progress=False)
     assert result.converged and result.scale.min() > 0.1
+    assert pfda(case.formula, case.data, progress=False).k <= 3
 
 
 def test_progress_bar(capsys):
@@ -172,7 +173,7 @@ def test_a_fit_reproduces_where_the_likelihood_has_two_maxima(shared):
 
 
 def test_a_light_penalty_keeps_components_that_a_tuned_one_removes():
-    free, light = (fit(k=6, penalties=(1, p), method="marginal") for p in (0, 1e-9))
+    free, light = (fit(k=6, knots=11, penalties=(1, p), method="marginal") for p in (0, 1e-9))
     assert light.llf == pytest.approx(free.llf, abs=1)
 
 

@@ -44,7 +44,9 @@ def fit_marginal(
         settled = True
         if free is not None and free.any() and rounds < _SMOOTHING_ROUNDS:
             before = prior.penalties[free]
-            prior = update_penalties(prior, free, ascent.parameters, ascent.gradient, fisher)
+            prior = update_penalties(
+                prior, free, ascent.parameters, ascent.gradient, fisher, sample
+            )
             settled = np.abs(np.log(prior.penalties[free] / before)).max() < _SETTLED
         ascent.rescale(prior, fisher, information)
         height = ascent.llf

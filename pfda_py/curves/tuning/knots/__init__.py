@@ -1,0 +1,1 @@
+"""The default spline of the marginal method: its knots, roughness and size."""

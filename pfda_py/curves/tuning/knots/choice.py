@@ -1,0 +1,186 @@
+"""Choosing the spline from the data alone, so that a given k or penalty does not change it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import orth
+
+from pfda_py.arrays import Array
+from pfda_py.basis import Basis, BSplineBasis
+from pfda_py.checks import sorted_sample
+from pfda_py.curves.core.observations import Observations
+from pfda_py.curves.tuning.knots.detail import Detail
+from pfda_py.curves.tuning.knots.evidence import Pilot, WorkingModel
+from pfda_py.curves.tuning.knots.placement import Times
+
+_INTERVALS = (10, 15, 22, 33, 49, 72, 105, 150)
+_SCOUT = _INTERVALS[2]
+# Beyond these, the slope at the fast end is mostly noise.
+_STRETCHES = np.linspace(-3.75, 3.75, 11)
+# The prior of the stretch falls by a factor e in this distance from what the design suggests.
+_STRETCH_SCALE = 1.0
+_LEAST_STRETCH = 0.5
+_CLEAR_GAIN = 5.0
+_NEAR_ENOUGH = 1.15
+# Fitting time grows with the cube of the number of loadings.
+_MOST_LOADINGS = 1_000
+_TOO_FEW = 2.0
+_PILOT_ROWS, _PILOT_SUBJECTS, _ROWS_A_SUBJECT, _PILOT_COVARIATES = 20_000, 24, 1_500, 50
+
+
+@dataclass(frozen=True)
+class Scout:
+    """A quick look at the curves over one domain."""
+
+    times: Times
+    pilots: tuple[Pilot, ...]
+
+    @classmethod
+    def of(cls, observations: Observations, domain: int = 0) -> "Scout":
+        """From standardised responses. Any other domain counts as a smooth covariate."""
+        times, part = (
+            Times(sorted_sample(observations.domains[:, domain])),
+            _subsample(observations),
+        )
+        others = [x for d, x in enumerate(part.domains.T) if d != domain and np.ptp(x) > 0]
+        smooths = [Times(np.sort(x)).spline(_INTERVALS[0])(x) for x in others]
+        covariates = np.column_stack([_covariates(part), *smooths])
+        pilots = []
+        for values in part.responses.T:
+            if (rows := ~np.isnan(values)).any():
+                starts = np.flatnonzero(np.diff(part.subjects[rows], prepend=-1))
+                pilots.append(
+                    Pilot(part.domains[rows, domain], values[rows], covariates[rows], starts)
+                )
+        return cls(times, tuple(pilots))
+
+    @cached_property
+    def basis(self) -> BSplineBasis:
+        """The chosen spline. Two distinct times show no bend, and get a line."""
+        if len(self.times.distinct) < 3:
+            return BSplineBasis.from_data(self.times.distinct)
+        wanted = max(self._for_the_mean(), self._for_the_subjects())
+        return self._spline(min(wanted, self._affordable()))
+
+    @cached_property
+    def stretch(self) -> float:
+        """The posterior mean of the stretch: a choice among stretches would be too noisy."""
+        if len(self.times.distinct) < 3:
+            return 0.0
+        products = [model.products(self._scout) for model in self._models]
+        heights = -np.abs(_STRETCHES - self.times.lean) / _STRETCH_SCALE
+        for j, stretch in enumerate(_STRETCHES):
+            basis = self.times.penalised(self._scout.knots, stretch)
+            heights[j] += sum(
+                m.judge(basis, p)[0] for m, p in zip(self._models, products, strict=True)
+            )
+        mean = float(np.average(_STRETCHES, weights=np.exp(heights - heights.max())))
+        return mean if abs(mean) > _LEAST_STRETCH else 0.0
+
+    def shortfall(self, basis: Basis) -> float | None:
+        """By how much a basis inflates the error's deviation, if it is clearly too small."""
+        if self.basis.size <= basis.size:
+            return None
+        ratios = []
+        for model in self._models:
+            given, chosen = (Detail.of(model.pilot, each) for each in (basis, self.basis))
+            if given and chosen:
+                ratios.append(given.variance / chosen.variance)
+            (low, large), (high, small) = model.judge(basis), model.judge(self.basis)
+            ratios.append(large / small if high - low > 4 * _CLEAR_GAIN else 1.0)
+        return float(np.sqrt(max(ratios))) if max(ratios) > _TOO_FEW else None
+
+    @cached_property
+    def _scout(self) -> BSplineBasis:
+        return self.times.spline(_SCOUT, self.times.lean)
+
+    @cached_property
+    def _models(self) -> list[WorkingModel]:
+        return [WorkingModel.of(pilot, self._scout) for pilot in self.pilots]
+
+    def _spline(self, intervals: int) -> BSplineBasis:
+        return self.times.spline(intervals, self.stretch)
+
+    @property
+    def _ladder(self) -> list[int]:
+        """The sizes that the distinct times can use."""
+        return [n for n in _INTERVALS if n == _INTERVALS[0] or n < 1.5 * len(self.times.distinct)]
+
+    def _for_the_mean(self) -> int:
+        """Climb while a spline two sizes larger clearly gains, and then once more for slopes."""
+        ladder, heights = self._ladder, dict[int, float]()
+
+        def height(step: int) -> float:
+            if step not in heights:
+                basis = self._spline(ladder[step])
+                heights[step] = sum(model.judge(basis)[0] for model in self._models)
+            return heights[step]
+
+        step = 0
+        while step < (further := min(step + 2, len(ladder) - 1)):
+            if height(further) < height(step) + _CLEAR_GAIN:
+                break
+            step += 1
+        return ladder[min(step + (step > 0), len(ladder) - 1)]
+
+    def _for_the_subjects(self) -> int:
+        return max(self._ladder[_least_sufficient(details)] for details in self._details)
+
+    @cached_property
+    def _details(self) -> list[list[Detail]]:
+        """For each response, the detail at rising sizes while its subjects are dense enough."""
+        return [list(self._climb(pilot)) for pilot in self.pilots]
+
+    def _climb(self, pilot: Pilot) -> Iterator[Detail]:
+        variances: list[float] = []
+        longest = np.diff(pilot.starts, append=len(pilot.points)).max()
+        for intervals in self._ladder if longest >= 2 * _INTERVALS[1] else ():
+            if (detail := Detail.of(pilot, self._spline(intervals))) is None:
+                return
+            yield detail
+            variances.append(detail.variance)
+            level = len(variances) > 3 and variances[-4] < 1.02 * variances[-1]
+            if level or self._is_costly(detail):
+                return
+
+    def _is_costly(self, detail: Detail) -> bool:
+        return detail.size * detail.components * len(self.pilots) > _MOST_LOADINGS
+
+    def _affordable(self) -> int:
+        costly = (j for each in self._details for j, d in enumerate(each) if self._is_costly(d))
+        return self._ladder[max(min(costly, default=len(self._ladder)) - 1, 0)]
+
+
+def _least_sufficient(details: Sequence[Detail]) -> int:
+    """The place of the least size that leaves nearly the least variance, if that gains clearly."""
+    if not details:
+        return 0
+    first, least = details[0], min(detail.variance for detail in details)
+    place = next(j for j, each in enumerate(details) if each.variance < _NEAR_ENOUGH * least)
+    return place if first.variance > _TOO_FEW * least else 0
+
+
+def _subsample(observations: Observations) -> Observations:
+    """A fair share of the subjects, with very long curves thinned."""
+    counts, order = np.diff(observations.offsets), observations.mixed_order()
+    enough = int(np.searchsorted(np.cumsum(counts[order]), _PILOT_ROWS))
+    part = observations.take(order[: max(enough + 1, _PILOT_SUBJECTS)])
+    counts = np.diff(part.offsets)
+    if counts.max() <= _ROWS_A_SUBJECT:
+        return part
+    part, subjects = part.in_domain_order(), part.subjects
+    strides = (counts[subjects] - 1) // _ROWS_A_SUBJECT + 1
+    rows = (np.arange(len(subjects)) - part.offsets[subjects] + subjects) % strides == 0
+    columns = part.responses[rows], part.domains[rows], part.covariates[rows]
+    return Observations.group(*columns, subjects[rows], part.n_subjects)
+
+
+def _covariates(part: Observations) -> Array:
+    """Orthonormal covariates; of very many, those that vary most within subjects."""
+    columns = part.covariates[:, np.ptp(part.covariates, axis=0) > 0]
+    columns = (columns - columns.mean(axis=0)) / columns.std(axis=0)
+    within = np.abs(columns - columns[part.offsets[part.subjects]]).sum(axis=0)
+    columns = columns[:, np.argsort(-within, kind="stable")[:_PILOT_COVARIATES]]
+    return orth(columns, 1e-10) if columns.size else columns

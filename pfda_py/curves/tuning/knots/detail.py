@@ -1,0 +1,45 @@
+"""How much of densely observed subjects' own curves a spline can follow."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pfda_py.arrays import Array
+from pfda_py.basis import Basis
+from pfda_py.curves.tuning.knots.evidence import Pilot
+
+_SUBJECTS = 24
+_ROWS_A_FUNCTION = 2
+
+
+@dataclass(frozen=True)
+class Detail:
+    """The variance that each subject's own spline leaves, and about how many components it has."""
+
+    size: int
+    variance: float
+    components: int
+
+    @classmethod
+    def of(cls, pilot: Pilot, basis: Basis) -> "Detail | None":
+        """None unless most of the rows are those of subjects with several rows a function."""
+        counts = np.diff(pilot.starts, append=len(pilot.points))
+        dense = np.flatnonzero(counts >= _ROWS_A_FUNCTION * basis.size)
+        if len(dense) < 2 or 2 * counts[dense].sum() < counts.sum():
+            return None
+        rows = [slice(pilot.starts[i], pilot.starts[i] + counts[i]) for i in dense[:_SUBJECTS]]
+        fits = [_own_fit(basis(pilot.points[own]), pilot.values[own]) for own in rows]
+        grams, coefficients, squares, spare = map(np.array, zip(*fits, strict=True))
+        variance = max(squares.sum() / spare.sum(), 1e-12)
+        centred = coefficients - coefficients.mean(axis=0)
+        spread = np.linalg.eigvalsh(centred @ grams.mean(axis=0) @ centred.T)
+        noise = variance * (np.sqrt(len(rows)) + np.sqrt(basis.size)) ** 2
+        return cls(basis.size, variance, int(np.count_nonzero(spread > 2 * noise)))
+
+
+def _own_fit(design: Array, values: Array) -> tuple[Array, Array, float, float]:
+    gram = design.T @ design
+    inverse = np.linalg.inv(gram + 1e-7 * np.eye(len(gram)))
+    coefficients = inverse @ (values @ design)
+    residuals = values - design @ coefficients
+    return gram, coefficients, residuals @ residuals, len(values) - np.vdot(inverse, gram)

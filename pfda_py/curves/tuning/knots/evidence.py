@@ -1,0 +1,93 @@
+"""How well a spline suits the mean curve, in a quick working model: a random line a subject."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pfda_py.arrays import Array
+from pfda_py.basis import Basis
+
+_EM_STEPS = 8
+_PENALTIES = np.exp(np.linspace(4, -32, 73))
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """One response's rows, sorted by subject; `starts` has each subject's first row."""
+
+    points: Array
+    values: Array
+    covariates: Array
+    starts: Array
+
+    @cached_property
+    def lines(self) -> Array:
+        """A constant and a standardised slope, on which far-out times have no great pull."""
+        held = np.clip(self.points, *np.quantile(self.points, [0.005, 0.995]))
+        return np.column_stack([np.ones(len(held)), (held - held.mean()) / (held.std() or 1.0)])
+
+    def by_subject(self, columns: Array) -> Array:
+        """Each subject's Z'columns for its lines Z: (subjects, 2, columns)."""
+        both = columns, columns * self.lines[:, 1:]
+        return np.stack([np.add.reduceat(each, self.starts) for each in both], axis=1)
+
+
+@dataclass(frozen=True)
+class WorkingModel:
+    """A pilot with the `shrinkage` M (subjects, 2, 2) for which V^-1 is I - Z M Z'."""
+
+    pilot: Pilot
+    shrinkage: Array
+
+    @classmethod
+    def of(cls, pilot: Pilot, basis: Basis) -> "WorkingModel":
+        """Estimate the lines' covariance from the residuals of a mean in `basis`."""
+        design = np.column_stack([basis(pilot.points), pilot.covariates])
+        gram = design.T @ design
+        coefficients = np.linalg.solve(gram + 1e-8 * np.eye(len(gram)), pilot.values @ design)
+        residuals = pilot.values - design @ coefficients
+        squares, pulls = pilot.by_subject(pilot.lines), pilot.by_subject(residuals[:, None])[..., 0]
+        total, ratio = residuals @ residuals + 1e-12, np.diag([10.0, 1.0])
+        for _ in range(_EM_STEPS):
+            shrinkage = _inverse(squares + _inverse(ratio))
+            effects = np.einsum("nab,nb->na", shrinkage, pulls)
+            noise = max(total - np.vdot(effects, pulls), 1e-8 * total) / len(residuals)
+            ratio = effects.T @ effects / len(effects) / noise + shrinkage.mean(axis=0)
+            ratio += 1e-8 * np.trace(ratio) * np.eye(2)
+        return cls(pilot, shrinkage)
+
+    def products(self, basis: Basis) -> Array:
+        """D'V^-1 D for D = (basis, response), with lines and covariates projected out."""
+        pilot = self.pilot
+        line = (pilot.points - pilot.points.mean()) / (np.ptp(pilot.points) or 1.0)
+        free = pilot.lines[:, 0], line, pilot.covariates
+        columns = np.column_stack([basis(pilot.points), pilot.values, *free])
+        sums = pilot.by_subject(columns)
+        width, p = columns.shape[1], basis.size + 1
+        gram = columns.T @ columns
+        gram -= sums.reshape(-1, width).T @ (self.shrinkage @ sums).reshape(-1, width)
+        return (
+            gram[:p, :p] - gram[:p, p:] @ np.linalg.pinv(gram[p:, p:], 1e-12, True) @ gram[p:, :p]
+        )
+
+    def judge(self, basis: Basis, products: Array | None = None) -> tuple[float, float]:
+        """The restricted log likelihood at the best penalty, and the error variance there."""
+        products = self.products(basis) if products is None else products
+        roughness, rotation = basis.diagonal_penalty()
+        bends = rotation[:, roughness > 0] / np.sqrt(roughness[roughness > 0])
+        values, vectors = np.linalg.eigh(bends.T @ products[:-1, :-1] @ bends)
+        top = values.max(initial=1e-300)
+        seen = values > 1e-14 * top
+        values, scores = values[seen], (products[-1, :-1] @ bends @ vectors)[seen]
+        penalties, total = _PENALTIES[:, None] * top, max(products[-1, -1], 1e-12)
+        left = np.maximum(total - (scores**2 / (values + penalties)).sum(axis=1), 1e-8 * total)
+        count = max(len(self.pilot.points) - 2 - self.pilot.covariates.shape[1], 1)
+        heights = -(count * np.log(left) + np.log1p(values / penalties).sum(axis=1)) / 2
+        return float(heights.max()), float(left[heights.argmax()] / count)
+
+
+def _inverse(matrices: Array) -> Array:
+    """Invert symmetric 2 x 2 matrices."""
+    determinants = matrices[..., 0, 0] * matrices[..., 1, 1] - matrices[..., 0, 1] ** 2
+    return matrices[..., ::-1, ::-1] * [[1, -1], [-1, 1]] / determinants[..., None, None]

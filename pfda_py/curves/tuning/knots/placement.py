@@ -1,0 +1,98 @@
+"""Knots and roughness for given visit times, on a time scale that may be stretched at one end."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pfda_py.arrays import Array
+from pfda_py.basis import BSplineBasis
+from pfda_py.basis.knots import distinct_starts
+
+_TAIL = 0.02
+_CELLS_AN_INTERVAL = 4
+_MOST_INTERVALS_A_CELL = 2.0
+
+
+@dataclass(frozen=True)
+class Times:
+    """The sorted values of a domain.
+
+    A *stretch* s says that curves change exp(s) times faster at the start of the bulk of the times
+    than at its end, as they would if they were smooth in log(t + constant). It may be negative.
+    """
+
+    ordered: Array
+
+    @cached_property
+    def distinct(self) -> Array:
+        return self.ordered[distinct_starts(self.ordered)]
+
+    @cached_property
+    def bulk(self) -> tuple[float, float]:
+        """The range without its far-out values."""
+        low, high = self._quantiles(np.array([_TAIL, 1 - _TAIL]))
+        return (low, high) if low < high else (self.ordered[0], self.ordered[-1])
+
+    @cached_property
+    def lean(self) -> float:
+        """The stretch that the design suggests: most of what would put the middle visit midway."""
+        (low, high), middle = self.bulk, self._quantiles(np.linspace(0.3, 0.7, 9)).mean()
+        share = np.clip((middle - low) / (high - low), 0.02, 0.98)
+        return float(1.3 * np.log((1 - share) / share))
+
+    def slowness(self, points: Array, stretch: float) -> Array:
+        """How long a given change takes at each point, relative to the middle of the scale."""
+        low, high = self.bulk
+        share = np.clip((points - low) / (high - low), 0.0, 1.0)
+        return np.exp(-stretch / 2) * (1 - share) + np.exp(stretch / 2) * share
+
+    def spline(self, intervals: int, stretch: float = 0.0) -> BSplineBasis:
+        """A cubic spline with at most this many intervals."""
+        return self.penalised(self._knots(intervals, stretch), stretch)
+
+    def penalised(self, knots: Array, stretch: float) -> BSplineBasis:
+        """The spline whose roughness is the plain integral on the stretched scale, unit-free."""
+        unit = np.ptp(self.bulk) / (len(knots) - 1)
+        ends = self.slowness(knots, stretch)
+        return BSplineBasis(knots, 4, "integral", unit**4 * (ends[1:] * ends[:-1]) ** 1.5)
+
+    def _knots(self, intervals: int, stretch: float) -> Array:
+        """Knots whose density is the root of the visits', so that none crowd into a cluster.
+
+        Each cell between neighbouring quantiles gets a share of the intervals. None needs more
+        than two, however long: that is enough for a band to widen where there is no visit.
+        """
+        edges = self._quantiles(np.linspace(0, 1, _CELLS_AN_INTERVAL * intervals + 1))
+        if len(self.distinct) <= len(edges):
+            edges = self.distinct
+        edges = edges[distinct_starts(edges)]
+        grid, clock = self._clock(stretch)
+        edges = np.interp(edges, grid, clock)
+        shares = np.append(0.0, np.cumsum(_capped(np.sqrt(np.diff(edges)), intervals)))
+        count = max(int(shares[-1] + 1e-6), 1)
+        knots = np.interp(
+            np.interp(np.linspace(0, shares[-1], count + 1), shares, edges), clock, grid
+        )
+        knots[[0, -1]] = self.ordered[[0, -1]]
+        return knots[distinct_starts(knots)]
+
+    def _clock(self, stretch: float) -> tuple[Array, Array]:
+        """Points of the domain, and their places on the stretched scale."""
+        low, high = self.bulk
+        steps = np.linspace(0, 1, 65)
+        shares = np.expm1(stretch * steps) / np.expm1(stretch) if stretch else steps
+        grid = np.r_[self.ordered[0], low + (high - low) * shares[:-1], high, self.ordered[-1]]
+        rates = self.slowness((grid[1:] + grid[:-1]) / 2, stretch) * (high - low)
+        return grid, np.append(0.0, np.cumsum(np.diff(grid) / rates))
+
+    def _quantiles(self, levels: Array) -> Array:
+        return self.ordered[np.round(levels * (len(self.ordered) - 1)).astype(np.intp)]
+
+
+def _capped(masses: Array, total: int) -> Array:
+    """Share out `total` in proportion to `masses`, with no share above the cap."""
+    cap = _MOST_INTERVALS_A_CELL
+    falling = np.sort(masses[masses > 0])[::-1]
+    rates = (total - cap * np.arange(len(falling))) / np.cumsum(falling[::-1])[::-1]
+    return np.minimum(masses * rates.max(), cap)
