@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import orth
 
 from pfda_py.arrays import Array
+from pfda_py.basis.diagonal import Diagonal
 from pfda_py.control import Control
-from pfda_py.curves.core.estep import Posterior
 from pfda_py.curves.core.fitting.fit import Settings
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.parameters import Parameters
@@ -16,6 +17,7 @@ from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.structure import Block, Structure
 from pfda_py.curves.tuning.request import Request
 from pfda_py.curves.tuning.search import Search
+from pfda_py.scalar.smoothing import smoothed_moments
 
 _LEAST_ERROR_VARIANCE = 1e-8
 
@@ -53,6 +55,29 @@ class Visits:
         basis = self.on_grid
         return np.linalg.pinv(basis), float(np.linalg.eigvalsh(basis.T @ basis)[0])
 
+    @property
+    def share_grid(self) -> bool:
+        """Whether at least half of the subjects, and more than one, have the grid."""
+        return len(self.grid[1]) >= max(self.count / 2, 2) and len(self.grid[0]) > 0
+
+    @property
+    def grid_suffices(self) -> bool:
+        """Whether least squares on the grid smooths, as steadily as is asked of other subjects."""
+        return self.block.size < len(self.grid[0]) and self.projector[1] >= self.block.size / 2
+
+    @cached_property
+    def diagonal(self) -> Diagonal:
+        return Diagonal.of(self.on_grid, np.diag(np.sqrt(self.block.roughness)))
+
+    @cached_property
+    def _span(self) -> Array:
+        return orth(self.on_grid, 1e-10)
+
+    def leftover(self, table: Array) -> float:
+        """The residual variance of least squares on rows of values on the grid."""
+        squares = np.sum(table**2) - np.sum((table @ self._span) ** 2)
+        return float(max(squares, 0.0) / len(table) / (len(self._span) - self._span.shape[1]))
+
     def table(self, values: Array) -> Array:
         """The values of the subjects who have the grid, a row each."""
         grid, alike = self.grid
@@ -85,29 +110,40 @@ class Completion:
     typical: Array | None = None
 
     @classmethod
-    def learn(cls, visits: Visits, values: Array, settings: Settings) -> "Completion":
-        """Take the model from the subjects seen well if they are most, else from the EM core."""
+    def learn(
+        cls,
+        visits: Visits,
+        values: Array,
+        settings: Settings,
+        *,
+        smooth: bool = False,
+        guide: Block | None = None,
+    ) -> "Completion":
+        """Take the model from the subjects seen well if they are most, else from the EM core.
+
+        With `smooth`, take it from smoothing splines on the common grid. A `guide` spans the
+        functions of the visits' block, with another roughness for the core. With neither, the
+        basis may be the caller's, and a common grid gets least squares if it has any at all.
+        """
         block, centre, scale = visits.block, float(values.mean()), float(values.std())
         enough, values = block.size / 2, (values - centre) / scale
-        if 2 * len(visits.grid[1]) >= visits.count and visits.projector[1] > 1e-6:
+        lenient = not smooth and guide is None
+        if lenient and 2 * len(visits.grid[1]) >= visits.count and visits.projector[1] > 1e-6:
             enough = min(enough, visits.projector[1] / 2)
         coefficients, squares, spare = _least_squares(visits, values, enough)
-        seen = coefficients[~np.isnan(coefficients[:, 0])]
-        if len(seen) == visits.count or len(seen) >= max(visits.count / 2, 2 * block.size):
-            variances, vectors = np.linalg.eigh(np.atleast_2d(np.cov(seen.T)))
-            loadings = vectors * np.sqrt(np.maximum(variances, 0.0))
-            noise = squares / spare if spare >= block.size else _fine_variance(visits, loadings)
-            error = np.array([max(noise, _LEAST_ERROR_VARIANCE)])
-            parameters = Parameters(
-                seen.mean(axis=0), loadings, np.eye(block.size), error, (block.size,)
-            )
-            learnt = cls(block, centre, scale, enough, parameters)
+        sparse = np.isnan(coefficients[:, 0])
+        seen = coefficients[~sparse]
+        if smooth:
+            parameters, converged = _from_smoothing(visits, values), True
+        elif len(seen) == visits.count or len(seen) >= max(visits.count / 2, 2 * block.size):
+            parameters, converged = _from_seen(visits, seen, squares, spare), True
         else:
-            learnt = cls(block, centre, scale, enough, *_fit_core(visits, values, settings))
-        if len(seen) == visits.count:
+            parameters, converged = _fit_core(visits, values, guide or block, settings)
+        learnt = cls(block, centre, scale, enough, parameters, converged)
+        if not sparse.any():
             return learnt
-        parts = learnt._posteriors(visits, values, np.isnan(coefficients[:, 0]))
-        total = np.sum([part.covariance.sum(axis=2) for part in parts], axis=0)
+        parts = learnt._posteriors(visits, values, sparse)
+        total = np.sum([covariance.sum(axis=2) for _, _, covariance in parts], axis=0)
         return replace(learnt, typical=total / visits.count)
 
     def __call__(self, visits: Visits, values: Array) -> tuple[Array, Array]:
@@ -115,9 +151,8 @@ class Completion:
         values = (values - self.centre) / self.scale
         coefficients = _least_squares(visits, values, self.enough)[0]
         sparse = np.isnan(coefficients[:, 0])
-        if sparse.any():
-            scores = np.hstack([each.mean for each in self._posteriors(visits, values, sparse)])
-            coefficients[sparse] = self.parameters.fixed + (self.parameters.factor @ scores).T
+        for subjects, scores, _ in self._posteriors(visits, values, sparse):
+            coefficients[subjects] = self.parameters.fixed + (self.parameters.factor @ scores).T
         return coefficients * self.scale, sparse
 
     def excess_variance(self, visits: Visits, values: Array, weights: Array) -> Array:
@@ -125,15 +160,59 @@ class Completion:
         values, variances = (values - self.centre) / self.scale, np.zeros(visits.count)
         sparse = np.isnan(_least_squares(visits, values, self.enough)[0][:, 0])
         pull = self.scale * weights @ self.parameters.factor
-        if sparse.any():
-            parts = self._posteriors(visits, values, sparse)
-            variances[sparse] = np.hstack([pull @ (pull @ each.covariance) for each in parts])
+        for subjects, _, covariance in self._posteriors(visits, values, sparse):
+            variances[subjects] = pull @ (pull @ covariance)
         return variances - (0.0 if self.typical is None else pull @ self.typical @ pull)
 
-    def _posteriors(self, visits: Visits, values: Array, sparse: Array) -> Iterator[Posterior]:
-        rows = visits.observations(values, np.flatnonzero(sparse))
-        pairs = Sample(Structure((self.block,), (False,)), rows).posteriors(self.parameters)
-        return (scores for _, scores in pairs)
+    def _posteriors(
+        self, visits: Visits, values: Array, sparse: Array
+    ) -> Iterator[tuple[Array, Array, Array]]:
+        """Groups of the `sparse` subjects, with their scores' means and covariances; those last."""
+        others = np.flatnonzero(sparse)
+        if len(others) and visits.share_grid and sparse[alike := visits.grid[1]].all():
+            yield alike, *self._grid_posterior(visits, values)
+            others = np.setdiff1d(others, alike, assume_unique=True)
+        if len(others):
+            rows = visits.observations(values, others)
+            for _, each in Sample(Structure((self.block,), (False,)), rows).posteriors(
+                self.parameters
+            ):
+                subjects, others = np.split(others, [each.mean.shape[1]])
+                yield subjects, each.mean, each.covariance
+
+    def _grid_posterior(self, visits: Visits, values: Array) -> tuple[Array, Array]:
+        """One decomposition serves all the subjects who have the grid."""
+        parameters, noise = self.parameters, self.parameters.variances[0]
+        design = visits.on_grid @ parameters.factor
+        residuals = visits.table(values) - visits.on_grid @ parameters.fixed
+        left, singular, right = np.linalg.svd(design, full_matrices=False)
+        gains = singular / (singular**2 + noise)
+        covariance = np.eye(design.shape[1]) - right.T * (gains * singular) @ right
+        shape = (*covariance.shape, len(residuals))
+        return right.T * gains @ (residuals @ left).T, np.broadcast_to(covariance[..., None], shape)
+
+
+def _from_seen(visits: Visits, seen: Array, squares: float, spare: int) -> Parameters:
+    loadings = _root(np.atleast_2d(np.cov(seen.T)))
+    noise = squares / spare if spare >= visits.block.size else _fine_variance(visits, loadings)
+    return _full_model(seen.mean(axis=0), loadings, noise)
+
+
+def _from_smoothing(visits: Visits, values: Array) -> Parameters:
+    mean, covariance, noise = smoothed_moments(
+        visits.on_grid, visits.diagonal, visits.table(values), _LEAST_ERROR_VARIANCE
+    )
+    return _full_model(mean, _root(covariance), noise)
+
+
+def _root(covariance: Array) -> Array:
+    variances, vectors = np.linalg.eigh(covariance)
+    return vectors * np.sqrt(np.maximum(variances, 0.0))
+
+
+def _full_model(mean: Array, loadings: Array, noise: float) -> Parameters:
+    error = np.array([max(noise, _LEAST_ERROR_VARIANCE)])
+    return Parameters(mean, loadings, np.eye(len(mean)), error, (len(mean),))
 
 
 def _fine_variance(visits: Visits, loadings: Array) -> float:
@@ -156,7 +235,7 @@ def _least_squares(visits: Visits, values: Array, enough: float) -> tuple[Array,
         table = visits.table(values)
         coefficients[alike] = table @ visits.projector[0].T
         squares += np.vdot(table, table) - np.vdot(table @ visits.on_grid, coefficients[alike])
-    others = np.flatnonzero(np.isnan(coefficients[:, 0]) & (counts >= block.size))
+    others = np.setdiff1d(np.flatnonzero(counts >= block.size), alike, assume_unique=True)
     if len(others):
         solved, rest = _irregular(
             Sample(Structure((block,), (False,)), visits.observations(values, others)), enough
@@ -182,11 +261,13 @@ def _irregular(sample: Sample, enough: float) -> tuple[Array, float]:
     return np.vstack(parts), float(np.nansum(totals - np.concatenate(explained)))
 
 
-def _fit_core(visits: Visits, values: Array, settings: Settings) -> tuple[Parameters, bool]:
+def _fit_core(
+    visits: Visits, values: Array, guide: Block, settings: Settings
+) -> tuple[Parameters, bool]:
     """A default fit of the single continuous model, and whether it converged."""
-    roughness = visits.block.roughness
+    roughness = guide.roughness
     # The core expects a roughness free of units.
-    block = replace(visits.block, roughness=roughness * 1e3 / max(roughness.max(), 1e-300))
+    block = replace(guide, roughness=roughness * 1e3 / max(roughness.max(), 1e-300))
     sample = Sample(
         Structure((block,), (False,)), visits.observations(values, np.arange(visits.count))
     )
@@ -195,4 +276,7 @@ def _fit_core(visits: Visits, values: Array, settings: Settings) -> tuple[Parame
     # With more loadings than values, the model would interpolate and lose all precision.
     most = min(request.most_components, max(len(values) // block.size, 1))
     fit = Search(sample, replace(request, most_components=most)).run().fit
-    return fit.parameters, fit.converged
+    if guide is visits.block:
+        return fit.parameters, fit.converged
+    turn, own = np.linalg.solve(visits.block.basis.matrix, guide.basis.matrix), fit.parameters
+    return replace(own, fixed=turn @ own.fixed, loadings=turn @ own.loadings), fit.converged

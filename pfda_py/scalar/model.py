@@ -10,11 +10,9 @@ import numpy as np
 import pandas as pd
 
 from pfda_py.arrays import Array
-from pfda_py.basis import BSplineBasis
 from pfda_py.call import Arguments
 from pfda_py.checks import MAX_KNOTS, whole_number
-from pfda_py.control import Control
-from pfda_py.curves.bases import by_name, make_basis
+from pfda_py.curves.bases import by_name
 from pfda_py.curves.core.fitting.fit import Settings
 from pfda_py.curves.core.structure import Block, consecutive
 from pfda_py.curves.model import Scaling
@@ -25,9 +23,7 @@ from pfda_py.scalar.completion import Completion, Visits
 from pfda_py.scalar.effects.process import Kernel
 from pfda_py.scalar.families import Family
 from pfda_py.scalar.nodes import Nodes
-
-_POINTS_A_KNOT = 3
-_KNOT_RANGE = (11, 30)
+from pfda_py.scalar.splines import Choice, choose_bases, describe
 
 
 @dataclass(frozen=True)
@@ -221,25 +217,35 @@ def prepare(
     if family.name != "binomial" and encoding.levels == (0, 1):
         encoding = replace(encoding, levels=None)
     nodes = _nodes(design, arguments)
-    visits = _visits(cases, _blocks(design, replace(arguments, knots=None) if nodes else arguments))
+    # Nodes take well-observed curves as they are, so their basis has only to fill gaps.
+    arguments = replace(arguments, knots=None) if nodes else arguments
+    choices = choose_bases(design, arguments, adapt=not nodes)
     completions = tuple(
-        Completion.learn(own, curve.values, settings)
-        for own, curve in zip(visits, cases.curves, strict=True)
+        Completion.learn(
+            choice.visits, curve.values, settings, smooth=choice.smooth, guide=choice.guide
+        )
+        for choice, curve in zip(choices, cases.curves, strict=True)
     )
     model = ScalarModel(design.driver, encoding, family, completions, np.empty(0), [], nodes)
-    matrix, completed = _matrix(model, cases, visits)
+    matrix, completed = _matrix(model, cases, [choice.visits for choice in choices])
     centres = np.append(0.0, matrix[:, 1:].mean(axis=0))
     matrix -= centres
-    notes = [
-        f"{name} was completed by a curve model for {count} subject(s) with too few points."
-        for name, count in completed.items()
-        if count
-    ]
-    if len(notes) > 5:
-        notes = [f"{len(notes)} curves were completed by curve models where points were too few."]
+    notes = describe(encoding.curve_names, choices) + _completion_notes(completed, choices)
     if design.dropped_rows and encoding.subject_name is not None:
         notes.append(f"{design.dropped_rows} row(s) that lack an id or a scalar were dropped.")
     return replace(model, centres=centres), matrix, notes + _warn_of_completions(model)
+
+
+def _completion_notes(completed: dict[str, int], choices: list[Choice]) -> list[str]:
+    smoothed = [len(choice.visits.grid[1]) * choice.smooth for choice in choices]
+    notes = [
+        f"{name} was completed by a curve model for {count - whole} subject(s) with too few points."
+        for (name, count), whole in zip(completed.items(), smoothed, strict=True)
+        if count > whole
+    ]
+    if len(notes) > 5:
+        return [f"{len(notes)} curves were completed by curve models where points were too few."]
+    return notes
 
 
 def _warn_of_completions(model: ScalarModel) -> list[str]:
@@ -269,30 +275,6 @@ def _nodes(design: ScalarDesign, arguments: Arguments) -> tuple[Nodes, ...]:
             made[key] = rule(curve.points, count)
         nodes.append(made[key])
     return tuple(nodes)
-
-
-def _blocks(design: ScalarDesign, arguments: Arguments) -> list[Block]:
-    """Each curve's basis; curves that are alike in points and arguments share one."""
-    encoding, made = design.encoding, dict[Any, Block]()
-    knots = by_name("knots", arguments.knots, encoding.curve_names)
-    kinds = by_name("basis", arguments.basis, encoding.curve_names)
-    blocks = []
-    for curve, *rest in zip(design.cases.curves, encoding.axes, knots, kinds, strict=True):
-        key = (id(curve.points), id(rest[1]), id(rest[2]))
-        if key not in made:
-            made[key] = _block(curve, arguments.control, *rest)
-        blocks.append(made[key])
-    return blocks
-
-
-def _block(curve: CurveValues, control: Control, axis: Axis, knots: Any, kind: Any) -> Block:
-    count = control.nknots
-    if not control.changed("nknots"):
-        count = int(np.clip(np.median(np.bincount(curve.subjects)) // _POINTS_A_KNOT, *_KNOT_RANGE))
-    basis = make_basis(axis, curve.points, knots, kind, count)
-    if isinstance(basis, BSplineBasis) and basis is not kind:
-        basis = BSplineBasis(basis.knots, basis.order, "integral")
-    return Block.from_basis(basis)
 
 
 def _visits(cases: Cases, blocks: list[Block]) -> list[Visits]:
