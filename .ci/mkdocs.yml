@@ -31,6 +31,7 @@ nav:
   - formulas.md
   - Models:
       - curve-models.md
+      - errors.md
       - gfera.md
       - selection.md
       - group-lasso.md

@@ -61,3 +61,29 @@ def visits_on(name, subjects=100, seed=0):
     y = mean(t) + noise * (3 * level + 2 * slope * t / t.max() + rng.normal(size=t.shape))
     ids = np.repeat(np.arange(subjects), t.shape[1])
     return pd.DataFrame({"id": ids, "t": t.ravel(), "y": y.ravel(), "arm": ids % 2})
+
+
+def with_errors(kind, subjects=100, seed=0):
+    """Eight irregular visits, a random line, and a dose with coefficient 1 that changes by visit.
+
+    The errors are "serial" (variance 0.5 and range 2, beside noise of variance 0.1), "varying"
+    (by time and by subject), "robust" (t on 3 degrees of freedom) or "independent".
+    """
+    rng = np.random.default_rng(seed)
+    t = np.sort(rng.uniform(0, 10, (subjects, 8)), axis=1)
+    errors = rng.normal(size=t.shape)
+    if kind == "serial":
+        roots = np.linalg.cholesky(
+            0.5 * np.exp(-abs(t[:, :, None] - t[:, None]) / 2) + 0.1 * np.eye(8)
+        )
+        errors = (roots @ errors[:, :, None])[:, :, 0]
+    elif kind == "varying":
+        errors *= 0.5 * np.exp((t - 5) / 8 + rng.normal(0, 0.5, (subjects, 1)))
+    else:
+        errors = 0.5 * (rng.standard_t(3, t.shape) if kind == "robust" else errors)
+    level, slope = rng.normal(size=(2, subjects, 1))
+    dose, arm = rng.normal(size=t.shape), np.arange(subjects)[:, None] % 2
+    y = np.sin(t / 3) + 1.5 * level + 0.15 * slope * (t - 5) + dose + arm + errors
+    ids = np.repeat(np.arange(subjects), 8)
+    columns = {"id": ids, "t": t.ravel(), "y": y.ravel(), "dose": dose.ravel(), "arm": ids % 2}
+    return pd.DataFrame(columns)

@@ -1,6 +1,6 @@
 """The gateway."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from pfda_py.call import Arguments
@@ -25,6 +25,7 @@ def pfda(
     method: str | None = None,
     basis: Any = None,
     family: Any = None,
+    errors: str | Sequence[str] | None = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
     progress: bool | None = None,
@@ -59,6 +60,9 @@ def pfda(
         B-splines by default. For the other two, a count in `knots` is the number of functions.
     family : str or statsmodels family, optional
         For the gfera driver.
+    errors : str or tuple of str, optional
+        "auto", "independent", or any of "serial", "varying" and "robust". By default "auto", but
+        "independent" under the classic method or with a component penalty of zero.
     missing : {"drop", "raise"}
         What to do with a row that lacks a value.
     context : mapping, optional
@@ -80,7 +84,7 @@ def pfda(
     ['age', 'sex[T.m]']
     """
     arguments = Arguments(
-        knots, penalties, df, k, as_control(control), method, basis, family, progress
+        knots, penalties, df, k, as_control(control), method, basis, family, progress, errors
     )
     scalar = isinstance(driver, str) and driver in SCALAR_DRIVERS
     parsed = parse_formula(formula, scalar=scalar)

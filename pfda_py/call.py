@@ -19,3 +19,4 @@ class Arguments:
     basis: Any = None
     family: Any = None
     progress: bool | None = None
+    errors: Any = None

@@ -11,9 +11,11 @@ from pfda_py.basis.diagonal import Diagonal
 from pfda_py.call import Arguments
 from pfda_py.checks import whole_number
 from pfda_py.control import LARS, STOCHASTIC, Control
+from pfda_py.curves.core.errors.model import PARTS
 from pfda_py.curves.core.fitting.fit import Settings
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.model import CurveModel
+from pfda_py.curves.tuning.errors import possible_parts
 from pfda_py.curves.tuning.request import Request
 from pfda_py.curves.tuning.search import most_components
 from pfda_py.design import Design
@@ -33,7 +35,52 @@ def make_request(
     start = _start(control, np.isnan(penalties)) * units
     score = control.cv_score or ("reconstruction" if model.driver == "multivariate" else None)
     counts = _counts(arguments.k, model, sample)
-    return Request(method, counts, penalties, start, control, settings, score == "reconstruction")
+    errors = _errors(arguments, model, penalties)
+    reconstruct = score == "reconstruction"
+    return Request(method, counts, penalties, start, control, settings, reconstruct, errors=errors)
+
+
+def _errors(arguments: Arguments, model: CurveModel, penalties: Array) -> tuple[str, ...] | None:
+    """The parts of the error model, or None to choose them."""
+    named, classic = _named_errors(arguments), method_of(arguments) == "classic"
+    possible = possible_parts(model.structure)
+    drawn = any(model.structure.binary) and arguments.control.changed(*STOCHASTIC)
+    if not named:
+        return () if classic or drawn or not penalties[:, 1].all() else None
+    if named == ("independent",):
+        return ()
+    if classic or drawn:
+        route = "method='classic'" if classic else "The stochastic approximation"
+        raise PfdaError(f"{route} fits independent errors only. Leave it out, or leave out errors.")
+    if named == ("auto",):
+        return None
+    for part in (part for part in named if part not in possible):
+        others = " or ".join(map(repr, possible)) or "none of its parts"
+        raise PfdaError(
+            f"errors={part!r} is not built for the {model.driver} driver, which takes {others}. "
+            "Leave it out."
+        )
+    return tuple(part for part in PARTS if part in named)
+
+
+def may_be_robust(arguments: Arguments) -> bool:
+    """Whether the fit may come to down-weight wild values."""
+    named = _named_errors(arguments)
+    if not named:
+        return method_of(arguments) == "marginal" and is_penalised(arguments)
+    return "auto" in named or "robust" in named
+
+
+def _named_errors(arguments: Arguments) -> tuple[str, ...]:
+    given = arguments.errors
+    if given is None:
+        return ()
+    named = tuple(given) if isinstance(given, tuple | list | set | frozenset) else (given,)
+    for name in named:
+        check_choice("errors", name, ("auto", "independent", *PARTS))
+    if len(named) > 1 and not set(named) <= set(PARTS):
+        raise PfdaError(f"errors={given!r}: 'auto' and 'independent' each stand alone.")
+    return named or ("independent",)
 
 
 def warn_of_unused(arguments: Arguments, design: Design) -> None:
@@ -69,6 +116,8 @@ def method_of(arguments: Arguments) -> str:
     if arguments.method is not None:
         check_choice("method", arguments.method, ("marginal", "classic"))
         return arguments.method
+    if _named_errors(arguments) not in ((), ("independent",)):
+        return "marginal"
     given = (arguments.penalties, arguments.df, arguments.control.penalty_method)
     return "marginal" if all(value is None for value in given) else "classic"
 

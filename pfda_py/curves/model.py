@@ -17,6 +17,8 @@ from pfda_py.design.covariates.rank import unit_triangle
 from pfda_py.design.curves.shapes import Shapes
 from pfda_py.errors import PfdaError, check_choice
 
+_SUSPECT, _WILD = 6.0, 12.0
+
 
 @dataclass(frozen=True)
 class Scaling:
@@ -63,7 +65,8 @@ class Whitening:
 class CurveModel:
     """What was fitted: ``fit.model``.
 
-    `mean_multipliers` are the average covariates, without their shapes over a domain.
+    `mean_multipliers` are the average covariates, without their shapes over a domain. With serial
+    errors, `shown` is the number of components that are reported.
     """
 
     driver: str
@@ -73,6 +76,7 @@ class CurveModel:
     response_scaling: Scaling
     covariate_scaling: Whitening
     mean_multipliers: Array
+    shown: int | None = None
 
     @property
     def formula(self) -> str:
@@ -179,3 +183,16 @@ class Estimate:
 def settings_of(control: Control) -> Settings:
     """The controls that the core's loops read."""
     return Settings(control.convergence_tolerance, control.max_iterations, control.minimum_variance)
+
+
+def without_wild(responses: Array) -> Array:
+    """The responses with NaN for values so far out that they would set the scale."""
+    kept = responses
+    for r, values in enumerate(responses.T):
+        if np.nanmax(np.abs(values - np.nanmean(values))) < _SUSPECT * np.nanstd(values):
+            continue
+        held = np.clip(values, *np.nanquantile(values, [0.02, 0.98]))
+        if spread := np.nanstd(held):
+            kept = kept.copy()
+            kept[np.abs(values - np.nanmean(held)) > _WILD * spread, r] = np.nan
+    return kept

@@ -49,7 +49,8 @@ def review(model: CurveModel, request: Request, fit: Fit, rows: int) -> list[str
             f"{control.convergence_tolerance:g}. Raise max_iterations or lower k."
         )
         warn_of_convergence(notes[-1])
-    if idle_sets(model.structure, fit.parameters, rows, control.minimum_variance):
+    idle = idle_sets(model.structure, fit.parameters, rows, control.minimum_variance)
+    if idle and not model.structure.serial:
         notes.append(
             "A component's variance has shrunk to almost nothing, so its shape means little. "
             "Lower k or the component penalty, or the data may show no variation between subjects."

@@ -6,7 +6,7 @@ from pfda_py.basis import Basis, BSplineBasis
 from pfda_py.call import Arguments
 from pfda_py.curves.arguments import is_penalised, method_of
 from pfda_py.curves.core.observations import Observations
-from pfda_py.curves.model import Scaling
+from pfda_py.curves.model import Scaling, without_wild
 from pfda_py.curves.tuning.knots.choice import Scout
 from pfda_py.design import Axis, Design
 from pfda_py.errors import warn
@@ -15,7 +15,8 @@ from pfda_py.errors import warn
 def scouts_of(design: Design) -> list[Scout]:
     """A quick look at the curves over each domain."""
     rows = design.rows
-    responses = Scaling.of(rows.responses)(rows.responses)
+    tame = without_wild(rows.responses)
+    responses = Scaling.of(tame)(tame)
     columns = responses, rows.domains, design.centred_covariates
     observations = Observations.group(*columns, rows.subjects, len(rows.ids))
     return [Scout.of(observations, d) for d in range(rows.domains.shape[1])]

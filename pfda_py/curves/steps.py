@@ -7,21 +7,23 @@ import numpy as np
 
 from pfda_py.call import Arguments
 from pfda_py.curves import binary
-from pfda_py.curves.arguments import make_request, method_of, warn_of_unused
+from pfda_py.curves.arguments import make_request, may_be_robust, method_of, warn_of_unused
 from pfda_py.curves.bases import by_name, make_basis
 from pfda_py.curves.basis_search import Choice, candidates, explore
 from pfda_py.curves.core.components import principal
+from pfda_py.curves.core.errors.weighing import Tally
 from pfda_py.curves.core.fitting.fit import Settings
 from pfda_py.curves.core.fitting.uncertainty import parameter_covariance, variance_inflation
 from pfda_py.curves.core.sample import Sample
+from pfda_py.curves.core.spectrum import distinct_components
 from pfda_py.curves.core.structure import Structure
 from pfda_py.curves.drivers import additive, dual, multivariate, single
-from pfda_py.curves.model import CurveModel, Estimate, Scaling, Whitening, settings_of
+from pfda_py.curves.model import CurveModel, Estimate, Scaling, Whitening, settings_of, without_wild
 from pfda_py.curves.review import check_covariates, check_domains, review
 from pfda_py.curves.splines import chosen_splines, describe, scouts_of
-from pfda_py.curves.tuning.pairs import select_pair
+from pfda_py.curves.tuning.errors import select_errors
 from pfda_py.curves.tuning.request import MOST_COMPONENTS, SEARCH_TOLERANCE, Request
-from pfda_py.curves.tuning.search import Search, Selection
+from pfda_py.curves.tuning.search import Selection, most_components
 from pfda_py.design import Design
 from pfda_py.errors import PfdaError
 from pfda_py.running import Progress
@@ -48,6 +50,7 @@ class Tuned:
     sample: Sample
     request: Request
     selection: Selection
+    tallies: tuple[Tally, ...]
 
 
 def fit_curves(design: Design, arguments: Arguments) -> tuple[CurveModel, Estimate]:
@@ -87,7 +90,9 @@ def specify(design: Design, arguments: Arguments, choice: Choice) -> CurveModel:
     bases = [make_basis(*each, choice.size, choice.nu, classic=classic) for each in by_domain]
     latent = tuple(levels is not None for levels in encoding.levels)
     structure = Structure(_BLOCKS[design.driver](design, bases), latent, rows.covariates.shape[1])
-    scaling = Scaling.of(rows.responses, latent)
+    scaling = Scaling.of(
+        without_wild(rows.responses) if may_be_robust(arguments) else rows.responses, latent
+    )
     if design.driver == "multivariate":
         structure = replace(structure, common_variance=control.error_variance == "common")
         scaling = multivariate.weigh(scaling, control)
@@ -111,9 +116,15 @@ def _tune(
     check_domains(model, sample)
     check_covariates(model, sample)
     request = replace(make_request(arguments, model, sample, settings), most_components=most)
-    if model.structure.n_sets == model.structure.n_responses == 2:
-        return Tuned(model, sample, request, select_pair(sample, request))
-    return Tuned(model, sample, request, Search(sample, request).run())
+    outcome = select_errors(sample, request)
+    model = replace(model, structure=outcome.sample.structure)
+    if model.structure.serial:
+        parameters = outcome.selection.fit.parameters
+        shown = request.k[0] or distinct_components(
+            model.structure, parameters, most_components(sample)[0]
+        )
+        model = replace(model, shown=shown)
+    return Tuned(model, outcome.sample, request, outcome.selection, outcome.tallies)
 
 
 def _tune_basis(
@@ -125,13 +136,14 @@ def _tune_basis(
     rough = settings.loosened(SEARCH_TOLERANCE).capped(_SCAN_ITERATIONS)
     budget = _SCAN_BUDGET * np.count_nonzero(~np.isnan(design.rows.responses))
     fitted: dict[Choice, Selection] = {}
+    plain = replace(arguments, errors="independent", method=method_of(arguments))
 
     def criterion(choice: Choice) -> float:
         spent = [other.size for other, each in fitted.items() if each.fit.edf > budget]
         if not whole and choice.size > min(spent, default=choice.size):
             return np.inf
         try:
-            fitted[choice] = _tune(design, arguments, rough, choice, most).selection
+            fitted[choice] = _tune(design, plain, rough, choice, most).selection
         except PfdaError:
             return np.inf
         return fitted[choice].criterion
@@ -154,12 +166,14 @@ def _estimate(design: Design, tuned: Tuned) -> Estimate:
     parameters = principal(sample.structure, fit.parameters)
     fit = replace(fit, parameters=parameters, information=None)
     classic = request.method == "classic"
+    inflation = variance_inflation(sample, parameters, fit.edf)
+    sample.discount([tally.efficiency for tally in tuned.tallies])
     return Estimate(
         method=request.method,
         control=request.control,
         fit=fit,
         covariance=parameter_covariance(sample, parameters, fit.penalties, classic),
-        inflation=variance_inflation(sample, parameters, fit.edf),
+        inflation=inflation,
         trials=tuned.selection.trials,
         counts=np.count_nonzero(~np.isnan(design.rows.responses), axis=0),
         n_subjects=sample.n_subjects,

@@ -39,7 +39,11 @@ def simultaneous_critical(alpha: float, design: Array, covariance: Array) -> Arr
     variances = np.maximum((pushed * design).sum(axis=-1), 1e-300)
     neighbours = (pushed[..., 1:, :] * design[..., :-1, :]).sum(axis=-1)
     correlation = neighbours / np.sqrt(variances[..., 1:]) / np.sqrt(variances[..., :-1])
-    length = np.arccos(np.minimum(np.abs(correlation), 1.0)).sum(axis=-1)
+    return tube_critical(alpha, np.arccos(np.minimum(np.abs(correlation), 1.0)).sum(axis=-1))
+
+
+def tube_critical(alpha: float, length: Array) -> Array:
+    """That c, for paths of these lengths."""
     low, high = np.full(length.shape, normal_critical(alpha)), np.full(length.shape, 40.0)
     for _ in range(45):
         middle = (low + high) / 2

@@ -81,3 +81,28 @@ class Probabilities(Prediction):
 def probability(mean: Any, variance: Any = 0.0) -> Any:
     """The chance of a 1 when the probit has this mean and variance; never exactly 0 or 1."""
     return np.clip(ndtr(mean / np.sqrt(1 + variance)), 1e-15, 1 - 1e-15)
+
+
+@dataclass(frozen=True)
+class MixedPrediction(NormalPrediction):
+    """With errors of uncertain size: a new observation is a mixture of normals, widened as t is.
+
+    Attributes
+    ----------
+    variances, chances : (rows, m) and (m,), of the mixture's parts.
+    """
+
+    variances: Array
+    chances: Array
+
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
+        if not obs:
+            return super().conf_int(obs, alpha)
+        deviations, z = np.sqrt(self.variances), normal_critical(alpha)
+        low, high = np.log(z * deviations.min(axis=1)), np.log(z * deviations.max(axis=1))
+        for _ in range(24):
+            middle = (low + high) / 2
+            short = 2 * ndtr(-np.exp(middle)[:, None] / deviations) @ self.chances > alpha
+            low, high = np.where(short, middle, low), np.where(short, high, middle)
+        margin = np.exp(high) * stdtrit(self.df, 1 - alpha / 2) / z
+        return np.column_stack([self.predicted_mean - margin, self.predicted_mean + margin])

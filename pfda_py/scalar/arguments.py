@@ -21,7 +21,7 @@ def refuse_unused(
     arguments: Arguments, driver: str, used: tuple[str, ...], controls: tuple[str, ...]
 ) -> None:
     """Refuse arguments, and warn of controls, that mean nothing to this driver."""
-    for name in ("knots", "penalties", "df", "k", "method", "basis", "family"):
+    for name in ("knots", "penalties", "df", "k", "method", "basis", "family", "errors"):
         if name not in used and getattr(arguments, name) is not None:
             raise PfdaError(
                 f"{name} does not apply to the {driver} driver, which takes {', '.join(used)}."

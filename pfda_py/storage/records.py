@@ -38,6 +38,7 @@ _PATHS = {
     "Design": "design.curves.build.Design",
     "Rows": "design.curves.encoding.Rows",
     "Block": "curves.core.structure.Block",
+    "ErrorModel": "curves.core.errors.model.ErrorModel",
     "Structure": "curves.core.structure.Structure",
     "Parameters": "curves.core.parameters.Parameters",
     "Fit": "curves.core.fitting.fit.Fit",

@@ -1,6 +1,6 @@
 """The E-step: posterior scores, the log likelihood, and the moments that follow from them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -65,15 +65,20 @@ class Moments:
 
 @dataclass(frozen=True)
 class Expectation:
-    """The E-step summed over subjects. `scores` is the sum of E[zz'] for z = (1, white scores)."""
+    """The E-step summed over subjects. `scores` is the sum of E[zz'] for z = (1, white scores).
+
+    `by_shape` is the gradient by the error models' shapes.
+    """
 
     llf: float
     moments: tuple[Moments, ...]
     scores: Array
+    by_shape: Array = field(default_factory=lambda: np.empty(0))
 
     def __add__(self, other: "Expectation") -> "Expectation":
         moments = tuple(a + b for a, b in zip(self.moments, other.moments, strict=True))
-        return Expectation(self.llf + other.llf, moments, self.scores + other.scores)
+        sums = self.scores + other.scores, self.by_shape + other.by_shape
+        return Expectation(self.llf + other.llf, moments, *sums)
 
 
 def response_curves(structure: Structure, parameters: Parameters, r: int) -> tuple[Array, Array]:
@@ -163,4 +168,4 @@ def gradient(structure: Structure, parameters: Parameters, expected: Expectation
         fixed[rows], factor[rows] = by_curve[:, 0] / variance, by_curve[:, 1:] / variance
         fixed[structure.covariate_rows[r]] = by_covariate / variance
         variances[r] = (squares / variance - moments.count) / 2
-    return np.concatenate([fixed, factor.ravel(), variances])
+    return np.concatenate([fixed, factor.ravel(), variances, expected.by_shape])

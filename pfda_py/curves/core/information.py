@@ -79,10 +79,13 @@ class SubjectTerms:
 
 
 def information(
-    structure: Structure, parameters: Parameters, chunk: Chunk, scores: Posterior
+    structure: Structure,
+    parameters: Parameters,
+    chunk: Chunk,
+    scores: Posterior,
+    terms: SubjectTerms,
 ) -> Information:
-    """The expected information of a chunk's subjects."""
-    terms = SubjectTerms.of(structure, parameters, chunk, scores)
+    """The expected information of a chunk's subjects, apart from the error models' shapes."""
     fixed = -np.tensordot(terms.leverage, terms.projected, ([0, 2], [0, 2]))
     for r, products in enumerate(chunk):
         own = np.r_[structure.response_rows[r], structure.covariate_rows[r]]

@@ -1,6 +1,6 @@
 """The parameters of a curve model, and their layout as one vector."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +21,7 @@ class Parameters:
     correlation : (sum(k), sum(k)) of the scores: the identity within each set.
     variances : (n_responses,) error variances, 1 for a binary response.
     k : the number of scores in each set.
+    shape : (n_shape,) of each response's `ErrorModel` in turn.
     """
 
     fixed: Array
@@ -28,6 +29,7 @@ class Parameters:
     correlation: Array
     variances: Array
     k: tuple[int, ...]
+    shape: Array = field(default_factory=lambda: np.empty(0))
 
     @classmethod
     def null(cls, structure: Structure) -> "Parameters":
@@ -38,6 +40,7 @@ class Parameters:
             np.eye(0),
             np.ones(structure.n_responses),
             (0,) * structure.n_sets,
+            np.zeros(structure.n_shape),
         )
 
     @cached_property
@@ -78,14 +81,15 @@ def side_by_side(structure: Structure, parts: list[Parameters]) -> Parameters:
         np.eye(sum(k)),
         np.concatenate([part.variances for part in parts]),
         k,
+        np.concatenate([part.shape for part in parts]),
     )
 
 
 class Layout:
-    """The free parameters as a vector: fixed effects, loadings, correlations, log variances.
+    """The free parameters in turn: fixed effects, loadings, correlations, log variances, shapes.
 
     The likelihood's derivatives come in *white* coordinates, which are the same for every
-    structure: fixed effects, all entries of `Parameters.factor` by row, each log variance.
+    structure: fixed effects, all entries of `Parameters.factor` by row, each log variance, shapes.
     """
 
     def __init__(self, structure: Structure, k: tuple[int, ...]) -> None:
@@ -97,7 +101,8 @@ class Layout:
         groups = structure.variance_groups.shape[1]
         sizes = [structure.n_fixed, len(self.entries[0]), len(self.pairs[0]), groups]
         self.fixed, self.loadings, self.correlations, self.variances = consecutive(sizes)
-        self.size = sum(sizes)
+        self.size = sum(sizes) + structure.n_shape
+        self.shape = slice(sum(sizes), self.size)
         self.white_factor = slice(structure.n_fixed, structure.n_fixed + structure.n_curve * sum(k))
         self._is_white = len(k) == 1 and groups == structure.n_responses
 
@@ -128,6 +133,7 @@ class Layout:
                 parameters.loadings[self.entries],
                 parameters.correlation[self.pairs],
                 np.log(parameters.variances) @ groups / groups.sum(axis=0),
+                parameters.shape,
             ]
         )
 
@@ -137,7 +143,9 @@ class Layout:
         correlation = np.eye(sum(self.k))
         correlation[self.pairs] = correlation[self.pairs[::-1]] = vector[self.correlations]
         variances = np.exp(self.structure.variance_groups @ vector[self.variances])
-        return Parameters(vector[self.fixed], loadings, correlation, variances, self.k)
+        return Parameters(
+            vector[self.fixed], loadings, correlation, variances, self.k, vector[self.shape]
+        )
 
     def jacobian(self, parameters: Parameters) -> Array:
         """Derivatives of the white coordinates with respect to the free parameters."""
@@ -153,7 +161,8 @@ class Layout:
         variances = np.zeros((structure.n_responses, self.size))
         variances[:, self.variances] = structure.variance_groups
         fixed = np.eye(structure.n_fixed, self.size)
-        return np.vstack([fixed, factor.reshape(-1, self.size), variances])
+        shape = np.eye(structure.n_shape, self.size, self.shape.start)
+        return np.vstack([fixed, factor.reshape(-1, self.size), variances, shape])
 
     def gradient(self, parameters: Parameters, white: Array) -> Array:
         """Carry a gradient (or one a row) from white coordinates to the free parameters."""

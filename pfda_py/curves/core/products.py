@@ -34,16 +34,17 @@ class Band:
 
     With cubic B-splines these are four diagonals. Storing only them, with subjects on the last
     axis, turns every sum over a subject's rows into one matrix product for all subjects.
+    Correlated rows fill the whole matrix, and need it `full`.
     """
 
-    def __init__(self, blocks: tuple[Block, ...]) -> None:
+    def __init__(self, blocks: tuple[Block, ...], full: bool = False) -> None:
         self.blocks = blocks
         self.bases, matrices = zip(*map(_raw_form, blocks), strict=True)
         self.transform = block_diag(*matrices)
         self.raw = consecutive([basis.size for basis in self.bases])
         possible = np.ones((len(self.transform),) * 2, dtype=bool)
         for basis, rows in zip(self.bases, self.raw, strict=True):
-            possible[rows, rows] = np.tri(basis.size, k=basis.width - 1)
+            possible[rows, rows] = np.tri(basis.size, k=(basis.size if full else basis.width) - 1)
         self.first, self.second = np.nonzero(np.triu(possible))
         self.size = len(self.first)
         self.entry = np.zeros(possible.shape, dtype=np.intp)
@@ -115,6 +116,36 @@ class LocalRows:
         """Repeat each subject's values (m, subjects) for its rows: (m, rows)."""
         return np.repeat(values, self._counts, axis=1)
 
+    def subject_products(self, left: Array, right: Array) -> Array:
+        """Each subject's cross-products (subjects, l, r) of columns (l, rows) and (r, rows)."""
+        places, starts, count, length = self._segments
+        stacks = []
+        for columns in (left,) if left is right else (left, right):
+            stack = np.zeros((count * length, len(columns)))
+            stack[places] = columns.T
+            stacks.append(stack.reshape(count, length, len(columns)))
+        products = stacks[0].transpose(0, 2, 1) @ stacks[-1]
+        return products if count == self.n_subjects else np.add.reduceat(products, starts)
+
+    @property
+    def columns(self) -> Array:
+        """The raw basis functions, the response and the covariates, each as a dense column."""
+        size, n = len(self.band.entry), len(self.response)
+        columns = np.zeros((size + 1 + self.covariates.shape[1], n))
+        columns[self.indices, np.arange(n)] = self.values
+        columns[size], columns[size + 1 :] = self.response, self.covariates.T
+        return columns
+
+    @cached_property
+    def _segments(self) -> tuple[Array, Array, int, int]:
+        """Rows dealt into segments of one length, each a subject's own, at most trebling them."""
+        counts = self._counts
+        length = max(min(int(counts.max(initial=1)), 3 * len(self.subjects) // len(counts)), 1)
+        pieces = np.maximum(-(-counts // length), 1)
+        starts = np.cumsum(pieces) - pieces
+        shifts = starts * length - (np.cumsum(counts) - counts)
+        return np.arange(len(self.subjects)) + shifts[self.subjects], starts, pieces.sum(), length
+
     @cached_property
     def _counts(self) -> Array:
         return np.bincount(self.subjects, minlength=self.n_subjects)
@@ -153,6 +184,16 @@ class Products:
         cross = band.transform.T @ raw.reshape(len(data), -1, n)
         totals = (data if weights is None else data * weights) @ data.T
         return cls(band, gram.reshape(-1, n), cross, totals, len(rows.response))
+
+    @classmethod
+    def of_columns(cls, rows: LocalRows, columns: Array) -> "Products":
+        """From any linear transformation, within subjects, of `LocalRows.columns`."""
+        band, size = rows.band, len(rows.band.entry)
+        wide = rows.covariates.shape[1] > size
+        products = rows.subject_products(columns, columns[:size] if wide else columns)
+        cross = band.transform.T @ products[:, size:, :size].transpose(1, 2, 0)
+        gram = np.ascontiguousarray(products[:, band.first, band.second].T)
+        return cls(band, gram, cross, columns[size:] @ columns[size:].T, len(rows.response))
 
     @cached_property
     def total_gram(self) -> Array:

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial, reduce
-from itertools import compress
 from operator import add
 from typing import Any
 
@@ -12,18 +11,20 @@ import numpy as np
 from scipy.linalg import eigh
 
 from pfda_py.arrays import Array
+from pfda_py.curves.core.chunks import Part
+from pfda_py.curves.core.errors.model import ErrorModel
+from pfda_py.curves.core.errors.weighing import Tally
 from pfda_py.curves.core.estep import (
     Chunk,
     Expectation,
     Posterior,
     expectation,
-    posterior,
     response_curves,
 )
-from pfda_py.curves.core.information import Information, coupling, information
+from pfda_py.curves.core.information import Information, coupling
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.parameters import Parameters
-from pfda_py.curves.core.products import Band, Products
+from pfda_py.curves.core.products import Band
 from pfda_py.curves.core.sites.propagation import Sites
 from pfda_py.curves.core.structure import Structure
 from pfda_py.running import parallel_map
@@ -31,6 +32,7 @@ from pfda_py.running import parallel_map
 _SITE_TOLERANCE = 1e-9
 _ROUGH_SITE_TOLERANCE = 1e-2
 _PILOT_SUBJECTS = 1000
+_SWEEPS = 12
 # With fewer chunks, handing them to threads costs more than it saves.
 _LEAST_PARALLEL_CHUNKS = 16
 
@@ -42,12 +44,15 @@ class Sample:
         self.structure, self.observations, self.n_jobs = structure, observations, n_jobs
         self.n_subjects = observations.n_subjects
         self.n_rows = int(np.count_nonzero(~np.isnan(observations.responses)))
-        self.bands = [Band(structure.blocks_of(r)) for r in range(structure.n_responses)]
+        self.bands = [
+            Band(structure.blocks_of(r), structure.serial) for r in range(structure.n_responses)
+        ]
         self.tolerance = _SITE_TOLERANCE
         self.pilot: Sample | None = None
-        parts = list(self._map(self._reduce, list(observations.chunks())))
-        self.chunks: list[Chunk] = [chunk for chunk, _ in parts]
-        self.sites: list[Sites] = [each for _, sites in parts for each in sites]
+        reduced = self._map(partial(Part, structure, self.bands), list(observations.chunks()))
+        self.parts: list[Part] = list(reduced)
+        self.chunks: list[Chunk] = [part.plain for part in self.parts]
+        self.sites: list[Sites] = [part.sites for part in self.parts if part.sites]
 
     def with_pilot(self) -> "Sample":
         """This sample with a fair subsample that can stand in for it, if it is large enough.
@@ -69,14 +74,14 @@ class Sample:
 
     def posteriors(self, parameters: Parameters) -> Iterator[tuple[Chunk, Posterior]]:
         """Each chunk with the posterior of its subjects' scores."""
-        return (self._condition(parameters, i) for i in range(len(self.chunks)))
+        return (part.condition(parameters, self.tolerance) for part in self.parts)
 
     def expect(self, parameters: Parameters) -> Expectation:
         """The E-step."""
-        return self._total(expectation, parameters)
+        return self._total(lambda part: part.expect(parameters, self.tolerance))
 
     def information(self, parameters: Parameters) -> Information:
-        return self._total(partial(information, self.structure, parameters), parameters)
+        return self._total(lambda part: part.information(parameters, self.tolerance))
 
     def rough_information(self, parameters: Parameters) -> Information:
         """The information, from the pilot if there is one. Steps need no more; gradients do."""
@@ -86,7 +91,44 @@ class Sample:
         return small.scaled(self.n_subjects / self.pilot.n_subjects)
 
     def coupling(self, parameters: Parameters) -> Array:
-        return self._total(partial(coupling, self.structure, parameters), parameters)
+        term = partial(coupling, self.structure, parameters)
+        return self._total(lambda part: term(*part.condition(parameters, self.tolerance)))
+
+    def reweigh(self, parameters: Parameters) -> list[Tally]:
+        """Move the weights of the error models one sweep, and tally each response's."""
+        if self.pilot is not None:
+            self.pilot.reweigh(parameters)
+        tallies = self._map(
+            lambda part: part.reweigh(parameters, _ROUGH_SITE_TOLERANCE / 100), self.parts
+        )
+        return [reduce(add, each) for each in zip(*tallies, strict=True)]
+
+    def weighed(self, parameters: Parameters) -> "Sample":
+        """This new sample, with its weights settled.
+
+        The sweeps are counted, so that a subject's weights do not depend on its company.
+        """
+        if any(model.n_hyperparameters for model in self.structure.errors):
+            for _ in range(_SWEEPS):
+                self.reweigh(parameters)
+        return self
+
+    def discount(self, efficiencies: Sequence[float]) -> None:
+        """Lower the weights to what they are worth as information, being estimates themselves."""
+        for part in self.parts:
+            for r, rows in part.errors.items():
+                weights = rows.weights
+                sizes = weights.subjects + np.log1p(weights.doubts)
+                lower = replace(weights, rows=weights.rows * efficiencies[r], subjects=sizes)
+                part.errors[r] = replace(rows, weights=lower)
+
+    def remodel(self, errors: Sequence[ErrorModel], centres: list[float]) -> None:
+        """Go on with other error models. See `Part.remodel`."""
+        self.structure = replace(self.structure, errors=tuple(errors))
+        for part in self.parts:
+            part.remodel(self.structure, centres)
+        if self.pilot is not None:
+            self.pilot.remodel(errors, centres)
 
     def residual_squares(self, parameters: Parameters) -> float:
         """The sum of squared differences between the rows and their subjects' fitted curves."""
@@ -106,7 +148,15 @@ class Sample:
     def rounding(self, parameters: Parameters) -> float:
         """A bound on the numerical error of the log likelihood."""
         unsettled = self.tolerance**2 if self.sites else 0.0
-        return self.n_rows * (1e-14 / min(parameters.variances.min(), 1.0) + unsettled)
+        rows = [each for part in self.parts for each in part.errors.values()]
+        small = (
+            min((each.process.noise * each.sizes**2).min(initial=1.0) for each in rows)
+            if rows
+            else 1.0
+        )
+        wild = sum((1 / each.weights.rows).sum() for each in rows if each.model.serial)
+        least = min(parameters.variances.min() * max(small, 1e-4), 1.0)
+        return self.n_rows * (1e-14 / least + unsettled) + 1e-14 * wild
 
     def total_gram(self, response: int) -> Array:
         """(B, covariates)'(B, covariates) over all of a response's rows."""
@@ -139,24 +189,17 @@ class Sample:
 
     def alone(self, response: int) -> "Sample":
         structure, observations = self.structure.alone(response), self.observations.alone(response)
-        return Sample(structure, observations, self.n_jobs).with_pilot()
+        alone = Sample(structure, observations, self.n_jobs)
+        for whole, part in zip(self.parts, alone.parts, strict=True):
+            if response in whole.errors:
+                part.errors[0] = replace(part.errors[0], weights=whole.errors[response].weights)
+        if self.structure.errors and self.pilot is not None:
+            alone.pilot = self.pilot.alone(response)
+        return alone if self.structure.errors else alone.with_pilot()
 
-    def _reduce(self, part: Observations) -> tuple[Chunk, list[Sites]]:
-        rows = [part.local_rows(band, r) for r, band in enumerate(self.bands)]
-        return tuple(map(Products.of, rows)), list(
-            map(Sites, compress(rows, self.structure.binary))
-        )
-
-    def _condition(self, parameters: Parameters, i: int) -> tuple[Chunk, Posterior]:
-        chunk = self.chunks[i]
-        if self.sites:
-            return self.sites[i].condition(self.structure, parameters, chunk, self.tolerance)
-        return chunk, posterior(self.structure, parameters, chunk)
-
-    def _total(self, term: Callable[[Chunk, Posterior], Any], parameters: Parameters) -> Any:
+    def _total(self, term: Callable[[Part], Any]) -> Any:
         """Sum a term over the chunks, always in their order."""
-        places = range(len(self.chunks))
-        return reduce(add, self._map(lambda i: term(*self._condition(parameters, i)), places))
+        return reduce(add, self._map(term, self.parts))
 
     def _map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
         n_jobs = self.n_jobs if len(items) >= _LEAST_PARALLEL_CHUNKS else 1

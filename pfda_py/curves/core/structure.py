@@ -8,6 +8,7 @@ import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.basis import Basis, TransformedBasis
+from pfda_py.curves.core.errors.model import ErrorModel
 
 
 @dataclass(frozen=True)
@@ -59,13 +60,15 @@ class Structure:
     """A whole model, apart from its numbers of components.
 
     Blocks are ordered by response. Curve coefficients are stacked block by block; the fixed
-    effects are those followed by each response's covariate coefficients.
+    effects are those followed by each response's covariate coefficients. `errors` has a model for
+    each response, or is empty if all errors are independent and alike.
     """
 
     blocks: tuple[Block, ...]
     binary: tuple[bool, ...]
     n_covariates: int = 0
     common_variance: bool = False
+    errors: tuple[ErrorModel, ...] = ()
 
     @property
     def n_responses(self) -> int:
@@ -117,6 +120,18 @@ class Structure:
         curves = self.by_row(np.array([self.binary[block.response] for block in self.blocks]))
         return np.append(curves, np.repeat(self.binary, self.n_covariates))
 
+    @property
+    def serial(self) -> bool:
+        return any(model.serial for model in self.errors)
+
+    @cached_property
+    def shape_rows(self) -> tuple[slice, ...]:
+        return consecutive([len(model.ridge) for model in self.errors])
+
+    @property
+    def n_shape(self) -> int:
+        return self.shape_rows[-1].stop if self.errors else 0
+
     def blocks_of(self, response: int) -> tuple[Block, ...]:
         return tuple(block for block in self.blocks if block.response == response)
 
@@ -127,4 +142,5 @@ class Structure:
     def alone(self, response: int) -> "Structure":
         """The model of one response with the others left out."""
         blocks = tuple(replace(b, response=0, score_set=0) for b in self.blocks_of(response))
-        return Structure(blocks, (self.binary[response],), self.n_covariates)
+        errors = self.errors[response : response + 1]
+        return Structure(blocks, (self.binary[response],), self.n_covariates, errors=errors)

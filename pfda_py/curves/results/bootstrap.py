@@ -1,6 +1,6 @@
 """Bands from refits on resampled subjects."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -9,6 +9,7 @@ import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.components import aligned, orthogonal
+from pfda_py.curves.core.fitting.weighted import fit_weighted
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
@@ -22,6 +23,7 @@ from pfda_py.results.bands import band_frame, check_alpha
 from pfda_py.running import Progress, parallel_map
 
 _MOST_DRAWS = 1_000
+_WEIGHING_ROUNDS = 4
 
 
 @dataclass(frozen=True, repr=False)
@@ -92,7 +94,11 @@ class Bootstrap:
         """As `CurveResults.component_curves`, with bootstrap bands."""
         query = Query.read(self._fitted, at, of, deriv, alpha, simultaneous)
         basis = query.basis()
-        curves = [(basis @ each.components[query.rows, query.columns]).T for each in self._all]
+        fitted = self._fitted.components
+        signed = [
+            e.components * np.where((e.components * fitted).sum(0) < 0, -1, 1) for e in self._all
+        ]
+        curves = [(basis @ each[query.rows, query.columns]).T for each in signed]
         return band_frame(_bands(np.array(curves), query), query.labels, query.index)
 
     @property
@@ -126,8 +132,8 @@ def resample(
     task = partial(_replicate, fitted.model.structure, estimate, ordered)
     refits, failures = [], 0
     with Progress(progress, "Bootstrap", len(seeds)) as tick:
-        for parameters, converged in parallel_map(task, seeds, n_jobs):
-            refits.append(Population(fitted.model, parameters))
+        for structure, parameters, converged in parallel_map(task, seeds, n_jobs):
+            refits.append(Population(replace(fitted.model, structure=structure), parameters))
             failures += not converged
             tick()
     if failures:
@@ -137,13 +143,15 @@ def resample(
 
 def _replicate(
     structure: Structure, estimate: Estimate, observations: Observations, rng: np.random.Generator
-) -> tuple[Parameters, bool]:
+) -> tuple[Structure, Parameters, bool]:
     sample, original = Sample(structure, _draw(observations, rng)), estimate.fit
     settings = settings_of(estimate.control).loosened(1e-4)
-    fit = refit(sample, estimate.method, original.parameters, original.penalties, settings)
-    return aligned(
-        orthogonal(structure, fit.parameters), original.parameters.loadings
-    ), fit.converged
+    if structure.errors:
+        fit = fit_weighted(sample, original, settings, _WEIGHING_ROUNDS)[0]
+    else:
+        fit = refit(sample, estimate.method, original.parameters, original.penalties, settings)
+    parameters = aligned(orthogonal(structure, fit.parameters), original.parameters.loadings)
+    return sample.structure, parameters, fit.converged
 
 
 def _draw(observations: Observations, rng: np.random.Generator) -> Observations:

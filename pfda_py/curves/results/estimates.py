@@ -10,6 +10,7 @@ from pfda_py.arrays import Array
 from pfda_py.basis import Basis
 from pfda_py.curves.bases import by_name
 from pfda_py.curves.core.components import sizes
+from pfda_py.curves.core.errors.model import PARTS
 from pfda_py.curves.model import CurveModel, Estimate
 from pfda_py.curves.results.population import Population
 from pfda_py.curves.results.query import Query
@@ -37,7 +38,14 @@ class CurveEstimates(Results):
     @property
     def k(self) -> int | tuple[int, ...]:
         """The number of components, or a pair for two score sets."""
-        return _one_or_all(self._estimate.fit.parameters.k)
+        return _one_or_all(self._population.shown.k)
+
+    @property
+    def errors(self) -> str | tuple[str, ...]:
+        """The error model that was used, as `pfda` takes it."""
+        used = {part for model in self.model.structure.errors for part in model.parts}
+        parts = tuple(part for part in PARTS if part in used)
+        return parts if len(parts) > 1 else (*parts, "independent")[0]
 
     @property
     def penalties(self) -> tuple[float, ...]:
@@ -71,8 +79,11 @@ class CurveEstimates(Results):
 
     @property
     def scale(self) -> float | Any:
-        """The error variance; a Series by response if there are several."""
-        variances = self._estimate.fit.parameters.variances * self.model.response_scaling.scales**2
+        """The error variance; a Series by response if there are several.
+
+        It is that of the noise, averaged over times and subjects, without a serial part or a tail.
+        """
+        variances = self._population.noise_variances
         if len(variances) == 1:
             return float(variances[0])
         return pd.Series(variances, list(self.model.encoding.response_names), name="scale")
@@ -119,11 +130,11 @@ class CurveEstimates(Results):
     @property
     def response_shares(self) -> pd.DataFrame:
         """Each response's share (rows) of each component (columns), as the fit weighs them."""
-        squares = self._estimate.fit.parameters.loadings**2
+        squares = self._population.shown.loadings**2
         shares = np.array([squares[own].sum(axis=0) for own in self.model.structure.response_rows])
         names = list(self.model.encoding.response_names)
         return pd.DataFrame(
-            shares / sizes(self._estimate.fit.parameters) ** 2, names, self._population.labels
+            shares / sizes(self._population.shown) ** 2, names, self._population.labels
         )
 
     def mean_curve(
@@ -261,11 +272,7 @@ class CurveEstimates(Results):
 
     @cached_property
     def _factor_changes(self) -> Array:
-        """Changes (n_curve, K, m) of the loadings whose outer products sum to their covariance."""
-        factor, start = self._estimate.fit.parameters.factor, self.model.structure.n_fixed
-        own = slice(start, start + factor.size)
-        values, vectors = np.linalg.eigh(self._estimate.covariance[own, own])
-        return (vectors * np.sqrt(np.maximum(values, 0.0))).reshape(*factor.shape, -1)
+        return self._population.changes(self._estimate.covariance)
 
     @property
     def _log_scales(self) -> Array:

@@ -1,6 +1,6 @@
 """Means and components in the user's units, as linear functions of the core's coefficients."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from pfda_py.arrays import Array
 from pfda_py.curves.core.components import component_changes, score_covariance_changes, sizes
 from pfda_py.curves.core.parameters import Parameters
+from pfda_py.curves.core.spectrum import spectrum_changes, whole_spectrum
 from pfda_py.curves.model import CurveModel
 
 _STEP = 1e-6
@@ -21,8 +22,21 @@ class Population:
     parameters: Parameters
 
     @cached_property
+    def whole(self) -> Parameters:
+        """With all the components of the smooth variation, a serial process' included."""
+        return whole_spectrum(self.model.structure, self.parameters)
+
+    @cached_property
+    def shown(self) -> Parameters:
+        """With the components that are reported."""
+        whole, k = self.whole, self.model.shown
+        if k is None:
+            return whole
+        return replace(whole, loadings=whole.loadings[:, :k], correlation=np.eye(k), k=(k,))
+
+    @cached_property
     def labels(self) -> list[str]:
-        k = self.parameters.k
+        k = self.shown.k
         prefixes = [""] if len(k) == 1 else [f"{name}:" for name in self.model.block_names]
         return [f"{p}PC{j + 1}" for p, count in zip(prefixes, k, strict=True) for j in range(count)]
 
@@ -32,7 +46,7 @@ class Population:
 
     @cached_property
     def _units(self) -> Array:
-        return self.parameters.loadings / sizes(self.parameters)
+        return self.shown.loadings / sizes(self.shown)
 
     @cached_property
     def _norms(self) -> Array:
@@ -41,7 +55,7 @@ class Population:
     @cached_property
     def deviations(self) -> Array:
         """The standard deviation of each component's scores."""
-        return sizes(self.parameters) * self._norms
+        return sizes(self.shown) * self._norms
 
     @cached_property
     def components(self) -> Array:
@@ -51,8 +65,8 @@ class Population:
     @cached_property
     def shares(self) -> Array:
         """Each component's share of its set's variance, on the standardised scale."""
-        variances = sizes(self.parameters) ** 2
-        return np.concatenate([variances[c] / variances[c].sum() for c in self.parameters.columns])
+        variances = sizes(self.shown) ** 2
+        return np.concatenate([variances[c] / variances[c].sum() for c in self.shown.columns])
 
     @cached_property
     def coefficient_units(self) -> Array:
@@ -66,7 +80,7 @@ class Population:
 
     def columns(self, block: int) -> slice:
         """The components that a block carries."""
-        return self.parameters.columns[self.model.structure.blocks[block].score_set]
+        return self.shown.columns[self.model.structure.blocks[block].score_set]
 
     def basis(self, block: int, points: Array, deriv: int = 0) -> Array:
         """What takes a block's coefficients to a curve in the response's units."""
@@ -113,16 +127,51 @@ class Population:
         """The covariance of one block's curve at `rows` with another's at `columns`."""
         factor, own = self.parameters.factor, self.model.structure.block_rows
         left = self.basis(first, rows) @ factor[own[first]]
-        return left @ (self.basis(second, columns) @ factor[own[second]]).T
+        surface = left @ (self.basis(second, columns) @ factor[own[second]]).T
+        if self.model.structure.serial:
+            errors = self.model.structure.errors[0]
+            surface += self._process_units * errors.process_covariance(
+                self.parameters.shape, rows, columns
+            )
+        return surface
+
+    @property
+    def _process_units(self) -> float:
+        variance = self.parameters.variances[0] * self.model.structure.errors[0].mean_size
+        return float(variance * self.model.response_scaling.scales[0] ** 2)
+
+    @property
+    def noise_variances(self) -> Array:
+        """Each response's variance of the independent part of the errors, in the user's units."""
+        structure, variances = self.model.structure, self.parameters.variances.copy()
+        for r, (errors, own) in enumerate(zip(structure.errors, structure.shape_rows, strict=True)):
+            variances[r] *= errors.typical_noise(self.parameters.shape[own])
+        return variances * self.model.response_scaling.scales**2
 
     def variance(self, block: int, points: Array) -> Array:
         """The variance between subjects of a block's curve: the diagonal of its `surface`."""
         factor = self.parameters.factor[self.model.structure.block_rows[block]]
-        return np.square(self.basis(block, points) @ factor).sum(axis=1)
+        variances = np.square(self.basis(block, points) @ factor).sum(axis=1)
+        if self.model.structure.serial:
+            errors, shape = self.model.structure.errors[0], self.parameters.shape
+            variances += self._process_units * errors.share(shape) * errors.trend(shape, points)
+        return variances
+
+    def changes(self, covariance: Array) -> Array:
+        """Changes (n_curve, K, m) of `whole`'s factor; outer products sum to its covariance."""
+        structure, factor = self.model.structure, self.parameters.factor
+        own = slice(
+            structure.n_fixed, None if structure.serial else structure.n_fixed + factor.size
+        )
+        values, vectors = np.linalg.eigh(covariance[own, own])
+        changes = vectors * np.sqrt(np.maximum(values, 0.0))
+        if structure.serial:
+            return spectrum_changes(structure, self.parameters, changes)
+        return changes.reshape(*factor.shape, -1)
 
     def component_changes(self, changes: Array) -> Array:
         """First-order changes (n_curve, K, m) of `components`, for changes of the factor."""
-        turned = component_changes(self.model.structure, self.parameters, changes)
+        turned = component_changes(self.model.structure, self.whole, changes)[:, : len(self.labels)]
         stretch = np.einsum("aj,ajm->jm", self._metric[:, None] * self._units, turned)
         return (
             turned - self._units[:, :, None] * stretch / self._norms[:, None] ** 2
@@ -130,9 +179,9 @@ class Population:
 
     def score_changes(self, changes: Array) -> tuple[Array, Array]:
         """First-order changes of scaled log variances (K, m) and correlations (K, K, m)."""
-        structure, parameters, size = self.model.structure, self.parameters, sizes(self.parameters)
+        structure, parameters, size = self.model.structure, self.whole, sizes(self.whole)
         relative = score_covariance_changes(structure, parameters, changes)
         relative /= np.maximum(np.outer(size, size), 1e-30)[:, :, None]
         logs = np.einsum("jjm->jm", relative)
         correlations = relative - parameters.correlation[:, :, None] * (logs + logs[:, None]) / 2
-        return logs, correlations
+        return logs[: len(self.labels)], correlations

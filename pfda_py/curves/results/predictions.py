@@ -13,6 +13,7 @@ from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.model import CurveModel, Estimate
 from pfda_py.curves.results.bootstrap import Bootstrap, resample
 from pfda_py.curves.results.estimates import CurveEstimates
+from pfda_py.curves.results.intervals import prediction_of
 from pfda_py.curves.results.query import Query
 from pfda_py.curves.results.simulation import as_observed, draw_responses
 from pfda_py.curves.results.subjects import Subjects
@@ -22,7 +23,7 @@ from pfda_py.design.columns.table import as_frame, read_table
 from pfda_py.errors import DataError, warn
 from pfda_py.hints import ByResponse
 from pfda_py.results.bands import band_frame, warn_outside
-from pfda_py.results.prediction import NormalPrediction, Prediction, Probabilities, probability
+from pfda_py.results.prediction import Prediction, probability
 from pfda_py.results.saving import present
 
 
@@ -74,9 +75,7 @@ class CurvePredictions(CurveEstimates):
         covariates = self._design.multipliers[which, None]
         columns = np.empty((len(which), len(query.points), 4))
         for batch in self._subjects.batches(which, uncertain=True):
-            assert batch.covariances is not None
-            own = covariates[batch.subjects]
-            columns[batch.subjects] = query.level_bands(own, batch.coefficients, batch.covariances)
+            columns[batch.subjects] = batch.bands(query, covariates[batch.subjects])
         return band_frame(columns, self._subjects.ids[which], query.index)
 
     def predict(self, new: Any = None, *, given: Any = None) -> ByResponse:
@@ -109,17 +108,7 @@ class CurvePredictions(CurveEstimates):
         r, rows = self.model.find_response(of), self._new_rows(new)
         moments = self._scored(given, rows).predict(rows, uncertain=True)[:, :, r].T
         spread, index = self._spread(moments, rows, new)
-        mean, of_scores, variance = spread.T
-        if self.model.structure.binary[r]:
-            return Probabilities.of(mean, of_scores, variance, index)
-        scaling, estimate = self.model.response_scaling, self._estimate
-        total = (variance + estimate.fit.parameters.variances[r]) * estimate.inflation
-        log_variance = estimate.covariance.diagonal()[r - len(scaling.scales)]
-        df = max(2 / log_variance, self.n_subjects - 1)
-        se_mean, se_obs = np.sqrt([variance, total]) * scaling.scales[r]
-        return NormalPrediction(
-            mean * scaling.scales[r] + scaling.centres[r], se_mean, index, se_obs, df
-        )
+        return prediction_of(self.model, self._estimate, r, spread, index)
 
     def transform(self, new: Any) -> pd.DataFrame:
         """The scores of the subjects in `new`, a long frame with responses, without refitting."""
@@ -205,7 +194,7 @@ class CurvePredictions(CurveEstimates):
 
     def _expected(self, subjects: Subjects, rows: Rows) -> Array:
         scaling = self.model.response_scaling
-        means, variances, _ = subjects.predict(rows, uncertain=False)
+        means, variances = subjects.predict(rows, uncertain=False)
         for r in np.flatnonzero(self.model.structure.binary):
             means[:, r] = probability(means[:, r], variances[:, r])
         return means * scaling.scales + scaling.centres

@@ -83,7 +83,7 @@ class Query:
         design, offset = self.design(covariates)
         fine = None
         if self.simultaneous:
-            fine = self.population.design(self.block, self._grid(), self.deriv, covariates)[0]
+            fine = self.population.design(self.block, self.grid(), self.deriv, covariates)[0]
         columns = band_columns(design, coefficients, covariance, self.alpha, fine)
         return columns + offset * np.array([1, 0, 1, 1])
 
@@ -91,7 +91,7 @@ class Query:
         """Band columns of the probit of the share of ones, mean / sqrt(1 + variance of curves)."""
         estimate, design = self._averaged(self.points, covariates)
         own = covariance[: design.shape[1], : design.shape[1]]
-        fine = self._averaged(self._grid(), covariates)[1] if self.simultaneous else None
+        fine = self._averaged(self.grid(), covariates)[1] if self.simultaneous else None
         return band_columns(design, np.zeros(len(own)), own, self.alpha, fine) + np.outer(
             estimate, [1, 0, 1, 1]
         )
@@ -113,9 +113,10 @@ class Query:
         """Band columns of curves in the block's basis alone: components."""
         fine = None
         if self.simultaneous:
-            fine = self.population.basis(self.block, self._grid(), self.deriv)
+            fine = self.population.basis(self.block, self.grid(), self.deriv)
         return band_columns(self.basis(), coefficients, covariance, self.alpha, fine)
 
-    def _grid(self) -> Array:
+    def grid(self) -> Array:
+        """The points over which a simultaneous band holds."""
         low, high = self.population.model.structure.blocks[self.block].basis.domain
         return np.linspace(self.points.min(initial=low), self.points.max(initial=high), TUBE_POINTS)

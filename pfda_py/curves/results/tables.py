@@ -37,7 +37,7 @@ def _facts(result: CurveEstimates) -> dict[str, object]:
         "No. Subjects": result.n_subjects,
         "No. Observations": result.nobs,
         "Rows dropped": estimate.dropped_rows,
-        "Components": ", ".join(map(str, estimate.fit.parameters.k)) + chosen,
+        "Components": ", ".join(map(str, result._population.shown.k)) + chosen,
         "Log-Likelihood": f"{result.llf:.2f}",
         "AIC": f"{result.aic:.2f}",
         "BIC": f"{result.bic:.2f}",
@@ -59,7 +59,7 @@ def _components(result: CurveEstimates, alpha: float) -> pd.DataFrame:
     margin = normal_critical(alpha) * np.linalg.norm(logs, axis=1)
     ratio = np.exp(np.where(margin < 20, margin, np.nan))
     lower, upper = interval_headings(alpha)
-    sets = result._estimate.fit.parameters.columns
+    sets = result._population.shown.columns
     cumulative = np.concatenate([shares.to_numpy()[columns].cumsum() for columns in sets])
     table = {
         heading: variances,
@@ -101,7 +101,7 @@ def _smoothness(result: CurveEstimates) -> pd.DataFrame:
 def _notes(result: CurveEstimates) -> list[str]:
     estimate, encoding = result._estimate, result.model.encoding
     notes = [f"{axis.name} is measured in {axis.unit}." for axis in encoding.axes if axis.unit]
-    notes += _model_notes(result)
+    notes += _model_notes(result) + _error_notes(result)
     if estimate.dropped_rows:
         lost = estimate.lost_subjects
         notes.append(
@@ -147,4 +147,33 @@ def _model_notes(result: CurveEstimates) -> list[str]:
     for name, basis in zip(result.model.encoding.domain_names, result.model.bases, strict=True):
         if isinstance(basis, GaussianBasis):
             notes.append(f"The basis of {name} is {basis.size} Gaussians with nu = {basis.nu:g}.")
+    return notes
+
+
+def _error_notes(result: CurveEstimates) -> list[str]:
+    """A sentence on each response's error model."""
+    model, parameters, notes = result.model, result._estimate.fit.parameters, []
+    structure, axis = model.structure, model.encoding.axes[0]
+    for r, (errors, own) in enumerate(zip(structure.errors, structure.shape_rows, strict=True)):
+        shape, parts = parameters.shape[own], []
+        if errors.serial:
+            share = errors.share(shape)
+            variance = result.scale * share / (1 - share)
+            unit = axis.unit or f"units of {axis.name}"
+            parts.append(
+                f"serial (variance {variance:.3g}, range {errors.range(shape):.3g} {unit}; "
+                "counted in the components)"
+            )
+        if errors.clock is not None:
+            fold = np.exp(np.ptp(np.log(errors.trend(shape, errors.clock[0]))) / 2)
+            spread = np.exp(np.sqrt(errors.dispersion) / 2)
+            parts.append(
+                f"varying (s.d. {fold:.1f}-fold along {axis.name}, and typically {spread:.1f}-fold "
+                "from the average subject's)"
+            )
+        if errors.tail:
+            parts.append(f"robust ({errors.tail[0]:.1%} of rows in a heavy tail)")
+        if parts:
+            whose = f" of {model.encoding.response_names[r]}" * (structure.n_responses > 1)
+            notes.append(f"Errors{whose}: {', '.join(parts)}.")
     return notes

@@ -32,3 +32,10 @@ def _widened(trial: Trial, response: int) -> Trial:
     k, penalties = [0, 0], np.full((2, 2), np.nan)
     k[response], penalties[response] = trial.k[0], trial.penalties[0]
     return replace(trial, k=tuple(k), penalties=penalties)
+
+
+def select(sample: Sample, request: Request) -> Selection:
+    """The search that suits the structure."""
+    if sample.structure.n_sets == sample.structure.n_responses == 2:
+        return select_pair(sample, request)
+    return Search(sample, request).run()

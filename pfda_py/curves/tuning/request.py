@@ -18,6 +18,8 @@ from pfda_py.running import parallel_map
 MOST_COMPONENTS = 20
 SEARCH_TOLERANCE = 1e-3
 _FOLD_ITERATIONS = 100
+# Beside a serial process, a component that AIC just admits predicts worse than none.
+_SERIAL_CHARGE = 2.5
 
 
 @dataclass(frozen=True)
@@ -31,6 +33,7 @@ class Request:
     start : (blocks, 2), starting values for open penalties; NaN where none is given.
     reconstruct : whether cross-validation scores fitted curves instead of the likelihood.
     most_components : where the search for k stops at the latest.
+    errors : the parts of the error model, or None to choose them.
     """
 
     method: str
@@ -41,6 +44,7 @@ class Request:
     settings: Settings
     reconstruct: bool = False
     most_components: int = MOST_COMPONENTS
+    errors: tuple[str, ...] | None = ()
 
     @property
     def free(self) -> Array:
@@ -60,7 +64,7 @@ class Request:
 def refit(
     sample: Sample, method: str, start: Parameters, penalties: Array, settings: Settings
 ) -> Fit:
-    """Fit with everything fixed."""
+    """Fit with k and the penalties fixed, at the sample's present weights."""
     estimator = fit_classic if method == "classic" else fit_marginal
     return estimator(sample, start, penalties, settings)
 
@@ -90,14 +94,22 @@ class Judge:
                 others = everyone[~np.isin(everyone, fold)]
                 self.splits.append((sample.take(others), sample.take(fold)))
 
+    def charged(self, llf: float, edf: float) -> float:
+        """AIC or BIC."""
+        strict = self.sample.structure.serial and self.request.criterion == "AIC"
+        charged = edf * (_SERIAL_CHARGE if strict else 1.0)
+        return information_criterion(self.request.criterion, llf, charged, self.sample.n_rows)
+
     def __call__(self, fit: Fit) -> float:
         request = self.request
         if not self.splits:
-            return information_criterion(request.criterion, fit.llf, fit.edf, self.sample.n_rows)
+            return self.charged(fit.llf, fit.edf)
         settings = request.settings.loosened(SEARCH_TOLERANCE).capped(_FOLD_ITERATIONS)
 
         def loss(split: tuple[Sample, Sample]) -> float:
-            trained = refit(split[0], request.method, fit.parameters, fit.penalties, settings)
+            kept = split[0].weighed(fit.parameters)
+            trained = refit(kept, request.method, fit.parameters, fit.penalties, settings)
+            split[1].weighed(trained.parameters)
             if request.reconstruct:
                 return split[1].residual_squares(trained.parameters)
             return -2 * split[1].expect(trained.parameters).llf

@@ -7,7 +7,6 @@ from functools import cached_property
 import numpy as np
 
 from pfda_py.arrays import Array
-from pfda_py.criteria import information_criterion
 from pfda_py.curves.core.components import idle_sets
 from pfda_py.curves.core.fitting.classic import fit_classic
 from pfda_py.curves.core.fitting.fit import Fit
@@ -177,11 +176,10 @@ class Search:
 
     def _beaten_by(self, rival: Candidate | None) -> Callable[[float, float], bool] | None:
         """In a large sample, the test by which a needless component is given up early."""
-        name, rows = self.request.criterion, self.sample.n_rows
-        if rival is None or self.sample.pilot is None or self.classic or name == "CV":
+        if rival is None or self.sample.pilot is None or self.classic or self.judge.splits:
             return None
         bar = rival.criterion - _MARGINS["marginal"]
-        return lambda llf, edf: information_criterion(name, llf, edf, rows) > bar
+        return lambda llf, edf: self.judge.charged(llf, edf) > bar
 
     def _is_exact(self, fit: Fit) -> bool:
         """Whether a response is fitted without error. The likelihood then has no maximum."""

@@ -59,12 +59,13 @@ def test_paired_fits_are_rs(index, reference, shared):
     ids=["marginal", "classic", "fourier", "gaussian"],
 )
 def test_likelihood_and_scores_are_the_dense_ones(driver, options):
-    case, fit = fit_scenario(driver, k=TRUE_K[driver], **options)
+    case, fit = fit_scenario(driver, k=TRUE_K[driver], errors="independent", **options)
     assert fit.driver == driver and fit.converged
     assert_matches(fit, rebuild(fit, case.data, BLOCKS[driver], ["w"]))
     again = pfda(
         case.formula,
         case.data,
+        errors=fit.errors,
         k=fit.k,
         penalties=fit.penalties,
         method=fit.method,

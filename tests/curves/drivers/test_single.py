@@ -36,7 +36,7 @@ def test_balanced_data_give_probabilistic_pca(shared):
 def test_likelihood_and_scores_are_the_dense_ones(options):
     case = simulated.single(40)
     data = case.data.assign(t=300 * case.data.t, y=7 * case.data.y + 100)
-    fit = pfda(case.formula, data, **options)
+    fit = pfda(case.formula, data, errors="independent", **options)
     assert_matches(fit, rebuild(fit, data, [("y", "y", "t")], ["w"]))
 
 
@@ -55,7 +55,10 @@ def test_truth_is_recovered(options):
 
 
 def test_components_are_orthonormal_in_the_users_units_and_signed(pbc):
-    fit, days = pfda("np.log(bili) ~ day %|% id", pbc, k=3), np.linspace(0, 5152, 2001)
+    fit, days = (
+        pfda("np.log(bili) ~ day %|% id", pbc, k=3, errors="independent"),
+        np.linspace(0, 5152, 2001),
+    )
     curves = fit.component_curves(days)["estimate"].to_numpy().reshape(3, -1)
     np.testing.assert_allclose(simpson(curves[:, None] * curves, x=days), np.eye(3), atol=1e-6)
     assert (curves.max(axis=1) > -curves.min(axis=1)).all()
@@ -69,7 +72,9 @@ def test_marginal_penalties_are_in_the_users_units():
     """With the components fixed, the mean solves penalised generalised least squares."""
     data = simulated.single(30).data.assign(t=lambda d: 50 * d.t, y=lambda d: 4 * d.y)
     knots = [0, 10, 25, 40, 50]
-    fit = pfda("y ~ t %|% id", data, knots, (0.3, 0.01), k=2, method="marginal")
+    fit = pfda(
+        "y ~ t %|% id", data, knots, (0.3, 0.01), k=2, method="marginal", errors="independent"
+    )
     basis, dense = BSplineBasis(knots), rebuild(fit, data, [("y", "y", "t")])
     design, left, right = basis(data.t), 0.3 * basis.penalty(), 0
     for own, _, covariance in dense.subjects():

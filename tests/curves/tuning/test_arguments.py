@@ -39,7 +39,7 @@ def test_method_follows_the_call_and_a_fit_reproduces(options, method):
 @pytest.mark.parametrize("criterion", ["AIC", "BIC", "CV"])
 def test_every_criterion_finds_the_components(method, criterion):
     control = pfda_control(penalty_method=criterion, nfolds=3 if criterion == "CV" else 10)
-    result = fit(knots=6, method=method, control=control)
+    result = fit(knots=6, method=method, control=control, errors="independent")
     table = result.selection
     assert 3 <= result.k <= 5 and list(table.k) == list(range(1, result.k + 2))
     assert table.k[table.chosen].item() == result.k
@@ -87,7 +87,7 @@ def test_limits_are_obeyed(method):
     with pytest.warns(ConvergenceWarning, match="tolerance 1e-05"):
         stopped = fit(control={"max_iterations": 1}, **options)
     assert not stopped.converged and "did not converge" in str(stopped.summary())
-    floored = fit(control={"minimum_variance": 0.25}, **options | {"k": 1})
+    floored = fit(control={"minimum_variance": 0.25}, **options | {"k": 1, "errors": "independent"})
     assert floored.scale >= 0.25 * DATA.y.var(ddof=0) * (1 - 1e-9)
     loose, tight = (fit(control={"convergence_tolerance": t}, **options) for t in (0.05, 1e-8))
     assert tight.converged and 0 < abs(loose.llf - tight.llf) < 15
@@ -184,4 +184,4 @@ def test_a_singular_fit_is_charged_for_its_parameters(seed):
     t = rng.uniform(size=180)
     curves = rng.normal(size=(60, 4))[ids] * np.cos(np.pi * np.outer(t, range(4)))
     data = {"id": ids, "t": t, "y": curves.sum(axis=1) + rng.normal(0, 0.1, 180)}
-    assert pfda("y ~ t %|% id", data, k=4).edf > 12
+    assert pfda("y ~ t %|% id", data, k=4, errors="independent").edf > 12

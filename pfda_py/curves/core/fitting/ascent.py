@@ -64,7 +64,9 @@ class Ascent:
         """Search along `direction`. False means that the curvature should be taken afresh."""
         layout = self.layout
         height = self.llf - prior.value(self.vector, self.parameters)
-        longest = np.abs(direction[layout.variances]).max(initial=_LONGEST_LOG_VARIANCE_STEP)
+        longest = np.abs(direction[layout.variances.start :]).max(
+            initial=_LONGEST_LOG_VARIANCE_STEP
+        )
         length = _LONGEST_LOG_VARIANCE_STEP / longest
         for _ in range(30):
             vector = self._feasible(self.vector + length * direction)

@@ -40,7 +40,7 @@ def fit_marginal(
     iterations, promise = 0, np.inf
     for rounds in range(settings.max_iterations):
         information = sample.rough_information(ascent.parameters)
-        fisher = layout.information(ascent.parameters, information.matrix)
+        fisher = prior.fisher(ascent.parameters, information.matrix)
         settled = True
         if free is not None and free.any() and rounds < _SMOOTHING_ROUNDS:
             before = prior.penalties[free]
@@ -72,7 +72,7 @@ def fit_marginal(
         ascent.parameters,
         prior.penalties,
         ascent.llf,
-        float(shares.sum()),
+        float(shares.sum()) + sum(model.n_hyperparameters for model in sample.structure.errors),
         curve_edf,
         iterations,
         distance,

@@ -13,7 +13,7 @@ from pfda_py.arrays import Array
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
 
-_LEAST_SIZE = 18
+LARGE_BASIS = 18
 _ROWS_A_FUNCTION = 2
 
 
@@ -38,7 +38,7 @@ class OwnCurves:
         """Whether there is one set of scores, a large basis, and many rows for every subject."""
         structure, rows = sample.structure, sample.observations
         size = structure.blocks[0].size
-        if structure.n_sets > 1 or any(structure.binary) or size < _LEAST_SIZE:
+        if structure.n_sets > 1 or any(structure.binary) or structure.serial or size < LARGE_BASIS:
             return False
         counts = [
             np.bincount(rows.subjects, ~np.isnan(y), rows.n_subjects) for y in rows.responses.T
@@ -60,7 +60,10 @@ class OwnCurves:
         """The model with k components; the others go to the error."""
         noise = self._noise(k)
         loadings = self.shapes[:, :k] * np.sqrt(np.maximum(self.spectrum[:k] - noise, 0.1 * noise))
-        return Parameters(self.mean.fixed, loadings, np.eye(k), self.mean.variances * noise, (k,))
+        variances = self.mean.variances * noise
+        return replace(
+            self.mean, loadings=loadings, correlation=np.eye(k), variances=variances, k=(k,)
+        )
 
     def count(self, most: int) -> int:
         """The k that BIC would choose if no penalty applied, which errs low."""
@@ -84,7 +87,8 @@ def _response(sample: Sample, mean: Parameters, r: int) -> tuple[Array, Array, f
     structure, n = sample.structure, sample.n_subjects
     centre, beta = mean.fixed[structure.response_rows[r]], mean.fixed[structure.covariate_rows[r]]
     contrast, deviations, squares, count = np.append(1.0, -beta), [], 0.0, 0
-    for chunk in sample.chunks:
+    total = 1e-3 * n * np.eye(len(centre))
+    for chunk, _ in sample.posteriors(mean):
         products = chunk[r]
         grams, right = products.band.dense(products.gram.T), products.adjusted(beta).T
         # The ridge leaves a subject on the mean where it has a gap.
@@ -93,7 +97,6 @@ def _response(sample: Sample, mean: Parameters, r: int) -> tuple[Array, Array, f
         own = centre + deviations[-1]
         squares += contrast @ products.totals @ contrast
         squares -= np.vdot(own, 2 * right - (grams @ own[:, :, None])[:, :, 0])
-        count += products.count - right.size
+        count, total = count + products.count - right.size, total + grams.sum(axis=0)
     variance = max(squares / count, 1e-8)
-    gram = sample.total_gram(r)[: len(centre), : len(centre)] / n + 1e-3 * np.eye(len(centre))
-    return np.vstack(deviations), gram / variance, variance
+    return np.vstack(deviations), total / n / variance, variance

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from pfda_py.arrays import Array
+from pfda_py.curves.core.errors.curvature import definite
 from pfda_py.curves.core.parameters import Layout, Parameters
 
 _RIDGE = 4.0
@@ -23,7 +24,8 @@ class Prior:
 
     `penalties` has a row a block and columns (mean, components). The ridge steadies components
     where data are thin, and the last term keeps score correlations inside (-1, 1). Both go with
-    the component penalty: without it the fit is plain maximum likelihood.
+    the component penalty: without it the fit is plain maximum likelihood. So does a weak ridge on
+    the error models' shapes.
     """
 
     layout: Layout
@@ -38,6 +40,8 @@ class Prior:
         by_row[structure.latent[: structure.n_curve]] = LATENT_RIDGE
         ridge[layout.fixed] = LATENT_FIXED_RIDGE * structure.latent
         ridge[layout.loadings] = by_row[layout.entries[0]]
+        shapes = [value for model in structure.errors for value in model.ridge]
+        ridge[layout.shape] = np.multiply(shapes, 1.0 if self.penalties[:, 1].any() else 1e-3)
         return ridge
 
     @cached_property
@@ -58,6 +62,14 @@ class Prior:
             inverse = np.linalg.inv(parameters.correlation)
             gradient[self.layout.correlations] -= self.barrier * inverse[self.layout.pairs]
         return gradient
+
+    def fisher(self, parameters: Parameters, white: Array) -> Array:
+        """The information of the free parameters, from that in white coordinates."""
+        layout = self.layout
+        fisher = layout.information(parameters, white)
+        if not layout.structure.n_shape:
+            return fisher
+        return definite(fisher, self.hessian(parameters), layout.variances.start)
 
     def hessian(self, parameters: Parameters) -> Array:
         hessian = np.diag(self.diagonal)

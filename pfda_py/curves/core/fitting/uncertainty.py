@@ -1,5 +1,7 @@
 """The approximate posterior covariance of the parameters, and what it implies for subjects."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import orth
 
@@ -25,13 +27,16 @@ def parameter_covariance(
     """
     layout, binary = Layout(sample.structure, parameters.k), any(sample.structure.binary)
     information = (
-        simulated_information(sample, parameters)
-        if binary
-        else sample.information(parameters).matrix
+        _binary_information(sample, parameters) if binary else sample.information(parameters).matrix
     )
     prior = Prior(layout, penalties * [1, not classic])
-    precision = layout.information(parameters, information) + prior.hessian(parameters)
+    precision = prior.fisher(parameters, information) + prior.hessian(parameters)
     own = precision[layout.loadings, layout.loadings]
+    if sample.structure.serial:
+        # The process may leave a component nothing to do. Its information then vanishes, but the
+        # likelihood still falls with the fourth power of its size.
+        p, k = parameters.loadings.shape
+        own += np.kron(information[:p, :p], np.eye(k)) / np.sqrt(sample.n_subjects)
     if classic:
         own += _classic_curvature(layout, parameters, penalties)
     # Standardised loadings are of order 1; this bounds those about which the data say nothing.
@@ -43,6 +48,25 @@ def parameter_covariance(
     if penalties[:, 1].any() and not binary:
         _allow_for_loadings(covariance, layout, sample.coupling(parameters))
     return covariance
+
+
+def _binary_information(sample: Sample, parameters: Parameters) -> Array:
+    """From simulation, and what any error model of the other response changes."""
+    structure = sample.structure
+    if not structure.errors:
+        return simulated_information(sample, parameters)
+    plain = Sample(replace(structure, errors=()), sample.observations)
+    even = replace(parameters, shape=np.empty(0))
+    excess = simulated_information(plain, even) - plain.information(even).matrix
+    return sample.information(parameters).matrix + np.pad(excess, (0, structure.n_shape))
+
+
+def given_shapes(covariance: Array, n_shape: int) -> Array:
+    """The covariance of the other parameters, if the error models' shapes were known."""
+    if not n_shape:
+        return covariance
+    cross, own = covariance[:-n_shape, -n_shape:], covariance[-n_shape:, -n_shape:]
+    return covariance[:-n_shape, :-n_shape] - cross @ np.linalg.solve(own, cross.T)
 
 
 def _allow_for_loadings(covariance: Array, layout: Layout, coupling: Array) -> None:

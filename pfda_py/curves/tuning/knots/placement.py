@@ -39,7 +39,7 @@ class Times:
         """The stretch that the design suggests: most of what would put the middle visit midway."""
         (low, high), middle = self.bulk, self._quantiles(np.linspace(0.3, 0.7, 9)).mean()
         share = np.clip((middle - low) / (high - low), 0.02, 0.98)
-        return float(1.3 * np.log((1 - share) / share))
+        return float(1.7 * np.log((1 - share) / share))
 
     def slowness(self, points: Array, stretch: float) -> Array:
         """How long a given change takes at each point, relative to the middle of the scale."""

@@ -1,0 +1,105 @@
+"""A chunk of subjects: its cross-products, and the state that some models keep beside them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pfda_py.curves.core.errors.curvature import bordered
+from pfda_py.curves.core.errors.model import ErrorModel
+from pfda_py.curves.core.errors.rows import ErrorRows, Residuals, Weights
+from pfda_py.curves.core.errors.weighing import Tally, reweigh
+from pfda_py.curves.core.estep import (
+    Chunk,
+    Expectation,
+    Posterior,
+    expectation,
+    posterior,
+    response_curves,
+)
+from pfda_py.curves.core.information import Information, SubjectTerms, information
+from pfda_py.curves.core.observations import Observations
+from pfda_py.curves.core.parameters import Parameters
+from pfda_py.curves.core.products import Band, Products
+from pfda_py.curves.core.sites.propagation import Sites
+from pfda_py.curves.core.structure import Structure
+
+
+class Part:
+    """`plain` has each response's unweighted products; `errors` the rows of some, by response."""
+
+    def __init__(self, structure: Structure, bands: list[Band], subjects: Observations) -> None:
+        self.structure = structure
+        subjects = subjects.in_domain_order() if structure.serial else subjects
+        rows = [subjects.local_rows(band, r) for r, band in enumerate(bands)]
+        self.plain: Chunk = tuple(map(Products.of, rows))
+        self.sites = Sites(rows[structure.binary.index(True)]) if any(structure.binary) else None
+        self.errors: dict[int, ErrorRows] = {}
+        for r, model in enumerate(structure.errors):
+            if model.parts:
+                times = subjects.domains[~np.isnan(subjects.responses[:, r]), 0]
+                shape = np.zeros(len(model.ridge))
+                self.errors[r] = ErrorRows(rows[r], times, model, Weights.even(rows[r]), shape)
+
+    def condition(self, parameters: Parameters, tolerance: float) -> tuple[Chunk, Posterior]:
+        """The products that stand for the rows, and the posterior of the scores."""
+        structure, chunk, correction = self.structure, list(self.plain), 0.0
+        for r, rows in self.errors.items():
+            rows = self.errors[r] = rows.at(parameters.shape[structure.shape_rows[r]])
+            chunk[r], correction = rows.products, correction + rows.correction
+        if self.sites is None:
+            whole, scores = tuple(chunk), posterior(structure, parameters, tuple(chunk))
+        else:
+            whole, scores = self.sites.condition(structure, parameters, tuple(chunk), tolerance)
+        return whole, replace(scores, llf=scores.llf + correction) if correction else scores
+
+    def residuals(self, parameters: Parameters, scores: Posterior) -> dict[int, Residuals]:
+        """For the parameters of the last `condition`."""
+        return {
+            r: Residuals(
+                rows,
+                *response_curves(self.structure, parameters, r),
+                parameters.variances[r],
+                scores,
+            )
+            for r, rows in self.errors.items()
+        }
+
+    def expect(self, parameters: Parameters, tolerance: float) -> Expectation:
+        chunk, scores = self.condition(parameters, tolerance)
+        expected = expectation(chunk, scores)
+        if not self.structure.n_shape:
+            return expected
+        slopes = [each.gradient() for each in self.residuals(parameters, scores).values()]
+        return replace(expected, by_shape=np.concatenate(slopes))
+
+    def information(self, parameters: Parameters, tolerance: float) -> Information:
+        structure, (chunk, scores) = self.structure, self.condition(parameters, tolerance)
+        terms = SubjectTerms.of(structure, parameters, chunk, scores)
+        plain = information(structure, parameters, chunk, scores, terms)
+        if not structure.n_shape:
+            return plain
+        return bordered(structure, terms, plain, self.residuals(parameters, scores))
+
+    def reweigh(self, parameters: Parameters, tolerance: float) -> list[Tally]:
+        """One sweep over the weights, with a tally for each response."""
+        scores, tallies = self.condition(parameters, tolerance)[1], [Tally()] * len(self.plain)
+        for r, residuals in self.residuals(parameters, scores).items():
+            weights, tallies[r] = reweigh(residuals, r)
+            self.errors[r] = replace(residuals.source, weights=weights)
+        return tallies
+
+    def remodel(self, structure: Structure, centres: list[float]) -> None:
+        """Take other error models, with no more parts, and centre the subjects' log variances."""
+        self.structure = structure
+        for r, rows in self.errors.items():
+            self.errors[r] = _remodelled(rows, structure.errors[r], centres[r])
+
+
+def _remodelled(rows: ErrorRows, model: ErrorModel, centre: float) -> ErrorRows:
+    weights, even = rows.weights, Weights.even(rows.rows)
+    weights = replace(weights, subjects=weights.subjects - centre)
+    if not model.tail:
+        weights = replace(weights, rows=even.rows)
+    if not model.dispersion:
+        weights = replace(even, rows=weights.rows, credit=weights.credit * bool(model.tail))
+    return replace(rows, model=model, weights=weights, shape=np.zeros(len(model.ridge)))

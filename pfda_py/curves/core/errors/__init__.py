@@ -1,0 +1,1 @@
+"""Errors that are serially correlated, of varying size or heavy-tailed."""

@@ -1,0 +1,115 @@
+"""One response's error model. Row j of subject i has the error
+
+    size(t_j) * size_i * (process_i(t_j) + noise_j / sqrt(weight_j))
+
+where the process and the noise share the response's variance.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from pfda_py.arrays import Array
+
+PARTS = ("serial", "varying", "robust")
+TAIL_FACTORS = 9.0 ** np.arange(12)
+# Precisions of the weak priors on the shape: the process' share, its range, and the trend.
+_SERIAL_RIDGE = (0.1, 1.0)
+_TREND_RIDGE = (2.0, 2.0)
+_RANKS = np.linspace(-0.98, 0.98, 50)
+
+
+@dataclass(frozen=True)
+class ErrorModel:
+    """Which parts there are. The values of its *shape* are among the `Parameters`.
+
+    Attributes
+    ----------
+    reach : the typical range of an exponentially correlated process, or None for no process. Its
+        shape is the logit of its share of the variance, and the log of its range over `reach`.
+    clock : (2, m), times and their ranks from -1 to 1, or None. The shape of the trend is the
+        coefficients of the log variance on a line and a parabola in that rank.
+    dispersion : the variance between subjects of the log variance.
+    tail : the chance that a row's noise is inflated, and that of each further `TAIL_FACTORS`.
+    pooling : the share of a subject's variance that is taken from a common level, and that level.
+        It stands for the error of the parameters, which could otherwise fit one subject exactly.
+    visits : the average number of rows a subject.
+    """
+
+    reach: float | None = None
+    clock: Array | None = None
+    dispersion: float = 0.0
+    tail: tuple[float, float] | None = None
+    pooling: tuple[float, float] = (0.0, 0.0)
+    visits: float = 1.0
+
+    @property
+    def parts(self) -> tuple[str, ...]:
+        present = self.serial, self.clock is not None or self.dispersion > 0, self.tail is not None
+        return tuple(name for name, there in zip(PARTS, present, strict=True) if there)
+
+    @property
+    def serial(self) -> bool:
+        return self.reach is not None
+
+    @property
+    def ridge(self) -> tuple[float, ...]:
+        """An entry for each number of the shape."""
+        return _SERIAL_RIDGE * self.serial + _TREND_RIDGE * (self.clock is not None)
+
+    @property
+    def n_hyperparameters(self) -> int:
+        return (self.dispersion > 0) + 2 * (self.tail is not None)
+
+    def share(self, shape: Array) -> float:
+        """The process' share of the variance."""
+        return float(expit(min(shape[0], 25.0))) if self.serial else 0.0
+
+    def range(self, shape: Array) -> float:
+        """The distance at which the process' correlation has fallen to 1 / e."""
+        return float(self.reach * np.exp(shape[1])) if self.reach else 1.0
+
+    def trend_terms(self, times: Array) -> Array:
+        """The functions (0 or 2, times) in which the log variance is linear."""
+        if self.clock is None:
+            return np.empty((0, len(times)))
+        ranks = np.interp(times, *self.clock)
+        return np.array([3**0.5 * ranks, 5**0.5 * (3 * ranks**2 - 1) / 2])
+
+    def trend(self, shape: Array, times: Array) -> Array:
+        """The factor on the variance at these times."""
+        return np.exp(shape[2 * self.serial :] @ self.trend_terms(times))
+
+    def process_covariance(self, shape: Array, first: Array, second: Array) -> Array:
+        """Of the process between two sets of times, for a variance and a subject's size of 1."""
+        sizes = np.sqrt(np.outer(self.trend(shape, first), self.trend(shape, second)))
+        gaps = np.abs(first[:, None] - second)
+        return self.share(shape) * sizes * np.exp(-gaps / self.range(shape))
+
+    def typical_noise(self, shape: Array) -> float:
+        """The noise's variance over the response's, averaged over rows, apart from the tail."""
+        times = np.zeros(1) if self.clock is None else np.interp(_RANKS, *self.clock[::-1])
+        return float((1 - self.share(shape)) * self.trend(shape, times).mean() * self.mean_size)
+
+    @property
+    def mean_size(self) -> float:
+        """The average over subjects of their factor on the variance."""
+        return float(np.exp(self.dispersion / 2))
+
+    @property
+    def tail_chances(self) -> Array:
+        """The chance of each of the first `TAIL_FACTORS`."""
+        if self.tail is None:
+            return np.ones(1)
+        chance, decay = self.tail
+        steps = decay ** np.arange(len(TAIL_FACTORS) - 1)
+        return np.append(1 - chance, chance * steps / steps.sum())
+
+
+def clock_of(times: Array) -> Array:
+    """Some of the times, with their mid-ranks from -1 to 1."""
+    ordered = np.sort(times)
+    points = np.unique(ordered[np.linspace(0, len(ordered) - 1, 21).round().astype(np.intp)])
+    ranks = (ordered.searchsorted(points) + ordered.searchsorted(points, "right")) / len(ordered)
+    return np.array([points, ranks - 1])

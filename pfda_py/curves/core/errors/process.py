@@ -1,0 +1,148 @@
+"""The covariance R = noise + share * K of rows in time order, with K exponential within subjects.
+
+Subtracting from each row its predecessor times their correlation leaves a tridiagonal covariance
+T = D R D'. So LAPACK does all subjects in one pass, linear in the rows, and tied times do no harm.
+Columns of data come first: arrays are (m, rows).
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from pfda_py.arrays import Array
+
+
+@dataclass(frozen=True)
+class Process:
+    """`lags` is each row's distance from the row before, in ranges; huge for a subject's first."""
+
+    lags: Array
+    share: float
+    noise: Array
+
+    @cached_property
+    def decay(self) -> Array:
+        """Each row's correlation with the row before, in K."""
+        return np.exp(-self.lags)
+
+    @cached_property
+    def _factor(self) -> tuple[Array, Array]:
+        """T = L diag(pivots) L'; `lower[j]` is L[j, j - 1]."""
+        carried = self.decay * _before(self.noise)
+        diagonal = self.noise + self.decay * carried - self.share * np.expm1(-2 * self.lags)
+        # The padding lets LAPACK take fewer than two rows.
+        pivots, lower, _ = lapack.dpttrf(np.r_[1.0, diagonal, 1.0], np.r_[-carried, 0.0])
+        return np.maximum(pivots[1:-1], self.noise), lower[:-1]
+
+    @property
+    def log_determinant(self) -> float:
+        return float(np.log(self._factor[0]).sum())
+
+    def whiten(self, columns: Array) -> Array:
+        """W times the columns, where W'W is the inverse of R."""
+        pivots, lower = self._factor
+        return _forward(-lower, columns - self.decay * _before(columns)) / np.sqrt(pivots)
+
+    def solve(self, columns: Array) -> Array:
+        return self._undifferenced(self._solve_differenced(columns))
+
+    def times(self, columns: Array) -> Array:
+        """R times the columns."""
+        return self.noise * columns + self.share * _correlate(self.decay, columns)
+
+    def range_times(self, columns: Array) -> Array:
+        """The derivative of R by the log range, times the columns."""
+        slopes = self.decay * self.lags
+        rising = _forward(self.decay, slopes * _before(_forward(self.decay, columns)))
+        falling = _backward(self.decay, _after(slopes * _backward(self.decay, columns)))
+        return self.share * (rising + falling)
+
+    @cached_property
+    def _inverse_band(self) -> tuple[Array, Array]:
+        """Entries [j, j] and [j - 1, j] of the inverse of T (Takahashi's recursion)."""
+        pivots, lower = self._factor
+        diagonal = _backward(lower**2, 1 / pivots[None])[0]
+        return diagonal, -lower * diagonal
+
+    @cached_property
+    def _tail(self) -> tuple[Array, Array]:
+        """What row j's column of D keeps after elimination, and the inverse of T beyond it."""
+        return _after(self.decay + self._factor[1]), _after(self._inverse_band[0])
+
+    @cached_property
+    def precision(self) -> Array:
+        """The diagonal of the inverse of R."""
+        rest, beyond = self._tail
+        return 1 / self._factor[0] + rest**2 * beyond
+
+    @property
+    def neighbour_precision(self) -> Array:
+        """Entries [j - 1, j] of the inverse of R."""
+        (rest, beyond), (pivots, lower) = self._tail, self._factor
+        return -_before(rest) * (1 / pivots + rest * beyond * _after(lower))
+
+    def slopes(self, columns: Array) -> tuple[Array, float, float]:
+        """Derivatives of -(log det R + the sum of e'R^-1 e over the columns e) / 2.
+
+        They are by the log of a factor on each row's variance, on the noise, and on the range.
+        """
+        inner = self._solve_differenced(columns)
+        solved, (diagonal, upper) = self._undifferenced(inner), self._inverse_band
+        by_row = (_dot(solved, columns) - 1) / 2
+        by_noise = self.noise @ (_dot(solved, solved) - self.precision) / 2
+        earlier = _before(self.noise)
+        by_decay = _dot(inner, _before(columns)) - (_dot(inner, _before(inner)) - upper) * earlier
+        by_decay += (_dot(inner, inner) - diagonal) * self.decay * (earlier - self.share)
+        return by_row, float(by_noise), float(by_decay @ (self.decay * self.lags))
+
+    def _solve_differenced(self, columns: Array) -> Array:
+        pivots, lower = self._factor
+        return _backward(-lower, self.whiten(columns) / np.sqrt(pivots))
+
+    def _undifferenced(self, columns: Array) -> Array:
+        return columns - _after(self.decay * columns)
+
+    def draw(self, rng: np.random.Generator) -> Array:
+        """The process at each row, without the noise."""
+        shocks = rng.standard_normal(len(self.lags)) * np.sqrt(-np.expm1(-2 * self.lags))
+        return np.sqrt(self.share) * _forward(self.decay, shocks[None])[0]
+
+
+def _dot(first: Array, second: Array) -> Array:
+    return np.einsum("mn,mn->n", first, second)
+
+
+def _before(values: Array) -> Array:
+    shifted = np.zeros(values.shape)
+    shifted[..., 1:] = values[..., :-1]
+    return shifted
+
+
+def _after(values: Array) -> Array:
+    shifted = np.zeros(values.shape)
+    shifted[..., :-1] = values[..., 1:]
+    return shifted
+
+
+def _correlate(decay: Array, columns: Array) -> Array:
+    return _forward(decay, columns) + _backward(decay, columns) - columns
+
+
+def _forward(rates: Array, columns: Array) -> Array:
+    """x[j] = columns[j] + rates[j] * x[j - 1]."""
+    return _recur(rates, columns, "N")
+
+
+def _backward(rates: Array, columns: Array) -> Array:
+    """x[j] = columns[j] + rates[j + 1] * x[j + 1]."""
+    return _recur(rates, columns, "T")
+
+
+def _recur(rates: Array, columns: Array, transpose: str) -> Array:
+    if not (columns.size and rates.any()):
+        return columns
+    band = np.zeros((len(rates), 2))
+    band[:-1, 1] = -rates[1:]
+    return lapack.dtbtrs(band.T, columns.T, uplo="L", trans=transpose, diag="U")[0].T

@@ -1,0 +1,174 @@
+"""A chunk's rows of one response under an error model: their cross-products and derivatives."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pfda_py.arrays import Array
+from pfda_py.curves.core.errors.model import ErrorModel
+from pfda_py.curves.core.errors.process import Process
+from pfda_py.curves.core.estep import Posterior
+from pfda_py.curves.core.products import LocalRows, Products
+
+_UNRELATED = 700.0
+
+
+def lags_of(subjects: Array, times: Array, reach: float) -> Array:
+    """Each row's distance from the row before, in units of `reach`."""
+    lags = np.minimum(np.diff(times, prepend=times[:1]) / reach, _UNRELATED)
+    # Products of tiny correlations would be denormal numbers, which are very slow.
+    return np.where((np.diff(subjects, prepend=-1) != 0) | (lags > 40), 2 * _UNRELATED, lags)
+
+
+@dataclass(frozen=True)
+class Weights:
+    """What the data say of the size of each subject's errors, and of each row's noise.
+
+    Attributes
+    ----------
+    rows : the precision of each row's noise, at most 1.
+    subjects, doubts : the posterior mode of each subject's log variance, and its variance.
+    credit : what integrating over these adds to the log likelihood at their values.
+    """
+
+    rows: Array
+    subjects: Array
+    doubts: Array
+    credit: float = 0.0
+
+    @classmethod
+    def even(cls, rows: LocalRows) -> "Weights":
+        return cls(np.ones(len(rows.response)), *np.zeros((2, rows.n_subjects)))
+
+
+@dataclass(frozen=True)
+class ErrorRows:
+    """Rows, in time order if they are serial, with their weights and a value of the shape."""
+
+    rows: LocalRows
+    times: Array
+    model: ErrorModel
+    weights: Weights
+    shape: Array
+
+    def at(self, shape: Array) -> "ErrorRows":
+        return self if np.array_equal(shape, self.shape) else replace(self, shape=shape)
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The factor on each row's standard deviation."""
+        return np.sqrt(self.squares_at(self.rows.subjects, self.times))
+
+    @property
+    def expected_sizes(self) -> Array:
+        """The posterior mean of each subject's factor on the variance."""
+        return np.exp(self.weights.subjects + self.weights.doubts / 2)
+
+    def squares_at(self, subjects: Array, times: Array) -> Array:
+        """The likeliest factor on the variance of these subjects at these times."""
+        return self.model.trend(self.shape, times) * np.exp(self.weights.subjects)[subjects]
+
+    @cached_property
+    def process(self) -> Process:
+        model, count = self.model, len(self.times)
+        share = model.share(self.shape)
+        lags = np.full(count, 2 * _UNRELATED)
+        if model.serial:
+            lags = lags_of(self.rows.subjects, self.times, model.range(self.shape))
+        return Process(lags, share, (1 - share) / self.weights.rows)
+
+    @cached_property
+    def products(self) -> Products:
+        if not self.model.serial:
+            return Products.of(self.rows, self.weights.rows / self.sizes**2)
+        return Products.of_columns(self.rows, self.process.whiten(self.rows.columns / self.sizes))
+
+    @property
+    def correction(self) -> float:
+        """What the log likelihood of `products` lacks."""
+        determinant = self.process.log_determinant + 2 * np.log(self.sizes).sum()
+        return float(self.weights.credit - determinant / 2)
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """The errors of some rows given the scores' posterior, in units of their size."""
+
+    source: ErrorRows
+    curves: Array
+    coefficients: Array
+    variance: float
+    scores: Posterior
+
+    @cached_property
+    def deviations(self) -> Array:
+        return self.source.sizes * np.sqrt(self.variance)
+
+    @cached_property
+    def _values(self) -> Array:
+        return self.source.rows.curves(self.curves) / self.deviations
+
+    @property
+    def loadings(self) -> Array:
+        return self._values[1:]
+
+    @cached_property
+    def mean(self) -> Array:
+        rows = self.source.rows
+        fitted = self._values[0] + (self.loadings * rows.by_row(self.scores.mean)).sum(axis=0)
+        return (rows.response - rows.covariates @ self.coefficients) / self.deviations - fitted
+
+    @cached_property
+    def columns(self) -> Array:
+        """The mean, then columns whose outer products sum to the errors' posterior covariance."""
+        root = np.linalg.cholesky(
+            self.scores.covariance.transpose(2, 0, 1) + 1e-14 * np.eye(len(self.loadings))
+        )
+        return np.vstack([self.mean, self._mixed(root.transpose(1, 2, 0))])
+
+    def _mixed(self, matrices: Array) -> Array:
+        """The loadings of each row times its subject's matrix (K, K, subjects)."""
+        rows = self.source.rows
+        terms = (rows.by_row(m) * values for m, values in zip(matrices, self.loadings, strict=True))
+        return sum(terms, np.zeros(self.loadings.shape))
+
+    def left_out(self) -> tuple[Array, Array]:
+        """Each row's residual from its subject's other rows, and the variance of that."""
+        process = self.source.process
+        solved = process.solve(self.columns)
+        precision = process.precision - (solved[1:] ** 2).sum(axis=0)
+        precision = np.maximum(precision, 1e-12 * process.precision)
+        return solved[0] / precision, 1 / precision
+
+    def by_subject(self, response: int) -> Array:
+        """Each subject's sum of squares, its expectation, and the information on its size."""
+        source, scores = self.source, self.scores
+        white = source.process.whiten(self.mean[None])
+        squares, counts = source.rows.by_subject(np.vstack([white**2, np.ones(white.shape)]))
+        shares = np.einsum("jkn,kln->jln", scores.precisions[response], scores.covariance)
+        left = np.maximum(counts - np.einsum("jjn->n", shares), 0.0)
+        information = (
+            np.maximum(2 * left - counts + np.einsum("jln,ljn->n", shares, shares), 0.0) / 2
+        )
+        return np.array([squares, left, information])
+
+    def gradient(self) -> Array:
+        """Of the log likelihood by the shape, from Fisher's identity."""
+        source = self.source
+        by_row, by_noise, by_range = source.process.slopes(self.columns)
+        by_share = (1 - source.process.share) * by_row.sum() - by_noise
+        serial = [by_share, by_range] if source.model.serial else []
+        return np.append(serial, source.model.trend_terms(source.times) @ by_row)
+
+    def changes(self) -> Array:
+        """dR V^-1 (residual, loadings) for the log variance and each number of the shape."""
+        source, process = self.source, self.source.process
+        columns = np.vstack([self.mean, self._mixed(self.scores.covariance)])
+        solved, changes = process.solve(columns), [columns]
+        if source.model.serial:
+            by_share = (1 - process.share) * columns - process.noise * solved
+            changes += [by_share, process.range_times(solved)]
+        for term in source.model.trend_terms(source.times):
+            changes.append((term * columns + process.times(term * solved)) / 2)
+        return np.array(changes)

@@ -1,0 +1,139 @@
+"""Moving the weights of subjects and rows to what their residuals say, one sweep at a time."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pfda_py.arrays import Array
+from pfda_py.curves.core.errors.model import TAIL_FACTORS, ErrorModel
+from pfda_py.curves.core.errors.rows import Residuals, Weights
+
+_DAMPING = 0.75
+_WILD_SQUARE = 16.0
+_MOST_DISPERSION = 9.0
+_MOST_TAIL = 0.1
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Sums from which the dispersion and the tail are estimated, and their worth judged."""
+
+    subjects: float = 0.0
+    sizes: float = 0.0
+    squares: float = 0.0
+    known: float = 0.0
+    size_gain: float = 0.0
+    left: float = 0.0
+    sharpness: float = 0.0
+    rows: float = 0.0
+    inflated: float = 0.0
+    steps: float = 0.0
+    tail_gain: float = 0.0
+    precision: float = 0.0
+    lost: float = 0.0
+    moved: float = 0.0
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(*np.add(list(vars(self).values()), list(vars(other).values())))
+
+    @property
+    def centre(self) -> float:
+        """The subjects' average log variance, which belongs in the response's variance."""
+        return self.sizes / max(self.subjects, 1.0)
+
+    @property
+    def efficiency(self) -> float:
+        """The share of a row's information that is left, as its weight is uncertain."""
+        return max(1 - self.lost / self.precision, 0.5) if self.precision else 1.0
+
+    def update(self, model: ErrorModel, spent: float) -> ErrorModel:
+        """The next estimates: MacKay's (1992) step for the dispersion, and EM's for the tail."""
+        if model.dispersion:
+            spread = (self.squares - self.sizes * self.centre) / max(self.known, 1e-9)
+            dispersion = float(np.clip(spread, 1e-3, _MOST_DISPERSION))
+            pooling = min(spent / self.left, 0.5), self.left / self.sharpness * np.exp(-self.centre)
+            model = replace(model, dispersion=dispersion, pooling=pooling)
+        if model.tail:
+            chance = min((self.inflated + 0.2) / self.rows, _MOST_TAIL)
+            decay = (self.steps + 0.1) / (self.steps + self.inflated + 1)
+            model = replace(model, tail=(float(chance), float(decay)))
+        return model
+
+
+def reweigh(residuals: Residuals, response: int) -> tuple[Weights, Tally]:
+    """One sweep for a chunk. A subject's weights depend on its own rows alone."""
+    source = residuals.source
+    weights, tally = replace(source.weights, credit=0.0), Tally()
+    calm = np.ones(source.rows.n_subjects, dtype=bool)
+    if source.model.tail:
+        weights, tally, calm = _rows(residuals, weights)
+    if source.model.dispersion:
+        weights, by_subject = _subjects(residuals, response, weights, calm)
+        tally += by_subject
+    return weights, tally
+
+
+def _rows(residuals: Residuals, weights: Weights) -> tuple[Weights, Tally, Array]:
+    """Give each row the weight at which it pulls on its curve as the mixture of normals does."""
+    source, process = residuals.source, residuals.source.process
+    errors, variances = residuals.left_out()
+    noise, cavity = 1 - process.share, np.maximum(variances - process.noise, 0.0)
+    precisions = 1 / (cavity + noise * TAIL_FACTORS[:, None])
+    heights = (np.log(precisions) - errors**2 * precisions) / 2
+    top = heights.max(axis=0, initial=-np.inf)
+    chances = source.model.tail_chances[:, None] * np.exp(np.maximum(heights - top, -100))
+    totals = chances.sum(axis=0)
+    chances, mixture = chances / totals, top + np.log(totals)
+    precision = (chances * precisions).sum(axis=0)
+    steps = np.log(
+        np.minimum(noise / np.maximum(1 / precision - cavity, noise), 1.0) / weights.rows
+    )
+    # A wild row makes its neighbours look wild, so they wait until it has been dealt with.
+    squares, worst = errors**2 / variances, np.zeros(source.rows.n_subjects)
+    np.maximum.at(worst, source.rows.subjects, squares)
+    bar = np.where(worst > _WILD_SQUARE, 0.7 * worst, 0.0)[source.rows.subjects]
+    steps = np.where((steps < 0) & (squares < bar), 0.0, steps)
+    steps *= np.where(np.abs(steps) > 3, 1.0, _DAMPING)
+    weighted = (np.log(precision) - errors**2 * precision) / 2
+    gains = np.minimum(mixture - heights[0], 1e3)
+    tally = Tally(
+        rows=len(errors),
+        inflated=chances[1:].sum(),
+        steps=np.arange(len(chances) - 1) @ chances[1:].sum(axis=1),
+        tail_gain=gains.sum(),
+        precision=precision @ variances,
+        lost=(errors**2 * variances) @ (chances * (precisions - precision) ** 2).sum(axis=0),
+        moved=float(steps @ steps),
+    )
+    moved = replace(weights, rows=weights.rows * np.exp(steps), credit=(mixture - weighted).sum())
+    return moved, tally, worst <= _WILD_SQUARE
+
+
+def _subjects(
+    residuals: Residuals, response: int, weights: Weights, calm: Array
+) -> tuple[Weights, Tally]:
+    """A step to the mode of each log variance; the likelihood is by Laplace's approximation."""
+    dispersion = residuals.source.model.dispersion
+    squares, left, information = residuals.by_subject(response)
+    share, level = residuals.source.model.pooling
+    squares = (1 - share) * squares + share * left * level * np.exp(-weights.subjects)
+    steps = np.log((squares + 1) / (left + 1)) / (1 + 2 / dispersion / (left + 1))
+    for _ in range(5):
+        pull = squares * np.exp(-steps) / 2
+        slope = pull - left / 2 - (weights.subjects + steps) / dispersion
+        steps += np.clip(slope / (pull + 1 / dispersion), -1.5, 1.5)
+    # A wild row is first given the chance to explain itself.
+    steps *= np.where(calm, 1.0, 0.3)
+    sizes, doubts = weights.subjects + steps, 1 / (information + 1 / dispersion)
+    credit = (np.log(doubts / dispersion) - sizes**2 / dispersion).sum() / 2
+    tally = Tally(
+        subjects=int(np.count_nonzero(left)),
+        left=left.sum() + 1e-9,
+        sharpness=left @ np.exp(-sizes) + 1e-9,
+        sizes=sizes.sum(),
+        squares=sizes @ sizes,
+        known=(1 - doubts / dispersion).sum(),
+        size_gain=(np.log(doubts / dispersion) + sizes**2 / doubts).sum() / 2,
+        moved=left @ steps**2,
+    )
+    return Weights(weights.rows, sizes, doubts, weights.credit + credit), tally

@@ -1,0 +1,60 @@
+"""The principal components of all smooth variation: the loadings' and a serial process'."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from pfda_py.arrays import Array
+from pfda_py.curves.core.components import principal, sizes
+from pfda_py.curves.core.errors.forecast import Projection
+from pfda_py.curves.core.parameters import Parameters
+from pfda_py.curves.core.structure import Structure
+
+_LEAST_SHARE = 0.005
+# The spectrum of a short-ranged process is flat, so that its components cannot be told apart.
+_LEAST_GAP = 1.8
+_STEP = 1e-5
+
+
+def process_covariance(structure: Structure, parameters: Parameters) -> Array:
+    """The covariance, over all subjects, of the serial process' coefficients in the basis."""
+    model, projection = structure.errors[0], Projection.of(structure.blocks[0])
+    return (
+        projection.covariance(model, parameters.shape) * parameters.variances[0] * model.mean_size
+    )
+
+
+def whole_spectrum(structure: Structure, parameters: Parameters) -> Parameters:
+    """Principal parameters with a component for each basis function, the process included."""
+    if not structure.serial:
+        return parameters
+    total = parameters.loadings @ parameters.loadings.T + process_covariance(structure, parameters)
+    values, vectors = np.linalg.eigh(total)
+    loadings = vectors * np.sqrt(np.maximum(values, 1e-12 * values.max()))
+    whole = replace(parameters, loadings=loadings, correlation=np.eye(len(total)), k=(len(total),))
+    return principal(structure, whole)
+
+
+def distinct_components(structure: Structure, parameters: Parameters, most: int) -> int:
+    """The loadings' number, and as many more as stand out in the whole spectrum."""
+    variances = np.append(sizes(whole_spectrum(structure, parameters)) ** 2, 0.0)
+    k = parameters.k[0]
+    while k < most and variances[k] > max(
+        _LEAST_SHARE * variances.sum(), _LEAST_GAP * variances[k + 1]
+    ):
+        k += 1
+    return k
+
+
+def spectrum_changes(structure: Structure, parameters: Parameters, changes: Array) -> Array:
+    """Changes (p, p, m) of the whole spectrum, for those of (loadings, variance, shape)."""
+    factor, whole = parameters.loadings, whole_spectrum(structure, parameters)
+    half = np.einsum("ak,bkm->abm", factor, changes[: factor.size].reshape(*factor.shape, -1))
+    process, slopes = process_covariance(structure, parameters), []
+    for step in _STEP * np.eye(structure.n_shape):
+        moved = replace(parameters, shape=parameters.shape + step)
+        slopes.append((process_covariance(structure, moved) - process) / _STEP)
+    total = (
+        half + half.transpose(1, 0, 2) + np.stack([process, *slopes], 2) @ changes[factor.size :]
+    )
+    return np.einsum("abm,bk->akm", total, whole.loadings / sizes(whole) ** 2 / 2)

@@ -1,0 +1,145 @@
+"""Some subjects, scored: their coefficients, and their curves with any serial process."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pfda_py.arrays import Array
+from pfda_py.curves.core.components import sizes
+from pfda_py.curves.core.errors.forecast import Projection, at_times
+from pfda_py.curves.core.errors.rows import ErrorRows
+from pfda_py.curves.core.estep import Posterior
+from pfda_py.curves.results.population import Population
+from pfda_py.curves.results.query import Query
+from pfda_py.results.bands import normal_critical, tube_critical
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Consecutive subjects. `covariances` are those of `coefficients`, if they were asked for."""
+
+    population: Population
+    subjects: slice
+    scores: Posterior
+    covariances: Array | None
+    errors: dict[int, ErrorRows]
+
+    @cached_property
+    def coefficients(self) -> Array:
+        """(subjects, n_fixed), of the mean and the loadings' part of each subject's curve."""
+        parameters = self.population.parameters
+        coefficients = np.tile(parameters.fixed, (self.scores.mean.shape[1], 1))
+        coefficients[:, : len(parameters.factor)] += (parameters.factor @ self.scores.mean).T
+        return coefficients
+
+    def moments(self, subjects: Array, times: Array, design: Array) -> Array:
+        """For rows with a `design` (rows, responses, n_fixed), on the standardised scale:
+
+        the mean, and its variance from the scores alone if a response is binary. With
+        `covariances`, also its variance from all but the process, the variances of the process and
+        of the noise at the subject's likeliest size, and the variance of the log of that size.
+        """
+        structure, parameters = self.population.model.structure, self.population.parameters
+        moments = np.zeros((6, *design.shape[:2]))
+        mean, of_scores, variance, process, noise, doubts = moments
+        if structure.serial:
+            kriged = at_times(self.errors[0], subjects, times)
+            design = design - kriged.design[:, None]
+            mean[:, 0], process[:, 0] = kriged.offset, kriged.remainder * parameters.variances[0]
+        mean += np.einsum("nra,na->nr", design, self.coefficients[subjects])
+        if any(structure.binary):
+            loadings = design[:, :, : structure.n_curve] @ parameters.factor
+            spread = self.scores.covariance.transpose(2, 0, 1)[subjects]
+            of_scores += np.maximum((loadings @ spread * loadings).sum(axis=2), 0.0)
+        if self.covariances is None:
+            return moments[:2]
+        variance += np.maximum((design @ self.covariances[subjects] * design).sum(axis=2), 0.0)
+        noise += parameters.variances
+        for r, rows in self.errors.items():
+            noise[:, r] *= (1 - rows.process.share) * rows.squares_at(subjects, times)
+            doubts[:, r] = rows.weights.doubts[subjects]
+        return moments
+
+    def component_scores(self) -> tuple[Array, Array]:
+        """Means and variances (subjects, K) of the reported scores, given the parameters."""
+        population, parameters = self.population, self.population.parameters
+        if not population.model.structure.serial:
+            root = population.deviations[:, None] * parameters.root
+            spread = np.tensordot(root, self.scores.covariance, 1)
+            return (root @ self.scores.mean).T, np.einsum("jkn,jk->nj", spread, root)
+        factor = np.pad(
+            parameters.factor, ((0, len(parameters.fixed) - len(parameters.factor)), (0, 0))
+        )
+        coefficients, covariances = self._smoothed(
+            Projection.of(population.model.structure.blocks[0]),
+            factor @ self.scores.covariance.transpose(2, 0, 1) @ factor.T,
+        )
+        units = np.zeros((len(factor), len(population.labels)))
+        units[: len(parameters.factor)] = (
+            population.shown.loadings * population.deviations / sizes(population.shown) ** 2
+        )
+        return (coefficients - parameters.fixed) @ units, (covariances @ units * units).sum(axis=1)
+
+    def bands(self, query: Query, covariates: Array) -> Array:
+        """Band columns (subjects, points, 4). A process has no slope; its projection's is taken."""
+        assert self.covariances is not None
+        if not self.population.model.structure.serial:
+            return query.level_bands(covariates, self.coefficients, self.covariances)
+        if query.deriv:
+            block = self.population.model.structure.blocks[0]
+            projection = Projection.smoothing(block, self.errors[0].model.visits)
+            return query.level_bands(covariates, *self._smoothed(projection, self.covariances))
+        estimate, se, _ = self._curves(query.points, covariates)
+        critical = np.asarray(normal_critical(query.alpha))
+        if query.simultaneous:
+            critical = tube_critical(query.alpha, self._path_lengths(query.grid(), covariates))[
+                :, None
+            ]
+        return np.stack([estimate, se, estimate - critical * se, estimate + critical * se], axis=-1)
+
+    def _curves(self, points: Array, covariates: Array) -> tuple[Array, Array, Array]:
+        """Values and standard errors (subjects, points), and what takes coefficients to them."""
+        population, rows, n = self.population, self.errors[0], len(self.coefficients)
+        scale = population.model.response_scaling.scales[0]
+        kriged = at_times(rows, np.repeat(np.arange(n), len(points)), np.tile(points, n))
+        design, offset = population.design(0, points, 0, covariates)
+        design = design - scale * kriged.design.reshape(design.shape)
+        values = (design @ self.coefficients[:, :, None])[:, :, 0] + offset
+        units = scale**2 * population.parameters.variances[0] * np.exp(rows.weights.doubts / 2)
+        variances = np.maximum((design @ self.covariances * design).sum(axis=2), 0.0)
+        variances += kriged.remainder.reshape(values.shape) * units[:, None]
+        return values + scale * kriged.offset.reshape(values.shape), np.sqrt(variances), design
+
+    def _path_lengths(self, grid: Array, covariates: Array) -> Array:
+        """For the tube formula, from the variance of the change between points of the grid."""
+        rows, population = self.errors[0], self.population
+        _, se, design = self._curves(grid, covariates)
+        steps, model = np.diff(design, axis=1), rows.model
+        rate = (
+            2
+            * rows.process.share
+            * np.diff(grid)
+            / model.range(rows.shape)
+            * model.trend(rows.shape, grid[1:])
+        )
+        units = (
+            population.parameters.variances[0] * population.model.response_scaling.scales[0] ** 2
+        )
+        changes = (steps @ self.covariances * steps).sum(axis=2) + units * np.outer(
+            rows.expected_sizes, rate
+        )
+        products = np.maximum(se[:, 1:] * se[:, :-1], 1e-300)
+        return np.arccos(np.clip(1 - changes / products / 2, 0.0, 1.0)).sum(axis=1)
+
+    def _smoothed(self, projection: Projection, covariances: Array) -> tuple[Array, Array]:
+        """The coefficients and their covariances, with the process projected on the basis."""
+        structure = self.population.model.structure
+        kriged, p = projection.kriged(self.errors[0]), structure.n_curve
+        kept = np.tile(np.eye(structure.n_fixed), (len(covariances), 1, 1))
+        kept[:, :p] -= kriged.design
+        coefficients = (kept @ self.coefficients[:, :, None])[:, :, 0]
+        covariances = kept @ covariances @ kept.transpose(0, 2, 1)
+        coefficients[:, :p] += kriged.offset
+        covariances[:, :p, :p] += kriged.remainder * self.population.parameters.variances[0]
+        return coefficients, covariances

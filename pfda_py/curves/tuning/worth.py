@@ -1,0 +1,78 @@
+"""Which parts of a fitted error model have earned their place."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from pfda_py.curves.core.errors.model import PARTS
+from pfda_py.curves.core.errors.weighing import Tally
+from pfda_py.curves.core.fitting.fit import Fit, Settings
+from pfda_py.curves.core.fitting.marginal import fit_marginal
+from pfda_py.curves.core.fitting.prior import Prior, inverse
+from pfda_py.curves.core.parameters import Layout, Parameters
+from pfda_py.curves.core.sample import Sample
+
+# What a part must add to the log likelihood.
+_WORTH = {"serial": 1.5, "varying": 4.0, "robust": 4.0}
+_LEAPING_SHARE, _CLEARLY_BETTER = 0.8, 0.9
+
+
+def worthy_parts(
+    sample: Sample, fit: Fit, tallies: Sequence[Tally], settings: Settings
+) -> tuple[str, ...]:
+    """Of a fit that has every part that its structure allows."""
+    gains = _gains(sample, fit, tallies, settings)
+    return tuple(part for part in PARTS if gains.get(part, 0.0) > _WORTH[part])
+
+
+def _gains(
+    sample: Sample, fit: Fit, tallies: Sequence[Tally], settings: Settings
+) -> dict[str, float]:
+    """What each part adds to the log likelihood."""
+    parameters, structure = fit.parameters, sample.structure
+    prior = Prior(Layout(structure, parameters.k), fit.penalties)
+    fisher = prior.fisher(
+        parameters, (fit.information or sample.rough_information(parameters)).matrix
+    )
+    count = structure.n_shape - 2 * structure.serial
+    trend, spread = (
+        parameters.shape[-count:],
+        inverse(fisher + prior.hessian(parameters))[-count:, -count:],
+    )
+    sizes = sum(tally.size_gain for tally in tallies)
+    gains: dict[str, Any] = {
+        "varying": (trend @ np.linalg.solve(spread, trend) - count + 2) / 2 + sizes,
+        "robust": sum(tally.tail_gain for tally in tallies),
+    }
+    leaps = structure.serial and structure.errors[0].share(parameters.shape) > _LEAPING_SHARE
+    if leaps and not _weights_help(sample, parameters):
+        gains["robust"] = 0.0
+    if structure.serial:
+        gains["serial"] = _serial_gain(sample, fit, settings)
+    return gains
+
+
+def _weights_help(sample: Sample, parameters: Parameters) -> bool:
+    """Whether rows are better predicted from the others when the wild ones are down-weighted.
+
+    They are not where a subject's curve really leaps, which also looks like a heavy tail.
+    """
+    totals = np.zeros(2)
+    for part in sample.parts:
+        rows = part.errors[0]
+        even = replace(rows, weights=replace(rows.weights, rows=np.ones(len(rows.times))))
+        for j, part.errors[0] in enumerate([even, rows]):
+            residuals = part.residuals(parameters, part.condition(parameters, 0.0)[1])[0]
+            totals[j] += np.square(residuals.left_out()[0] * residuals.deviations).sum()
+    return bool(totals[1] < totals[0] * _CLEARLY_BETTER)
+
+
+def _serial_gain(sample: Sample, fit: Fit, settings: Settings) -> float:
+    models, parameters = sample.structure.errors, fit.parameters
+    sample.remodel([replace(models[0], reach=None)], [0.0])
+    start = replace(parameters, shape=parameters.shape[2:])
+    without = fit_marginal(sample, start, fit.penalties, settings)
+    sample.remodel(models, [0.0])
+    return fit.llf - without.llf
