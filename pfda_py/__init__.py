@@ -9,6 +9,7 @@ from pfda_py.control import Control, pfda_control
 from pfda_py.errors import DataError, FormulaError, PfdaError, PfdaWarning
 
 if TYPE_CHECKING:
+    from pfda_py.curves.results.groups.anova import anova
     from pfda_py.curves.results.result import CurveResults
     from pfda_py.reshape import to_long
     from pfda_py.scalar.fcca.gateway import fcca
@@ -31,6 +32,7 @@ __all__ = [
     "PfdaError",
     "PfdaWarning",
     "SelectionResults",
+    "anova",
     "basis",
     "datasets",
     "fcca",
@@ -47,6 +49,7 @@ _LATE = {
     "GferaResults": "scalar.gfera.result",
     "GroupLassoResults": "scalar.selection.group_lasso.result",
     "SelectionResults": "scalar.selection.result",
+    "anova": "curves.results.groups.anova",
     "fcca": "scalar.fcca.gateway",
     "load": "storage.archive",
     "to_long": "reshape",

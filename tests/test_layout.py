@@ -26,7 +26,7 @@ STAGES = [
     "storage",
     "results",
     "curves.core",
-    "curves.core.fitting",
+    "curves.core.fitting curves.core.inference",
     "curves.tuning",
     "curves",
     "curves.results",

@@ -111,6 +111,15 @@ def warn_of_unused(arguments: Arguments, design: Design) -> None:
             warn(f"{name} is not used: it applies to {scope}.")
 
 
+def check_smooths(arguments: Arguments, design: Design) -> None:
+    """Refuse smooth terms to the estimators that cannot tune them."""
+    drawn = any(design.encoding.levels) and arguments.control.changed(*STOCHASTIC)
+    for term in design.encoding.covariates.smooths:
+        if drawn or method_of(arguments) == "classic":
+            cure = "leave out the binary controls" if drawn else "add method='marginal'"
+            raise PfdaError(f"{term} is tuned by the default estimator alone: {cure}.")
+
+
 def method_of(arguments: Arguments) -> str:
     """The estimator that the call names or implies."""
     if arguments.method is not None:

@@ -1,5 +1,7 @@
 """What a binary response adds to a driver: another way to fit, and a check for separation."""
 
+from itertools import compress
+
 import numpy as np
 
 from pfda_py.arrays import Array
@@ -26,12 +28,12 @@ def refine(sample: Sample, request: Request, fit: Fit) -> Fit:
 def separation(design: Design) -> list[str]:
     """Warn of each covariate that separates a binary response, and return the remarks."""
     encoding, rows, notes = design.encoding, design.rows, []
+    plain = encoding.covariates.unpenalised
+    columns, terms = rows.covariates[:, plain], tuple(compress(encoding.covariate_terms, plain))
     for name, levels, y in zip(
         encoding.response_names, encoding.levels, rows.responses.T, strict=True
     ):
-        for term in (
-            separating_terms(rows.covariates, encoding.covariate_terms, y) if levels else ()
-        ):
+        for term in separating_terms(columns, terms, y) if levels else ():
             notes.append(warn_of_separation(f"The covariate {term!r}", name))
     return notes
 

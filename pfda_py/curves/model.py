@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
@@ -9,11 +10,15 @@ from pfda_py.arrays import Array
 from pfda_py.basis import Basis
 from pfda_py.control import Control
 from pfda_py.curves.core.fitting.fit import Fit, Settings
+from pfda_py.curves.core.inference.clusters import Clustered
+from pfda_py.curves.core.inference.correction import Correction
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.structure import Structure
 from pfda_py.curves.tuning.search import Trial
 from pfda_py.design import Encoding, Rows
+from pfda_py.design.covariates.matrix import Covariates
 from pfda_py.design.covariates.rank import unit_triangle
+from pfda_py.design.curves.settings import Averages
 from pfda_py.design.curves.shapes import Shapes
 from pfda_py.errors import PfdaError, check_choice
 
@@ -57,6 +62,20 @@ class Whitening:
         triangle *= np.sign(triangle.diagonal())[:, None]
         return cls(columns.mean(axis=0), np.linalg.inv(triangle) / columns.std(axis=0)[:, None])
 
+    @classmethod
+    def with_smooths(cls, columns: Array, covariates: Covariates) -> "Whitening":
+        """Bends of smooth terms are only scaled, so that their roughness is a sum of squares."""
+        if (plain := covariates.unpenalised).all():
+            return cls.of(columns)
+        matrix = np.zeros((len(plain), len(plain)))
+        matrix[np.ix_(plain, plain)] = cls.of(columns[:, plain]).matrix
+        for own, roughness in covariates.smooths.values():
+            root = np.linalg.inv(np.linalg.cholesky(roughness)).T
+            matrix[np.ix_(own, own)] = root / np.sqrt(
+                (columns[:, own] @ root).var(axis=0).sum() or 1.0
+            )
+        return cls(columns.mean(axis=0), matrix)
+
     def __call__(self, columns: Array) -> Array:
         return (columns - self.centres) @ self.matrix
 
@@ -77,6 +96,7 @@ class CurveModel:
     covariate_scaling: Whitening
     mean_multipliers: Array
     shown: int | None = None
+    averages: Averages | None = None
 
     @property
     def formula(self) -> str:
@@ -91,10 +111,17 @@ class CurveModel:
     @property
     def exog_names(self) -> list[str]:
         """The names of the coefficients, each after its response's if there are several."""
-        responses, names = self.encoding.response_names, self.encoding.covariate_names
+        responses = self.encoding.response_names
+        names = list(compress(self.encoding.covariate_names, self.listed))
         if len(responses) == 1:
             return list(names)
         return [f"{response}:{name}" for response in responses for name in names]
+
+    @property
+    def listed(self) -> Array:
+        """The mask of the covariate columns in `params`: those of no smooth term."""
+        smooths = self.encoding.covariates.smooths
+        return np.array([term not in smooths for term in self.encoding.covariate_terms], dtype=bool)
 
     @property
     def block_names(self) -> tuple[str, ...]:
@@ -165,6 +192,7 @@ class Estimate:
     inflation : the small-sample factor on the variance of a new observation.
     counts : the number of observed values of each response.
     notes : remarks for the summary.
+    inference : the covariance of the fixed effects that tests and bands use, with its precision.
     """
 
     method: str
@@ -178,6 +206,7 @@ class Estimate:
     dropped_rows: int
     lost_subjects: int
     notes: tuple[str, ...]
+    inference: Correction | Clustered | None = None
 
 
 def settings_of(control: Control) -> Settings:

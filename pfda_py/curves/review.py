@@ -14,10 +14,12 @@ def check_covariates(model: CurveModel, sample: Sample) -> None:
     """Refuse a covariate that the mean curves and the covariates before it already hold."""
     encoding, q = model.encoding, model.structure.n_covariates
     for r, response in enumerate(encoding.response_names if q else ()):
-        gram = sample.total_gram(r)
+        gram, plain = sample.total_gram(r), encoding.covariates.unpenalised
         held = gram[-q:, :-q] @ np.linalg.pinv(gram[:-q, :-q], 1e-13, True) @ gram[:-q, -q:]
         left = gram[-q:, -q:] - held
         for j, term in enumerate(encoding.covariate_terms):
+            if not plain[j]:
+                continue
             if left[j, j] <= 1e-9 * max(gram[j - q, j - q], 1.0):
                 domains = " and ".join(map(repr, encoding.domain_names))
                 raise DataError(

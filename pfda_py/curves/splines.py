@@ -17,7 +17,8 @@ def scouts_of(design: Design) -> list[Scout]:
     rows = design.rows
     tame = without_wild(rows.responses)
     responses = Scaling.of(tame)(tame)
-    columns = responses, rows.domains, design.centred_covariates
+    covariates = design.centred_covariates[:, design.encoding.covariates.unpenalised]
+    columns = responses, rows.domains, covariates
     observations = Observations.group(*columns, rows.subjects, len(rows.ids))
     return [Scout.of(observations, d) for d in range(rows.domains.shape[1])]
 

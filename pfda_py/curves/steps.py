@@ -7,13 +7,20 @@ import numpy as np
 
 from pfda_py.call import Arguments
 from pfda_py.curves import binary
-from pfda_py.curves.arguments import make_request, may_be_robust, method_of, warn_of_unused
+from pfda_py.curves.arguments import (
+    check_smooths,
+    make_request,
+    may_be_robust,
+    method_of,
+    warn_of_unused,
+)
 from pfda_py.curves.bases import by_name, make_basis
 from pfda_py.curves.basis_search import Choice, candidates, explore
 from pfda_py.curves.core.components import principal
 from pfda_py.curves.core.errors.weighing import Tally
 from pfda_py.curves.core.fitting.fit import Settings
 from pfda_py.curves.core.fitting.uncertainty import parameter_covariance, variance_inflation
+from pfda_py.curves.core.inference.correction import correct
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.spectrum import distinct_components
 from pfda_py.curves.core.structure import Structure
@@ -25,6 +32,7 @@ from pfda_py.curves.tuning.errors import select_errors
 from pfda_py.curves.tuning.request import MOST_COMPONENTS, SEARCH_TOLERANCE, Request
 from pfda_py.curves.tuning.search import Selection, most_components
 from pfda_py.design import Design
+from pfda_py.design.curves.settings import Averages
 from pfda_py.errors import PfdaError
 from pfda_py.running import Progress
 
@@ -62,6 +70,7 @@ def fit_curves(design: Design, arguments: Arguments) -> tuple[CurveModel, Estima
             "driver='single.binary'. For counts, try np.sqrt(y)."
         )
     warn_of_unused(arguments, design)
+    check_smooths(arguments, design)
     names = design.encoding.domain_names
     knots, kinds = (
         by_name("knots", arguments.knots, names),
@@ -79,6 +88,7 @@ def fit_curves(design: Design, arguments: Arguments) -> tuple[CurveModel, Estima
             tuned = _tune_basis(design, arguments, settings, choices)
         model, estimate = tuned.model, _estimate(design, tuned)
     remarks = chain(*map(describe, design.encoding.axes, scouts, model.bases))
+    model = replace(model, averages=Averages.of(design))
     return model, replace(estimate, notes=(*remarks, *estimate.notes))
 
 
@@ -89,14 +99,16 @@ def specify(design: Design, arguments: Arguments, choice: Choice) -> CurveModel:
     classic = method_of(arguments) == "classic"
     bases = [make_basis(*each, choice.size, choice.nu, classic=classic) for each in by_domain]
     latent = tuple(levels is not None for levels in encoding.levels)
-    structure = Structure(_BLOCKS[design.driver](design, bases), latent, rows.covariates.shape[1])
+    smooths = tuple(columns for columns, _ in encoding.covariates.smooths.values())
+    blocks = _BLOCKS[design.driver](design, bases)
+    structure = Structure(blocks, latent, rows.covariates.shape[1], smooths=smooths)
     scaling = Scaling.of(
         without_wild(rows.responses) if may_be_robust(arguments) else rows.responses, latent
     )
     if design.driver == "multivariate":
         structure = replace(structure, common_variance=control.error_variance == "common")
         scaling = multivariate.weigh(scaling, control)
-    scalings = scaling, Whitening.of(design.centred_covariates)
+    scalings = scaling, Whitening.with_smooths(design.centred_covariates, encoding.covariates)
     return CurveModel(
         design.driver, encoding, tuple(bases), structure, *scalings, design.mean_multipliers
     )
@@ -167,12 +179,15 @@ def _estimate(design: Design, tuned: Tuned) -> Estimate:
     fit = replace(fit, parameters=parameters, information=None)
     classic = request.method == "classic"
     inflation = variance_inflation(sample, parameters, fit.edf)
+    correction = correct(sample, fit)
     sample.discount([tally.efficiency for tally in tuned.tallies])
+    covariance = parameter_covariance(sample, parameters, fit.penalties, classic)
     return Estimate(
         method=request.method,
         control=request.control,
         fit=fit,
-        covariance=parameter_covariance(sample, parameters, fit.penalties, classic),
+        covariance=covariance,
+        inference=correction.applied_to(covariance),
         inflation=inflation,
         trials=tuned.selection.trials,
         counts=np.count_nonzero(~np.isnan(design.rows.responses), axis=0),

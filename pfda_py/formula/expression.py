@@ -102,14 +102,19 @@ class Expression:
 
 @dataclass(frozen=True)
 class Term:
-    """A covariate term: one variable, or the interaction of several."""
+    """A covariate term: one variable, or the interaction of several.
+
+    The parts of an ``s()`` term carry its `label`. If `smooth`, the last factor is its spline.
+    """
 
     factors: tuple[Expression, ...]
+    label: str = ""
+    smooth: bool = False
 
     @property
     def name(self) -> str:
         """The term as a user would read it, such as ``age:sex``."""
-        return ":".join(factor.name for factor in self.factors)
+        return self.label or ":".join(factor.name for factor in self.factors)
 
 
 def check_name(name: str) -> None:

@@ -10,6 +10,8 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS, stateful_transform
 
 from pfda_py.arrays import Array
+from pfda_py.basis import BSplineBasis
+from pfda_py.checks import whole_number
 from pfda_py.errors import warn
 
 MAX_BASIS_COLUMNS = 200
@@ -102,6 +104,19 @@ def _bounded(name: str) -> Function:
     return cast(Function, stateful_transform(call))
 
 
+def _natural(values: Any, df: Any = None, knots: Any = None, _state: Any = None) -> Any:
+    """R's ``ns()``: natural cubic splines without the constant, on quantile knots."""
+    values = np.asarray(values, dtype=float)
+    if "knots" not in _state:
+        count = whole_number("df", 1 if df is None else df, 1, MAX_BASIS_COLUMNS - 1)
+        inner = np.quantile(values, np.arange(1, count) / count) if knots is None else knots
+        _state["knots"] = np.r_[values.min(), np.sort(np.ravel(inner)), values.max()].tolist()
+    basis = BSplineBasis(_state["knots"])
+    bends = basis(basis.domain, 2)[:, 1:]
+    natural = basis(values)[:, 1:] @ np.linalg.qr(bends.T, mode="complete")[0][:, 2:]
+    return pd.DataFrame(natural, columns=range(1, natural.shape[1] + 1))
+
+
 def _where(condition: Any, yes: Any, no: Any) -> Array:
     if not pd.api.types.is_numeric_dtype(np.asarray(condition)):
         raise TypeError("the condition must be true or false")
@@ -147,6 +162,7 @@ FUNCTIONS: dict[str, Function] = {
     **{name: TRANSFORMS[name] for name in ("center", "scale", "standardize")},
     **{name: _bounded(name) for name in ("bs", "cr", "cs", "cc", "poly")},
     **{"pmin": _NUMPY["minimum"], "pmax": _NUMPY["maximum"], "ceiling": _NUMPY["ceil"]},
+    "ns": stateful_transform(_natural),
     "sd": _remembered(partial(np.std, ddof=1)),
     "as.numeric": lambda values: values * 1.0,
     **LABEL_FUNCTIONS,

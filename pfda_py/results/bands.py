@@ -35,11 +35,16 @@ def simultaneous_critical(alpha: float, design: Array, covariance: Array) -> Arr
     of leaving is length / pi * exp(-c^2 / 2) + 2 Phi(-c), where the length is that of the path
     which the standardised curve traces on the unit sphere.
     """
+    return tube_critical(alpha, path_length(design, covariance))
+
+
+def path_length(design: Array, covariance: Array) -> Array:
+    """That length."""
     pushed = design @ covariance
     variances = np.maximum((pushed * design).sum(axis=-1), 1e-300)
     neighbours = (pushed[..., 1:, :] * design[..., :-1, :]).sum(axis=-1)
     correlation = neighbours / np.sqrt(variances[..., 1:]) / np.sqrt(variances[..., :-1])
-    return tube_critical(alpha, np.arccos(np.minimum(np.abs(correlation), 1.0)).sum(axis=-1))
+    return np.arccos(np.minimum(np.abs(correlation), 1.0)).sum(axis=-1)
 
 
 def tube_critical(alpha: float, length: Array) -> Array:

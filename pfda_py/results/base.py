@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 
 class Results(Saveable):
-    """Coefficients, tests and fit statistics. Inference uses the normal distribution."""
+    """Coefficients, tests and fit statistics."""
 
     model: Any
     use_t = False
@@ -102,7 +102,9 @@ class Results(Saveable):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence intervals of `params`, in columns 0 and 1."""
-        margin = normal_critical(alpha) * self.bse
+        return self._intervals(normal_critical(alpha) * self.bse)
+
+    def _intervals(self, margin: "pd.Series[float]") -> pd.DataFrame:
         bounds = pd.DataFrame({0: self.params - margin, 1: self.params + margin})
         # statsmodels' summary_col fails on an empty table of floats.
         return bounds if len(bounds) else bounds.astype(object)
@@ -114,6 +116,10 @@ class Results(Saveable):
     def wald_test(self, r_matrix: Any, **options: Any) -> "ContrastResults":
         """Test linear hypotheses jointly, as statsmodels does."""
         return self._test("wald_test", r_matrix, {"scalar": True} | options)
+
+    def f_test(self, r_matrix: Any, **options: Any) -> "ContrastResults":
+        """`wald_test` by F."""
+        return self.wald_test(r_matrix, **options | {"use_f": True})
 
     def _test(self, name: str, r_matrix: Any, options: dict[str, Any]) -> Any:
         if not len(self.params):

@@ -73,10 +73,10 @@ def draw_zero(ax: Axes) -> None:
     ax.axhline(0, color="0.5", linewidth=0.7, zorder=0)
 
 
-def draw_points(ax: Axes, x: Any, y: Any, color: Any = "0.55") -> None:
+def draw_points(ax: Axes, x: Any, y: Any, color: Any = "0.55", most_opaque: float = 0.8) -> None:
     """Scatter points, fainter the more there are; beyond 20,000 an even selection of them."""
     keep = np.unique(np.linspace(0, len(y) - 1, min(len(y), 20_000)).astype(int))
-    opacity = float(np.clip(12 / np.sqrt(len(keep) + 1), 0.1, 0.8))
+    opacity = float(np.clip(12 / np.sqrt(len(keep) + 1), 0.1, most_opaque))
     ax.plot(x[keep], y[keep], ".", color=color, markersize=3.5, alpha=opacity, zorder=1)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, owens_t, stdtrit
+from scipy.special import ndtr, ndtri, owens_t, stdtr, stdtrit
 
 from pfda_py.arrays import Array
 from pfda_py.results.bands import normal_critical
@@ -53,6 +53,15 @@ class NormalPrediction(Prediction):
             margin = stdtrit(self.df, 1 - alpha / 2) * self.se_obs
         return np.column_stack([self.predicted_mean - margin, self.predicted_mean + margin])
 
+    def zscores(self, observed: Array) -> Array:
+        """The standard normal values with the centiles of these new observations."""
+        errors = observed - self.predicted_mean
+        return -np.sign(errors) * ndtri(np.maximum(self._beyond(np.abs(errors)), 1e-300))
+
+    def _beyond(self, margins: Array) -> Array:
+        """The chance that each observation exceeds its mean by so much."""
+        return stdtr(self.df, -margins / self.se_obs)
+
 
 @dataclass(frozen=True)
 class Probabilities(Prediction):
@@ -85,7 +94,7 @@ def probability(mean: Any, variance: Any = 0.0) -> Any:
 
 @dataclass(frozen=True)
 class MixedPrediction(NormalPrediction):
-    """With errors of uncertain size: a new observation is a mixture of normals, widened as t is.
+    """With errors of uncertain size: a new observation is a mixture of t variables.
 
     Attributes
     ----------
@@ -98,11 +107,17 @@ class MixedPrediction(NormalPrediction):
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         if not obs:
             return super().conf_int(obs, alpha)
-        deviations, z = np.sqrt(self.variances), normal_critical(alpha)
-        low, high = np.log(z * deviations.min(axis=1)), np.log(z * deviations.max(axis=1))
-        for _ in range(24):
+        deviations = np.sqrt(self.variances) * stdtrit(self.df, 1 - alpha / 2) + 1e-300
+        low, high = np.log(deviations.min(axis=1) / 2), np.log(deviations.max(axis=1) * 2)
+        for _ in range(26):
             middle = (low + high) / 2
-            short = 2 * ndtr(-np.exp(middle)[:, None] / deviations) @ self.chances > alpha
+            short = 2 * self._beyond(np.exp(middle)) > alpha
             low, high = np.where(short, middle, low), np.where(short, high, middle)
-        margin = np.exp(high) * stdtrit(self.df, 1 - alpha / 2) / z
-        return np.column_stack([self.predicted_mean - margin, self.predicted_mean + margin])
+        return self.predicted_mean[:, None] + np.outer(np.exp(high), [-1, 1])
+
+    def _beyond(self, margins: Array) -> Array:
+        # Wallace's (1959) normal approximation to t is many times faster than the exact tail.
+        squares, df = margins[:, None] ** 2 / self.variances, self.df
+        return (
+            ndtr(-np.sqrt(df * np.log1p(squares / df)) * (8 * df + 1) / (8 * df + 3)) @ self.chances
+        )

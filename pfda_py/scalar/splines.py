@@ -9,11 +9,11 @@ import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.basis import Basis, BSplineBasis
+from pfda_py.basis.placement import Times
 from pfda_py.call import Arguments
 from pfda_py.curves.bases import by_name, make_basis
 from pfda_py.curves.core.structure import Block
 from pfda_py.curves.tuning.knots.choice import Scout
-from pfda_py.curves.tuning.knots.placement import Times
 from pfda_py.design import CurveValues, ScalarDesign
 from pfda_py.design.columns.table import listed
 from pfda_py.errors import warn

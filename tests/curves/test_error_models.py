@@ -149,7 +149,7 @@ def test_every_output_agrees_with_the_others(tmp_path):
     opened = load(tmp_path / "fit")
     assert str(opened.summary()) == str(fit.summary())
     assert_allclose(opened.get_prediction(rows).summary_frame(), frame)
-    assert_allclose(fit.bootstrap(12, seed=0).bse, fit.bse, rtol=0.7)
+    assert_allclose(fit.bootstrap(20, seed=0).bse, fit.bse, rtol=0.7)
 
 
 def test_simulation_has_the_fitted_covariance():

@@ -86,10 +86,7 @@ def information(
     terms: SubjectTerms,
 ) -> Information:
     """The expected information of a chunk's subjects, apart from the error models' shapes."""
-    fixed = -np.tensordot(terms.leverage, terms.projected, ([0, 2], [0, 2]))
-    for r, products in enumerate(chunk):
-        own = np.r_[structure.response_rows[r], structure.covariate_rows[r]]
-        fixed[np.ix_(own, own)] += products.total_gram / parameters.variances[r]
+    fixed = fixed_information(structure, parameters, chunk, terms)
     mixed, variances = _variance_information(structure, chunk, scores, terms)
     loadings = _loading_information(structure, parameters, chunk, terms)
     a, b = len(fixed), len(fixed) + len(loadings)
@@ -97,6 +94,17 @@ def information(
     matrix[:a, :a], matrix[a:b, a:b], matrix[b:, b:] = fixed, loadings, variances
     matrix[a:b, b:], matrix[b:, a:b] = mixed, mixed.T
     return Information(matrix, terms.residual.T @ terms.residual)
+
+
+def fixed_information(
+    structure: Structure, parameters: Parameters, chunk: Chunk, terms: SubjectTerms
+) -> Array:
+    """The sum of (B, X)'V^-1 (B, X)."""
+    fixed = -np.tensordot(terms.leverage, terms.projected, ([0, 2], [0, 2]))
+    for r, products in enumerate(chunk):
+        own = np.r_[structure.response_rows[r], structure.covariate_rows[r]]
+        fixed[np.ix_(own, own)] += products.total_gram / parameters.variances[r]
+    return fixed
 
 
 def _loading_information(

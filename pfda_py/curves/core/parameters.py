@@ -22,6 +22,7 @@ class Parameters:
     variances : (n_responses,) error variances, 1 for a binary response.
     k : the number of scores in each set.
     shape : (n_shape,) of each response's `ErrorModel` in turn.
+    stiffness : the penalties of the smooth terms, which are always tuned, and so travel with these.
     """
 
     fixed: Array
@@ -30,6 +31,7 @@ class Parameters:
     variances: Array
     k: tuple[int, ...]
     shape: Array = field(default_factory=lambda: np.empty(0))
+    stiffness: Array = field(default_factory=lambda: np.empty(0))
 
     @classmethod
     def null(cls, structure: Structure) -> "Parameters":
@@ -41,6 +43,7 @@ class Parameters:
             np.ones(structure.n_responses),
             (0,) * structure.n_sets,
             np.zeros(structure.n_shape),
+            np.ones(len(structure.smoothed)),
         )
 
     @cached_property
@@ -82,6 +85,7 @@ def side_by_side(structure: Structure, parts: list[Parameters]) -> Parameters:
         np.concatenate([part.variances for part in parts]),
         k,
         np.concatenate([part.shape for part in parts]),
+        np.concatenate([part.stiffness for part in parts]),
     )
 
 
@@ -119,11 +123,12 @@ class Layout:
 
     @cached_property
     def roughness(self) -> Array:
-        """For each row of `membership`, the diagonal of its penalty matrix."""
+        """The diagonal penalty matrix of each row of `membership`, then of each smooth term."""
         structure, roughness = self.structure, np.zeros(self.size)
         roughness[: structure.n_curve] = structure.roughness
         roughness[self.loadings] = structure.roughness[self.entries[0]]
-        return self.membership * roughness
+        terms = np.pad(structure.smoothed, ((0, 0), (0, self.size - structure.n_fixed)))
+        return np.vstack([self.membership * roughness, terms])
 
     def pack(self, parameters: Parameters) -> Array:
         groups = self.structure.variance_groups

@@ -132,12 +132,24 @@ class Sample:
 
     def residual_squares(self, parameters: Parameters) -> float:
         """The sum of squared differences between the rows and their subjects' fitted curves."""
-        total = 0.0
+        return float(self._squares(parameters)[0].sum())
+
+    def distance(self, parameters: Parameters) -> float:
+        """e'V^-1 e, for the residuals e from the fixed effects."""
+        errors, scores = self._squares(parameters)
+        return float(errors @ (1 / parameters.variances) + scores)
+
+    def _squares(self, parameters: Parameters) -> tuple[Array, float]:
+        """Sums of squares of each response's residuals, and of the white scores."""
+        errors, total = np.zeros(self.structure.n_responses), 0.0
         for chunk, scores in self.posteriors(parameters):
             certain = replace(scores, covariance=np.zeros_like(scores.covariance))
+            total += np.square(scores.mean).sum()
             for r, moments in enumerate(expectation(chunk, certain).moments):
-                total += moments.normal_residual(*response_curves(self.structure, parameters, r))[2]
-        return total
+                errors[r] += moments.normal_residual(
+                    *response_curves(self.structure, parameters, r)
+                )[2]
+        return errors, total
 
     def unexplained_rows(self, parameters: Parameters) -> float:
         """The number of rows less the effective number of scores."""

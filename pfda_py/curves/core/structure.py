@@ -61,7 +61,8 @@ class Structure:
 
     Blocks are ordered by response. Curve coefficients are stacked block by block; the fixed
     effects are those followed by each response's covariate coefficients. `errors` has a model for
-    each response, or is empty if all errors are independent and alike.
+    each response, or is empty if all errors are independent and alike. Each of `smooths` lists
+    covariates whose coefficients share a ridge, one for each response.
     """
 
     blocks: tuple[Block, ...]
@@ -69,6 +70,7 @@ class Structure:
     n_covariates: int = 0
     common_variance: bool = False
     errors: tuple[ErrorModel, ...] = ()
+    smooths: tuple[Array, ...] = ()
 
     @property
     def n_responses(self) -> int:
@@ -132,6 +134,15 @@ class Structure:
     def n_shape(self) -> int:
         return self.shape_rows[-1].stop if self.errors else 0
 
+    @cached_property
+    def smoothed(self) -> Array:
+        """A row for each response's each smooth term: 1 at its penalised fixed effects."""
+        marks = np.zeros((self.n_responses, len(self.smooths), self.n_fixed))
+        for r, own in enumerate(self.covariate_rows):
+            for s, columns in enumerate(self.smooths):
+                marks[r, s, own.start + columns] = 1.0
+        return marks.reshape(-1, self.n_fixed)
+
     def blocks_of(self, response: int) -> tuple[Block, ...]:
         return tuple(block for block in self.blocks if block.response == response)
 
@@ -143,4 +154,6 @@ class Structure:
         """The model of one response with the others left out."""
         blocks = tuple(replace(b, response=0, score_set=0) for b in self.blocks_of(response))
         errors = self.errors[response : response + 1]
-        return Structure(blocks, (self.binary[response],), self.n_covariates, errors=errors)
+        return Structure(
+            blocks, (self.binary[response],), self.n_covariates, False, errors, self.smooths
+        )

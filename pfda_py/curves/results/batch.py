@@ -83,13 +83,8 @@ class Batch:
 
     def bands(self, query: Query, covariates: Array) -> Array:
         """Band columns (subjects, points, 4). A process has no slope; its projection's is taken."""
-        assert self.covariances is not None
-        if not self.population.model.structure.serial:
-            return query.level_bands(covariates, self.coefficients, self.covariances)
-        if query.deriv:
-            block = self.population.model.structure.blocks[0]
-            projection = Projection.smoothing(block, self.errors[0].model.visits)
-            return query.level_bands(covariates, *self._smoothed(projection, self.covariances))
+        if query.deriv or not self.population.model.structure.serial:
+            return query.level_bands(covariates, *self.smooth())
         estimate, se, _ = self._curves(query.points, covariates)
         critical = np.asarray(normal_critical(query.alpha))
         if query.simultaneous:
@@ -97,6 +92,15 @@ class Batch:
                 :, None
             ]
         return np.stack([estimate, se, estimate - critical * se, estimate + critical * se], axis=-1)
+
+    def smooth(self) -> tuple[Array, Array]:
+        """The coefficients and covariances of curves that have slopes: any process is smoothed."""
+        assert self.covariances is not None
+        structure = self.population.model.structure
+        if not structure.serial:
+            return self.coefficients, self.covariances
+        projection = Projection.smoothing(structure.blocks[0], self.errors[0].model.visits)
+        return self._smoothed(projection, self.covariances)
 
     def _curves(self, points: Array, covariates: Array) -> tuple[Array, Array, Array]:
         """Values and standard errors (subjects, points), and what takes coefficients to them."""

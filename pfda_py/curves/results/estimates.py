@@ -11,14 +11,16 @@ from pfda_py.basis import Basis
 from pfda_py.curves.bases import by_name
 from pfda_py.curves.core.components import sizes
 from pfda_py.curves.core.errors.model import PARTS
+from pfda_py.curves.core.inference.clusters import Clustered
+from pfda_py.curves.core.inference.correction import Correction
 from pfda_py.curves.model import CurveModel, Estimate
+from pfda_py.curves.results.groups.contrasts import Inference
 from pfda_py.curves.results.population import Population
 from pfda_py.curves.results.query import Query
 from pfda_py.curves.tuning.search import Trial
 from pfda_py.errors import PfdaError
 from pfda_py.results.bands import band_frame, normal_critical
 from pfda_py.results.base import Results
-from pfda_py.results.prediction import probability
 
 
 class CurveEstimates(Results):
@@ -137,69 +139,6 @@ class CurveEstimates(Results):
             shares / sizes(self._population.shown) ** 2, names, self._population.labels
         )
 
-    def mean_curve(
-        self,
-        at: Any = None,
-        *,
-        of: str | None = None,
-        deriv: int = 0,
-        alpha: float = 0.05,
-        simultaneous: bool = False,
-        covariates: str = "zero",
-    ) -> pd.DataFrame:
-        """The mean curve with a confidence band.
-
-        Parameters
-        ----------
-        at : scalar or sequence, optional
-            Points of the domain, in the type that was fitted. By default 101 even ones.
-        of : str, optional
-            The response, or in an additive model the domain. Needed only if there are several.
-        deriv : int
-            The order of the derivative.
-        alpha : float
-            The band has level 1 - alpha.
-        simultaneous : bool
-            Whether the band holds over the whole domain at once, or point by point.
-        covariates : {"zero", "mean"}
-            Show the curve with every covariate column at zero, as an intercept, or at its mean.
-            Functions of the domain, as in ``arm:t``, are computed along the curve.
-
-        Returns
-        -------
-        DataFrame
-            Indexed by the domain, with columns estimate, se, lower and upper.
-        """
-        query = Query.read(self._population, at, of, deriv, alpha, simultaneous)
-        fixed = self._estimate.fit.parameters.fixed
-        covariance = self._estimate.covariance[: len(fixed), : len(fixed)]
-        columns = query.level_bands(query.reference(covariates), fixed, covariance)
-        return band_frame(columns, query.index)
-
-    def probability_curve(
-        self,
-        at: Any = None,
-        *,
-        of: str | None = None,
-        alpha: float = 0.05,
-        simultaneous: bool = False,
-        covariates: str = "zero",
-    ) -> pd.DataFrame:
-        """The share of ones among all subjects, for a binary response. See `mean_curve`."""
-        query, structure = (
-            Query.read(self._population, at, of, 0, alpha, simultaneous),
-            self.model.structure,
-        )
-        if (
-            self.driver == "additive"
-            or not structure.binary[structure.blocks[query.block].response]
-        ):
-            raise PfdaError("probability_curve needs a binary response over one domain.")
-        probits = query.probability_bands(query.reference(covariates), self._estimate.covariance)
-        columns = probability(probits)
-        columns[:, 1] = probits[:, 1] * np.exp(-(probits[:, 0] ** 2) / 2) / np.sqrt(2 * np.pi)
-        return band_frame(columns, query.index)
-
     def component_curves(
         self,
         at: Any = None,
@@ -267,8 +206,15 @@ class CurveEstimates(Results):
     def _coefficients(self) -> tuple[Array, Array]:
         structure, units = self.model.structure, self._population.coefficient_units
         own = slice(structure.n_curve, structure.n_fixed)
-        covariance = units @ self._estimate.covariance[own, own] @ units.T
-        return self._population.coefficients, covariance
+        penalised = self._estimate.fit.penalties[:, 1].any()
+        corrected = penalised or isinstance(self._inference, Clustered)
+        covariance = self._inference.covariance if corrected else self._estimate.covariance
+        return self._population.coefficients, units @ covariance[own, own] @ units.T
+
+    @cached_property
+    def _inference(self) -> Inference:
+        size = self.model.structure.n_fixed
+        return self._estimate.inference or Correction.none(self._estimate.covariance[:size, :size])
 
     @cached_property
     def _factor_changes(self) -> Array:

@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from pfda_py.arrays import Array
-from pfda_py.curves.results.predictions import CurvePredictions
+from pfda_py.curves.results.groups.features import CurveFeatures
 from pfda_py.curves.results.query import Query
 from pfda_py.errors import PfdaError, check_choice
 from pfda_py.results import drawing
@@ -19,7 +19,7 @@ _SHOWN_SUBJECTS = 4
 _NOT_BINARY = "scale applies to a binary response."
 
 
-class CurvePlots(CurvePredictions):
+class CurvePlots(CurveFeatures):
     """Plots of a curve model."""
 
     def plot(
@@ -55,9 +55,10 @@ class CurvePlots(CurvePredictions):
         alpha: float = 0.05,
         simultaneous: bool = False,
         scale: str | None = None,
+        by: str | None = None,
         ax: Axes | None = None,
     ) -> Figure:
-        """The mean curve at the average covariates, with its band, over the data.
+        """The mean curve at the average covariates, or each group's, with its band, over the data.
 
         For a binary response the data are proportions, and a probability averages over subjects.
         """
@@ -65,9 +66,14 @@ class CurvePlots(CurvePredictions):
         scale = self._scale(block, scale)
         curve: Any = self.probability_curve if scale == "probability" else self.mean_curve
         band, ax = (
-            curve(of=of, alpha=alpha, simultaneous=simultaneous, covariates="mean"),
+            curve(of=of, alpha=alpha, simultaneous=simultaneous, covariates="mean", by=by),
             drawing.axes(ax),
         )
+        if by is not None:
+            self._draw_groups(ax, band, block, by, points=scale is None)
+            return drawing.finish(
+                ax, f"Mean by {by}", band.index.unique(1), self._level_label(block, scale)
+            )
         if self._data is not None and scale is None:
             drawing.draw_points(ax, *self._observed(block)[:2])
         elif self._data is not None and scale and self.driver != "additive":
@@ -150,7 +156,7 @@ class CurvePlots(CurvePredictions):
     def plot_scree(self, *, ax: Axes | None = None) -> Figure:
         """Each component's share of the variance."""
         ax, shares = drawing.axes(ax), self.explained_variance_ratio
-        k = self._estimate.fit.parameters.k
+        k = self._population.shown.k
         colours = [f"C{s}" for s, count in enumerate(k) for _ in range(count)]
         bars = ax.bar(list(map(drawing.plain, shares.index)), 100 * shares, color=colours)
         ax.bar_label(bars, fmt="%.1f", fontsize="small")
@@ -216,6 +222,19 @@ class CurvePlots(CurvePredictions):
         residuals = rows.responses[:, r] - self._fitted[:, r]
         drawing.draw_points(ax, drawing.positions(x), residuals, "C0")
         return drawing.finish(ax, f"Residuals of {encoding.response_names[r]}", x, "residual")
+
+    def _draw_groups(
+        self, ax: Axes, bands: pd.DataFrame, block: int, by: str, points: bool
+    ) -> None:
+        for level in bands.index.unique(0):
+            colour = drawing.draw_band(ax, _part(bands, level), f"{by} = {level}")
+            if points and self._data is not None:
+                rows, (x, y, _) = self._design.rows, self._observed(block)
+                seen = ~np.isnan(rows.responses[:, self.model.structure.blocks[block].response])
+                own = (self._design.frame[by].iloc[rows.positions[seen]] == level).to_numpy(
+                    dtype=bool
+                )
+                drawing.draw_points(ax, x[own], y[own], colour, most_opaque=0.3)
 
     def _observed(self, block: int) -> tuple[Any, Array, Array]:
         """The domain, response and subject of each row; less the other domain's part, if any."""

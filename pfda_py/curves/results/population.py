@@ -70,9 +70,10 @@ class Population:
 
     @cached_property
     def coefficient_units(self) -> Array:
-        """The matrix that takes the standardised covariate coefficients to the user's units."""
+        """The matrix that takes the standardised covariate coefficients to `params`."""
         model = self.model
-        return np.kron(np.diag(model.response_scaling.scales), model.covariate_scaling.matrix)
+        listed = model.covariate_scaling.matrix[model.listed]
+        return np.kron(np.diag(model.response_scaling.scales), listed)
 
     @property
     def coefficients(self) -> Array:

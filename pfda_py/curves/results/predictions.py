@@ -103,7 +103,8 @@ class CurvePredictions(CurveEstimates):
     ) -> Prediction:
         """Like `predict` for the response `of`, with intervals: call ``summary_frame()`` on it.
 
-        For a subject with no data the intervals include the variation between subjects.
+        For a subject with no data the intervals include the variation between subjects. For the
+        mean of a group, use ``mean_curve(by=...)``.
         """
         r, rows = self.model.find_response(of), self._new_rows(new)
         moments = self._scored(given, rows).predict(rows, uncertain=True)[:, :, r].T
@@ -174,8 +175,8 @@ class CurvePredictions(CurveEstimates):
         observations = self.model.observations(rows)
         return Subjects(self._population, self._estimate.covariance, observations, rows.ids)
 
-    def _scored(self, given: Any, rows: Rows) -> Subjects:
-        known = self._nobody if self._data is None else self._subjects
+    def _scored(self, given: Any, rows: Rows, known: Subjects | None = None) -> Subjects:
+        known = known or (self._nobody if self._data is None else self._subjects)
         if given is None:
             return known
         seen = self._encode(given, responses=True)

@@ -87,28 +87,6 @@ class Query:
         columns = band_columns(design, coefficients, covariance, self.alpha, fine)
         return columns + offset * np.array([1, 0, 1, 1])
 
-    def probability_bands(self, covariates: Array, covariance: Array) -> Array:
-        """Band columns of the probit of the share of ones, mean / sqrt(1 + variance of curves)."""
-        estimate, design = self._averaged(self.points, covariates)
-        own = covariance[: design.shape[1], : design.shape[1]]
-        fine = self._averaged(self.grid(), covariates)[1] if self.simultaneous else None
-        return band_columns(design, np.zeros(len(own)), own, self.alpha, fine) + np.outer(
-            estimate, [1, 0, 1, 1]
-        )
-
-    def _averaged(self, points: Array, covariates: Array) -> tuple[Array, Array]:
-        """That probit, and its derivatives by the fixed effects and the white loadings."""
-        parameters = self.population.parameters
-        design, _ = self.population.design(self.block, points, 0, covariates)
-        basis = design[:, : len(parameters.factor)]
-        loadings = basis @ parameters.factor
-        spread = np.sqrt(1 + (loadings**2).sum(axis=1, keepdims=True))
-        probit = design @ parameters.fixed[:, None] / spread
-        by_factor = (basis[:, :, None] * loadings[:, None]).reshape(
-            len(points), parameters.factor.size
-        )
-        return probit[:, 0], np.hstack([design / spread, -probit / spread**2 * by_factor])
-
     def shape_bands(self, coefficients: Array, covariance: Array) -> Array:
         """Band columns of curves in the block's basis alone: components."""
         fine = None

@@ -6,7 +6,8 @@ import pandas as pd
 from pfda_py.basis import GaussianBasis
 from pfda_py.control import STOCHASTIC
 from pfda_py.curves.core.components import sizes
-from pfda_py.curves.results.estimates import CurveEstimates
+from pfda_py.curves.core.inference.clusters import Clustered
+from pfda_py.curves.results.groups.hypotheses import CurveTests
 from pfda_py.results.bands import normal_critical
 from pfda_py.results.base import interval_headings
 from pfda_py.results.summary import Summary
@@ -14,9 +15,10 @@ from pfda_py.results.summary import Summary
 _SHOWN = 4
 
 
-def summarise(result: CurveEstimates, alpha: float) -> Summary:
+def summarise(result: CurveTests, alpha: float) -> Summary:
     """Facts, coefficients, components, smoothness and notes."""
     structure, tables = result.model.structure, [result._coefficient_table(alpha)]
+    tables.append(result._smooth_table())
     tables.append(_components(result, alpha))
     if structure.n_sets > 1:
         tables.append(_correlations(result, alpha))
@@ -27,7 +29,7 @@ def summarise(result: CurveEstimates, alpha: float) -> Summary:
     return Summary(title, result.model.formula, _facts(result), tables, _notes(result))
 
 
-def _facts(result: CurveEstimates) -> dict[str, object]:
+def _facts(result: CurveTests) -> dict[str, object]:
     estimate = result._estimate
     searched = len({trial.k for trial in estimate.trials}) > 1
     chosen = f" (by {estimate.control.penalty_method or 'AIC'})" if searched else ""
@@ -49,7 +51,7 @@ def _facts(result: CurveEstimates) -> dict[str, object]:
     return facts
 
 
-def _components(result: CurveEstimates, alpha: float) -> pd.DataFrame:
+def _components(result: CurveTests, alpha: float) -> pd.DataFrame:
     variances, shares = result.variances, result.explained_variance_ratio
     heading = "variance"
     if result.driver == "multivariate" and result._estimate.control.standardize:
@@ -71,7 +73,7 @@ def _components(result: CurveEstimates, alpha: float) -> pd.DataFrame:
     return pd.DataFrame(table).rename_axis("Component")
 
 
-def _correlations(result: CurveEstimates, alpha: float) -> pd.DataFrame:
+def _correlations(result: CurveTests, alpha: float) -> pd.DataFrame:
     table = result.score_correlation_conf_int(alpha).map("{:.3f}".format)
     leading = result.score_correlation.iloc[:_SHOWN, :_SHOWN]
     table = table.reindex(pd.MultiIndex.from_product([leading.index, leading.columns]))
@@ -79,14 +81,14 @@ def _correlations(result: CurveEstimates, alpha: float) -> pd.DataFrame:
     return pd.DataFrame(table.to_numpy(), labels, ["corr", "std err", *interval_headings(alpha)])
 
 
-def _responses(result: CurveEstimates) -> pd.DataFrame:
+def _responses(result: CurveTests) -> pd.DataFrame:
     table = pd.DataFrame({"observations": result._estimate.counts, "error variance": result.scale})
     if result.driver == "multivariate":
         table = table.join(result.response_shares.iloc[:, :_SHOWN].map("{:.1%}".format))
     return table.rename_axis("Response")
 
 
-def _smoothness(result: CurveEstimates) -> pd.DataFrame:
+def _smoothness(result: CurveTests) -> pd.DataFrame:
     blocks, names = result.model.structure.blocks, result.model.block_names
     prefixes = [""] if len(blocks) == 1 else [f"{name}: " for name in names]
     table = {
@@ -98,10 +100,10 @@ def _smoothness(result: CurveEstimates) -> pd.DataFrame:
     return pd.DataFrame(table, pd.Index(labels, name="Smoothness"))
 
 
-def _notes(result: CurveEstimates) -> list[str]:
+def _notes(result: CurveTests) -> list[str]:
     estimate, encoding = result._estimate, result.model.encoding
     notes = [f"{axis.name} is measured in {axis.unit}." for axis in encoding.axes if axis.unit]
-    notes += _model_notes(result) + _error_notes(result)
+    notes += _model_notes(result) + _error_notes(result) + _inference_notes(result)
     if estimate.dropped_rows:
         lost = estimate.lost_subjects
         notes.append(
@@ -111,7 +113,7 @@ def _notes(result: CurveEstimates) -> list[str]:
     return notes + list(estimate.notes)
 
 
-def _model_notes(result: CurveEstimates) -> list[str]:
+def _model_notes(result: CurveTests) -> list[str]:
     control, names, notes = result._estimate.control, result.model.block_names, []
     encoding = result.model.encoding
     for name, levels in zip(encoding.response_names, encoding.levels, strict=True):
@@ -150,7 +152,7 @@ def _model_notes(result: CurveEstimates) -> list[str]:
     return notes
 
 
-def _error_notes(result: CurveEstimates) -> list[str]:
+def _error_notes(result: CurveTests) -> list[str]:
     """A sentence on each response's error model."""
     model, parameters, notes = result.model, result._estimate.fit.parameters, []
     structure, axis = model.structure, model.encoding.axes[0]
@@ -177,3 +179,11 @@ def _error_notes(result: CurveEstimates) -> list[str]:
             whose = f" of {model.encoding.response_names[r]}" * (structure.n_responses > 1)
             notes.append(f"Errors{whose}: {', '.join(parts)}.")
     return notes
+
+
+def _inference_notes(result: CurveTests) -> list[str]:
+    if isinstance(inference := result._inference, Clustered):
+        return [f"Standard errors are robust to {inference.n_clusters} clusters (CR2)."]
+    if not np.allclose(result._errors, result.bse, rtol=1e-3, atol=0):
+        return ["Standard errors allow for the fitted means; bse has those of maximum likelihood."]
+    return []

@@ -61,7 +61,7 @@ def _by_shape(probe: Sample, fit: Fit) -> Iterator[tuple[str, float]]:
     """The z values of a process' share and of the trends, given the other parameters."""
     structure, parameters = probe.structure, fit.parameters
     layout = Layout(structure, parameters.k)
-    prior, rest = Prior(layout, fit.penalties), slice(layout.shape.start)
+    prior, rest = Prior(layout, fit.penalties, parameters.stiffness), slice(layout.shape.start)
     slope = layout.gradient(parameters, gradient(structure, parameters, probe.expect(parameters)))
     slope[rest] -= prior.gradient(layout.pack(parameters), parameters)[rest]
     fisher = layout.information(parameters, probe.information(parameters).matrix)

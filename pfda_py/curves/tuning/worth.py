@@ -11,7 +11,7 @@ from pfda_py.curves.core.errors.weighing import Tally
 from pfda_py.curves.core.fitting.fit import Fit, Settings
 from pfda_py.curves.core.fitting.marginal import fit_marginal
 from pfda_py.curves.core.fitting.prior import Prior, inverse
-from pfda_py.curves.core.parameters import Layout, Parameters
+from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
 
 # What a part must add to the log likelihood.
@@ -32,7 +32,7 @@ def _gains(
 ) -> dict[str, float]:
     """What each part adds to the log likelihood."""
     parameters, structure = fit.parameters, sample.structure
-    prior = Prior(Layout(structure, parameters.k), fit.penalties)
+    prior = Prior.at(structure, parameters, fit.penalties)
     fisher = prior.fisher(
         parameters, (fit.information or sample.rough_information(parameters)).matrix
     )

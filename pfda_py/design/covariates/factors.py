@@ -8,6 +8,9 @@ import pandas as pd
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
 from pfda_py.arrays import Array
+from pfda_py.basis import TransformedBasis
+from pfda_py.basis.knots import clamped
+from pfda_py.basis.placement import Times
 from pfda_py.design.columns.labels import read_labels, warn_of_lookalikes
 from pfda_py.design.columns.numbers import (
     check_finite,
@@ -24,6 +27,7 @@ from pfda_py.formula.functions import Categories
 
 MAX_LEVELS = 1_000
 _FEW_LEVELS = 10
+_SPLINE_INTERVALS = 10
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,10 @@ class Factor:
         The categories, or None for numbers.
     contrasts : ndarray or None
         A row for each level and a column for each of `names`.
+    spline : TransformedBasis or None
+        For ``s()``: a line, then bends whose roughness is the sum of their squared coefficients.
+    schedule : ndarray or None
+        For categories that are the visits: the times, and below them each one's level.
     """
 
     variable: Variable
@@ -48,6 +56,8 @@ class Factor:
     full_names: tuple[str, ...]
     levels: "pd.Index[Any] | None" = None
     contrasts: Array | None = None
+    spline: TransformedBasis | None = None
+    schedule: Array | None = None
 
     @property
     def spans_constant(self) -> bool:
@@ -63,6 +73,8 @@ class Factor:
             return _match_levels(value, self.levels, name)
         numbers = value.to_numpy() if value.ndim == 2 else read_numbers(value, name)[:, None]
         check_finite(numbers, name, value.index)
+        if self.spline is not None:
+            return self.spline(numbers[:, 0])
         if numbers.shape[1] != len(self.full_names):
             raise DataError(f"{name!r} gives another number of columns than it did in the fit.")
         return np.asarray(numbers)
@@ -88,6 +100,31 @@ def learn_factor(variable: Variable, value: Any) -> Factor:
         return Factor(variable, (name,), (name,))
     levels = _levels(value, name, undeclared=not isinstance(value.dtype, pd.CategoricalDtype))
     return _categorical(variable, Categories(value), levels)
+
+
+def learn_spline(variable: Variable, value: Any, *, is_domain: bool) -> Factor:
+    """The factor of an ``s()`` term. Its columns average zero over the fitted rows."""
+    name = variable.name
+    if not isinstance(value, pd.Series) or is_text(value):
+        raise DataError(f"s() needs one column of numbers, which {name!r} is not. Add it plainly.")
+    points = Factor(variable, (name,), (name,)).read(value)[:, 0]
+    times = Times(np.sort(points))
+    if len(times.distinct) < 3 - is_domain:
+        raise DataError(f"{name!r} has too few distinct values for s(). Add it plainly.")
+    basis = times.spline(_SPLINE_INTERVALS, times.lean / 2 * is_domain)
+    roughness, rotation = basis.diagonal_penalty()
+    bent = (roughness > 0) & (len(times.distinct) > 2)
+    sample = times.ordered[:: len(points) // 20_000 + 1]
+    values, sequence = basis(sample), clamped(basis.knots, basis.order)
+    line = np.convolve(sequence[1:-1], np.ones(3) / 3, "valid")
+    bends = rotation[:, bent] / np.sqrt(roughness[bent])
+    # B-splines sum to 1, so that a constant is taken off by way of the coefficients.
+    line = (line - sample.mean()) / sample.std()
+    bends -= (values @ bends).mean(axis=0)
+    bends -= np.outer(line, (values @ line) @ (values @ bends) / len(sample))
+    bends /= np.sqrt(np.mean((values @ bends) ** 2, axis=0).sum()) or 1.0
+    names = tuple(f"s({name})[{j}]" for j in range(1 + bends.shape[1]))
+    return Factor(variable, names, names, spline=basis.transformed(np.column_stack([line, bends])))
 
 
 def _levels(column: Column, name: str, *, undeclared: bool = False) -> Index:

@@ -11,7 +11,7 @@ import numpy as np
 from pfda_py.arrays import Array
 from pfda_py.design.columns.table import Table
 from pfda_py.design.columns.variable import Context, Inputs, Variable
-from pfda_py.design.covariates.factors import Factor, learn_factor
+from pfda_py.design.covariates.factors import Factor, learn_factor, learn_spline
 from pfda_py.design.covariates.timing import Domain, domain_of
 from pfda_py.errors import DataError
 from pfda_py.formula import Term
@@ -55,6 +55,35 @@ class Covariates:
     def terms(self) -> tuple[str, ...]:
         """The term that each column came from."""
         return tuple(piece.term for piece in self.pieces for _ in range(self.width(piece)))
+
+    @property
+    def smooths(self) -> dict[str, tuple[Array, Array]]:
+        """For each ``s()`` term, its penalised columns and their roughness matrix.
+
+        The roughness of groups is taken about their average, so that no coding changes it.
+        """
+        found, start = {}, 0
+        for piece in self.pieces:
+            *by, last = (self.factors[i] for i in piece.factors)
+            stop = start + self.width(piece)
+            if last.spline is not None:
+                lines = self.width(piece) // last.spline.size
+                among = np.eye(lines)
+                if by and by[0].contrasts is not None:
+                    centred = by[0].contrasts - by[0].contrasts.mean(axis=0)
+                    among = centred.T @ centred
+                roughness = np.kron(np.eye(last.spline.size - 1), among)
+                found[piece.term] = np.arange(start + lines, stop), roughness
+            start = stop
+        return found
+
+    @property
+    def unpenalised(self) -> Array:
+        """The mask of the columns that are not bends of ``s()`` terms."""
+        mask = np.ones(sum(map(self.width, self.pieces)), dtype=bool)
+        for columns, _ in self.smooths.values():
+            mask[columns] = False
+        return mask
 
     def by_column(self, values: Sequence[object]) -> Array:
         """Repeat a value of each piece for its columns."""
@@ -129,11 +158,18 @@ def learn_covariates(
     hold smooth functions of `domains`, so interactions with those are coded by contrasts.
     """
     factors, values = [], []
+    crossed = {factor for term in terms if len(term.factors) > 1 for factor in term.factors}
+    smoothed = {term.factors[-1] for term in terms if term.smooth}
     for variable, columns in zip(variables, inputs, strict=True):
         value, learnt = variable.compute(columns, rows, context)
-        factors.append(learn_factor(learnt, value))
-        values.append(factors[-1].read(value))
-    crossed = {factor for term in terms if len(term.factors) > 1 for factor in term.factors}
+        if variable.expression in smoothed:
+            factor = learn_spline(learnt, value, is_domain=variable.expression in crossed)
+        else:
+            factor = learn_factor(learnt, value)
+        values.append(factor.read(value))
+        for domain in domains if variable.expression in crossed else ():
+            factor = domain.scheduled(factor, values[-1])
+        factors.append(factor)
     held = [
         i
         for i, factor in enumerate(factors)

@@ -1,7 +1,7 @@
 """Covariates that are functions of a domain, such as the `t` of ``arm:t`` or ``arm:bs(t)``."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,14 +25,31 @@ class Domain:
         """Whether the factor can be computed at any point of this domain."""
         own = factor.variable
         if factor.levels is not None:
-            return False
+            return factor.schedule is not None and self._follows(factor.schedule)
         return own.name == self.variable.name or own.columns == (self.variable.expression.column,)
 
     def holds(self, factor: Factor, values: Array) -> bool:
         """Whether the factor is a function of this domain that a mean curve can follow."""
-        if factor.variable.name == self.variable.name:
-            return True
-        if factor.variable.columns != self.variable.columns or not np.ptp(self.points):
+        if factor.variable.name == self.variable.name or factor.schedule is not None:
+            return self.determines(factor)
+        return factor.variable.columns == self.variable.columns and self._can_follow(factor, values)
+
+    def scheduled(self, factor: Factor, codes: Array) -> Factor:
+        """The factor with its `schedule`, if its levels are the visits or a few runs of them."""
+        if factor.levels is None or factor.schedule is not None:
+            return factor
+        times, first, places = np.unique(self.points, return_index=True, return_inverse=True)
+        if (codes != codes[first][places]).any() or 2 * len(times) > len(codes):
+            return factor
+        if len(times) > len(factor.levels) and not self._can_follow(factor, codes):
+            return factor
+        return replace(factor, schedule=np.array([times, codes[first]]))
+
+    def _follows(self, schedule: Array) -> bool:
+        return np.array_equal(np.unique(self.points), schedule[0])
+
+    def _can_follow(self, factor: Factor, values: Array) -> bool:
+        if not np.ptp(self.points):
             return False
         rows = np.argsort(self.points)[:: len(self.points) // _MOST_ROWS + 1]
         columns = factor.columns(values[rows], full=True)

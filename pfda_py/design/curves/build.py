@@ -22,6 +22,7 @@ from pfda_py.design.curves.shapes import Shapes
 from pfda_py.design.drivers import check_driver, settle_driver
 from pfda_py.errors import DataError, PfdaError, check_choice
 from pfda_py.formula import ModelFormula
+from pfda_py.formula.smooths import with_smooths
 
 
 @dataclass(frozen=True)
@@ -102,10 +103,12 @@ def build_design(
     check_driver(driver, formula)
     if formula.is_scalar or formula.subject is None:
         raise PfdaError(f"{formula.text!r} has a scalar response: use build_scalar_design.")
-    source = _Source.read(formula, formula.subject, data, checked_context(context))
+    subject, context = formula.subject, checked_context(context)
+    formula = formula if callable(context.get("s")) else with_smooths(formula)
+    source = _Source.read(formula, subject, data, context)
     keep = source.usable_rows(missing)
     subjects = source.subjects.take(keep)
-    warn_of_lookalikes(subjects.values, formula.subject, "ids")
+    warn_of_lookalikes(subjects.values, subject, "ids")
 
     response_variables, responses, present = _learn_responses(source, keep)
     driver, responses = settle_driver(driver, formula, responses)
@@ -123,7 +126,7 @@ def build_design(
         response_names=formula.responses,
         domain_names=formula.domains,
         covariate_names=covariates.names,
-        subject_name=formula.subject,
+        subject_name=subject,
         covariate_terms=covariates.terms,
         levels=tuple(response.levels for response in responses),
         axes=axes,

@@ -1,5 +1,7 @@
 """Data from which nothing can be estimated."""
 
+from itertools import compress
+
 import numpy as np
 
 from pfda_py.arrays import Array
@@ -35,7 +37,11 @@ def _check_subset(rows: Rows, encoding: Encoding, subset: Array | slice, where: 
             )
     held = Shapes(encoding).main_effects(rows.domains[subset])
     mean = ("the mean curve",) * held.shape[1]
-    matrix = np.hstack([held, rows.covariates[subset]]) if mean else rows.covariates[subset]
+    plain = encoding.covariates.unpenalised
+    matrix = rows.covariates[subset] if plain.all() else rows.covariates[subset][:, plain]
+    names, terms = (
+        tuple(compress(x, plain)) for x in (encoding.covariate_names, encoding.covariate_terms)
+    )
     check_covariates(
-        matrix, mean + encoding.covariate_names, mean + encoding.covariate_terms, where
+        np.hstack([held, matrix]) if mean else matrix, mean + names, mean + terms, where
     )

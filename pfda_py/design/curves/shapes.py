@@ -59,7 +59,7 @@ class Shapes:
 
     def main_effects(self, domains: Array) -> Array:
         """Centred, orthonormal columns that span the `held` shapes at these rows."""
-        held = self.held(np.ones(len(self.crossed))) > 0
+        held = self.held(self.encoding.covariates.unpenalised) > 0
         if not held.any():
             return np.empty((len(domains), 0))
         columns = np.sum([self.at(d, points)[:, held] for d, points in enumerate(domains.T)], 0)
@@ -91,8 +91,12 @@ class Shapes:
             return np.zeros((len(points), len(self.crossed)))
         for i in timed:
             factor = covariates.factors[i]
+            if factor.schedule is not None:
+                times, codes = factor.schedule
+                values[i] = codes[np.searchsorted((times[1:] + times[:-1]) / 2, points)].astype(int)
+                continue
             if factor.variable.name == axis.name:
-                values[i] = points[:, None]
+                values[i] = points[:, None] if factor.spline is None else factor.spline(points)
                 continue
             inputs = {axis.name: pd.Series(axis.from_numbers(points))}
             value, _ = factor.variable.compute(

@@ -1,6 +1,7 @@
 """The marginal method: maximum penalised likelihood, with penalties that tune themselves."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -33,7 +34,7 @@ def fit_marginal(
     """
     sample = sample.loosened(settings.tolerance / 3)
     ascent = Ascent(sample, start, settings.minimum_variance)
-    layout, prior = ascent.layout, Prior(ascent.layout, penalties)
+    layout, prior = ascent.layout, Prior(ascent.layout, penalties, start.stiffness)
     # Likelihoods are compared in absolute terms, so large samples must come closer.
     rows = min(sample.n_rows, _MOST_ROWS)
     enough = max(settings.tolerance**2 * rows, sample.rounding(start) / 10)
@@ -42,12 +43,13 @@ def fit_marginal(
         information = sample.rough_information(ascent.parameters)
         fisher = prior.fisher(ascent.parameters, information.matrix)
         settled = True
-        if free is not None and free.any() and rounds < _SMOOTHING_ROUNDS:
-            before = prior.penalties[free]
+        if free is not None and (free.any() or len(start.stiffness)) and rounds < _SMOOTHING_ROUNDS:
+            before = np.append(prior.penalties[free], prior.stiffness)
             prior = update_penalties(
                 prior, free, ascent.parameters, ascent.gradient, fisher, sample
             )
-            settled = np.abs(np.log(prior.penalties[free] / before)).max() < _SETTLED
+            after = np.append(prior.penalties[free], prior.stiffness)
+            settled = np.abs(np.log(after / before)).max() < _SETTLED
         ascent.rescale(prior, fisher, information)
         height = ascent.llf
         for _ in range(_STEPS_A_ROUND if free is not None else 2 * _STEPS_A_ROUND):
@@ -69,7 +71,7 @@ def fit_marginal(
     curve_edf = (layout.membership @ shares).reshape(-1, 2)
     distance = float(np.sqrt(abs(promise) / rows))
     return Fit(
-        ascent.parameters,
+        replace(ascent.parameters, stiffness=prior.stiffness),
         prior.penalties,
         ascent.llf,
         float(shares.sum()) + sum(model.n_hyperparameters for model in sample.structure.errors),

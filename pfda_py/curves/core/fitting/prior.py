@@ -9,6 +9,7 @@ from scipy.linalg import lapack
 from pfda_py.arrays import Array
 from pfda_py.curves.core.errors.curvature import definite
 from pfda_py.curves.core.parameters import Layout, Parameters
+from pfda_py.curves.core.structure import Structure
 
 _RIDGE = 4.0
 # On the probit scale, these keep estimates finite when the outcome is separated.
@@ -30,6 +31,11 @@ class Prior:
 
     layout: Layout
     penalties: Array
+    stiffness: Array
+
+    @classmethod
+    def at(cls, structure: Structure, parameters: Parameters, penalties: Array) -> "Prior":
+        return cls(Layout(structure, parameters.k), penalties, parameters.stiffness)
 
     @cached_property
     def ridge(self) -> Array:
@@ -38,7 +44,9 @@ class Prior:
         by_block = (self.penalties[:, 1] > 0) * _RIDGE * structure.n_sets / len(structure.blocks)
         by_row = structure.by_row(by_block)
         by_row[structure.latent[: structure.n_curve]] = LATENT_RIDGE
-        ridge[layout.fixed] = LATENT_FIXED_RIDGE * structure.latent
+        ridge[layout.fixed] = (
+            LATENT_FIXED_RIDGE * structure.latent * ~structure.smoothed.any(axis=0)
+        )
         ridge[layout.loadings] = by_row[layout.entries[0]]
         shapes = [value for model in structure.errors for value in model.ridge]
         ridge[layout.shape] = np.multiply(shapes, 1.0 if self.penalties[:, 1].any() else 1e-3)
@@ -46,7 +54,7 @@ class Prior:
 
     @cached_property
     def diagonal(self) -> Array:
-        return self.penalties.ravel() @ self.layout.roughness + self.ridge
+        return np.append(self.penalties, self.stiffness) @ self.layout.roughness + self.ridge
 
     @property
     def barrier(self) -> float:

@@ -26,24 +26,34 @@ def update_penalties(
     information: Array,
     sample: Sample,
 ) -> Prior:
-    """Move the `free` penalties towards the optimum of the local quadratic model.
+    """Move the `free` penalties, and the smooth terms', to the local quadratic model's optimum.
 
     The optimum is where each penalty's effective degrees of freedom equal its size at the
     estimate (Wood and Fasiolo, 2017). Newton steps on the logarithm of their ratio get there in
     fewer steps than the Fellner-Schall rule, which is the case of unit slope.
     """
-    vector = prior.layout.pack(parameters)
-    ranks = np.count_nonzero(prior.layout.roughness, axis=1)
-    free = free.ravel() & (ranks > 0)
-    relief = np.where(free.reshape(-1, 2), _UNDERSMOOTHING, 1.0)
-    prior = Prior(prior.layout, prior.penalties * relief)
+    layout, count = prior.layout, len(prior.stiffness)
+    vector, ranks = layout.pack(parameters), np.count_nonzero(layout.roughness, axis=1)
+    free = np.append(free, np.ones(count, dtype=bool)) & (ranks > 0)
+    relief = np.append(
+        np.resize(_UNDERSMOOTHING, prior.penalties.size), [_UNDERSMOOTHING[0]] * count
+    )
+    relief = np.where(free, relief, 1.0)
     share = _MOST_SHRINKAGE * sample.n_subjects if sample.is_dense else np.inf
-    most = np.ravel([(np.inf, share * parameters.k[b.score_set]) for b in sample.structure.blocks])
+    limits = [(np.inf, share * parameters.k[b.score_set]) for b in sample.structure.blocks]
+    most = np.append(limits, [np.inf] * count)
+
+    def with_values(values: Array) -> Prior:
+        return Prior(
+            layout, values[: len(values) - count].reshape(-1, 2), values[len(values) - count :]
+        )
+
+    penalties = np.append(prior.penalties, prior.stiffness) * relief
     for _ in range(3):
-        penalties = prior.penalties.ravel()
-        covariance = inverse(information + prior.hessian(parameters))
-        estimate = vector + covariance @ (gradient - prior.gradient(vector, parameters))
-        weights = prior.layout.roughness * penalties[:, None]
+        moved = with_values(penalties)
+        covariance = inverse(information + moved.hessian(parameters))
+        estimate = vector + covariance @ (gradient - moved.gradient(vector, parameters))
+        weights = layout.roughness * penalties[:, None]
         pulls, shrunk = weights * estimate, weights @ covariance.diagonal()
         size = pulls @ estimate
         edf, padded = np.maximum(ranks - shrunk, 1e-8), size + _LEAST_ROUGHNESS
@@ -51,8 +61,7 @@ def update_penalties(
         slope += (size - 2 * (pulls @ covariance * pulls).sum(axis=1)) / padded
         step = np.log(np.minimum(edf, most + _LEAST_ROUGHNESS) / padded) / np.maximum(slope, 0.3)
         step = np.clip(step, -_LONGEST_STEP, _LONGEST_STEP) * free
-        moved = np.where(free, np.clip(penalties * np.exp(step), *_LIMITS), penalties)
-        prior = Prior(prior.layout, moved.reshape(-1, 2))
+        penalties = np.where(free, np.clip(penalties * np.exp(step), *_LIMITS), penalties)
         if np.abs(step).max() < 0.2:
             break
-    return Prior(prior.layout, prior.penalties / relief)
+    return with_values(penalties / relief)

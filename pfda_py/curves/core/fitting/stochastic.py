@@ -127,7 +127,7 @@ def _classic_step(
 def _scoring_step(
     sample: Sample, layout: Layout, start: Parameters, penalties: Array, settings: Settings
 ) -> Step:
-    prior = Prior(layout, penalties)
+    prior = Prior(layout, penalties, start.stiffness)
     fisher = layout.information(start, sample.information(start).matrix)
     # The gradient is noisy where the information is small, and the sampler lags behind the
     # parameters. Longer steps overshoot, and swing so that rounding errors grow.

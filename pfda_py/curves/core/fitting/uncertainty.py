@@ -29,7 +29,7 @@ def parameter_covariance(
     information = (
         _binary_information(sample, parameters) if binary else sample.information(parameters).matrix
     )
-    prior = Prior(layout, penalties * [1, not classic])
+    prior = Prior(layout, penalties * [1, not classic], parameters.stiffness)
     precision = prior.fisher(parameters, information) + prior.hessian(parameters)
     own = precision[layout.loadings, layout.loadings]
     if sample.structure.serial:

@@ -9,11 +9,11 @@ from scipy.linalg import orth
 
 from pfda_py.arrays import Array
 from pfda_py.basis import Basis, BSplineBasis
+from pfda_py.basis.placement import Times
 from pfda_py.checks import sorted_sample
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.tuning.knots.detail import Detail
 from pfda_py.curves.tuning.knots.evidence import Pilot, WorkingModel
-from pfda_py.curves.tuning.knots.placement import Times
 
 _INTERVALS = (10, 15, 22, 33, 49, 72, 105, 150)
 _SCOUT = _INTERVALS[2]
@@ -27,7 +27,7 @@ _NEAR_ENOUGH = 1.15
 # Fitting time grows with the cube of the number of loadings.
 _MOST_LOADINGS = 1_000
 _TOO_FEW = 2.0
-_PILOT_ROWS, _PILOT_SUBJECTS, _ROWS_A_SUBJECT, _PILOT_COVARIATES = 20_000, 24, 1_500, 50
+_PILOT_ROWS, _PILOT_SUBJECTS, _ROWS_A_SUBJECT, _PILOT_COVARIATES = 20_000, 24, 1_500, 120
 
 
 @dataclass(frozen=True)

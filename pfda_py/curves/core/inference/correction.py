@@ -1,0 +1,158 @@
+"""The covariance of the fixed effects, freed of the bias in the fitted covariance of the curves.
+
+That is too small, from the fitted means and from every penalty, and its form was chosen from the
+data. So it serves only as a working model V. One step of restricted likelihood from there (MINQUE;
+Rao, 1971) estimates the truth as (1 + d) V + B U D U'B' without bias, where D is any symmetric
+matrix and U spans the smoothest curves and the leading loadings. In balanced data this gives the
+exact t and F tests.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import block_diag, eigh, orth
+
+from pfda_py.arrays import Array
+from pfda_py.curves.core.estep import Chunk, Posterior
+from pfda_py.curves.core.fitting.fit import Fit
+from pfda_py.curves.core.fitting.prior import Prior, inverse
+from pfda_py.curves.core.information import SubjectTerms, fixed_information
+from pfda_py.curves.core.parameters import Parameters
+from pfda_py.curves.core.sample import Sample
+from pfda_py.curves.core.structure import Structure
+
+_SMOOTHEST, _LEADING, _MOST_CURVES = 4, 2, 10
+_MOST_SUBJECTS, _MOST_EFFECTS = 2_000, 400
+# An unbiased estimate of a variance can be negative. It is kept above this share of the model's.
+_LEAST_SHARE = 0.3
+
+
+@dataclass(frozen=True)
+class Correction:
+    """A `covariance`, beside that of the `working` model.
+
+    Attributes
+    ----------
+    changes : (m, n_fixed, n_fixed), independent sampling errors of that estimate.
+    penalty : (n_fixed,), the diagonal of the fixed effects' penalty.
+    most_df : a bound on degrees of freedom, for models too large to correct.
+    """
+
+    covariance: Array
+    working: Array
+    changes: Array
+    penalty: Array
+    most_df: float = np.inf
+
+    @classmethod
+    def none(cls, covariance: Array, most_df: float = np.inf) -> "Correction":
+        size = len(covariance)
+        return cls(covariance, covariance, np.empty((0, size, size)), np.zeros(size), most_df)
+
+    def applied_to(self, whole: Array) -> "Correction":
+        """With what the covariance of all parameters adds to the working model's."""
+        own = whole[: len(self.working), : len(self.working)]
+        if not len(self.changes):
+            return replace(self, covariance=own, working=own)
+        root = np.linalg.cholesky(self.working)
+        values, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, own).T))
+        carry = (
+            root @ (vectors * np.sqrt(np.maximum(values, 0.0))) @ np.linalg.solve(root.T, vectors).T
+        )
+        return replace(self, covariance=carry @ self.covariance @ carry.T)
+
+    def dfs(self, rows: Array) -> Array:
+        """Satterthwaite's degrees of freedom of each row's contrast."""
+        variances = (rows @ self.working * rows).sum(axis=1)
+        errors = sum((np.square((rows @ each * rows).sum(axis=1)) for each in self.changes), 1e-300)
+        with np.errstate(over="ignore"):
+            return np.clip(
+                np.where(variances > 0, 2 * variances**2 / errors, np.inf), 1.0, self.most_df
+            )
+
+    def moments(self, rows: Array) -> tuple[float, float]:
+        """A1 and A2 of Kenward and Roger (1997), for rows that `working` makes orthonormal."""
+        changes, count = rows @ self.changes @ rows.T, len(rows)
+        first, second = np.square(np.einsum("mjj->m", changes)).sum(), np.square(changes).sum()
+        return float(first + 2 * count**2 / self.most_df), float(second + 2 * count / self.most_df)
+
+
+def correct(sample: Sample, fit: Fit) -> Correction:
+    """The correction of the working model's covariance, at the sample's present weights."""
+    structure, parameters, size = sample.structure, fit.parameters, sample.structure.n_fixed
+    penalty = Prior.at(structure, parameters, fit.penalties).diagonal[:size]
+    if sample.n_subjects > _MOST_SUBJECTS or size > _MOST_EFFECTS:
+        return replace(Correction.none(np.eye(size), sample.n_subjects - 1), penalty=penalty)
+    curves = _free_curves(structure, parameters)
+    parts = [
+        _by_subject(structure, parameters, curves, *pair) for pair in sample.posteriors(parameters)
+    ]
+    links, pulls = (np.concatenate([part[j] for part in parts]) for j in range(2))
+    fisher = np.sum([part[2] for part in parts], axis=0)
+    working = inverse(fisher + np.diag(penalty))
+    own = curves.T @ links[:, : len(curves)]
+    fitted = links.transpose(0, 2, 1) @ working @ links
+    units = _symmetric_units(curves.shape[1])
+    flat, count = links.reshape(len(links), -1), curves.shape[1]
+    slopes = np.einsum(
+        "aibj,mij->mab", (flat.T @ flat).reshape(size, count, size, count), units, optimize=True
+    )
+    crossed = np.tensordot(own, own - 2 * fitted, (0, 0))
+    information = np.einsum("mij,jkli,nkl->mn", units, crossed, units, optimize=True)
+    scores = np.tensordot(units, pulls.T @ pulls - (own - fitted).sum(axis=0))
+    if not any(structure.binary):
+        spent = np.vdot(working, fisher)
+        edge = np.append(
+            np.tensordot(units, (own - 2 * fitted).sum(axis=0)), sample.n_rows - 2 * spent
+        )
+        information = np.block([[information, edge[:-1, None]], [edge]])
+        scores = np.append(scores, sample.distance(parameters) - sample.n_rows + spent)
+        slopes = np.concatenate([slopes, fisher[None]])
+    pushed = working @ slopes
+    information += np.tensordot(pushed, pushed, ([1, 2], [2, 1]))
+    root = _inverse_root((information + information.T) / 2)
+    changes = np.tensordot(root.T, pushed @ working, 1)
+    covariance = working + np.tensordot(scores @ root, changes, 1)
+    values, vectors = eigh((covariance + covariance.T) / 2, working)
+    back = working @ vectors
+    covariance = back * np.maximum(values, _LEAST_SHARE) @ back.T
+    return Correction(covariance, working, np.sqrt(2) * changes, penalty)
+
+
+def _free_curves(structure: Structure, parameters: Parameters) -> Array:
+    """U: orthonormal coefficients (n_curve, r) of the curves whose covariance is set free."""
+    each = int(np.clip(_MOST_CURVES // len(structure.blocks) - 1, 1, _SMOOTHEST))
+    smoothest = block_diag(*(np.eye(block.size)[:, :each] for block in structure.blocks))
+    leading = np.hstack([parameters.loadings[:, own][:, :_LEADING] for own in parameters.columns])
+    return orth(np.hstack([smoothest, leading]), 1e-4)
+
+
+def _by_subject(
+    structure: Structure, parameters: Parameters, curves: Array, chunk: Chunk, scores: Posterior
+) -> tuple[Array, Array, Array]:
+    """X'V^-1 BU (n, n_fixed, r) and U'B'V^-1 e (n, r) of each subject, and the sum of X'V^-1 X."""
+    terms, count = SubjectTerms.of(structure, parameters, chunk, scores), curves.shape[1]
+    links = -terms.leverage @ (curves.T @ terms.projected[:, : len(curves)]).transpose(0, 2, 1)
+    for r, products in enumerate(chunk):
+        rows = structure.response_rows[r]
+        own = curves[rows] / parameters.variances[r]
+        links[:, rows] += (products.gram.T @ products.band.linear(own)).reshape(
+            len(links), -1, count
+        )
+        links[:, structure.covariate_rows[r]] += (own.T @ products.cross[1:]).transpose(2, 0, 1)
+    return links, terms.residual @ curves, fixed_information(structure, parameters, chunk, terms)
+
+
+def _symmetric_units(size: int) -> Array:
+    """An orthonormal basis (m, size, size) of the symmetric matrices."""
+    first, second = np.triu_indices(size)
+    units, places = np.zeros((len(first), size, size)), np.arange(len(first))
+    units[places, first, second] = units[places, second, first] = 1.0
+    return units / np.sqrt(units.sum(axis=(1, 2), keepdims=True))
+
+
+def _inverse_root(information: Array) -> Array:
+    """R with RR' the inverse, on the directions that the data determine."""
+    scales = 1 / np.sqrt(np.maximum(information.diagonal(), 1e-14 * information.diagonal().max()))
+    values, vectors = np.linalg.eigh(information * scales * scales[:, None])
+    return scales[:, None] * vectors * np.sqrt(np.maximum(values, 0.0) / (values**2 + 1e-16))

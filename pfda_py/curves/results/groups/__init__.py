@@ -1,0 +1,1 @@
+"""Do groups differ, when, and by how much: tests, curves by group, features and centiles."""

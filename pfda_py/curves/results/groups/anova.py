@@ -1,0 +1,120 @@
+"""Comparing fits of the same rows."""
+
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import null_space
+from scipy.special import chdtrc
+
+from pfda_py.arrays import Array
+from pfda_py.call import Arguments
+from pfda_py.curves.results.result import CurveResults
+from pfda_py.curves.steps import fit_curves
+from pfda_py.errors import DataError, PfdaError
+
+_COLUMNS = ["test", "statistic", "df", "df_denom", "pvalue"]
+
+
+def anova(*fits: CurveResults) -> pd.DataFrame:
+    """Test each curve fit against the one before.
+
+    Two fits' own likelihoods do not compare, as each has chosen its components and smoothing. So
+    covariates that one adds to the other get the F test within the larger fit. Fits with the same
+    covariates, which differ in `k` or `errors`, get a likelihood ratio test, after the smaller is
+    refitted with the larger's basis and penalties. That test is conservative.
+
+    Returns
+    -------
+    DataFrame
+        A row a fit: its formula, test, statistic, df, df_denom and pvalue.
+
+    Examples
+    --------
+    >>> from pfda_py import anova, datasets, pfda
+    >>> pbc = datasets.load("pbcseq")
+    >>> fits = [pfda(f"albumin ~ day %|% id{more}", pbc) for more in ("", " + age * day")]
+    >>> anova(*fits).df.tolist()
+    [nan, 2.0]
+    """
+    if len(fits) < 2 or not all(isinstance(fit, CurveResults) for fit in fits):
+        raise PfdaError(
+            "anova compares two or more curve fits. For one, use fit.wald_test_terms()."
+        )
+    tests = [("", *[np.nan] * 4), *(_compare(a, b) for a, b in pairwise(fits))]
+    table = pd.DataFrame(tests, columns=_COLUMNS)
+    table.insert(0, "formula", [fit.model.formula for fit in fits])
+    return table
+
+
+def _compare(first: CurveResults, second: CurveResults) -> tuple[str, float, float, float, float]:
+    (small, a), (large, b) = sorted(
+        _matched(first, second), key=lambda each: (each[1].shape[1], each[0].edf)
+    )
+    inside = np.linalg.lstsq(b, a, rcond=None)[0]
+    if np.abs(b @ inside - a).max(initial=0.0) > 1e-6:
+        raise PfdaError(
+            f"Neither of {first.model.formula!r} and {second.model.formula!r} holds the other's "
+            "covariates. Test each against a formula that has them all."
+        )
+    if a.shape[1] == b.shape[1]:
+        return _likelihood_ratio(small, large)
+    structure, extra = (
+        large.model.structure,
+        null_space(inside.T, 1e-8).T if a.size else np.eye(b.shape[1]),
+    )
+    rows = np.pad(np.kron(np.eye(structure.n_responses), extra), ((0, 0), (structure.n_curve, 0)))
+    test = large._term_test(rows)
+    return "F", test.statistic, test.df, test.df_denom, test.pvalue
+
+
+def _matched(*fits: CurveResults) -> list[tuple[CurveResults, Array]]:
+    """Each fit with its standard covariates, in an order of the rows that they share."""
+    found, keys = [], []
+    for fit in fits:
+        rows = fit._design.rows
+        key = np.column_stack([rows.subjects, rows.domains, rows.responses])
+        order = np.lexsort(key.T)
+        keys.append(key[order])
+        found.append((fit, fit.model.standard_covariates(rows.covariates, rows.domains)[order]))
+    if fits[0].driver != fits[1].driver or not np.array_equal(keys[0], keys[1], equal_nan=True):
+        raise DataError(
+            f"The fits are of different rows or responses ({fits[0].nobs} and {fits[1].nobs} "
+            "observations), so they do not compare. If a covariate has gaps, drop its rows from "
+            "the data before both fits."
+        )
+    return found
+
+
+def _likelihood_ratio(
+    small: CurveResults, large: CurveResults
+) -> tuple[str, float, float, float, float]:
+    parts = [
+        {p for model in fit.model.structure.errors for p in model.parts} for fit in (small, large)
+    ]
+    if parts[1] < parts[0] or (parts[0] == parts[1] and np.all(np.greater(small.k, large.k))):
+        small, large, parts = large, small, parts[::-1]
+    alike = parts[0] == parts[1]
+    if (
+        not parts[0] <= parts[1]
+        or (alike and small.k == large.k)
+        or (alike and "serial" in parts[0])
+    ):
+        raise PfdaError(
+            "The fits have the same covariates, and neither has more components or more parts of "
+            "the errors, so there is nothing to test. Beside serial errors, k is not tested."
+        )
+    k = np.minimum(small.k, large.k).tolist()
+    arguments = Arguments(
+        None,
+        large.penalties,
+        None,
+        k,
+        large._estimate.control,
+        large.method,
+        large.basis,
+        errors=small.errors,
+    )
+    refit = CurveResults(*fit_curves(large._design, arguments), None)
+    statistic, df = max(2 * (large.llf - refit.llf), 0.0), max(large.edf - refit.edf, 1.0)
+    return "chi2", statistic, df, np.nan, float(chdtrc(df, statistic))

@@ -1,0 +1,98 @@
+"""Tests and bands of linear functions of the fixed effects, by t and F."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import orth
+from scipy.special import chdtrc, fdtrc, stdtr, stdtrit
+
+from pfda_py.arrays import Array
+from pfda_py.curves.core.inference.clusters import Clustered
+from pfda_py.curves.core.inference.correction import Correction
+from pfda_py.results.bands import path_length, standard_errors
+
+Inference = Correction | Clustered
+
+
+@dataclass(frozen=True)
+class Joint:
+    """An F test."""
+
+    statistic: float
+    df: int
+    df_denom: float
+
+    @property
+    def pvalue(self) -> float:
+        if np.isinf(self.df_denom):
+            return float(chdtrc(self.df, self.statistic * self.df))
+        return float(fdtrc(self.df, self.df_denom, self.statistic))
+
+
+def joint_test(inference: Inference, rows: Array, values: Array) -> Joint:
+    """Test that contrasts `rows`, whose estimates less their null values are `values`, are zero."""
+    turn = _orthonormal(inference, rows)
+    rows, values, count = turn @ rows, turn @ values, len(turn)
+    wald = values @ np.linalg.pinv(rows @ inference.covariance @ rows.T, hermitian=True) @ values
+    first, second = inference.moments(rows)
+    # The error of the covariance is taken as Wishart, which is Hotelling's case, times a scalar.
+    wishart = max(count * second - first, 0.0) / max(count * (count + 2) * (count - 1), 1)
+    wishart = min(wishart, 1 / count)
+    scalar = max(first - 2 * count * wishart, 0.0) / (2 * count**2)
+    kept = 1 - (count - 1) * wishart
+    spread = wishart / kept + scalar
+    return Joint(float(wald * kept / count), count, max(1 / spread, 1.0) if spread else np.inf)
+
+
+def term_test(inference: Inference, rows: Array, fixed: Array, smoothed: Array) -> Joint:
+    """Like `joint_test` against zero, on the directions that a penalty leaves free (Wood, 2013)."""
+    rows = _orthonormal(inference, rows) @ rows
+    kept, turn = _freedom(inference, rows, smoothed)
+    rows = turn[:, -max(int(kept.sum() + 0.5), 1) :].T @ rows
+    return joint_test(inference, rows, rows @ fixed)
+
+
+def effective_df(inference: Inference, rows: Array, smoothed: Array) -> float:
+    return float(_freedom(inference, _orthonormal(inference, rows) @ rows, smoothed)[0].sum())
+
+
+def _freedom(inference: Inference, rows: Array, smoothed: Array) -> tuple[Array, Array]:
+    """The rising shares of orthonormal contrasts' variance that are not a smooth term's prior."""
+    pushed = rows @ inference.working
+    return np.linalg.eigh(np.eye(len(rows)) - pushed * (inference.penalty * smoothed) @ pushed.T)
+
+
+def _orthonormal(inference: Inference, rows: Array) -> Array:
+    """Combinations of the rows, without repeats, that the working covariance makes orthonormal."""
+    sizes = np.maximum(standard_errors(rows, inference.working), 1e-300)
+    turn = orth(rows / sizes[:, None], 1e-12).T / sizes
+    basis = turn @ rows
+    values, vectors = np.linalg.eigh(basis @ inference.working @ basis.T)
+    real = values > 1e-14 * values.max()
+    return (vectors[:, real] / np.sqrt(values[real])).T @ turn
+
+
+def t_bands(
+    estimate: Array, rows: Array, covariance: Array, dfs: Array, alpha: float, fine: Array | None
+) -> Array:
+    """Estimate, se, lower, upper and p value (points, 5); simultaneous over any `fine` grid."""
+    se = standard_errors(rows, covariance)
+    length = 0.0 if fine is None else path_length(fine, covariance)
+    dfs = np.minimum(dfs, 1e12)
+
+    def chance(level: Array) -> Array:
+        """Of leaving the band, by the tube formula for a t process (Sun and Loader, 1994)."""
+        return length / np.pi * np.exp(-dfs / 2 * np.log1p(level**2 / dfs)) + 2 * stdtr(dfs, -level)
+
+    critical = stdtrit(dfs, 1 - alpha / 2)
+    if fine is not None:
+        low, critical = critical, critical * 200
+        for _ in range(45):
+            middle = np.sqrt(low * critical)
+            leaves = chance(middle) > alpha
+            low, critical = np.where(leaves, middle, low), np.where(leaves, critical, middle)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        pvalues = np.minimum(chance(np.abs(estimate) / se), 1.0)
+    return np.column_stack(
+        [estimate, se, estimate - critical * se, estimate + critical * se, pvalues]
+    )
