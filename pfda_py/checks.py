@@ -93,6 +93,9 @@ def read_only(array: Array) -> Array:
 
 def random_generator(seed: Any) -> np.random.Generator:
     """Return NumPy's generator for a seed, a generator or None."""
+    if isinstance(seed, np.random.RandomState):
+        # Its own stream cannot spawn others.
+        seed = seed.randint(2**32, size=4, dtype=np.uint32)
     try:
         return np.random.default_rng(seed)
     except (TypeError, ValueError):

@@ -26,7 +26,7 @@ class Progress:
         self._count += 1
         if self._bar is not None:
             self._bar.update()
-        elif time.monotonic() > self._due:
+        elif time.monotonic() > self._due and sys.stderr is not None:
             from tqdm import tqdm
 
             self._bar = tqdm(
@@ -58,7 +58,11 @@ def parallel_map(
         yield from map(function, items)
         return
     from joblib import Parallel, delayed
+    from joblib.parallel import get_active_backend
 
-    require = "sharedmem" if threads else None
-    run = Parallel(n_jobs=n_jobs, require=require, return_as="generator")
+    options = {"backend": "threading", "prefer": "threads"} if threads else {}
+    # The multiprocessing backend can neither yield results as they come nor send a closure.
+    if not threads and not get_active_backend()[0].supports_return_generator:
+        options = {"backend": "loky"}
+    run = Parallel(n_jobs=n_jobs, return_as="generator", **options)
     yield from run(delayed(function)(item) for item in items)

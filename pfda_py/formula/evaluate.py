@@ -2,6 +2,7 @@
 
 import ast
 import operator
+import unicodedata
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import reduce
@@ -77,10 +78,12 @@ class _Interpreter:
 
     def run(self, node: ast.expr | None) -> Any:
         match node:
+            case ast.Constant(str(text)):
+                return unicodedata.normalize("NFC", text)
             case ast.Constant(value):
                 return value
             case ast.Name(name):
-                return self.values[name]
+                return _plain(self.values[name])
             case ast.List(items) | ast.Tuple(items):
                 return [self.run(item) for item in items]
             case ast.Dict(keys, items):
@@ -128,6 +131,12 @@ class _Interpreter:
             self.stateful_calls += 1
             options["_state"] = self.state.setdefault(f"{self.stateful_calls}:{name}", {})
         return function(*arguments, **options)
+
+
+def _plain(value: Any) -> Any:
+    """A NumPy number from `context` as Python's, which is what formulaic's bases check for."""
+    is_single = isinstance(value, np.generic | np.ndarray) and value.ndim == 0
+    return value.item() if is_single and value.dtype.kind in "iuf" else value
 
 
 def _alike(first: Any, second: Any, kinds: str) -> tuple[Any, Any]:

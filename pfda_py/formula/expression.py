@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from pfda_py.errors import FormulaError, suggest
+from pfda_py.formula.advice import FOREIGN_CALLS
 from pfda_py.formula.functions import FUNCTIONS, LABEL_FUNCTIONS
 from pfda_py.formula.place import Place
 
@@ -81,6 +82,11 @@ class Expression:
         return self.column or self.code.replace("`", "").strip()
 
     @property
+    def typed(self) -> str:
+        """The text as a user would type it, with backticks only where they are needed."""
+        return self.code.strip() if self.column is None else quoted(self.column)
+
+    @property
     def column(self) -> str | None:
         """The column's name if the expression is nothing more, else None."""
         tree = self.syntax.tree
@@ -117,6 +123,13 @@ class Term:
         return self.label or ":".join(factor.name for factor in self.factors)
 
 
+def quoted(name: str) -> str:
+    """Return a column's name as a formula must spell it."""
+    if re.fullmatch(r"[^\W\d][\w.]*", name) and not keyword.iskeyword(name):
+        return name
+    return f"Q({name!r})" if "`" in name else f"`{name}`"
+
+
 def check_name(name: str) -> None:
     """Refuse a bare name that reaches for Python's internals."""
     if any(part.startswith("__") for part in name.split(".")):
@@ -125,7 +138,7 @@ def check_name(name: str) -> None:
 
 def unlisted(name: str) -> str:
     """Return the message that refuses a call to `name`."""
-    return (
+    return FOREIGN_CALLS.get(name) or (
         f"{name}() is not a function that a formula may call.{suggest(name, FUNCTIONS)} "
         "Compute the column first, or pass a function of your own as context={'f': f}."
     )

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from pfda_py.errors import FormulaError
+from pfda_py.formula.advice import for_levels
 from pfda_py.formula.expression import MAX_DEPTH, STRING, Expression, Term
 from pfda_py.formula.operators import AND, FORM, GIVEN, Node, parse_tree
 from pfda_py.formula.place import Place
@@ -47,6 +48,8 @@ class ModelFormula:
         formula was read with ``scalar=True``.
     n_left : int
         How many of `components`, the first, stand to the left of ``~`` in place of a response.
+    subject_parts : tuple of Expression
+        The columns of ``%|% site:pid``, after which `subject_expression` is then only named.
     """
 
     text: str
@@ -58,6 +61,7 @@ class ModelFormula:
     gp: Process | None = None
     is_scalar: bool = False
     n_left: int = 0
+    subject_parts: tuple[Expression, ...] = ()
 
     def __str__(self) -> str:
         return self.text
@@ -76,6 +80,16 @@ class ModelFormula:
     def subject(self) -> str | None:
         """The name of the subject column, or None if each row is a subject."""
         return self.subject_expression.name if self.subject_expression else None
+
+    @property
+    def subject_expressions(self) -> tuple[Expression, ...]:
+        """The columns that together identify a subject."""
+        return self.subject_parts or tuple(filter(None, [self.subject_expression]))
+
+    @property
+    def subject_columns(self) -> tuple[str, ...]:
+        """Their names."""
+        return tuple(expression.name for expression in self.subject_expressions)
 
     @property
     def factors(self) -> tuple[Expression, ...]:
@@ -101,7 +115,7 @@ class ModelFormula:
     @property
     def expressions(self) -> tuple[Expression, ...]:
         """Every variable that the formula names."""
-        subject = filter(None, [self.subject_expression])
+        subject = self.subject_expressions
         return (*self.response_expressions, *self.domain_expressions, *subject, *self.predictors)
 
 
@@ -155,15 +169,16 @@ def _parse(text: str, scalar: bool, sides: bool) -> ModelFormula:
     covariates = covariate_terms(others)
     components, gp = scalar_terms([*opposite, *special], others)
     domains: tuple[Expression, ...] = ()
+    parts: tuple[Expression, ...] = ()
     subject = None
     if groupings or _needs_grouping(components, scalar):
         grouping = _only_grouping(groupings, Place(text, tree.place.stop, len(text)))
         domains = _domains(grouping.operands[0], len(responses))
-        subject = _subject(grouping.operands[1])
+        subject, parts = _subject(grouping.operands[1])
     if scalar := scalar or bool(special):
         _check_single([left, *(grouping.operands[0] for grouping in groupings)])
     formula = ModelFormula(
-        text, responses, domains, subject, covariates, components, gp, scalar, len(opposite)
+        text, responses, domains, subject, covariates, components, gp, scalar, len(opposite), parts
     )
     _check_roles(formula)
     return formula
@@ -187,6 +202,9 @@ def _separate(branches: list[Summand]) -> tuple[list[Node], list[Summand], list[
     for added, node in branches:
         if added and node.is_operator(GIVEN):
             groupings.append(node)
+        elif node.is_operator("/") and node.operands[0].is_operator(GIVEN):
+            levels = (node.operands[0].operands[1], node.operands[1])
+            raise node.place.error(for_levels([part.typed for n in levels for part in _ids(n)]))
         elif is_scalar_term(node):
             special.append((added, node))
         else:
@@ -259,10 +277,23 @@ def _domains(node: Node, n_responses: int) -> tuple[Expression, ...]:
     return domains
 
 
-def _subject(node: Node) -> Expression:
-    if node.kind == "operator" or (subject := to_expression(node)).column is None:
-        raise node.place.error(f"The subject must be the name of one column, as in {FORM}.")
-    return subject
+def _subject(node: Node) -> tuple[Expression, tuple[Expression, ...]]:
+    """Return the subject, and its columns if there are several."""
+    parts = _ids(node)
+    if len(parts) == 1:
+        return parts[0], ()
+    return Expression.of_column(":".join(part.name for part in parts), node.place), parts
+
+
+def _ids(node: Node) -> tuple[Expression, ...]:
+    if node.is_operator(":"):
+        return tuple(part for operand in node.operands for part in _ids(operand))
+    if node.kind == "operator" or (column := to_expression(node)).column is None:
+        raise node.place.error(
+            f"The subject must be the name of one column, as in {FORM}, or several joined by "
+            "colons, as in t %|% site:id."
+        )
+    return (column,)
 
 
 def _check_roles(formula: ModelFormula) -> None:
@@ -271,7 +302,7 @@ def _check_roles(formula: ModelFormula) -> None:
     keys = {response.key for response in responses}
     echoes = [factor for factor in formula.predictors if factor.key in keys]
     curves = [term.value for term in formula.components if isinstance(term, Curve)]
-    subject = filter(None, [formula.subject_expression])
+    subject = formula.subject_expressions
     seen = set()
     for variable in (*responses, *formula.domain_expressions, *subject, *curves, *echoes):
         if variable.key in seen:

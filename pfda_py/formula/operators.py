@@ -19,6 +19,7 @@ from formulaic.parser.algos import tokenize
 from formulaic.parser.types import ASTNode, Factor, Operator, OrderedSet, Term, Token
 
 from pfda_py.errors import FormulaError
+from pfda_py.formula.advice import for_bar
 from pfda_py.formula.place import Place
 
 AND = "%&%"
@@ -133,7 +134,8 @@ def _check_symbols(tokens: list[Token]) -> None:
                 f"{token.token[:20]!r} is not an operator. Write the formula as {FORM}, "
                 "with backticks round a column name that has spaces or symbols."
             )
-            raise _place(token).error(hints.get(token.token, unknown))
+            advice = for_bar(_place(token).text) if token.token == "|" else None
+            raise _place(token).error(advice or hints.get(token.token, unknown))
     tildes = [token for token in tokens if _is(token, {"~"})]
     if len(tildes) > 1:
         raise _place(tildes[1]).error(f"A formula has one ~, as in {FORM}.")

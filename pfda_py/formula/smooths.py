@@ -39,7 +39,7 @@ def _parts(term: Term, formula: ModelFormula, known: dict[str, Expression]) -> l
     if by is None and value.key in domains:
         raise place.error(
             f"The mean is already a smooth curve over {value.name!r}. Leave this out, or write "
-            f"s({value.name}, by=arm) for groups that differ."
+            f"s({value.typed}, by=arm) for groups that differ."
         )
     if by is None:
         return [Term((value,), term.name, smooth=True)]

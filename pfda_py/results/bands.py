@@ -13,6 +13,7 @@ from pfda_py.errors import DataError, PfdaError, warn
 
 DEFAULT_POINTS = 101
 TUBE_POINTS = 401
+MAX_VALUES = 100_000_000
 
 
 def check_alpha(alpha: float) -> float:
@@ -20,6 +21,15 @@ def check_alpha(alpha: float) -> float:
     if not isinstance(alpha, Real) or not 0 < alpha < 1:
         raise PfdaError(f"alpha must lie between 0 and 1 (0.05 for 95%), not {alpha!r}.")
     return float(alpha)
+
+
+def check_size(request: str, values: int) -> None:
+    """Refuse a table that is too large to hold."""
+    if values > MAX_VALUES:
+        raise PfdaError(
+            f"{request} make {values:,} values ({values * 8e-9:,.1f} GB); the limit is "
+            f"{MAX_VALUES:,}. Ask for fewer at a time."
+        )
 
 
 def normal_critical(alpha: float) -> float:

@@ -3,8 +3,10 @@
 import json
 import os
 import secrets
+import stat
 import zipfile
 from collections.abc import Mapping
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import IO, TYPE_CHECKING, Any
@@ -12,8 +14,9 @@ from typing import IO, TYPE_CHECKING, Any
 import numpy as np
 
 from pfda_py.arrays import Array
-from pfda_py.errors import PfdaError
+from pfda_py.errors import PfdaError, warn
 from pfda_py.storage.codec import Reader, Writer
+from pfda_py.storage.limits import check_members, read_array, read_bytes
 from pfda_py.storage.records import class_named, name_of
 
 if TYPE_CHECKING:
@@ -28,6 +31,10 @@ PathLike = str | os.PathLike[str]
 def save(path: PathLike, kind: type, parts: tuple[Any, ...]) -> None:
     """Write the result ``kind(*parts)``. Whatever goes wrong, an earlier file stays whole."""
     target, writer = _as_path(path).resolve(), Writer()
+    if target.exists() and not (target.is_file() or target.is_dir()):
+        raise PfdaError(
+            f"{path} is a pipe or a device, not a regular file. Save under another name."
+        )
     manifest = {
         "format": FORMAT,
         "version": VERSION,
@@ -39,7 +46,7 @@ def save(path: PathLike, kind: type, parts: tuple[Any, ...]) -> None:
     try:
         with open(temporary, "xb") as file:
             if target.is_file():
-                temporary.chmod(target.stat().st_mode)
+                _keep_access(temporary, target)
             _write(file, text, writer.arrays)
         os.replace(temporary, target)
     except OSError as error:
@@ -50,6 +57,20 @@ def save(path: PathLike, kind: type, parts: tuple[Any, ...]) -> None:
     finally:
         if temporary.exists():
             temporary.unlink()
+
+
+def _keep_access(temporary: Path, target: Path) -> None:
+    """Give the new file the owner, group and permissions of the one that it replaces."""
+    earlier = target.stat()
+    mode = earlier.st_mode
+    if hasattr(os, "chown"):
+        for owner, group in ((-1, earlier.st_gid), (earlier.st_uid, -1)):
+            with suppress(OSError):
+                os.chown(temporary, owner, group)
+    if temporary.stat().st_gid != earlier.st_gid:
+        mode = mode & ~stat.S_IRWXG | (mode & stat.S_IRWXO) << 3
+        warn(f"{target} could not keep its group, of which you are not a member.")
+    temporary.chmod(mode)
 
 
 def _write(file: IO[bytes], manifest: str, arrays: list[Array]) -> None:
@@ -86,6 +107,7 @@ def load(path: PathLike, *, context: Mapping[str, Any] | None = None) -> "Loaded
     with open(_as_path(path), "rb") as file:
         try:
             with zipfile.ZipFile(file) as archive:
+                check_members(archive, _MANIFEST, os.fstat(file.fileno()).st_size)
                 return _read(archive, context or {})
         except MemoryError:
             raise
@@ -99,7 +121,7 @@ def load(path: PathLike, *, context: Mapping[str, Any] | None = None) -> "Loaded
 
 
 def _read(archive: zipfile.ZipFile, context: Mapping[str, Any]) -> Any:
-    manifest = json.loads(archive.read(_MANIFEST))
+    manifest = json.loads(read_bytes(archive, _MANIFEST))
     if manifest["format"] != FORMAT:
         raise ValueError(f"its format is {manifest['format']!r}")
     if manifest["version"] > VERSION:
@@ -110,8 +132,7 @@ def _read(archive: zipfile.ZipFile, context: Mapping[str, Any]) -> Any:
 
     @cache
     def array(number: int) -> Array:
-        with archive.open(f"{number}.npy") as member:
-            return np.lib.format.read_array(member, allow_pickle=False)
+        return read_array(archive, f"{number}.npy")
 
     read = Reader(manifest["records"], array, context)
     return class_named(manifest["class"])(*read(manifest["parts"]))

@@ -56,6 +56,8 @@ SAME = {
     "trailing separators": saved(lineterminator=",\n"),
     "padded dates": re.sub(r"(2021-..-..)", r" \1 ", saved()),
     "year-first slashes": saved(date_format="%Y/%m/%d"),
+    "day first": saved(date_format="%d/%m/%Y"),
+    "month names": saved(date_format="%d %b %Y"),
     "time zone": saved(date_format="%Y-%m-%dT%H:%M:%S+01:00"),
     "serial dates": saved(TABLE.assign(date=(TABLE.date - pd.Timestamp("1899-12-30")).dt.days)),
 }
@@ -64,8 +66,7 @@ REFUSED = {
     "tabs": (saved(sep="\t"), r"sep='\\t'"),
     "decimal commas": (saved(decimal=","), "decimal=','"),
     "thousands": (saved(TABLE.assign(x=TABLE.x.map("{:,}".format))), "thousands=','"),
-    "day first": (saved(date_format="%d/%m/%Y"), "'05/01/2021'.*to_datetime"),
-    "month names": (saved(date_format="%d %b %Y"), "to_datetime"),
+    "either first": (saved(TABLE.assign(date=["05/01/2021", "06/02/2021"] * 42)), "dayfirst="),
     "title": ("Report,,,,\n" + saved(), "skiprows="),
     "separator line": ("sep=,\n" + saved(), "skiprows=1"),
     "padded header": (saved().replace(",", ", "), "outer spaces"),

@@ -19,7 +19,7 @@ from pfda_py.curves.results.population import Population
 from pfda_py.curves.results.query import Query
 from pfda_py.curves.tuning.search import Trial
 from pfda_py.errors import PfdaError
-from pfda_py.results.bands import band_frame, normal_critical
+from pfda_py.results.bands import band_frame, check_size, normal_critical
 from pfda_py.results.base import Results
 
 
@@ -163,6 +163,7 @@ class CurveEstimates(Results):
     def covariance(self, at: Any = None, *, of: str | None = None) -> pd.DataFrame:
         """The covariance of the subjects' curves between points `at`, without the error."""
         query = Query.read(self._population, at, of)
+        _check_square(query, query)
         surface = self._population.surface(query.block, query.block, query.points, query.points)
         return pd.DataFrame(surface, query.index, query.index)
 
@@ -180,6 +181,7 @@ class CurveEstimates(Results):
         a, b = (
             Query.read(self._population, points.get(name) if points else at, name) for name in pair
         )
+        _check_square(a, b)
         surface = self._population.surface
         deviations = [np.sqrt(self._population.variance(q.block, q.points)) for q in (a, b)]
         correlation = surface(a.block, b.block, a.points, b.points) / np.outer(*deviations)
@@ -226,6 +228,11 @@ class CurveEstimates(Results):
 
     def _user_penalties(self, penalties: Array) -> tuple[float, ...]:
         return tuple((penalties / self.model.penalty_units(self.method)).T.ravel().tolist())
+
+
+def _check_square(first: Query, second: Query) -> None:
+    rows, columns = len(first.points), len(second.points)
+    check_size(f"{rows:,} by {columns:,} points", rows * columns)
 
 
 def _one_or_all(k: tuple[int, ...]) -> int | tuple[int, ...]:

@@ -18,11 +18,12 @@ from pfda_py.curves.results.query import Query
 from pfda_py.curves.results.simulation import as_observed, draw_responses
 from pfda_py.curves.results.subjects import Subjects
 from pfda_py.design import Design, Rows
-from pfda_py.design.columns.labels import read_subjects
+from pfda_py.design.columns.ids import read_ids, wanted_ids
+from pfda_py.design.columns.labels import locate_labels
 from pfda_py.design.columns.table import as_frame, read_table
 from pfda_py.errors import DataError, warn
 from pfda_py.hints import ByResponse
-from pfda_py.results.bands import band_frame, warn_outside
+from pfda_py.results.bands import DEFAULT_POINTS, band_frame, check_size, warn_outside
 from pfda_py.results.prediction import Prediction, probability
 from pfda_py.results.saving import present
 
@@ -66,15 +67,18 @@ class CurvePredictions(CurveEstimates):
     ) -> pd.DataFrame:
         """Subjects' own curves with bands, indexed by (subject, domain). See `mean_curve`.
 
-        `subjects` is an id or a list of ids; by default everyone. Each curve is at the subject's
-        average covariates. Bands allow for the uncertainty of scores, mean and components.
+        `subjects` is an id or a list of ids; by default everyone. Under ``%|% site:pid`` an id is
+        ``"A:7"`` or ``("A", 7)``. Each curve is at the subject's average covariates.
+        Bands allow for the uncertainty of scores, mean and components.
         """
         query = Query.read(self._population, at, of, deriv, alpha, simultaneous)
         which = self._find_subjects(subjects)
+        if (count := len(query.points)) > DEFAULT_POINTS:
+            check_size(f"{len(which):,} subjects at {count:,} points", 4 * len(which) * count)
         query.warn_of_frozen_terms()
         covariates = self._design.multipliers[which, None]
         columns = np.empty((len(which), len(query.points), 4))
-        for batch in self._subjects.batches(which, uncertain=True):
+        for batch in self._subjects.batches(which, uncertain=True, points=count):
             columns[batch.subjects] = batch.bands(query, covariates[batch.subjects])
         return band_frame(columns, self._subjects.ids[which], query.index)
 
@@ -182,8 +186,8 @@ class CurvePredictions(CurveEstimates):
         seen = self._encode(given, responses=True)
         if len(seen.ids) and len(rows.subjects) and not seen.ids.isin(rows.ids).any():
             warn(f"given= is not used: no {seen.ids.name} in it is among the rows to predict.")
-        name = self.model.encoding.subject_name
-        return known.updated(seen, read_subjects(read_table(given, [name])[name], name).values)
+        names = self.model.encoding.formula.subject_columns
+        return known.updated(seen, read_ids(read_table(given, list(names)), names).values)
 
     @property
     def _nobody(self) -> Subjects:
@@ -216,8 +220,8 @@ class CurvePredictions(CurveEstimates):
         ids = self._subjects.ids
         if subjects is None:
             return np.arange(len(ids))
-        wanted = pd.Index(list(subjects) if pd.api.types.is_list_like(subjects) else [subjects])
-        which = ids.get_indexer(wanted)
+        wanted = wanted_ids(subjects, len(self.model.encoding.formula.subject_columns))
+        which = locate_labels(ids, wanted)
         if (which < 0).any():
             raise DataError(
                 f"{ids.name} {wanted[which < 0].tolist()[0]!r} was not in the fit, whose ids are "

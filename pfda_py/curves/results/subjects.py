@@ -28,10 +28,13 @@ class Subjects:
     observations: Observations
     ids: "pd.Index[Any]"
 
-    def batches(self, which: Array, *, uncertain: bool) -> Iterator[Batch]:
-        """Score the subjects at positions `which`; -1 stands for a subject with no rows."""
+    def batches(self, which: Array, *, uncertain: bool, points: int = 0) -> Iterator[Batch]:
+        """Score the subjects at positions `which`; -1 stands for a subject with no rows.
+
+        Batches are smaller if their curves are wanted at many `points`.
+        """
         structure, parameters = self.population.model.structure, self.population.parameters
-        cells = structure.n_fixed * (len(self.covariance) if uncertain else 20)
+        cells = structure.n_fixed * max(len(self.covariance) if uncertain else 20, points // 4)
         known = given_shapes(self.covariance, structure.n_shape) if uncertain else self.covariance
         size, done = max(_BATCH_CELLS // cells, 1), 0
         for start in range(0, len(which), size):

@@ -1,5 +1,8 @@
 """A domain's axis: the caller's numbers, dates or durations, and the numbers that are fitted."""
 
+import datetime
+import os
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,9 +10,9 @@ import numpy as np
 import pandas as pd
 
 from pfda_py.arrays import Array
-from pfda_py.design.columns.numbers import as_quantity, is_number, read_numbers
+from pfda_py.design.columns.numbers import as_quantity, is_clock, is_number, read_numbers
 from pfda_py.design.columns.table import Column, Index, listed
-from pfda_py.errors import DataError
+from pfda_py.errors import DataError, warn
 
 _KINDS = {"M": "date", "m": "duration"}
 _MICROSECONDS_A_DAY = 86_400e6
@@ -36,6 +39,12 @@ class Axis:
     @classmethod
     def of(cls, column: Column, name: str) -> "Axis":
         """Return the axis of a column that `as_quantity` has read."""
+        _warn_of_packed_dates(column, name)
+        if isinstance(column.dtype, pd.DatetimeTZDtype) and not _known_zone(column.dtype.tz):
+            warn(
+                f"The time zone of {name!r} has no name, so times without a zone will be read as "
+                'UTC. Name it, as in .dt.tz_convert("Europe/Paris").'
+            )
         return cls(name, _KINDS.get(column.dtype.kind, "number"), zone_name(column))
 
     @property
@@ -46,7 +55,7 @@ class Axis:
     def to_numbers(self, values: Any) -> Array:
         """Convert a scalar or a sequence in the caller's type to a 1-D float array.
 
-        A date axis also takes year-first text, and a duration axis text such as "36h" or days.
+        A date axis also takes text, and a duration axis days or text such as "36h" or "08:30".
         """
         try:
             column = pd.Series([values] if np.ndim(values) == 0 else values)
@@ -99,7 +108,7 @@ class Axis:
         if column.dt.tz is not None and self.timezone is None:
             raise DataError(
                 f"{self.name!r} was fitted without a time zone. "
-                "Remove the zone with tz_localize(None)."
+                "Remove the zone with .dt.tz_localize(None), or .tz_localize(None) for one time."
             )
         if column.dt.tz is not None or self.timezone is None:
             return column
@@ -112,6 +121,8 @@ class Axis:
         return local
 
     def _parse_durations(self, column: Column) -> Column:
+        if column.dtype.kind != "m" and all(map(is_clock, column.dropna())):
+            return column
         try:
             if any(map(is_number, column.dropna())):
                 raise ValueError("numbers are mixed with other values")
@@ -124,8 +135,30 @@ def zone_name(column: Column) -> str | None:
     """Return a name that pandas can turn back into the column's zone, or failing that UTC."""
     if not isinstance(column.dtype, pd.DatetimeTZDtype):
         return None
-    try:
-        pd.Timestamp(0, tz=str(column.dtype.tz))
-    except (ValueError, KeyError, TypeError):
-        return "UTC"
-    return str(column.dtype.tz)
+    return _known_zone(column.dtype.tz) or "UTC"
+
+
+def _known_zone(zone: Any) -> str | None:
+    names = [str(zone)]
+    # dateutil names a zone only by its file.
+    if path := getattr(zone, "_filename", None):
+        names += [each.rpartition("zoneinfo/")[2] for each in (path, os.path.realpath(path))]
+    elif (offset := zone.utcoffset(None)) is not None:
+        names.append(str(datetime.timezone(offset)))
+    for name in names:
+        with suppress(ValueError, KeyError, TypeError, OSError):
+            if name and not name.startswith("/") and pd.Timestamp(0, tz=name).tz:
+                return name
+    return None
+
+
+def _warn_of_packed_dates(column: Column, name: str) -> None:
+    if column.dtype.kind != "f" or not 19000101 <= column.min() <= column.max() <= 21001231:
+        return
+    values = column.dropna().unique()
+    months, days = values // 100 % 100, values % 100
+    if ((months >= 1) & (months <= 12) & np.isin(days, np.arange(1, 32))).all():
+        warn(
+            f"{name!r} is fitted as numbers, but values such as {values[0]:.0f} look like dates. "
+            'If they are, convert it with pd.to_datetime(column.astype("Int64").astype("string")).'
+        )

@@ -1,16 +1,21 @@
 """Columns of labels: subject ids and the levels of a category."""
 
+import re
+import unicodedata
 from collections import defaultdict
 from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import is_numeric_dtype
 
 from pfda_py.arrays import Array
+from pfda_py.design.columns.repairs import canonical, distinct
 from pfda_py.design.columns.table import Column, Index, listed
 from pfda_py.errors import DataError, warn
+
+_INVISIBLE = re.compile("[\x00-\x08\x7f\xad\u200b-\u200f\u2060\ufeff]")
+_DIGITS = re.compile(r"(?<![^:])\s*0*(\d+?)(\.0*)?\s*(?![^:])")
 
 
 @dataclass(frozen=True)
@@ -38,7 +43,7 @@ class Labels:
 def factorize(column: Column, name: str) -> tuple[Array, Index]:
     """Return codes, and the distinct values in a plain index."""
     try:
-        codes, found = column.factorize()
+        codes, found = distinct(column)
     except (TypeError, NotImplementedError):
         raise DataError(
             f"{name!r} must hold one value in each row, not lists or arrays. "
@@ -71,39 +76,88 @@ def read_labels(column: Column, name: str, *, declared_order: bool = False) -> L
 def read_subjects(column: Column, name: str) -> Labels:
     """Read subject ids, sorted and named after their column."""
     labels = read_labels(column, name)
+    _warn_of_rounding(labels.values, name)
     return Labels(labels.codes, labels.values.rename(name))
 
 
-def find_labels(known: Index, wanted: Index) -> Array:
-    """Positions of `wanted`, -1 for strangers. One that differs only in type is likely a slip."""
+def locate_labels(known: Index, wanted: Index) -> Array:
+    """Positions of `wanted`, -1 for strangers."""
     places = known.get_indexer(wanted)
-    if (places < 0).any() and is_numeric_dtype(wanted) != is_numeric_dtype(known):
-        strangers = wanted[places < 0][:100]
-        if alike := strangers[strangers.astype(str).isin(known.astype(str))].tolist():
-            warn(
-                f"{wanted.name} {alike[0]!r} is taken for a new subject or group, though a known "
-                "one is written the same. One is text, the other a number: give both one type."
-            )
+    if known.dtype.kind == "O" and (places < 0).any():
+        # A saved fit may hold labels that were not decoded or composed.
+        composed = pd.Index(list(map(canonical, known.tolist())), tupleize_cols=False)
+        places = composed.get_indexer(wanted) if composed.is_unique else places
+    return places
+
+
+def find_labels(known: Index, wanted: Index) -> Array:
+    """Like `locate_labels`, but a stranger that differs only in type is likely a slip."""
+    places = locate_labels(known, wanted)
+    if (places < 0).any() and "O" in (known.dtype.kind, wanted.dtype.kind):
+        _warn_of_namesakes(known, wanted[places < 0][:100])
     return places
 
 
 def fold(label: object) -> str:
     """Return a label without its letter case and outer spaces."""
-    return str(label).strip().casefold()
+    return str(canonical(label)).strip().casefold()
 
 
 def warn_of_lookalikes(values: Index, name: str, noun: str) -> None:
     """Warn of labels that are probably one label typed in two ways."""
-    if values.dtype.kind != "O" or len(set(map(fold, values.tolist()))) == len(values):
+    if values.dtype.kind != "O" or len(set(map(_outline, values.tolist()))) == len(values):
         return
     groups = defaultdict(list)
     for value in values.tolist():
-        groups[fold(value)].append(value)
-    alike = [value for group in groups.values() if len(group) > 1 for value in group]
+        groups[_outline(value)].append(value)
+    sets = [group for group in groups.values() if len(group) > 1]
+    alike = [value for group in sets for value in group]
+    cure = '.astype("string").str.strip().str.lower()'
+    if len({str(value).strip().lower() for value in alike}) > len(sets):
+        swaps = [(v, min(g, key=lambda v: len(ascii(v)))) for g in sets for v in g]
+        cure = f".astype(object).replace({dict([(a, b) for a, b in swaps if a != b][:6])})"
     warn(
-        f"{name!r} has {noun} that differ only by case, outer spaces or type: {listed(alike, 6)}. "
-        "They are kept apart. To merge them, use .astype(str).str.strip().str.lower()."
+        f"{name!r} has {noun} that differ only by case, outer spaces, type or stray marks: "
+        f"{listed(alike, 6)}. They are kept apart. To merge them, use {cure}."
     )
+
+
+def _outline(label: object) -> str:
+    """What is left of a label without the differences that a reader overlooks."""
+    text = str(label)
+    if not (text.isascii() and text.isprintable()):
+        text = _INVISIBLE.sub("", unicodedata.normalize("NFKC", text))
+    if " " in text:
+        text = " ".join(text.split()).replace(" :", ":").replace(": ", ":")
+    return text.strip().rstrip(".,; ").casefold() or text
+
+
+def _warn_of_namesakes(known: Index, strangers: Index) -> None:
+    """Warn of a stranger that is a known label as a number, or as text: 7 for "7" or "007"."""
+    keys = {_DIGITS.sub(r"\1", str(value)): value for value in strangers.tolist()}
+    for label in known.tolist() if any(key[-1:].isdigit() for key in keys) else ():
+        value = keys.get(_DIGITS.sub(r"\1", str(label)))
+        if value is not None and (
+            isinstance(value, str) != isinstance(label, str) or ":" in str(value)
+        ):
+            warn(
+                f"{strangers.name} {value!r} is taken for a new subject or group, though a known "
+                f"one is written the same: {label!r}. One is text, the other a number: give both "
+                "one type, as by reading each file with dtype=str for that column."
+            )
+            return
+
+
+def _warn_of_rounding(ids: Index, name: str) -> None:
+    if ids.dtype.kind != "f" or not len(ids):
+        return
+    bits, largest = np.finfo(ids.to_numpy().dtype).nmant + 1, float(np.abs(ids.to_numpy()).max())
+    if 2.0**bits <= largest < np.inf:
+        warn(
+            f"{name!r} holds floats as large as {largest:.0f}. Above 2**{bits} floats skip whole "
+            "numbers, so different ids may have merged. Read them as text, as in "
+            f"pd.read_csv(file, dtype={{{name!r}: str}})."
+        )
 
 
 def _is_mixed(values: Index) -> bool:

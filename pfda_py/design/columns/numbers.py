@@ -1,12 +1,15 @@
 """Columns of any dtype as plain numbers, dates or durations."""
 
 import re
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pfda_py.arrays import Array
+from pfda_py.design.columns.dates import parse_clocks, parse_dates, spells_clock, spells_date
 from pfda_py.design.columns.labels import factorize
 from pfda_py.design.columns.table import Column, Index, locate, plain
 from pfda_py.errors import DataError
@@ -15,10 +18,18 @@ from pfda_py.formula.functions import in_days
 MISSING_MARKS = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "null", "<na>"})
 
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf|infinity)", re.ASCII | re.IGNORECASE)
-_ISO_DATE = re.compile(r"\d{4}([-/])\d\d\1\d\d([T ]\d\d:\d\d.*)?")
+_TO_ASCII = {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)} | {0x2212: ord("-")}
+_DATE = "It looks like a date: convert the column with pd.to_datetime, stating its format."
+_CLOCK = "It looks like a clock time: as.numeric() reads a column of them, in days."
+_MIXED: dict[str | None, str] = {_CLOCK: "It is a clock time among numbers: write all in one way."}
+_LABEL = (
+    "If these are value labels, read the file with convert_categoricals=False; otherwise map "
+    "each label to its number."
+)
 _CAUSES = {
-    r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}([T ].*)?|\d{1,2}[- ][^\W\d]{3,9}[- ]\d{2,4}": (
-        "It looks like a date: convert the column with pd.to_datetime, stating its format."
+    r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}([T ].*)?|\d{1,2}[- ][^\W\d]{3,9}[- ]\d{2,4}": _DATE,
+    r"[-+]?\d{1,3}([ '\u2019\xa0\u202f]\d{3})+(\.\d+)?": (
+        "It looks like a number with its thousands set apart: remove the separators."
     ),
     r"[-+]?\d[\d. ]*,[\d,.]+([eE][-+]?\d+)?": (
         "It looks like a decimal comma or a thousands separator: "
@@ -27,7 +38,7 @@ _CAUSES = {
     r"[<>≤≥]=?\s*[-+]?[\d.,]+": (
         "It looks like a detection limit: replace it with a number, or with NaN to drop the row."
     ),
-    r"\d+:\d\d(:\d\d.*)?": "It looks like a time of day: convert the column with pd.to_timedelta.",
+    r"\d+:\d\d(:\d\d.*)?": "It looks like a clock time: write each as 08:30 or 08:30:15.",
     r"[$€£]\s*[\d.,]+|[-+]?[\d.,]+\s*[%$€£]": "It looks like a number with a unit: remove that.",
 }
 _NUMERIC_OBJECTS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
@@ -40,12 +51,17 @@ def is_text(column: Column) -> bool:
 
 def is_number(value: object) -> bool:
     """Tell whether a value is a number or spells one."""
-    return _NUMBER.fullmatch(str(value).strip()) is not None
+    return _NUMBER.fullmatch(spelling(value)) is not None
 
 
 def is_date(value: object) -> bool:
-    """Tell whether a value spells a year-first date."""
-    return _ISO_DATE.fullmatch(str(value).strip()) is not None
+    """Tell whether a value spells a date."""
+    return spells_date(spelling(value), months=False)
+
+
+def is_clock(value: object) -> bool:
+    """Tell whether a value spells a clock time."""
+    return spells_clock(spelling(value))
 
 
 def is_missing_mark(value: object) -> bool:
@@ -55,7 +71,11 @@ def is_missing_mark(value: object) -> bool:
 
 def likely_cause(value: object) -> str | None:
     """Say why text that was meant as a number is not one, if it is of a familiar kind."""
-    text = str(value).strip()[:100]
+    text = spelling(value)[:100]
+    if spells_clock(text):
+        return _CLOCK
+    if spells_date(text, months=False):
+        return _DATE
     return next((cause for form, cause in _CAUSES.items() if re.fullmatch(form, text)), None)
 
 
@@ -91,10 +111,10 @@ def tidy(column: Column, name: str) -> Column:
 def as_quantity(column: Column, name: str) -> Column:
     """Read a column that is computed with: as dates, as durations, or else as float64."""
     column = tidy(column, name)
-    if isinstance(column.dtype, pd.CategoricalDtype):
+    if labelled := isinstance(column.dtype, pd.CategoricalDtype):
         column = tidy(pd.Series(np.asarray(column), column.index), name)
     if is_text(column):
-        return _parse_text(column, name)
+        return _parse_text(column, name, labelled=labelled)
     return column if column.dtype.kind in "mM" or column.dtype == float else column.astype(float)
 
 
@@ -120,6 +140,12 @@ def check_finite(values: Array, name: str, index: Index) -> None:
     )
 
 
+def spelling(value: object) -> str:
+    """Return a value as text without outer spaces, with full-width digits and signs as ASCII."""
+    text = str(value).strip()
+    return text if text.isascii() else text.translate(_TO_ASCII)
+
+
 def _by_row(mask: Array) -> Array:
     return np.asarray(mask.reshape(len(mask), -1).any(axis=1))
 
@@ -128,7 +154,8 @@ def _tidy_objects(column: Column, name: str) -> Column:
     kind = pd.api.types.infer_dtype(column, skipna=True)
     try:
         if kind in ("integer", "boolean") and not column.hasnans:
-            return column.astype(bool if kind == "boolean" else np.int64)
+            with suppress(OverflowError):
+                return column.astype(bool if kind == "boolean" else np.int64)
         if kind in _NUMERIC_OBJECTS or (kind != "string" and column.isna().all()):
             return column.where(column.notna(), np.nan).astype(float)
         if kind in ("date", "datetime", "datetime64"):
@@ -137,6 +164,10 @@ def _tidy_objects(column: Column, name: str) -> Column:
             return dates if aware is None else dates.dt.tz_convert(aware)
         if kind in ("timedelta", "timedelta64"):
             return pd.to_timedelta(column)
+        if kind == "time":
+            return _parse_text(column, name)
+    except DataError:
+        raise
     except (ValueError, TypeError, OverflowError) as error:
         raise DataError(f"{name!r} cannot be read as one kind of value: {error}") from None
     return column
@@ -150,32 +181,30 @@ def _tidy_arrow_times(column: Column) -> Column:
     return column.astype(np.dtype(f"{dtype.kind}8[{unit}]"))
 
 
-def _parse_text(column: Column, name: str) -> Column:
-    """Read each distinct value once, as a number or as a year-first date."""
+def _parse_text(column: Column, name: str, *, labelled: bool = False) -> Column:
+    """Read each distinct value once, as a number, a date or a clock time."""
     codes, distinct = factorize(column, name)
-    texts = [None if is_missing_mark(value) else str(value).strip() for value in distinct.tolist()]
-    present = [text for text in texts if text is not None]
-    if present and all(map(is_date, present)):
-        return pd.Series(_parse_dates([*texts, None], name).take(codes), column.index)
-    valid = np.array([text is None or is_number(text) for text in (*texts, None)])
+    texts = [None if is_missing_mark(value) else spelling(value) for value in distinct.tolist()]
+    texts.append(None)
+    kind, spells = _kind_of([text for text in texts if text])
+    valid = np.array([text is None or spells(text) for text in texts])
     if not valid.all():
         faulty = ~valid[codes]
         value = plain(distinct[codes[faulty.argmax()]])
-        advice = likely_cause(value) or "Correct it, or replace it with NaN to drop the row."
+        cause = likely_cause(value) if kind == "numbers" else None
+        advice = _LABEL if labelled else "Correct it, or replace it with NaN to drop the row."
         raise DataError(
-            f"{name!r} must hold numbers, but has text such as {repr(value)[:60]} in "
-            f"{locate(faulty, column.index)}. {advice}"
+            f"{name!r} must hold {kind}, but has text such as {repr(value)[:60]} in "
+            f"{locate(faulty, column.index)}. {_MIXED.get(cause, cause) or advice}"
         )
-    numbers = np.array([float(text or "nan") for text in (*texts, None)])
-    return pd.Series(numbers[codes], column.index)
+    if kind == "numbers":
+        return pd.Series(np.array([float(text or "nan") for text in texts])[codes], column.index)
+    times = parse_dates(texts, name) if kind == "dates" else parse_clocks(texts)
+    return pd.Series(times.take(codes), column.index)
 
 
-def _parse_dates(texts: list[Any], name: str) -> pd.DatetimeIndex:
-    zoned = {bool(re.search(r":\d\d[.\d]* ?(Z|[-+][\d:]+)$", text)) for text in texts if text}
-    if len(zoned) > 1:
-        raise DataError(f"{name!r} mixes dates with and without a time zone. Use one or the other.")
-    try:
-        return pd.to_datetime(texts, format="ISO8601", utc=zoned.pop())
-    except ValueError as error:
-        reason = str(error).partition(". You might")[0]
-        raise DataError(f"{name!r} has a date that cannot be read: {reason}.") from None
+def _kind_of(texts: list[str]) -> tuple[str, Callable[[str], bool]]:
+    """What most of the first values spell, and the test for it."""
+    tests = {"numbers": is_number, "dates": spells_date, "clock times": spells_clock}
+    kinds: list[tuple[str, Any]] = list(tests.items())
+    return max(kinds, key=lambda kind: sum(map(kind[1], texts[:100])))

@@ -16,6 +16,7 @@ from pfda_py.design.columns.numbers import (
     is_text,
     likely_cause,
     read_numbers,
+    spelling,
 )
 from pfda_py.design.columns.table import Column, Table, listed, locate, plain
 from pfda_py.design.columns.variable import Inputs, Variable
@@ -159,7 +160,7 @@ def _label(value: object) -> object:
 
 def level_key(value: Any) -> object:
     """Return what the spellings of one value of a response have in common."""
-    return float(value) if is_number(value) else fold(value)
+    return float(spelling(value)) if is_number(value) else fold(value)
 
 
 def _whole(value: float) -> float:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pfda_py.arrays import Array
+from pfda_py.design.columns.repairs import native, repaired
 from pfda_py.errors import DataError, suggest
 
 Column: TypeAlias = "pd.Series[Any]"
@@ -132,13 +133,15 @@ def _from_pandas(frame: pd.DataFrame, names: list[str]) -> Table:
         if counts[name] > 1:
             raise DataError(f"The data have several columns named {name!r}. Keep or rename one.")
         if name in by_header:
-            columns[name] = frame[by_header[name]]
+            columns[name] = repaired(frame[by_header[name]])
         elif name in levels:
-            columns[name] = pd.Series(frame.index.get_level_values(levels[name]), frame.index)
+            level = frame.index.get_level_values(levels[name])
+            columns[name] = repaired(pd.Series(level, frame.index))
     return Table(columns, frame.index, (*headers, *levels))
 
 
 def _from_columns(columns: dict[str, Any], available: tuple[str, ...]) -> Table:
+    columns = {name: native(values) for name, values in columns.items()}
     try:
         single_row = columns and all(map(pd.api.types.is_scalar, columns.values()))
         frame = pd.DataFrame(columns, index=pd.RangeIndex(1) if single_row else None, copy=False)
@@ -146,7 +149,7 @@ def _from_columns(columns: dict[str, Any], available: tuple[str, ...]) -> Table:
         raise DataError(
             f"The columns {listed(list(columns))} must be flat and of one length: {error}."
         ) from None
-    return Table({name: frame[name] for name in columns}, frame.index, available)
+    return Table({name: repaired(frame[name]) for name in columns}, frame.index, available)
 
 
 def _from_polars(column: Any) -> Any:
@@ -156,6 +159,11 @@ def _from_polars(column: Any) -> Any:
         return pd.Categorical(column.to_numpy(), categories=column.dtype.categories.to_list())
     if kind == "Categorical":
         return pd.Categorical(column.to_numpy())
+    if kind in ("Int128", "UInt128"):
+        narrow = column.cast(int, strict=False)
+        if narrow.null_count() > column.null_count():
+            return np.array(column.to_list(), object)
+        column = narrow
     if column.dtype.is_integer() and column.null_count():
         return pd.arrays.IntegerArray(column.fill_null(0).to_numpy(), column.is_null().to_numpy())
     if zone := getattr(column.dtype, "time_zone", None):

@@ -14,12 +14,14 @@ from pfda_py.basis.placement import Times
 from pfda_py.design.columns.labels import read_labels, warn_of_lookalikes
 from pfda_py.design.columns.numbers import (
     check_finite,
+    is_missing_mark,
     is_number,
     is_text,
     likely_cause,
     mostly_numbers,
     read_numbers,
 )
+from pfda_py.design.columns.repairs import canonical
 from pfda_py.design.columns.table import Column, Index, listed, locate, plain
 from pfda_py.design.columns.variable import Variable
 from pfda_py.errors import DataError, suggest, warn
@@ -98,8 +100,9 @@ def learn_factor(variable: Variable, value: Any) -> Factor:
         return Factor(variable, names[1:] if spans else names, names)
     if not is_text(value):
         return Factor(variable, (name,), (name,))
-    levels = _levels(value, name, undeclared=not isinstance(value.dtype, pd.CategoricalDtype))
-    return _categorical(variable, Categories(value), levels)
+    return _categorical(
+        variable, Categories(value), _levels(value, name, variable.expression.typed)
+    )
 
 
 def learn_spline(variable: Variable, value: Any, *, is_domain: bool) -> Factor:
@@ -127,10 +130,12 @@ def learn_spline(variable: Variable, value: Any, *, is_domain: bool) -> Factor:
     return Factor(variable, names, names, spline=basis.transformed(np.column_stack([line, bends])))
 
 
-def _levels(column: Column, name: str, *, undeclared: bool = False) -> Index:
+def _levels(column: Column, name: str, code: str | None = None) -> Index:
+    """The levels in use. `code` is how the formula spells a column that is not inside ``C()``."""
     levels = read_labels(column, name, declared_order=True).values
-    if undeclared:
-        _check_not_numbers(levels.tolist(), name)
+    declared = isinstance(column.dtype, pd.CategoricalDtype)
+    if code and (not declared or _partly_labelled(levels.tolist())):
+        _check_not_numbers(levels.tolist(), name, code)
     if len(levels) > MAX_LEVELS:
         raise DataError(
             f"The covariate {name!r} has {len(levels):,} levels; the limit is {MAX_LEVELS:,}. "
@@ -140,7 +145,14 @@ def _levels(column: Column, name: str, *, undeclared: bool = False) -> Index:
     return levels
 
 
-def _check_not_numbers(levels: list[Any], name: str) -> None:
+def _partly_labelled(levels: list[Any]) -> bool:
+    """Whether categories are numbers of which some have a label, as Stata and SPSS files give."""
+    numbers = [level for level in levels if is_number(level)]
+    typed = any(not isinstance(level, str) for level in numbers)
+    return len(levels) / 2 < len(numbers) < len(levels) and (typed or len(levels) > _FEW_LEVELS)
+
+
+def _check_not_numbers(levels: list[Any], name: str, code: str) -> None:
     """Speak up when text that would become categories is mostly numbers."""
     if not (numeric := mostly_numbers(levels)):
         return
@@ -149,12 +161,21 @@ def _check_not_numbers(levels: list[Any], name: str) -> None:
     message = (
         f"The covariate {name!r} is text, but mostly looks like numbers: {listed(numeric, 3)}. "
         + (f"Not plain numbers: {listed(others, 3)}. " if others else "")
-        + (cause or "For numbers, convert it with pd.to_numeric.")
-        + f" For categories, write C({name})."
+        + (cause or _to_numbers(others, code))
+        + f" For categories, write C({code})."
     )
     if len(levels) > _FEW_LEVELS:
         raise DataError(message)
     warn(f"{message} It is fitted as categories.")
+
+
+def _to_numbers(others: list[Any], code: str) -> str:
+    if all(map(is_missing_mark, others)):
+        return f"For numbers, write as.numeric({code})."
+    return (
+        "For numbers, replace those, or make them missing with "
+        'pd.to_numeric(column, errors="coerce").'
+    )
 
 
 def _categorical(variable: Variable, value: Categories, levels: Index) -> Factor:
@@ -196,7 +217,7 @@ def _contrasts(given: Any) -> Contrasts:
 
 def _match_levels(column: Column, levels: Index, name: str) -> Array:
     labels = read_labels(column, name)
-    known = {level: code for code, level in enumerate(levels.tolist())}
+    known = {canonical(level): code for code, level in enumerate(levels.tolist())}
     matches = [known.get(value, -1) for value in labels.values.tolist()]
     codes: Array = np.array([*matches, -1])[labels.codes]
     if (unseen := codes < 0).any():

@@ -9,7 +9,8 @@ import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.design.columns.axis import Axis
-from pfda_py.design.columns.labels import Labels, read_subjects, warn_of_lookalikes
+from pfda_py.design.columns.ids import read_ids
+from pfda_py.design.columns.labels import Labels, warn_of_lookalikes
 from pfda_py.design.columns.numbers import as_quantity
 from pfda_py.design.columns.response import Response, read_response, response_inputs
 from pfda_py.design.columns.table import Table, locate, read_table
@@ -18,6 +19,7 @@ from pfda_py.design.covariates.matrix import learn_covariates
 from pfda_py.design.covariates.timing import Domain
 from pfda_py.design.curves.encoding import Encoding, Rows, read_domain, usable
 from pfda_py.design.curves.estimable import check_rows
+from pfda_py.design.curves.restarts import warn_of_restarts
 from pfda_py.design.curves.shapes import Shapes
 from pfda_py.design.drivers import check_driver, settle_driver
 from pfda_py.errors import DataError, PfdaError, check_choice
@@ -105,7 +107,7 @@ def build_design(
         raise PfdaError(f"{formula.text!r} has a scalar response: use build_scalar_design.")
     subject, context = formula.subject, checked_context(context)
     formula = formula if callable(context.get("s")) else with_smooths(formula)
-    source = _Source.read(formula, subject, data, context)
+    source = _Source.read(formula, data, context)
     keep = source.usable_rows(missing)
     subjects = source.subjects.take(keep)
     warn_of_lookalikes(subjects.values, subject, "ids")
@@ -139,6 +141,7 @@ def build_design(
     index = source.table.index.copy()
     rows = Rows(*matrices, subjects.codes, subjects.values, np.flatnonzero(keep), index)
     check_rows(rows, encoding)
+    warn_of_restarts(rows, source.factors.inputs, formula.subject_columns)
     dropped, lost = len(keep) - len(rows.positions), len(source.subjects.values) - len(rows.ids)
     multipliers = _multipliers(source, keep, encoding, rows)
     return Design(encoding, rows, driver, source.table.to_frame(), dropped, lost, multipliers)
@@ -164,10 +167,10 @@ class _Source:
     subjects: Labels
 
     @classmethod
-    def read(cls, formula: ModelFormula, subject: str, data: Any, context: Context) -> "_Source":
+    def read(cls, formula: ModelFormula, data: Any, context: Context) -> "_Source":
         parts = formula.response_expressions, formula.domain_expressions, formula.factors
         names = [name for part in parts for member in part for name in member.syntax.names]
-        table = read_table(data, [*names, subject, *formula.responses])
+        table = read_table(data, [*names, *formula.subject_columns, *formula.responses])
         bound = [[Variable.bind(member, table, context) for member in part] for part in parts]
         if len(table.index) == 0 and (table.columns or not table.available):
             raise DataError("The data are empty: there are no rows to fit.")
@@ -179,7 +182,7 @@ class _Source:
             _Part(responses, [response_inputs(v.as_stored(table), table) for v in responses]),
             _Part(domains, [variable.inputs(table, quantity=True) for variable in domains]),
             _Part(factors, [v.inputs(table, quantity=v.name in times) for v in factors]),
-            read_subjects(table[subject], subject),
+            read_ids(table, formula.subject_columns),
         )
 
     def usable_rows(self, missing: str) -> Array:

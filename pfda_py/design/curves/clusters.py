@@ -7,6 +7,7 @@ import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.design.columns.labels import read_subjects
+from pfda_py.design.columns.repairs import repaired
 from pfda_py.design.curves.encoding import Rows
 from pfda_py.errors import DataError, PfdaError
 
@@ -19,7 +20,7 @@ def read_clusters(groups: Any, rows: Rows) -> Array:
         raise PfdaError(
             f"groups must be a column, as in data['school'], not {type(groups).__name__}."
         )
-    labels = read_subjects(_aligned(groups, rows), "groups")
+    labels = read_subjects(repaired(_aligned(groups, rows)), "groups")
     codes = labels.codes
     if (codes < 0).any():
         raise DataError(f"groups is missing for row {rows.index[rows.positions[codes < 0][0]]!r}.")

@@ -9,7 +9,8 @@ import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.design.columns.axis import Axis
-from pfda_py.design.columns.labels import Labels, read_subjects
+from pfda_py.design.columns.ids import read_ids
+from pfda_py.design.columns.labels import Labels
 from pfda_py.design.columns.numbers import check_finite
 from pfda_py.design.columns.response import code_response, response_inputs
 from pfda_py.design.columns.table import Column, Table, read_table
@@ -92,7 +93,7 @@ class Encoding:
     def predictor_columns(self) -> set[str]:
         """The columns that a prediction reads."""
         variables = self._variables(responses=False)
-        return {self.subject_name, *(name for v in variables for name in v.columns)}
+        return {*self.formula.subject_columns, *(name for v in variables for name in v.columns)}
 
     def encode(self, data: Any, *, responses: bool) -> Rows:
         """Read new data as the fitted data were read.
@@ -139,7 +140,7 @@ class Encoding:
         variables = self._variables(responses=responses)
         for variable in variables:
             variable.check(self.context)
-        names = [self.subject_name, *(name for v in variables for name in v.columns)]
+        names = [*self.formula.subject_columns, *(name for v in variables for name in v.columns)]
         return read_table(data, names + list(self.response_names) * responses)
 
     def _with_responses(self, table: Table, variables: list[Variable]) -> Table:
@@ -156,8 +157,12 @@ class Encoding:
         return replace(table, columns=absent | table.columns)
 
     def _subjects(self, table: Table, *, required: bool) -> Labels:
-        if required or self.subject_name in table.columns:
-            return read_subjects(table[self.subject_name], self.subject_name)
+        names = self.formula.subject_columns
+        given = {name for name in names if name in table.columns}
+        # A site that is there as a covariate does not mean that the rows name their subjects.
+        others = {name for v in self._variables(responses=False) for name in v.columns}
+        if required or len(given) == len(names) or given - others:
+            return read_ids(table, names)
         return Labels(np.full(len(table.index), -1, np.intp), pd.Index([], name=self.subject_name))
 
     def _responses(self, variables: list[Variable], observed: list[Inputs], keep: Array) -> Array:

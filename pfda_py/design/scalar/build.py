@@ -21,6 +21,7 @@ from pfda_py.design.scalar.predictors import check_curve, read_curves
 from pfda_py.design.scalar.source import ScalarSource
 from pfda_py.errors import DataError, PfdaError, check_choice
 from pfda_py.formula import Block, ModelFormula, parse_formula
+from pfda_py.formula.expression import quoted
 
 
 @dataclass(frozen=True)
@@ -211,7 +212,7 @@ def _check_names(encoding: ScalarEncoding) -> None:
         if name in taken:
             raise DataError(
                 f"{name!r} names both {taken[name]} and another term. Leave one out, "
-                f"rename the column, or write I({name})."
+                f"rename the column, or write I({quoted(name)})."
             )
         taken[name] = "a curve"
 

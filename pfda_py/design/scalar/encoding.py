@@ -155,7 +155,7 @@ class ScalarEncoding:
         Cases
         """
         table = self._read(data, responses=responses)
-        subjects = Subjects.read(table, self.subject_name)
+        subjects = Subjects.read(table, self.formula.subject_columns)
         scalars = Scalars.read(
             table,
             subjects,
@@ -192,7 +192,7 @@ class ScalarEncoding:
         variables = self._variables(responses=responses)
         for variable in variables:
             variable.check(self.context)
-        labels = [name for name in (self.subject_name, self.gp_by) if name is not None]
+        labels = [name for name in (*self.formula.subject_columns, self.gp_by) if name is not None]
         names = [*labels, *(name for v in variables for name in v.columns)]
         # An intercept alone reads nothing, but still needs the number of rows.
         return read_table(data, names or column_names(data)[:1])

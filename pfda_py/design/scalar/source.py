@@ -45,7 +45,7 @@ class ScalarSource:
     ) -> "ScalarSource":
         """Read the columns, and refuse a scalar that varies within a subject."""
         table, rest = _read_table(formula, data, context, groups)
-        subjects = Subjects.read(table, formula.subject)
+        subjects = Subjects.read(table, formula.subject_columns)
         curves, others, constants = sort_columns(rest, table, subjects)
         components = list(_spell_out(formula, curves))
 

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 
 from pfda_py.arrays import Array
-from pfda_py.design.columns.labels import read_labels, read_subjects
+from pfda_py.design.columns.ids import read_ids
+from pfda_py.design.columns.labels import read_labels
 from pfda_py.design.columns.numbers import is_text
 from pfda_py.design.columns.table import Column, Index, Table, listed
 from pfda_py.design.columns.variable import Inputs
 from pfda_py.errors import DataError
+from pfda_py.formula.expression import quoted
 
 Key = Callable[[object], object]
 
@@ -36,12 +38,12 @@ class Subjects:
     rows: Array
 
     @classmethod
-    def read(cls, table: Table, name: str | None) -> "Subjects":
-        """Read the column `name`. Without one, each row is a subject."""
-        if name is None:
+    def read(cls, table: Table, names: tuple[str, ...]) -> "Subjects":
+        """Read the columns that identify a subject. Without any, each row is a subject."""
+        if not names:
             rows = np.arange(len(table.index))
             return cls(rows, table.index.copy(), rows)
-        labels = read_subjects(table[name], name)
+        labels = read_ids(table, names)
         rows = np.empty(len(labels.values) + 1, np.intp)
         rows[labels.codes[::-1]] = np.arange(len(labels.codes))[::-1]
         return cls(labels.codes, labels.values, rows[:-1])
@@ -55,7 +57,7 @@ class Subjects:
         for name, column in inputs.items():
             rows, clash = self.compare(column, name, key)
             if clash is not None:
-                raise self.clash_error(column, name, clash, advice.format(name=name))
+                raise self.clash_error(column, name, clash, advice.format(name=quoted(name)))
             collapsed[name] = column.take(rows)
         return collapsed
 
@@ -84,7 +86,8 @@ class Subjects:
         first, second = (listed([value]) for value in column.iloc[clash].tolist())
         return DataError(
             f"{name!r} must be constant within a subject, but {self.ids.name} "
-            f"{listed(self.ids[self.codes[clash[:1]]])} has {first} and {second}. {advice}"
+            f"{listed(self.ids[self.codes[clash[:1]]])} has {first} and {second}. {advice} "
+            "If ids restart at each site, name both columns, as in %|% site:id."
         )
 
     def recode(self, keep: Array) -> Array:

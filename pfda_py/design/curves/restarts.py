@@ -1,0 +1,95 @@
+"""Ids that restart at each site, so that one id stands for several subjects."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from pfda_py.arrays import Array
+from pfda_py.design.columns.table import Column, listed
+from pfda_py.design.columns.variable import Inputs
+from pfda_py.design.curves.encoding import Rows
+from pfda_py.errors import warn
+from pfda_py.formula.expression import quoted
+
+_MOST_ROWS = 20_000
+_LEAST_IDS = 3
+
+
+def warn_of_restarts(rows: Rows, factors: Iterable[Inputs], id_columns: tuple[str, ...]) -> None:
+    """Warn if a covariate splits ids into runs that look like different subjects."""
+    columns = {n: c for inputs in factors for n, c in inputs.items() if n not in id_columns}
+    if not columns:
+        return
+    sampled = rows.subjects % (len(rows.subjects) // _MOST_ROWS + 1) == 0
+    some = np.flatnonzero(sampled & ~np.isnan(rows.responses[:, 0]))
+    for name, column in columns.items():
+        shared = _shared(rows, some, column)
+        if shared is not None and _are_strangers(shared):
+            form = ":".join(map(quoted, (name, *id_columns)))
+            example = listed(rows.ids[shared["id"].to_numpy()[:1]])
+            warn(
+                f"Ids of {rows.ids.name!r}, such as {example}, occur at several values of {name!r} "
+                "over the same times, and each is fitted as one subject. If ids restart at each "
+                f"value of {name!r}, write %|% {form}."
+            )
+
+
+def _shared(rows: Rows, some: Array, column: Column) -> pd.DataFrame | None:
+    """The rows of the ids that have runs at several levels, if there are enough of them."""
+    levels, found = column.iloc[rows.positions[some]].factorize()
+    ids = rows.subjects[some].astype(np.int64)
+    cells = pd.factorize(ids * len(found) + levels)[0]
+    n_cells = cells.max(initial=-1) + 1
+    if n_cells < len(pd.unique(ids)) + _LEAST_IDS or 1.5 * n_cells > len(ids):
+        return None
+    times, values = rows.domains[some, 0], rows.responses[some, 0]
+    frame = pd.DataFrame({"id": ids, "level": levels, "cell": cells, "t": times, "y": values})
+    frame = frame[frame.groupby("id")["cell"].transform("nunique") > 1]
+    return frame if frame["id"].nunique() >= _LEAST_IDS else None
+
+
+def _are_strangers(frame: pd.DataFrame) -> bool:
+    """Whether an id's runs overlap in time, yet do not resemble one another.
+
+    Overlap alone is also true of a covariate that comes and goes. Repeated times, or a frame
+    with a block of rows for each level, need less evidence from the response.
+    """
+    if not _runs_overlap(frame):
+        return False
+    within, between = _likeness(frame)
+    if len(within) < _LEAST_IDS or between.mean() > max(within.mean(), 0) / 2:
+        return False
+    repeats = frame.drop_duplicates(["cell", "t"]).duplicated(["id", "t"]).mean() > 0.2
+    blocks = np.count_nonzero(np.diff(frame["level"])) < frame["level"].nunique()
+    return bool(repeats or blocks or (_z(within - between) > 3 and _z(between) > -3))
+
+
+def _runs_overlap(frame: pd.DataFrame) -> bool:
+    """Whether levels alternate along time about as often as they would in a random order."""
+    ordered = frame.sort_values(["id", "t", "level"])
+    switches = np.count_nonzero(np.diff(ordered["cell"])) - frame["id"].nunique() + 1
+    sizes = frame.groupby(["id", "cell"]).size()
+    totals = sizes.groupby("id").sum()
+    by_chance = (totals - (sizes**2).groupby("id").sum() / totals).sum()
+    return bool(switches > 0.8 * by_chance and switches > (len(sizes) - len(totals)) * 1.2)
+
+
+def _likeness(frame: pd.DataFrame) -> tuple[Array, Array]:
+    """Each id's mean product of residuals over pairs of rows within its runs, and between them."""
+    ranks = frame[["t", "y"]].rank(pct=True)
+    powers = pd.DataFrame({"y": ranks["y"]} | {str(p): ranks["t"] ** p for p in (1, 2, 3, 4)})
+    centred = (powers - powers.groupby(frame["level"]).transform("mean")).to_numpy()
+    y, trend = centred[:, 0], centred[:, 1:]
+    residuals = y - trend @ np.linalg.lstsq(trend, y, rcond=None)[0]
+    rows = pd.DataFrame({"sum": residuals, "count": 1.0}, frame.index)
+    cells = rows.groupby([frame["id"], frame["cell"]]).sum()
+    same = (cells**2).groupby("id").sum()
+    within = (same - (rows**2).groupby(frame["id"]).sum()).to_numpy()
+    between = (cells.groupby("id").sum() ** 2 - same).to_numpy()
+    paired = within[:, 1] > 0
+    return within[paired, 0] / within[paired, 1], between[paired, 0] / between[paired, 1]
+
+
+def _z(values: Array) -> float:
+    return float(values.mean() * np.sqrt(len(values)) / (values.std(ddof=1) or np.inf))

@@ -1,0 +1,42 @@
+"""What to write in place of the terms of other packages."""
+
+import re
+
+_NAME = r"(?:`[^`]+`|[\w.]+)"
+_GROUP = rf"\s*({_NAME}(?:\s*[:/]\s*{_NAME})*)"
+
+FOREIGN_CALLS = {
+    "offset": (
+        "There is no offset(). Subtract it from a continuous response, as in I(y - log(days)) ~ "
+        "..., or add it as a covariate, as in + log(days)."
+    ),
+    "s": (
+        "s() is only for the covariates of a curve model. With a scalar response, write a spline "
+        "of fixed size, as in ns(age, 3)."
+    ),
+}
+
+
+def for_bar(text: str) -> str | None:
+    """The advice for a random effect such as ``(1 | id)``, if the formula has one."""
+    groups = re.findall(rf"(?<!%)\|{_GROUP}\s*\)", text)
+    if not groups:
+        return None
+    given = re.findall(rf"%\|%{_GROUP}", text)
+    names = [name for group in groups + given for name in re.findall(_NAME, group)]
+    names = list(dict.fromkeys(names))
+    if len(names) == 1:
+        return (
+            "Each subject's curve takes the place of random effects. Leave out the term with |, "
+            f"and name the time and the subject once, as in y ~ t %|% {names[0]}."
+        ) + ("" if given else f" If that is a group of subjects: {for_levels([*names, 'child'])}")
+    return for_levels(names)
+
+
+def for_levels(names: list[str]) -> str:
+    """The advice for nested groups, the outermost first."""
+    return (
+        "A model has one level of subjects. In place of this term write y ~ t %|% "
+        f"{':'.join(names)}, and allow for the outer level with "
+        f'fit.get_robustcov_results(data["{names[0].strip("`")}"]).'
+    )
