@@ -14,7 +14,12 @@ from pfda_py.design.columns.repairs import canonical, distinct
 from pfda_py.design.columns.table import Column, Index, listed
 from pfda_py.errors import DataError, warn
 
-_INVISIBLE = re.compile("[\x00-\x08\x7f\xad\u200b-\u200f\u2060\ufeff]")
+_OVERLOOKED = re.compile(
+    r"""\x1b\[[\d;]*m | </?(?:b|i|u|p|br|em|strong|span|div)\b[^<>]*> | &nbsp;
+      | [\x00-\x08\x7f\xad\u200b-\u200f\u2060\ufeff] | (?<!\d)\s | \s(?!\d)""",
+    re.VERBOSE,
+)
+_EMPHASIS = re.compile(r"([*_`]{1,3})([^\W_].*?)\1")
 _DIGITS = re.compile(r"(?<![^:])\s*0*(\d+?)(\.0*)?\s*(?![^:])")
 
 
@@ -115,7 +120,7 @@ def warn_of_lookalikes(values: Index, name: str, noun: str) -> None:
     cure = '.astype("string").str.strip().str.lower()'
     if len({str(value).strip().lower() for value in alike}) > len(sets):
         swaps = [(v, min(g, key=lambda v: len(ascii(v)))) for g in sets for v in g]
-        cure = f".astype(object).replace({dict([(a, b) for a, b in swaps if a != b][:6])})"
+        cure = f".map(lambda v: {dict([(a, b) for a, b in swaps if a != b][:6])}.get(v, v))"
     warn(
         f"{name!r} has {noun} that differ only by case, outer spaces, type or stray marks: "
         f"{listed(alike, 6)}. They are kept apart. To merge them, use {cure}."
@@ -125,11 +130,12 @@ def warn_of_lookalikes(values: Index, name: str, noun: str) -> None:
 def _outline(label: object) -> str:
     """What is left of a label without the differences that a reader overlooks."""
     text = str(label)
-    if not (text.isascii() and text.isprintable()):
-        text = _INVISIBLE.sub("", unicodedata.normalize("NFKC", text))
-    if " " in text:
-        text = " ".join(text.split()).replace(" :", ":").replace(": ", ":")
-    return text.strip().rstrip(".,; ").casefold() or text
+    if text.isascii() and text.isalnum():
+        return text.lower()
+    bare = _OVERLOOKED.sub("", unicodedata.normalize("NFKC", text))
+    if emphasised := _EMPHASIS.fullmatch(bare):
+        bare = emphasised[2]
+    return bare.rstrip(".,;").casefold() or text
 
 
 def _warn_of_namesakes(known: Index, strangers: Index) -> None:
