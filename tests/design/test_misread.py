@@ -147,7 +147,17 @@ def test_composed_and_decomposed_text_is_one_level(dtype):
 @pytest.mark.parametrize("dtype", [object, "string"])
 @pytest.mark.parametrize(
     "alias",
-    ["Bern.", "Bern\0", "\uff22ern", "Be\u200brn", "BERN ", "<b>Bern</b>", "**Bern**", "Be\nrn"],
+    [
+        "Bern.",
+        "Bern\0",
+        "\uff22ern",
+        "Be\u200brn",
+        "BERN ",
+        "<b>Bern</b>",
+        "**Bern**",
+        "Bern\tmoved",
+        "Be\nrn",
+    ],
 )
 def test_the_cure_for_lookalikes_works(alias, dtype):
     site = pd.Series([alias if i == 2 else ["Bern", "Zug"][i % 2] for i in IDS], dtype=object)

@@ -110,12 +110,8 @@ def fold(label: object) -> str:
 
 def warn_of_lookalikes(values: Index, name: str, noun: str) -> None:
     """Warn of labels that are probably one label typed in two ways."""
-    if values.dtype.kind != "O" or len(set(map(_outline, values.tolist()))) == len(values):
+    if values.dtype.kind != "O" or not (sets := _lookalikes(values.tolist())):
         return
-    groups = defaultdict(list)
-    for value in values.tolist():
-        groups[_outline(value)].append(value)
-    sets = [group for group in groups.values() if len(group) > 1]
     alike = [value for group in sets for value in group]
     cure = '.astype("string").str.strip().str.lower()'
     if len({str(value).strip().lower() for value in alike}) > len(sets):
@@ -125,6 +121,22 @@ def warn_of_lookalikes(values: Index, name: str, noun: str) -> None:
         f"{name!r} has {noun} that differ only by case, outer spaces, type or stray marks: "
         f"{listed(alike, 6)}. They are kept apart. To merge them, use {cure}."
     )
+
+
+def _lookalikes(labels: list[object]) -> list[list[object]]:
+    """The sets of labels with one outline. Text after a tab or a line break may be a stray note."""
+    outlines = list(map(_outline, labels))
+    known = set(outlines)
+    for i, label in enumerate(labels):
+        if isinstance(label, str) and not label.isprintable():
+            head = _outline(re.split(r"[\t\r\n]", label)[0])
+            outlines[i] = head if head in known else outlines[i]
+    if len(set(outlines)) == len(labels):
+        return []
+    groups = defaultdict(list)
+    for outline, label in zip(outlines, labels, strict=True):
+        groups[outline].append(label)
+    return [group for group in groups.values() if len(group) > 1]
 
 
 def _outline(label: object) -> str:
