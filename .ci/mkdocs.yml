@@ -38,6 +38,7 @@ nav:
       - fcca.md
   - Using a fit:
       - results.md
+      - groups.md
       - saving.md
   - Reference:
       - from-r.md

@@ -58,7 +58,7 @@ def test_second_derivatives_have_the_closed_form():
 
 def test_categories_of_a_few_visits_are_coded_by_contrasts():
     data = DATA.assign(t=np.tile([0, 1, 2, 4, 8, 12], 120))
-    by_hand = data.assign(**{f"d{t}": data.dose * (data.t == t) for t in (1, 2, 4, 8, 12)})
+    by_hand = data.assign(**{f"d{t}": (data.dose - 0.5) * (data.t == t) for t in (1, 2, 4, 8, 12)})
     expected = fit("dose + d1 + d2 + d4 + d8 + d12", by_hand)
     assert_allclose(fit("arm * C(t)", data).params, expected.params, rtol=1e-6)
 

@@ -8,6 +8,7 @@ import pytest
 import simulated
 from dense import rebuild
 from scipy.stats import chi2, norm
+from scipy.stats import t as student
 from statsmodels.iolib.summary2 import summary_col
 
 from pfda_py import DataError, PfdaError, PfdaWarning, pfda
@@ -30,11 +31,12 @@ def test_statsmodels_names(fit):
     assert (fit.model.endog_names, fit.model.exog_names) == ("y", ["w"])
     assert fit.cov_params().loc["w", "w"] == pytest.approx(fit.bse["w"] ** 2)
     assert fit.conf_int(0.1).loc["w"].tolist() == pytest.approx(
-        norm.interval(0.9, fit.params["w"], fit.bse["w"])
+        student.interval(0.9, fit.dfs["w"], fit.params["w"], fit.bse["w"])
     )
     z = (fit.params["w"] - 0.5) / fit.bse["w"]
     assert fit.t_test("w = 0.5").tvalue.item() == pytest.approx(z)
-    assert fit.wald_test("w = 0.5").pvalue == pytest.approx(chi2.sf(z**2, 1))
+    assert fit.wald_test("w = 0.5").pvalue == pytest.approx(2 * student.sf(abs(z), fit.dfs["w"]))
+    assert fit.wald_test("w = 0.5", use_f=False).pvalue == pytest.approx(chi2.sf(z**2, 1))
     with pytest.raises(PfdaError, match="hypothesis"):
         fit.t_test("v = 0")
     pd.testing.assert_series_equal(fit.fittedvalues + fit.resid, DATA.y)
@@ -63,7 +65,9 @@ def test_derivatives_and_band_widths(fit, method):
     above, below = (curve(at=AT + h)["estimate"].to_numpy() for h in (1e-6, -1e-6))
     np.testing.assert_allclose(curve(at=AT, deriv=1)["estimate"], (above - below) / 2e-6, atol=1e-5)
     pointwise, together = curve(at=AT, alpha=0.1), curve(at=AT, alpha=0.1, simultaneous=True)
-    np.testing.assert_allclose(pointwise.upper - pointwise.estimate, norm.ppf(0.95) * pointwise.se)
+    widest = student.ppf(0.95, fit.n_subjects / 2) if method == "mean_curve" else norm.ppf(0.95)
+    critical = (pointwise.upper - pointwise.estimate) / pointwise.se
+    assert critical.between(norm.ppf(0.95) - 1e-9, widest + 1e-9).all()
     assert (together.upper > pointwise.upper).all() and (together.lower < pointwise.lower).all()
 
 

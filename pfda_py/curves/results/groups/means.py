@@ -61,7 +61,7 @@ class CurveMeans(CurvePredictions):
         Returns
         -------
         DataFrame
-            Indexed by the domain, or by (level, domain), with columns estimate, se, lower and upper.
+            Indexed by the domain or (level, domain), with columns estimate, se, lower and upper.
         """
         query = Query.read(self._population, at, of, deriv, alpha, simultaneous)
         return self._means(self._levels(query), covariates, by)
