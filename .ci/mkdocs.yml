@@ -39,6 +39,7 @@ nav:
   - Using a fit:
       - results.md
       - groups.md
+      - diagnostics.md
       - saving.md
   - Reference:
       - from-r.md

@@ -5,7 +5,9 @@ from dataclasses import dataclass, fields
 from functools import partial
 from typing import Any
 
-from pfda_py.checks import MAX_KNOTS, positive_number, whole_number
+import numpy as np
+
+from pfda_py.checks import MAX_KNOTS, positive_number, random_generator, whole_number
 from pfda_py.errors import PfdaError, check_choice, suggest
 
 STOCHASTIC = ("binary_k0", "binary_kr", "binary_burnin")
@@ -164,6 +166,13 @@ def _share(name: str, value: Any) -> float:
     return share
 
 
+def _seed(name: str, value: Any) -> int:
+    """A whole number; a generator gives one, so that the control can be saved."""
+    if isinstance(value, np.random.RandomState | np.random.Generator):
+        return int(random_generator(value).integers(2**31))
+    return whole_number(name, value, 0)
+
+
 def _several(check: Check) -> Check:
     def each(name: str, value: Any) -> tuple[Any, ...]:
         values = tuple(check(name, v) for v in (value if hasattr(value, "__len__") else [value]))
@@ -186,7 +195,7 @@ _CHECKS: dict[str, Check] = {
     "binary_k0": partial(whole_number, least=1),
     "binary_kr": partial(whole_number, least=1),
     "binary_burnin": partial(whole_number, least=0),
-    "seed": partial(whole_number, least=0),
+    "seed": _seed,
     "n_jobs": partial(whole_number, least=-64),
     "basis_sizes": _several(partial(whole_number, least=2, most=MAX_KNOTS)),
     "nu": _several(positive_number),

@@ -24,6 +24,7 @@ from pfda_py.curves.core.inference.correction import correct
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.spectrum import distinct_components
 from pfda_py.curves.core.structure import Structure
+from pfda_py.curves.diagnostics.alarms import alarms
 from pfda_py.curves.drivers import additive, dual, multivariate, single
 from pfda_py.curves.model import CurveModel, Estimate, Scaling, Whitening, settings_of, without_wild
 from pfda_py.curves.review import check_covariates, check_domains, review
@@ -179,7 +180,7 @@ def _estimate(design: Design, tuned: Tuned) -> Estimate:
     fit = replace(fit, parameters=parameters, information=None)
     classic = request.method == "classic"
     inflation = variance_inflation(sample, parameters, fit.edf)
-    correction = correct(sample, fit)
+    correction, faults = correct(sample, fit), alarms(design, sample, fit)
     sample.discount([tally.efficiency for tally in tuned.tallies])
     covariance = parameter_covariance(sample, parameters, fit.penalties, classic)
     return Estimate(
@@ -194,5 +195,9 @@ def _estimate(design: Design, tuned: Tuned) -> Estimate:
         n_subjects=sample.n_subjects,
         dropped_rows=design.dropped_rows,
         lost_subjects=design.lost_subjects,
-        notes=(*binary.separation(design), *review(tuned.model, request, fit, sample.n_rows)),
+        notes=(
+            *faults,
+            *binary.separation(design),
+            *review(tuned.model, request, fit, sample.n_rows),
+        ),
     )

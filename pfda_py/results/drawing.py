@@ -96,7 +96,9 @@ def draw_heatmap(ax: Axes, surface: pd.DataFrame, label: str, limit: float | Non
     ax.figure.colorbar(mesh, ax=ax, label=plain(label))
 
 
-def finish(ax: Axes, title: str, x: "str | pd.Index[Any]", y: str) -> Figure:
+def finish(
+    ax: Axes, title: str, x: "str | pd.Index[Any]", y: str, *, legend_above: bool = False
+) -> Figure:
     """Label the axes, add a legend if anything is named, and return the figure."""
     if isinstance(x, pd.DatetimeIndex):
         ax.tick_params(axis="x", labelrotation=30)
@@ -105,5 +107,11 @@ def finish(ax: Axes, title: str, x: "str | pd.Index[Any]", y: str) -> Figure:
     ax.set_ylabel(plain(y))
     if 0 < len(labels := ax.get_legend_handles_labels()[1]) <= 12:
         columns = 2 if len(labels) > 3 and max(map(len, labels)) < 14 else 1
-        ax.legend(fontsize="small", ncols=columns, framealpha=0.8, edgecolor="none")
+        place: dict[str, Any] = {"ncols": columns}
+        if legend_above:
+            columns = int(np.clip(36 // (max(map(len, labels)) + 2), 1, 4))
+            place = {"ncols": columns, "loc": "lower center", "bbox_to_anchor": (0.5, 1.0)}
+            place |= {"handlelength": 1.0, "columnspacing": 1.0, "borderaxespad": 0.1}
+            ax.set_title(plain(title), pad=11 + 13 * -(-len(labels) // columns))
+        ax.legend(fontsize="small", framealpha=0.8, edgecolor="none", **place)
     return ax.figure

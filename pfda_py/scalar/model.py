@@ -15,7 +15,7 @@ from pfda_py.checks import MAX_KNOTS, whole_number
 from pfda_py.curves.bases import by_name
 from pfda_py.curves.core.fitting.fit import Settings
 from pfda_py.curves.core.structure import Block, consecutive
-from pfda_py.curves.model import Scaling
+from pfda_py.curves.model import Scaling, without_wild
 from pfda_py.design import Axis, Cases, CurveValues, ScalarDesign, ScalarEncoding
 from pfda_py.design.columns.table import listed
 from pfda_py.errors import PfdaError, warn, warn_of_convergence
@@ -233,7 +233,11 @@ def prepare(
     notes = describe(encoding.curve_names, choices) + _completion_notes(completed, choices)
     if design.dropped_rows and encoding.subject_name is not None:
         notes.append(f"{design.dropped_rows} row(s) that lack an id or a scalar were dropped.")
-    return replace(model, centres=centres), matrix, notes + _warn_of_completions(model)
+    return (
+        replace(model, centres=centres),
+        matrix,
+        notes + _warn_of_completions(model) + _warn_of_wild(design, family),
+    )
 
 
 def _completion_notes(completed: dict[str, int], choices: list[Choice]) -> list[str]:
@@ -246,6 +250,22 @@ def _completion_notes(completed: dict[str, int], choices: list[Choice]) -> list[
     if len(notes) > 5:
         return [f"{len(notes)} curves were completed by curve models where points were too few."]
     return notes
+
+
+def _warn_of_wild(design: ScalarDesign, family: Family) -> list[str]:
+    values = design.cases.response
+    if values is None or family.name != "gaussian":
+        return []
+    wild = np.isnan(without_wild(values[:, None])[:, 0])
+    if not wild.any():
+        return []
+    note = (
+        f"The response is wild for subject(s) {listed(design.cases.ids[wild])}: "
+        f"{listed(values[wild])}. That distorts the fit. Check it; if it is a code for missing, "
+        "replace it with NaN."
+    )
+    warn(note)
+    return [note]
 
 
 def _warn_of_completions(model: ScalarModel) -> list[str]:

@@ -22,8 +22,10 @@ from pfda_py.results.bands import (
 from pfda_py.results.base import Results
 from pfda_py.results.drawing import Axes, Figure
 from pfda_py.results.prediction import Prediction
+from pfda_py.results.residual_plots import draw_normal, draw_spread, name_largest
 from pfda_py.results.saving import present
 from pfda_py.scalar.effects.driver import carry_over
+from pfda_py.scalar.influence import ScalarInfluence
 from pfda_py.scalar.model import Fitted, LinearEstimate, ScalarModel
 from pfda_py.scalar.prediction import FamilyPrediction
 
@@ -121,6 +123,23 @@ class ScalarResults(Results):
         predictor, matrix, variance, ids = self._predictor(new, given, uncertain=True)
         se = np.sqrt(standard_errors(matrix, self._estimate.covariance) ** 2 + variance)
         return FamilyPrediction.of(self.model.family, predictor, se, ids, self.scale, self.df_resid)
+
+    def get_influence(self) -> ScalarInfluence:
+        """Each subject's left-out residual, leverage and Cook's distance."""
+        return ScalarInfluence(
+            self.model.family, self._estimate, self._fitted, self.fittedvalues.to_numpy()
+        )
+
+    def plot_diagnostics(self) -> Figure:
+        """A normal plot of the left-out residuals, their spread, and each subject's influence."""
+        table, panels = self.get_influence().summary_frame(), drawing.panels(3)
+        residuals, fitted = table.student_resid.to_numpy(), self.fittedvalues.to_numpy()
+        draw_normal(panels[0], residuals, table.index)
+        draw_spread(panels[1], fitted, pd.Index(fitted, name="fitted value"), residuals)
+        x, y = table.hat_diag.to_numpy(), table.cooks_d.to_numpy()
+        drawing.draw_points(panels[2], x, y, "C0")
+        name_largest(panels[2], x, y, y, table.index)
+        return drawing.finish(panels[2], "Subjects", "leverage", "Cook's distance")
 
     def coefficient_curve(
         self,

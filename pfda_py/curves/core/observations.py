@@ -72,10 +72,12 @@ class Observations:
 
     def in_domain_order(self) -> "Observations":
         """The same, with each subject's rows in an order that depends on their values alone."""
-        columns = (self.responses, self.domains, self.covariates)
-        order = np.lexsort((*self.covariates.T, *self.responses.T, *self.domains.T, self.subjects))
+        columns, order = (self.responses, self.domains, self.covariates), self.domain_order()
         responses, domains, covariates = (values[order] for values in columns)
         return Observations(responses, domains, covariates, self.offsets)
+
+    def domain_order(self) -> Array:
+        return np.lexsort((*self.covariates.T, *self.responses.T, *self.domains.T, self.subjects))
 
     def mixed_order(self) -> Array:
         """An order of the subjects in which every stretch is a fair sample of them all.

@@ -149,9 +149,8 @@ class CurvePlots(CurveFeatures):
                 ax.plot(x[own], y[own], "o", color=colour, markersize=4)
             else:
                 drawing.draw_outcomes(ax, x[own], y[own], colour, place / len(ids))
-        return drawing.finish(
-            ax, "Subjects", bands.index.unique(1), self._level_label(block, scale)
-        )
+        label = self._level_label(block, scale)
+        return drawing.finish(ax, "Subjects", bands.index.unique(1), label, legend_above=True)
 
     def plot_scree(self, *, ax: Axes | None = None) -> Figure:
         """Each component's share of the variance."""

@@ -1,11 +1,11 @@
 """The result of a curve driver."""
 
-from pfda_py.curves.results.groups.figures import GroupPlots
+from pfda_py.curves.results.diagnostics.figure import CurveDiagnostics
 from pfda_py.curves.results.tables import summarise
 from pfda_py.results.summary import Summary
 
 
-class CurveResults(GroupPlots):
+class CurveResults(CurveDiagnostics):
     """A fitted curve model, as `pfda` returns it.
 
     Scores, fitted values, bands and tables are computed when they are first asked for.

@@ -18,7 +18,7 @@ from pfda_py.curves.tuning.pairs import select
 from pfda_py.curves.tuning.request import Judge, Request
 from pfda_py.curves.tuning.screening import suspicions
 from pfda_py.curves.tuning.search import Candidate, Selection
-from pfda_py.curves.tuning.worth import worthy_parts
+from pfda_py.curves.tuning.worth import rank_without_process, worthy_weights
 
 # With this many subjects the plain model loses little by its freedom, unless it is clearly wrong.
 _MANY_SUBJECTS = 500
@@ -59,21 +59,23 @@ def select_errors(plain: Sample, request: Request) -> Outcome:
     opened = replace(request, k=(None,) * len(request.k), penalties=_open_penalties(request))
     independent = _fit(plain, opened, ())
     rich = _richer(plain, opened, independent.selection)
-    kept: tuple[str, ...] = ()
-    if rich is not None:
-        kept = worthy_parts(rich.sample, rich.selection.fit, rich.tallies, _rough(request))
+    kept = () if rich is None else worthy_weights(rich.sample, rich.selection.fit, rich.tallies)
     if rich is not None and rich.sample.structure.serial:
-        k = _given_or(request, rich)
-        if "serial" in kept and k >= rich.selection.fit.parameters.k:
-            return _finish(_reduced(rich, kept), request)
-        return _with_trials(_fit(plain, replace(request, k=k), kept), rich, request)
+        return _with_or_without_process(plain, request, rich, kept)
     fixed = any(request.k) or not np.array_equal(request.free, opened.free)
     return _fit(plain, request, kept) if kept or fixed else independent
 
 
-def _given_or(request: Request, outcome: Outcome) -> tuple[int, ...]:
-    found = outcome.selection.fit.parameters.k
-    return tuple(given or chosen for given, chosen in zip(request.k, found, strict=True))
+def _with_or_without_process(
+    plain: Sample, request: Request, rich: Outcome, kept: tuple[str, ...]
+) -> Outcome:
+    fit, (given,) = rich.selection.fit, request.k
+    rank = rank_without_process(rich.sample, fit, _rough(request))
+    if rank is not None:
+        return _with_trials(_fit(plain, replace(request, k=(given or rank,)), kept), rich, request)
+    if given and given < fit.parameters.k[0]:
+        return _fit(plain, request, ("serial", *kept))
+    return _finish(_reduced(rich, kept), request)
 
 
 def _open_penalties(request: Request) -> Array:
@@ -108,12 +110,17 @@ def _ends_sharply(selection: Selection) -> bool:
 
 
 def _has_errors(sample: Sample) -> bool:
-    """Whether most subjects vary. The size of a constant subject's errors would fall for ever."""
-    rows = (sample.pilot or sample).observations
+    """Whether rows differ. Copies, constant subjects and zero baselines have no error to size."""
+    rows = (sample.pilot or sample).observations.in_domain_order()
+    steps = np.diff(np.column_stack([rows.subjects, rows.domains, rows.responses]), axis=0)
+    if (np.nan_to_num(steps) == 0).all(axis=1).mean() > _MOST_CONSTANT:
+        return False
     starts = rows.offsets[:-1][np.diff(rows.offsets) > 0]
     for values in rows.responses.T[~np.array(sample.structure.binary)]:
         several = np.add.reduceat(~np.isnan(values), starts, dtype=int) > 1
         level = np.fmax.reduceat(values, starts) == np.fmin.reduceat(values, starts)
+        if np.all(values[starts] == values[0]):
+            return False
         if not several.any() or level[several].mean() > _MOST_CONSTANT:
             return False
     return True

@@ -6,30 +6,27 @@ from typing import Any
 
 import numpy as np
 
-from pfda_py.curves.core.errors.model import PARTS
 from pfda_py.curves.core.errors.weighing import Tally
 from pfda_py.curves.core.fitting.fit import Fit, Settings
+from pfda_py.curves.core.fitting.growth import add_component
 from pfda_py.curves.core.fitting.marginal import fit_marginal
 from pfda_py.curves.core.fitting.prior import Prior, inverse
+from pfda_py.curves.core.fitting.weighted import fit_weighted
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
 
 # What a part must add to the log likelihood.
 _WORTH = {"serial": 1.5, "varying": 4.0, "robust": 4.0}
+_STRAIGHT, _ROUNDS = 1e12, 2
 _LEAPING_SHARE, _CLEARLY_BETTER = 0.8, 0.9
 
 
-def worthy_parts(
-    sample: Sample, fit: Fit, tallies: Sequence[Tally], settings: Settings
-) -> tuple[str, ...]:
-    """Of a fit that has every part that its structure allows."""
-    gains = _gains(sample, fit, tallies, settings)
-    return tuple(part for part in PARTS if gains.get(part, 0.0) > _WORTH[part])
+def worthy_weights(sample: Sample, fit: Fit, tallies: Sequence[Tally]) -> tuple[str, ...]:
+    """Which of "varying" and "robust" to keep, of a fit that has both."""
+    return tuple(part for part, gain in _gains(sample, fit, tallies).items() if gain > _WORTH[part])
 
 
-def _gains(
-    sample: Sample, fit: Fit, tallies: Sequence[Tally], settings: Settings
-) -> dict[str, float]:
+def _gains(sample: Sample, fit: Fit, tallies: Sequence[Tally]) -> dict[str, float]:
     """What each part adds to the log likelihood."""
     parameters, structure = fit.parameters, sample.structure
     prior = Prior.at(structure, parameters, fit.penalties)
@@ -49,8 +46,6 @@ def _gains(
     leaps = structure.serial and structure.errors[0].share(parameters.shape) > _LEAPING_SHARE
     if leaps and not _weights_help(sample, parameters):
         gains["robust"] = 0.0
-    if structure.serial:
-        gains["serial"] = _serial_gain(sample, fit, settings)
     return gains
 
 
@@ -69,10 +64,23 @@ def _weights_help(sample: Sample, parameters: Parameters) -> bool:
     return bool(totals[1] < totals[0] * _CLEARLY_BETTER)
 
 
-def _serial_gain(sample: Sample, fit: Fit, settings: Settings) -> float:
-    models, parameters = sample.structure.errors, fit.parameters
-    sample.remodel([replace(models[0], reach=None)], [0.0])
-    start = replace(parameters, shape=parameters.shape[2:])
-    without = fit_marginal(sample, start, fit.penalties, settings)
-    sample.remodel(models, [0.0])
-    return fit.llf - without.llf
+def rank_without_process(sample: Sample, fit: Fit, settings: Settings) -> int | None:
+    """The k with which the serial process is not worth keeping, or None if it is.
+
+    It must also beat a random slope, for which it can stand in.
+    """
+    parameters, (rank,) = fit.parameters, fit.parameters.k
+    structure = replace(sample.structure, errors=(replace(sample.structure.errors[0], reach=None),))
+    rival = Sample(structure, sample.observations, sample.n_jobs).with_pilot()
+    start = replace(fit, parameters=replace(parameters, shape=parameters.shape[2:]))
+    without = fit_weighted(rival, start, settings, _ROUNDS)[0]
+    if fit.llf - without.llf <= _WORTH["serial"]:
+        return rank
+    if rank > 1 or min(sample.ranks[0], sample.n_subjects - 2) < 2:
+        return None
+    straight = replace(without, penalties=without.penalties * [1, 0] + [0, _STRAIGHT])
+    lines = fit_marginal(
+        rival, *add_component(rival, straight, 0, np.zeros((1, 2), bool)), settings
+    )
+    lines = fit_weighted(rival, lines, settings, _ROUNDS)[0]
+    return 2 if fit.llf - fit.edf < lines.llf - lines.edf + _WORTH["serial"] else None

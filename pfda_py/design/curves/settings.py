@@ -47,7 +47,8 @@ class Averages:
             )
             means.append(values.mean(axis=0) if counts is None else counts / len(values))
             for name, column in columns.items():
-                if name not in groups and (found := _groups(factor, column[keep])):
+                typed = table[name] if table[name].dtype.kind in "biu" else column
+                if name not in groups and (found := _groups(factor, typed[keep])):
                     groups[name] = found
         return cls(tuple(means), groups)
 

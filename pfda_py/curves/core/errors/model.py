@@ -13,10 +13,13 @@ from scipy.special import expit
 from pfda_py.arrays import Array
 
 PARTS = ("serial", "varying", "robust")
+# Some noise must stay: two equal values at one time would otherwise make the likelihood infinite.
+MOST_SHARE = 1 - 1e-6
 TAIL_FACTORS = 9.0 ** np.arange(12)
 # Precisions of the weak priors on the shape: the process' share, its range, and the trend.
 _SERIAL_RIDGE = (0.1, 1.0)
 _TREND_RIDGE = (2.0, 2.0)
+_MOST_TREND = 16.0
 _RANKS = np.linspace(-0.98, 0.98, 50)
 
 
@@ -64,7 +67,7 @@ class ErrorModel:
 
     def share(self, shape: Array) -> float:
         """The process' share of the variance."""
-        return float(expit(min(shape[0], 25.0))) if self.serial else 0.0
+        return float(MOST_SHARE * expit(shape[0])) if self.serial else 0.0
 
     def range(self, shape: Array) -> float:
         """The distance at which the process' correlation has fallen to 1 / e."""
@@ -79,7 +82,9 @@ class ErrorModel:
 
     def trend(self, shape: Array, times: Array) -> Array:
         """The factor on the variance at these times."""
-        return np.exp(shape[2 * self.serial :] @ self.trend_terms(times))
+        return np.exp(
+            np.clip(shape[2 * self.serial :] @ self.trend_terms(times), -_MOST_TREND, _MOST_TREND)
+        )
 
     def process_covariance(self, shape: Array, first: Array, second: Array) -> Array:
         """Of the process between two sets of times, for a variance and a subject's size of 1."""

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.errors.model import ErrorModel
+from pfda_py.curves.core.errors.model import MOST_SHARE, ErrorModel
 from pfda_py.curves.core.errors.process import Process
 from pfda_py.curves.core.estep import Posterior
 from pfda_py.curves.core.products import LocalRows, Products
@@ -122,9 +122,12 @@ class Residuals:
     @cached_property
     def columns(self) -> Array:
         """The mean, then columns whose outer products sum to the errors' posterior covariance."""
-        root = np.linalg.cholesky(
-            self.scores.covariance.transpose(2, 0, 1) + 1e-14 * np.eye(len(self.loadings))
-        )
+        covariances = self.scores.covariance.transpose(2, 0, 1)
+        try:
+            root = np.linalg.cholesky(covariances)
+        except np.linalg.LinAlgError:  # rounding, where the scores are all but known
+            values, vectors = np.linalg.eigh(np.nan_to_num(covariances, posinf=0, neginf=0))
+            root = vectors * np.sqrt(np.maximum(values, 0.0))[:, None]
         return np.vstack([self.mean, self._mixed(root.transpose(1, 2, 0))])
 
     def _mixed(self, matrices: Array) -> Array:
@@ -153,11 +156,17 @@ class Residuals:
         )
         return np.array([squares, left, information])
 
+    @property
+    def _room(self) -> float:
+        """What the bound on the process' share does to derivatives by its logit."""
+        share = self.source.process.share
+        return (1 - share / MOST_SHARE) / (1 - share)
+
     def gradient(self) -> Array:
         """Of the log likelihood by the shape, from Fisher's identity."""
         source = self.source
         by_row, by_noise, by_range = source.process.slopes(self.columns)
-        by_share = (1 - source.process.share) * by_row.sum() - by_noise
+        by_share = ((1 - source.process.share) * by_row.sum() - by_noise) * self._room
         serial = [by_share, by_range] if source.model.serial else []
         return np.append(serial, source.model.trend_terms(source.times) @ by_row)
 
@@ -167,7 +176,7 @@ class Residuals:
         columns = np.vstack([self.mean, self._mixed(self.scores.covariance)])
         solved, changes = process.solve(columns), [columns]
         if source.model.serial:
-            by_share = (1 - process.share) * columns - process.noise * solved
+            by_share = ((1 - process.share) * columns - process.noise * solved) * self._room
             changes += [by_share, process.range_times(solved)]
         for term in source.model.trend_terms(source.times):
             changes.append((term * columns + process.times(term * solved)) / 2)

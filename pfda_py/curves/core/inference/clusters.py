@@ -65,7 +65,7 @@ def cluster(sample: Sample, fit: Fit, clusters: Array) -> Clustered:
     few = count * size**2 <= _MOST_CELLS
     shares, scores, start = np.zeros((count if few else 1, size, size)), np.zeros((count, size)), 0
     for part, subjects in zip(sample.parts, sample.observations.chunks(), strict=True):
-        information, pulls = _by_subject(sample, part, subjects, parameters)
+        information, pulls = subject_scores(sample, part, subjects, parameters)
         own, start = clusters[start : start + len(pulls)], start + len(pulls)
         np.add.at(shares, own * few, information)
         np.add.at(scores, own, pulls)
@@ -83,7 +83,7 @@ def cluster(sample: Sample, fit: Fit, clusters: Array) -> Clustered:
     return Clustered(covariance, working, penalty, root, shares, boosts, count)
 
 
-def _by_subject(
+def subject_scores(
     sample: Sample, part: Part, subjects: Observations, parameters: Parameters
 ) -> tuple[Array, Array]:
     """X'V^-1 X and X'V^-1 e of each subject."""

@@ -42,7 +42,7 @@ class Sites:
         """Update all sites at once until they settle. Returns the likelihood's correction."""
         damping, last = 0.85, np.inf
         for sweeps in range(1, _MOST_SWEEPS + 1):
-            mean, variance = self._cavities(latent)
+            mean, variance = self.cavities(latent)
             weights, pulls = _match_moments(latent.signs, mean, variance)
             weights -= self.weights
             pulls -= self.pulls
@@ -58,7 +58,7 @@ class Sites:
         exact = log_ndtr(latent.signs * mean / np.sqrt(1 + variance))
         return float((exact + (np.log(2 * np.pi * spread) + misfit) / 2).sum())
 
-    def _cavities(self, latent: Latent) -> tuple[Array, Array]:
+    def cavities(self, latent: Latent) -> tuple[Array, Array]:
         """The mean and variance of each row's latent mean, given the subject's other rows."""
         system = latent.system(self.weights, self.pulls - self.weights * latent.level)
         sweep(system)

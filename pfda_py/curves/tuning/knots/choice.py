@@ -16,7 +16,7 @@ from pfda_py.curves.tuning.knots.detail import Detail
 from pfda_py.curves.tuning.knots.evidence import Pilot, WorkingModel
 
 _INTERVALS = (10, 15, 22, 33, 49, 72, 105, 150)
-_SCOUT = _INTERVALS[2]
+_COARSE, _SCOUT = 7, _INTERVALS[2]
 # Beyond these, the slope at the fast end is mostly noise.
 _STRETCHES = np.linspace(-3.75, 3.75, 11)
 # The prior of the stretch falls by a factor e in this distance from what the design suggests.
@@ -98,7 +98,9 @@ class Scout:
 
     @cached_property
     def _models(self) -> list[WorkingModel]:
-        return [WorkingModel.of(pilot, self._scout) for pilot in self.pilots]
+        coarse = self.times.spline(_COARSE, self.times.lean)
+        tamed = (WorkingModel.of(pilot, coarse).tamed() for pilot in self.pilots)
+        return [WorkingModel.of(pilot, self._scout) for pilot in tamed]
 
     def _spline(self, intervals: int) -> BSplineBasis:
         return self.times.spline(intervals, self.stretch)

@@ -9,6 +9,7 @@ from pfda_py.arrays import Array
 from pfda_py.basis import Basis
 
 _EM_STEPS = 8
+_WILD_MEDIANS = 12.0
 _PENALTIES = np.exp(np.linspace(4, -32, 73))
 
 
@@ -39,6 +40,7 @@ class WorkingModel:
 
     pilot: Pilot
     shrinkage: Array
+    residuals: Array
 
     @classmethod
     def of(cls, pilot: Pilot, basis: Basis) -> "WorkingModel":
@@ -55,7 +57,24 @@ class WorkingModel:
             noise = max(total - np.vdot(effects, pulls), 1e-8 * total) / len(residuals)
             ratio = effects.T @ effects / len(effects) / noise + shrinkage.mean(axis=0)
             ratio += 1e-8 * np.trace(ratio) * np.eye(2)
-        return cls(pilot, shrinkage)
+        counts = np.diff(pilot.starts, append=len(residuals))
+        return cls(
+            pilot, shrinkage, residuals - (pilot.lines * effects.repeat(counts, axis=0)).sum(axis=1)
+        )
+
+    def tamed(self) -> Pilot:
+        """The pilot without a few wild rows, which a finer spline would be chosen to follow."""
+        pilot, sizes = self.pilot, np.abs(self.residuals)
+        counts, worst = (
+            np.diff(pilot.starts, append=len(sizes)),
+            np.maximum.reduceat(sizes, pilot.starts),
+        )
+        wild = (sizes == worst.repeat(counts)) & (sizes > _WILD_MEDIANS * np.median(sizes))
+        if not 0 < np.count_nonzero(wild) <= max(2, len(sizes) / 100):
+            return pilot
+        subjects = np.arange(len(counts)).repeat(counts)[~wild]
+        starts = np.flatnonzero(np.diff(subjects, prepend=-1))
+        return Pilot(pilot.points[~wild], pilot.values[~wild], pilot.covariates[~wild], starts)
 
     def products(self, basis: Basis) -> Array:
         """D'V^-1 D for D = (basis, response), with lines and covariates projected out."""

@@ -1,0 +1,1 @@
+"""Signs that the data hold a mistake, or cannot support the model."""

@@ -1,0 +1,84 @@
+"""The checks that every fit gets. They speak only of what changes the answer, or would have."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from pfda_py.arrays import Array
+from pfda_py.curves.core.fitting.fit import Fit
+from pfda_py.curves.core.sample import Sample
+from pfda_py.curves.diagnostics.layout import copied_rows, far_times, inseparable, named
+from pfda_py.curves.diagnostics.left_out import left_out
+from pfda_py.design import Design
+from pfda_py.design.columns.table import listed
+from pfda_py.errors import warn
+
+_WILD = 12.0
+# Wild values matter if they would raise the error variance by this share.
+_MATTERS = 0.05
+_EXTREME_ROWS = 50
+_MISSING_CODE = re.compile(r"-?(99+|88+|77+|9+[78])(\.9+)?|-9|-1")
+
+
+def alarms(design: Design, sample: Sample, fit: Fit) -> list[str]:
+    """Warn of each fault that is found, and return the remarks for the summary."""
+    part = (sample.pilot or sample).observations.in_domain_order()
+    # These faults spoil the residuals, which then cannot show a wild value.
+    notes = [*copied_rows(design, part), *inseparable(design, part)]
+    notes = [*far_times(design), *(notes or _wild_values(design, sample, fit))]
+    for note in notes:
+        warn(note)
+    return notes
+
+
+def _wild_values(design: Design, sample: Sample, fit: Fit) -> Iterator[str]:
+    structure, observations = sample.structure, sample.observations
+    if all(structure.binary) or fit.parameters.variances.min() < 1e-7:
+        return
+    subjects = _suspects(sample)
+    checked = observations if subjects is None else observations.take(subjects)
+    if not checked.n_subjects:
+        return
+    residuals = left_out(structure, checked, fit, refit=subjects is None)[0]
+    for r in np.flatnonzero(~np.array(structure.binary)).tolist():
+        sizes = np.nan_to_num(np.abs(residuals[:, r]))
+        wild = _worst_of_each(
+            np.flatnonzero(sizes > _WILD),
+            sizes,
+            checked.subjects,
+            structure.errors and structure.errors[r].tail,
+        )
+        if np.square(sizes[wild]).sum() > _MATTERS * len(observations.domains):
+            rows = np.argsort(design.rows.subjects, kind="stable")
+            rows = rows if subjects is None else rows[np.isin(observations.subjects, subjects)]
+            yield _describe(design, sample, r, rows[wild], sizes[wild[0]])
+
+
+def _worst_of_each(rows: Array, sizes: Array, subjects: Array, weighed: object) -> Array:
+    """The worst first. Unless wild rows are `weighed` down, they make their neighbours look so."""
+    rows = rows[np.argsort(-sizes[rows], kind="stable")]
+    return rows if weighed else rows[np.sort(np.unique(subjects[rows], return_index=True)[1])]
+
+
+def _suspects(sample: Sample) -> Array | None:
+    """In a large sample without weights, the subjects whose values are extreme enough to matter."""
+    rows = sample.observations
+    if sample.pilot is None or any(model.tail for model in sample.structure.errors):
+        return None
+    sizes = np.nan_to_num(np.fmax.reduce(np.abs(rows.responses), axis=1))
+    extreme = np.argpartition(-sizes, _EXTREME_ROWS)[:_EXTREME_ROWS]
+    return np.unique(np.searchsorted(rows.offsets, extreme, "right") - 1)
+
+
+def _describe(design: Design, sample: Sample, r: int, rows: Array, size: float) -> str:
+    values = [float(f"{value:.6g}") for value in design.rows.responses[rows, r]]
+    codes = [value for value in values if _MISSING_CODE.fullmatch(f"{value:g}")]
+    absorbed = sample.structure.errors and sample.structure.errors[r].tail
+    return (
+        f"{design.encoding.response_names[r]!r} is wild in {named(design, rows)}: "
+        f"{listed(values)}, up to {size:.0f} standard deviations from the subject's other visits. "
+        + (f"{codes[0]:g} may be a code for missing: if so, replace it with NaN. " if codes else "")
+        + ("Robust errors have all but ignored it; " if absorbed else "It distorts the fit; ")
+        + "check it, and see fit.get_influence()."
+    )

@@ -1,0 +1,1 @@
+"""Which rows and subjects are unusual, and whether the model suits the rest."""

@@ -1,0 +1,110 @@
+"""The influence of rows and subjects on a curve fit."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, ndtr
+
+from pfda_py.arrays import Array
+from pfda_py.curves.core.fitting.prior import Prior, inverse
+from pfda_py.curves.core.inference.clusters import subject_scores
+from pfda_py.curves.core.sample import Sample
+from pfda_py.curves.diagnostics.left_out import left_out, residuals_of
+from pfda_py.curves.results.predictions import CurvePredictions
+
+
+@dataclass(frozen=True, repr=False)
+class CurveInfluence:
+    """The result of ``fit.get_influence()``."""
+
+    _fit: CurvePredictions
+
+    def summary_frame(self) -> pd.DataFrame:
+        """A row for each fitted row, under the caller's index.
+
+        Returns
+        -------
+        DataFrame
+            student_resid: the residual from what the subject's other rows predict, in standard
+            deviations. pvalue: its two-sided chance, not adjusted for the number of rows.
+            weight: the row's weight in the fit, which is 1 without robust errors.
+            With several responses, each of these has a column for each.
+        """
+        residuals, weights = self._rows
+        columns = {
+            "student_resid": residuals,
+            "pvalue": 2 * ndtr(-np.abs(residuals)),
+            "weight": weights,
+        }
+        index = self._fit._fitted_index
+        return pd.concat(
+            {name: self._fit._by_row(each, index) for name, each in columns.items()}, axis=1
+        )
+
+    def subjects(self) -> pd.DataFrame:
+        """A row for each subject.
+
+        Returns
+        -------
+        DataFrame
+            nobs. distance, pvalue: the Mahalanobis distance of its continuous values from the mean,
+            for errors of the typical size, and its chi-square chance. noise: the root mean square
+            of its student_resid. cooks_d: how far the means and coefficients would move without
+            it, as the average square of that move in standard errors.
+        """
+        rows, residuals = self._fit._design.rows, self._rows[0]
+        counts = np.bincount(rows.subjects, (~np.isnan(residuals)).sum(axis=1))
+        squares, df = self._distances()
+        columns = {
+            "nobs": counts.astype(int),
+            "distance": np.sqrt(squares),
+            "pvalue": np.where(df > 0, chdtrc(np.maximum(df, 1), squares), np.nan),
+            "noise": np.sqrt(np.bincount(rows.subjects, np.nansum(residuals**2, axis=1)) / counts),
+            "cooks_d": self._cooks(),
+        }
+        return pd.DataFrame(columns, rows.ids)
+
+    @cached_property
+    def _rows(self) -> Array:
+        fit = self._fit
+        found = left_out(
+            fit.model.structure, fit._subjects.observations, fit._estimate.fit, eager=True
+        )
+        placed = np.empty(found.shape)
+        placed[:, np.argsort(fit._design.rows.subjects, kind="stable")] = found
+        return placed
+
+    def _sample(self) -> Sample:
+        return Sample(self._fit.model.structure, self._fit._subjects.observations)
+
+    def _distances(self) -> Array:
+        """Squared distances and their degrees of freedom. Binary rows count by their scores."""
+        sample, parameters, found = self._sample(), self._fit._estimate.fit.parameters, []
+        for part, subjects in zip(sample.parts, sample.observations.chunks(), strict=True):
+            scores = part.condition(parameters, 1e-4)[1]
+            squares = np.square(scores.mean).sum(axis=0)
+            df = len(scores.mean) - np.einsum("jjn->n", scores.covariance)
+            for r in np.flatnonzero(~np.array(sample.structure.binary)).tolist():
+                own, left, _ = residuals_of(
+                    sample, part, subjects, parameters, scores, r
+                ).by_subject(r)
+                squares, df = squares + own, df + left
+            found.append([squares, df])
+        return np.hstack(found)
+
+    def _cooks(self) -> Array:
+        fit = self._fit._estimate.fit
+        sample, size = self._sample().weighed(fit.parameters), len(fit.parameters.fixed)
+        pairs = list(zip(sample.parts, sample.observations.chunks(), strict=True))
+        fisher = sample.information(fit.parameters).matrix[:size, :size]
+        total = fisher + np.diag(
+            Prior.at(sample.structure, fit.parameters, fit.penalties).diagonal[:size]
+        )
+        jitter, found = np.diag(1e-9 * total.diagonal() + 1e-9), []
+        for part, subjects in pairs:
+            information, pulls = subject_scores(sample, part, subjects, fit.parameters)
+            moves = np.linalg.solve(total - information + jitter, pulls[:, :, None])[:, :, 0]
+            found.append((moves @ total * moves).sum(axis=1))
+        return np.concatenate(found) / np.vdot(inverse(total), fisher)
