@@ -23,7 +23,8 @@ def _with_site(data):
 def _curves(driver, extra="", **options):
     case = simulated.SCENARIOS[driver](30)
     data = _with_site(case.data)
-    return pfda(case.formula + extra, data, **{"k": 1, "knots": 4} | options), data
+    plain = {"k": 1, "knots": 4, "errors": "independent"}
+    return pfda(case.formula + extra, data, **plain | options), data
 
 
 def _scalar(function, formula, **options):
@@ -36,7 +37,13 @@ def _scalar(function, formula, **options):
 
 
 CASES = {
-    "single.continuous": lambda: _curves("single.continuous", " + site + poly(id, 2)", k=None),
+    "single.continuous": lambda: _curves(
+        "single.continuous",
+        " + s(t, by=site) + poly(id, 2)",
+        k=None,
+        knots=None,
+        errors=("serial", "varying", "robust"),
+    ),
     "single.binary": lambda: _curves("single.binary", basis="fourier", knots=3),
     "dual.continuous": lambda: _curves("dual.continuous", " + C(site, contr.sum)", df=(4, 4)),
     "dual.mixed": lambda: _curves("dual.mixed", " + scale(id)"),

@@ -180,7 +180,8 @@ def _estimate(design: Design, tuned: Tuned) -> Estimate:
     fit = replace(fit, parameters=parameters, information=None)
     classic = request.method == "classic"
     inflation = variance_inflation(sample, parameters, fit.edf)
-    correction, faults = correct(sample, fit), alarms(design, sample, fit)
+    tail_tried = request.errors is None and bool(sample.structure.errors)
+    correction, faults = correct(sample, fit), alarms(design, sample, fit, tail_tried)
     sample.discount([tally.efficiency for tally in tuned.tallies])
     covariance = parameter_covariance(sample, parameters, fit.penalties, classic)
     return Estimate(

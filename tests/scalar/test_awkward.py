@@ -163,7 +163,7 @@ def test_thin_designs_stay_finite(base, change):
         (lambda d: d.assign(x=d.x.mask(d.index == 5, np.inf)), "'x' is infinite in 1 row.*5"),
         (lambda d: d.assign(x=d.x.map(str).str.replace(".", ",")), "comma"),
         (lambda d: d.assign(y=d.y.map(str).mask(d.id == 3, "<100")), "detection limit"),
-        (lambda d: d.assign(t="12/03/2020"), "looks like a date"),
+        (lambda d: d.assign(t="12/03/2020"), "both day-first and month-first"),
         (lambda d: d.assign(a=d.a.map(str).mask(d.id == 3, "high")), "'high'"),
         (lambda d: d.rename(columns={"x": "X"}), "Did you mean 'X'"),
     ],

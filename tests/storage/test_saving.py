@@ -17,6 +17,7 @@ import simulated
 from saved_cases import CASES, FOLDER, as_lists, of_the_model, of_the_subjects, strangers
 
 from pfda_py import FormulaError, PfdaError, load, pfda
+from pfda_py.storage.archive import VERSION
 
 DATA = simulated.single(20).data
 
@@ -97,7 +98,8 @@ def test_files_of_every_format_version_open(saved):
 
 
 def test_every_driver_has_a_fixture():
-    assert {path.stem for path in FOLDER.glob("1/*.pfda")} == set(CASES)
+    for version in range(1, VERSION + 1):
+        assert {path.stem for path in FOLDER.glob(f"{version}/*.pfda")} == set(CASES)
 
 
 def test_a_new_process_gives_the_same_summary(fit, path):
@@ -164,8 +166,8 @@ def test_code_in_a_file_is_refused(fit, path, code):
 def test_newer_foreign_and_damaged_files(fit, path):
     fit.save(path)
     whole = path.read_bytes()
-    rewrite(path, lambda text: text.replace('"version": 1', '"version": 2'))
-    with pytest.raises(PfdaError, match=r"version 2.*Upgrade"):
+    rewrite(path, lambda text: text.replace(f'"version": {VERSION}', '"version": 99'))
+    with pytest.raises(PfdaError, match=r"version 99.*Upgrade"):
         load(path)
     flipped = bytes(byte ^ (i == 200) for i, byte in enumerate(whole))
     for content in (
@@ -203,3 +205,12 @@ def test_saving_keeps_permissions_and_names_a_missing_folder(fit, path):
     assert path.stat().st_mode & 0o777 == 0o600
     with pytest.raises(FileNotFoundError, match=r"not saved.*absent"):
         fit.save(path.parent / "absent" / "fit.pfda")
+
+
+def test_a_fit_of_version_1_gains_the_later_methods():
+    fit = load(FOLDER / "1" / "single.continuous.pfda")
+    assert fit.errors == "independent" and np.isinf(fit.dfs).all()
+    np.testing.assert_allclose(fit.difference("site", 0.5).estimate, fit.params[1:3])
+    np.testing.assert_allclose(fit.difference("site", 0.5).pvalue, fit.pvalues[1:3], atol=1e-9)
+    assert fit.get_influence().summary_frame().notna().all(axis=None)
+    assert len(fit.wald_test_terms().table) == 3 and len(fit.features()) == 6

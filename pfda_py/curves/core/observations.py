@@ -77,6 +77,9 @@ class Observations:
         return Observations(responses, domains, covariates, self.offsets)
 
     def domain_order(self) -> Array:
+        rising = np.diff(self.domains[:, 0]) > 0
+        if (rising | (np.diff(self.subjects) > 0)).all():
+            return np.arange(len(self.domains))
         return np.lexsort((*self.covariates.T, *self.responses.T, *self.domains.T, self.subjects))
 
     def mixed_order(self) -> Array:
@@ -89,6 +92,20 @@ class Observations:
         values = np.nansum(self.responses + np.pi, axis=1) * weights
         totals = np.bincount(self.subjects, values, self.n_subjects)
         return interleaved(np.argsort(totals, kind="stable"))
+
+    def glimpse(self, rows: int, subjects: int) -> "Observations":
+        """A fair share of the subjects, with about so many `rows`, but no fewer `subjects`."""
+        if len(self.domains) <= rows:
+            return self
+        order = self.mixed_order()
+        enough = int(np.searchsorted(np.cumsum(np.diff(self.offsets)[order]), rows))
+        return self.take(order[: max(enough + 1, subjects)])
+
+    def extreme_subjects(self, count: int) -> Array:
+        """The subjects that have the `count` values of largest size."""
+        sizes = np.nan_to_num(np.fmax.reduce(np.abs(self.responses), axis=1))
+        rows = np.argpartition(-sizes, min(count, len(sizes) - 1))[:count]
+        return np.unique(np.searchsorted(self.offsets, rows, "right") - 1)
 
     def chunks(self) -> Iterator["Observations"]:
         """Runs of subjects small enough for their work to stay in the processor's cache."""

@@ -33,6 +33,7 @@ _SITE_TOLERANCE = 1e-9
 _ROUGH_SITE_TOLERANCE = 1e-2
 _PILOT_SUBJECTS = 1000
 _SWEEPS = 12
+_GLIMPSED_ROWS, _GLIMPSED_SUBJECTS = 20_000, 10
 # With fewer chunks, handing them to threads costs more than it saves.
 _LEAST_PARALLEL_CHUNKS = 16
 
@@ -185,6 +186,12 @@ class Sample:
     def is_dense(self) -> bool:
         """Whether the average subject has two rows for each basis function."""
         return self.n_rows >= 2 * self.n_subjects * self.structure.n_curve
+
+    @cached_property
+    def glimpse(self) -> Observations:
+        """Enough of the subjects to check the model on, in domain order."""
+        rows = (self.pilot or self).observations
+        return rows.glimpse(_GLIMPSED_ROWS, _GLIMPSED_SUBJECTS).in_domain_order()
 
     @cached_property
     def ranks(self) -> tuple[int, ...]:

@@ -21,18 +21,18 @@ _EXTREME_ROWS = 50
 _MISSING_CODE = re.compile(r"-?(99+|88+|77+|9+[78])(\.9+)?|-9|-1")
 
 
-def alarms(design: Design, sample: Sample, fit: Fit) -> list[str]:
+def alarms(design: Design, sample: Sample, fit: Fit, tail_tried: bool) -> list[str]:
     """Warn of each fault that is found, and return the remarks for the summary."""
-    part = (sample.pilot or sample).observations.in_domain_order()
+    part = sample.glimpse
     # These faults spoil the residuals, which then cannot show a wild value.
     notes = [*copied_rows(design, part), *inseparable(design, part)]
-    notes = [*far_times(design), *(notes or _wild_values(design, sample, fit))]
+    notes = [*far_times(design), *(notes or _wild_values(design, sample, fit, tail_tried))]
     for note in notes:
         warn(note)
     return notes
 
 
-def _wild_values(design: Design, sample: Sample, fit: Fit) -> Iterator[str]:
+def _wild_values(design: Design, sample: Sample, fit: Fit, tail_tried: bool) -> Iterator[str]:
     structure, observations = sample.structure, sample.observations
     if all(structure.binary) or fit.parameters.variances.min() < 1e-7:
         return
@@ -40,7 +40,7 @@ def _wild_values(design: Design, sample: Sample, fit: Fit) -> Iterator[str]:
     checked = observations if subjects is None else observations.take(subjects)
     if not checked.n_subjects:
         return
-    residuals = left_out(structure, checked, fit, refit=subjects is None)[0]
+    residuals = left_out(structure, checked, fit, refit=subjects is None and not tail_tried)[0]
     for r in np.flatnonzero(~np.array(structure.binary)).tolist():
         sizes = np.nan_to_num(np.abs(residuals[:, r]))
         wild = _worst_of_each(
@@ -64,11 +64,9 @@ def _worst_of_each(rows: Array, sizes: Array, subjects: Array, weighed: object) 
 def _suspects(sample: Sample) -> Array | None:
     """In a large sample without weights, the subjects whose values are extreme enough to matter."""
     rows = sample.observations
-    if sample.pilot is None or any(model.tail for model in sample.structure.errors):
+    if sample.glimpse.n_subjects == rows.n_subjects or any(m.tail for m in sample.structure.errors):
         return None
-    sizes = np.nan_to_num(np.fmax.reduce(np.abs(rows.responses), axis=1))
-    extreme = np.argpartition(-sizes, _EXTREME_ROWS)[:_EXTREME_ROWS]
-    return np.unique(np.searchsorted(rows.offsets, extreme, "right") - 1)
+    return rows.extreme_subjects(min(_EXTREME_ROWS, sample.glimpse.n_subjects))
 
 
 def _describe(design: Design, sample: Sample, r: int, rows: Array, size: float) -> str:

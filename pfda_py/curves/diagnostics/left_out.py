@@ -42,7 +42,7 @@ def left_out(
     ]
     if not (refit and any(lacking)) or len(order) > _MOST_REFITTED_ROWS:
         return found
-    if eager or np.nanmax(np.abs(found[0][:, lacking])) > -ndtri(0.1 / len(order)):
+    if eager or np.nanmax(np.abs(found[0][:, lacking])) > -ndtri(0.02 / len(order)):
         tailed = tuple(
             replace(m, tail=_TAIL) if add else m for m, add in zip(models, lacking, strict=True)
         )

@@ -17,7 +17,7 @@ from pfda_py.curves.core.sample import Sample
 
 _CLEAR = 3.5
 _FAINT_SHARE = -7.0
-_EXTREME_ROWS = 20
+_EXTREME_ROWS = 3
 _CHANCES = np.array([1e-4, 1e-3, 0.01, 0.05])
 
 
@@ -46,15 +46,11 @@ def suspicions(sample: Sample, fit: Fit, models: tuple[ErrorModel, ...]) -> set[
 
 
 def _telling(sample: Sample) -> Observations:
-    """The pilot, if there is one, and the subjects with the most extreme values."""
-    rows = sample.observations
-    if sample.pilot is None:
-        return rows
-    sizes = np.fmax.reduce(np.abs(rows.responses), axis=1)
-    extreme = np.argpartition(-sizes, _EXTREME_ROWS)[:_EXTREME_ROWS]
-    wild = extreme[sizes[extreme] > 2 * np.nanmax(np.abs(sample.pilot.observations.responses))]
-    subjects = np.unique(np.searchsorted(rows.offsets, wild, "right") - 1)
-    return sample.pilot.observations.join(rows.take(subjects))
+    """A glimpse of the sample, and any subjects with values far beyond it."""
+    rows, glimpse = sample.observations, sample.glimpse
+    if np.nanmax(np.abs(rows.responses)) <= 2 * np.nanmax(np.abs(glimpse.responses)):
+        return glimpse
+    return glimpse.join(rows.take(rows.extreme_subjects(_EXTREME_ROWS)))
 
 
 def _by_shape(probe: Sample, fit: Fit) -> Iterator[tuple[str, float]]:

@@ -18,7 +18,7 @@ from pfda_py.curves.core.sample import Sample
 # What a part must add to the log likelihood.
 _WORTH = {"serial": 1.5, "varying": 4.0, "robust": 4.0}
 _STRAIGHT, _ROUNDS = 1e12, 2
-_LEAPING_SHARE, _CLEARLY_BETTER = 0.8, 0.9
+_LEAPING, _CLEARLY_BETTER = 1.5, 0.9
 
 
 def worthy_weights(sample: Sample, fit: Fit, tallies: Sequence[Tally]) -> tuple[str, ...]:
@@ -43,10 +43,16 @@ def _gains(sample: Sample, fit: Fit, tallies: Sequence[Tally]) -> dict[str, floa
         "varying": (trend @ np.linalg.solve(spread, trend) - count + 2) / 2 + sizes,
         "robust": sum(tally.tail_gain for tally in tallies),
     }
-    leaps = structure.serial and structure.errors[0].share(parameters.shape) > _LEAPING_SHARE
-    if leaps and not _weights_help(sample, parameters):
+    if structure.serial and _can_leap(sample) and not _weights_help(sample, parameters):
         gains["robust"] = 0.0
     return gains
+
+
+def _can_leap(sample: Sample) -> bool:
+    """Whether the process changes between visits by clearly more than the noise."""
+    process = sample.parts[0].errors[0].process
+    steps = 1 - process.decay[process.decay > 0] ** 2
+    return bool(len(steps) and process.share * np.median(steps) > _LEAPING * (1 - process.share))
 
 
 def _weights_help(sample: Sample, parameters: Parameters) -> bool:
@@ -71,7 +77,9 @@ def rank_without_process(sample: Sample, fit: Fit, settings: Settings) -> int | 
     """
     parameters, (rank,) = fit.parameters, fit.parameters.k
     structure = replace(sample.structure, errors=(replace(sample.structure.errors[0], reach=None),))
-    rival = Sample(structure, sample.observations, sample.n_jobs).with_pilot()
+    rival = Sample(structure, sample.observations.in_domain_order(), sample.n_jobs).with_pilot()
+    for theirs, own in zip(sample.parts, rival.parts, strict=True):
+        own.errors[0] = replace(own.errors[0], weights=theirs.errors[0].weights)
     start = replace(fit, parameters=replace(parameters, shape=parameters.shape[2:]))
     without = fit_weighted(rival, start, settings, _ROUNDS)[0]
     if fit.llf - without.llf <= _WORTH["serial"]:

@@ -16,6 +16,8 @@ from pfda_py.curves.core.sample import Sample
 _STEPS_A_ROUND = 4
 _SMOOTHING_ROUNDS = 20
 _SETTLED = 0.1
+# Choosing an error model takes dozens of fits, which need not settle as closely.
+_ROUGH, _ROUGH_LEEWAY = 0.01, 5.0
 _MOST_ROWS = 100_000
 
 
@@ -39,6 +41,7 @@ def fit_marginal(
     rows = min(sample.n_rows, _MOST_ROWS)
     enough = max(settings.tolerance**2 * rows, sample.rounding(start) / 10)
     iterations, promise = 0, np.inf
+    leeway = _ROUGH_LEEWAY if sample.structure.errors and settings.tolerance >= _ROUGH else 1.0
     for rounds in range(settings.max_iterations):
         information = sample.rough_information(ascent.parameters)
         fisher = prior.fisher(ascent.parameters, information.matrix)
@@ -49,7 +52,7 @@ def fit_marginal(
                 prior, free, ascent.parameters, ascent.gradient, fisher, sample
             )
             after = np.append(prior.penalties[free], prior.stiffness)
-            settled = np.abs(np.log(after / before)).max() < _SETTLED
+            settled = np.abs(np.log(after / before)).max() < _SETTLED * leeway
         ascent.rescale(prior, fisher, information)
         height = ascent.llf
         for _ in range(_STEPS_A_ROUND if free is not None else 2 * _STEPS_A_ROUND):
@@ -60,7 +63,7 @@ def fit_marginal(
             iterations += 1
             if not ascent.advance(prior, direction, promise):
                 break
-        arrived = promise < enough and settled and abs(ascent.llf - height) < 1.0
+        arrived = promise < enough and settled and abs(ascent.llf - height) < leeway**2
         if arrived or iterations == settings.max_iterations:
             break
         if hopeless is not None and rounds > 0:

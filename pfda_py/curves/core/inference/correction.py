@@ -63,6 +63,8 @@ class Correction:
 
     def dfs(self, rows: Array) -> Array:
         """Satterthwaite's degrees of freedom of each row's contrast."""
+        if not len(self.changes):
+            return np.full(len(rows), self.most_df, dtype=float)
         variances = (rows @ self.working * rows).sum(axis=1)
         errors = sum((np.square((rows @ each * rows).sum(axis=1)) for each in self.changes), 1e-300)
         with np.errstate(over="ignore"):

@@ -166,9 +166,7 @@ def _least_sufficient(details: Sequence[Detail]) -> int:
 
 def _subsample(observations: Observations) -> Observations:
     """A fair share of the subjects, with very long curves thinned."""
-    counts, order = np.diff(observations.offsets), observations.mixed_order()
-    enough = int(np.searchsorted(np.cumsum(counts[order]), _PILOT_ROWS))
-    part = observations.take(order[: max(enough + 1, _PILOT_SUBJECTS)])
+    part = observations.glimpse(_PILOT_ROWS, _PILOT_SUBJECTS)
     counts = np.diff(part.offsets)
     if counts.max() <= _ROWS_A_SUBJECT:
         return part
