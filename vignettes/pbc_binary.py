@@ -56,7 +56,7 @@ print(paired.cross_correlation([0, 2, 5, 10]).round(2))
 paired.plot().savefig("pbc_binary_mixed.png")
 
 # %% [markdown]
-# Over the first five years, log bilirubin and the liver's hidden curve have a correlation of 0.6
+# Over the first five years, log bilirubin and the liver's hidden curve have a correlation of 0.5
 # to 0.7, so a blood test says something about a liver that nobody has examined. To measure how
 # much, we hide every examination of a third of the patients and predict them. The Brier score is
 # the mean squared error of the probabilities.

@@ -70,7 +70,7 @@ print(pd.crosstab(truth["fatty"], (binary.predict(test) > 0.5).rename("predicted
 
 # %% [markdown]
 # All 43 test samples are classed correctly. A yes or no carries less information than a
-# percentage, so the weights are far smoother, with 3 effective degrees of freedom in place of 18,
+# percentage, so the weights are far smoother, with 3 effective degrees of freedom in place of 18.5,
 # and now they can be read. The loading is negative, so the trough near 930 nm means that
 # absorbance there, against that on either side, raises the odds of a fatty sample. It is the
 # shoulder that we saw in the spectra.

@@ -33,28 +33,36 @@ def compare(fits):
 
 
 # %% [markdown]
-# ## The number of components
+# ## The errors and the number of components
+#
+# The default fit warns of an albumin of 8.0 g/dl, twice what is plausible. A second row has 6.8.
+
+# %%
+fits = {"default": pfda(formula, train), "independent": pfda(formula, train, errors="independent")}
+print(fits["default"].errors)
+compare(fits)
+
+# %% [markdown]
+# Independent normal errors spend components on the two outliers, and predict worse. The default
+# all but ignores them. Being sure that they are mistakes, we leave them out from here on.
 #
 # Components are added until AIC stops falling by more than 1. `selection` records the search.
 
 # %%
-fit = pfda(formula, train)
+train = train.query("albumin < 6")
+fit = pfda(formula, train, errors="independent")
 print(fit.selection[["k", "criterion", "chosen"]])
-compare({f"k={k}": pfda(formula, train, k=k) for k in (1, 2, 3, 4)})
-compare({"without two outliers": pfda(formula, train.query("albumin < 6"))})
+compare({f"k={k}": pfda(formula, train, k=k, errors="independent") for k in (1, 2, 3)})
 
 # %% [markdown]
-# AIC takes four components, yet two predict better. A criterion that trusts normal errors will
-# spend components on outliers, and the training rows have two: albumin of 6.8 and 8.0 g/dl.
-# Without them it takes three, and the test error drops to 0.322: the outliers matter more than
-# `k` does. We keep them all the same, and fix `k=2` from here on.
+# Beyond two components little changes, so we fix `k=2`.
 #
 # ## Knots
 #
 # `knots` is a count of quantiles, or the break points themselves with both ends.
 
 # %%
-choices = {"4 knots": 4, "11 (default)": 11, "25 knots": 25, "by hand": [0, 1, 2, 5, 10, 14.2]}
+choices = {"4 knots": 4, "11 knots": 11, "25 knots": 25, "by hand": [0, 1, 2, 5, 10, 14.2]}
 compare({name: pfda(formula, train, knots=knots, k=2) for name, knots in choices.items()})
 
 # %% [markdown]
@@ -87,8 +95,8 @@ for (top, bottom), (name, each) in zip(axes.T, fits.items(), strict=True):
 figure.savefig("tuning_smoothness.png")
 
 # %% [markdown]
-# Albumin falls almost linearly, so the stiffest fit predicts best, although its AIC is not the
-# lowest. With no penalty the mean wavers, the second component swings through the first two
+# Albumin falls almost linearly, so the stiffest fit predicts as well as any, and has the
+# lowest AIC. With no penalty the mean wavers, the second component swings through the first two
 # years, and the test error is the largest of the four. The effective df count the whole model,
 # variances included.
 #
@@ -109,13 +117,13 @@ penalties = {name: each.penalties for name, each in methods.items()}
 print(pd.DataFrame(penalties, index=["mean penalty", "component penalty"]).round(1))
 
 # %% [markdown]
-# The two predict equally well, and the marginal method is much the quicker. Their component
+# The two predict equally well, and only the marginal method can model the errors. Their component
 # penalties are not comparable: the classic one acts on components of unit length, the marginal
 # one on components times their standard deviations. So pass the method along with the penalties
 # to repeat a fit.
 
 # %%
-again = pfda(formula, train, k=fit.k, penalties=fit.penalties, method=fit.method)
+again = pfda(formula, train, k=fit.k, penalties=fit.penalties, method=fit.method, errors=fit.errors)
 print(f"log likelihood {fit.llf:.3f}, and again {again.llf:.3f}")
 
 # %%

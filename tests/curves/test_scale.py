@@ -103,7 +103,7 @@ from pfda_py import datasets, pfda
 
 # A shell ignores the signal in the jobs that it starts in the background.
 signal.signal(signal.SIGINT, signal.default_int_handler)
-fit = pfda("albumin ~ day %|% id", datasets.load("pbcseq"), k=2)
+fit = pfda("np.log(bili) ~ day %|% id", datasets.load("pbcseq"), k=2, errors="independent")
 fit.bootstrap(50_000, progress=True)
 """
 

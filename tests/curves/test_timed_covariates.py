@@ -21,7 +21,8 @@ START = pd.Timestamp("2024-01-01")
 
 
 def fit(terms, data=DATA, response="y", **options):
-    return pfda(f"{response} ~ t %|% id + {terms}", data, k=1, progress=False, **options)
+    options = {"k": 1, "errors": "independent", "progress": False} | options
+    return pfda(f"{response} ~ t %|% id + {terms}", data, **options)
 
 
 @pytest.mark.parametrize(
@@ -56,6 +57,7 @@ def test_second_derivatives_have_the_closed_form():
     assert_allclose(means[1] - means[0], result.params.iloc[-1], rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("error")
 def test_categories_of_a_few_visits_are_coded_by_contrasts():
     data = DATA.assign(t=np.tile([0, 1, 2, 4, 8, 12], 120))
     by_hand = data.assign(**{f"d{t}": (data.dose - 0.5) * (data.t == t) for t in (1, 2, 4, 8, 12)})

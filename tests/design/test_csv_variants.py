@@ -10,7 +10,7 @@ import pytest
 from pfda_py import DataError, PfdaWarning, pfda
 
 MODELS = {
-    "curves": ("x ~ date %|% id + site", {"k": 1}),
+    "curves": ("x ~ date %|% id + site", {"k": 1, "errors": "independent"}),
     "gfera": ("y ~ curve(x) + site + date %|% id", {"penalties": 1}),
 }
 

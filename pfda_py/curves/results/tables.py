@@ -10,7 +10,7 @@ from pfda_py.curves.core.inference.clusters import Clustered
 from pfda_py.curves.results.groups.hypotheses import CurveTests
 from pfda_py.results.bands import normal_critical
 from pfda_py.results.base import interval_headings
-from pfda_py.results.summary import Summary
+from pfda_py.results.summary import Summary, number
 
 _SHOWN = 4
 
@@ -162,10 +162,8 @@ def _error_notes(result: CurveTests) -> list[str]:
             share = errors.share(shape)
             variance = result.scale * share / (1 - share)
             unit = axis.unit or f"units of {axis.name}"
-            parts.append(
-                f"serial (variance {variance:.3g}, range {errors.range(shape):.3g} {unit}; "
-                "counted in the components)"
-            )
+            sized = f"variance {number(variance)}, range {number(errors.range(shape))} {unit}"
+            parts.append(f"serial ({sized}; counted in the components)")
         if errors.clock is not None:
             fold = np.exp(np.ptp(np.log(errors.trend(shape, errors.clock[0]))) / 2)
             spread = np.exp(np.sqrt(errors.dispersion) / 2)
