@@ -1,5 +1,7 @@
 """The mean curve and its slope between scheduled visits: error, and coverage of the 95% bands."""
 
+import warnings
+
 import common
 import numpy as np
 from schedules import SCHEDULES, visits_on
@@ -31,6 +33,7 @@ def measure(name, basis):
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore")
     print(f"{'':30}{'error':>8}{'cover':>7}{'least':>7}{'slope':>8}{'cover':>7}")
     for name in SCHEDULES:
         rows = {label: measure(name, basis) for label, basis in BASES.items()}
