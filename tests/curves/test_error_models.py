@@ -1,5 +1,6 @@
 """errors=: against nlme, dense matrices and simulated truth."""
 
+import re
 from functools import cache
 
 import numpy as np
@@ -39,7 +40,8 @@ def test_serial_errors_are_nlmes_corexp():
     )
     assert fit.llf == pytest.approx(-789.17870, abs=1e-3)
     assert fit.scale == pytest.approx(21.52873 * 0.092089, rel=2e-3)
-    assert "range 0.242 units of Time" in " ".join(str(fit.summary()).split())
+    shown = re.search(r"range (\S+) units of Time", " ".join(str(fit.summary()).split()))
+    assert float(shown[1]) == pytest.approx(0.242, abs=5e-4)
 
 
 def test_likelihood_predictions_and_scores_follow_from_the_covariance():
