@@ -124,6 +124,8 @@ def _faults(plain: Sample, independent: Selection) -> set[str] | None:
 
 def _rank_if_tame(weighed: Sample, request: Request) -> tuple[int, ...] | None:
     """The k of the independent fit, if that can stand once a few wild rows are set aside."""
+    if weighed.pilot is not None:
+        return None
     rows = (
         weighed.observations.in_domain_order() if weighed.structure.serial else weighed.observations
     )
@@ -132,7 +134,7 @@ def _rank_if_tame(weighed: Sample, request: Request) -> tuple[int, ...] | None:
         weights = np.concatenate([part.errors[r].weights.rows for part in weighed.parts])
         responses[np.flatnonzero(~np.isnan(responses[:, r]))[weights < _WILD_WEIGHT], r] = np.nan
     lost = np.isnan(responses).sum() - np.isnan(rows.responses).sum()
-    if not 0 < lost <= max(_MOST_WILD * weighed.n_rows, 2) or weighed.pilot is not None:
+    if not 0 < lost <= max(_MOST_WILD * weighed.n_rows, 2):
         return None
     tame = Sample(replace(weighed.structure, errors=()), replace(rows, responses=responses))
     selection = select(tame, request)

@@ -16,7 +16,6 @@ from pfda_py.curves.tuning.pairs import select
 from pfda_py.curves.tuning.request import Judge, Request
 from pfda_py.curves.tuning.search import Candidate, Selection
 
-_FINAL_ITERATIONS = 300
 _FIRST_ROUNDS, _ROUNDS = 3, 3
 _ROUGH_TOLERANCE, _ROUGH_ITERATIONS = 0.01, 60
 _STIFFENING = (4.0, 20.0, 200.0)
