@@ -209,3 +209,14 @@ def test_the_continuous_response_of_a_mixed_pair_is_weighed():
     dirty = scenario.data.assign(y=scenario.data.y.mask(scenario.data.index == 10, 50))
     fit = pfda(scenario.formula, dirty, k=(2, 1), errors=("varying", "robust"), progress=False)
     assert fit.resid.y[10] > 40 and (abs(fit.params - scenario.params) < 3 * fit.bse).all()
+
+
+def test_forecasts_allow_for_curves_that_keep_their_course():
+    """Integrated random walks, whose changes add up faster than the serial process' do."""
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(300, 16)).cumsum(axis=1).cumsum(axis=1) + rng.normal(0, 0.3, (300, 16))
+    data = pd.DataFrame(y).rename_axis(index="id", columns="t").stack().reset_index(name="y")
+    late = (data.t >= 12) & (data.id % 2 == 0)
+    fit = pfda("y ~ t %|% id", data[~late], errors="serial", progress=False)
+    frame = fit.get_prediction(data[late]).summary_frame()
+    assert 0.92 < data.y[late].between(frame.obs_ci_lower, frame.obs_ci_upper).mean() < 0.99

@@ -14,6 +14,9 @@ from pfda_py.curves.results.population import Population
 from pfda_py.curves.results.query import Query
 from pfda_py.results.bands import normal_critical, tube_critical
 
+# Real curves keep their course longer than a serial process does, so their forecasts stray further.
+_STRAYING = 0.4
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -59,6 +62,9 @@ class Batch:
         for r, rows in self.errors.items():
             noise[:, r] *= (1 - rows.process.share) * rows.squares_at(subjects, times)
             doubts[:, r] = rows.weights.doubts[subjects]
+        if structure.serial:
+            beyond = self.errors[0].is_beyond(subjects, times)[:, None]
+            noise += _STRAYING * beyond * (variance + process)
         return moments
 
     def component_scores(self) -> tuple[Array, Array]:

@@ -69,6 +69,12 @@ class ErrorRows:
         """The likeliest factor on the variance of these subjects at these times."""
         return self.model.trend(self.shape, times) * np.exp(self.weights.subjects)[subjects]
 
+    def is_beyond(self, subjects: Array, times: Array) -> Array:
+        """Whether each time lies before or after all its subject's rows, if there are any."""
+        first, last = (np.searchsorted(self.rows.subjects, subjects, s) for s in ("left", "right"))
+        seen = np.append(self.times, 0.0)
+        return (last > first) & ((times < seen[first]) | (times > seen[last - 1]))
+
     @cached_property
     def process(self) -> Process:
         model, count = self.model, len(self.times)
