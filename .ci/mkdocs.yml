@@ -31,6 +31,7 @@ nav:
   - formulas.md
   - Models:
       - curve-models.md
+      - families.md
       - errors.md
       - gfera.md
       - selection.md

@@ -1,6 +1,6 @@
 """How often 95% bands cover the truth: default fits of simulated data sets of 100 subjects.
 
-Usage: python benchmarks/bands.py [data sets] [driver ...]
+Usage: python benchmarks/bands.py [data sets] [driver or family ...]
 """
 
 from common import verdict
@@ -12,10 +12,11 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from simulated import SCENARIOS, Simulation
+from simulated import FAMILIES, SCENARIOS, Simulation
 
 from pfda_py import CurveResults, pfda
 
+CASES = SCENARIOS | FAMILIES
 GRID = np.linspace(0.01, 0.99, 50)
 SUBJECTS = np.arange(20)
 TARGETS = {"simultaneous": (0.90, 1.0), "components": (0.88, 1.0), "": (0.92, 0.98)}
@@ -63,8 +64,9 @@ def curve_coverage(fit: CurveResults, simulation: Simulation, of: str) -> dict[s
 
 
 def one_data_set(driver: str, seed: int) -> dict[str, float]:
-    simulation = SCENARIOS[driver](100, seed)
-    fit, shares = pfda(simulation.formula, simulation.data, progress=False), defaultdict(list)
+    simulation = CASES[driver](100, seed)
+    fit = pfda(simulation.formula, simulation.data, family=simulation.family, progress=False)
+    shares = defaultdict(list)
     for of in simulation.curves:
         for name, share in curve_coverage(fit, simulation, of).items():
             shares[name].append(share)
@@ -88,4 +90,4 @@ def main(count: int, drivers: list[str]) -> None:
 
 
 if __name__ == "__main__":
-    main(int(sys.argv[1]) if sys.argv[1:] else 300, sys.argv[2:] or list(SCENARIOS))
+    main(int(sys.argv[1]) if sys.argv[1:] else 300, sys.argv[2:] or list(CASES))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -46,6 +47,7 @@ class Simulation:
     curves: dict[str, Curves]
     params: list[float]
     correlation: np.ndarray | None = None
+    family: str | None = None
 
 
 def visits(subjects: int, rng: np.random.Generator) -> pd.DataFrame:
@@ -162,6 +164,42 @@ def mixed(subjects: int = 100, seed: int = 0) -> Simulation:
     return Simulation("y %&% z ~ t %|% id + w", data, curves, [0.5, -0.5], CORRELATION[:, :1])
 
 
+def _levels(subjects: int, seed: int, variances: list[float]) -> tuple:
+    """A generator, visits, the truth of two polynomial components, and each row's level."""
+    rng, data, covariate = _prepare(subjects, seed)
+    scores = rng.normal(size=(subjects, 2)) * np.sqrt(variances)
+    curves = Curves(lambda t: rising(t) / 2 + 0.3, _first_two(polynomials), scores, 0.5 * covariate)
+    return rng, data, {"y": curves}, curves.at(data.t.to_numpy(), data.id.to_numpy())
+
+
+def poisson(subjects: int = 100, seed: int = 0, dispersion: float = 0.0) -> Simulation:
+    """Counts over unequal exposures. With a dispersion they are negative binomial."""
+    rng, data, curves, level = _levels(subjects, seed, [0.6, 0.2])
+    data["days"] = rng.uniform(0.5, 2, len(data))
+    factors = rng.gamma(1 / dispersion, dispersion, len(data)) if dispersion else 1.0
+    data["y"] = rng.poisson(np.exp(level) * data.days * factors)
+    formula = "y ~ t %|% id + w + offset(log(days))"
+    return Simulation(
+        formula, data, curves, [0.5], None, "negative_binomial" if dispersion else "poisson"
+    )
+
+
+def ordinal(subjects: int = 100, seed: int = 0) -> Simulation:
+    """Four categories, with thresholds 0, 0.8 and 2."""
+    rng, data, curves, level = _levels(subjects, seed, [1.5, 0.5])
+    codes = np.searchsorted([0, 0.8, 2], level + rng.normal(size=len(data)))
+    data["y"] = pd.Categorical.from_codes(codes, ["none", "mild", "moderate", "severe"], True)
+    return Simulation("y ~ t %|% id + w", data, curves, [0.5])
+
+
+def censored(subjects: int = 100, seed: int = 0) -> Simulation:
+    """Error variance 0.25, with about 40% of the values below one of two limits."""
+    rng, data, curves, level = _levels(subjects, seed, [1.0, 0.35])
+    data["limit"] = rng.choice([0.25, 0.7], len(data))
+    data["y"] = np.maximum(level + rng.normal(0, 0.5, len(data)), data.limit)
+    return Simulation("censored(y, lower=limit) ~ t %|% id + w", data, curves, [0.5])
+
+
 HWANG_BASIS = BSplineBasis(np.linspace(0, 100, 8))
 HWANG_POINTS = np.linspace(0, 100, 100)
 HWANG_PARAMS = np.array([0.3, 0.7, -0.8])
@@ -207,4 +245,10 @@ SCENARIOS = {
     "multivariate": multivariate,
     "single.binary": binary,
     "dual.mixed": mixed,
+}
+FAMILIES = {
+    "poisson": poisson,
+    "negative_binomial": partial(poisson, dispersion=0.4),
+    "ordinal": ordinal,
+    "censored": censored,
 }

@@ -105,6 +105,15 @@ def other_drivers() -> None:
         )
 
 
+def families() -> None:
+    case = simulated.single(10_000)
+    single = fit_time(case.formula, case.data)
+    for name, make in simulated.FAMILIES.items():
+        case = make(10_000)
+        seconds = fit_time(case.formula, case.data, family=case.family)
+        verdict(f"{name}: {seconds:.2f} s, {seconds / single:.1f} times", seconds <= 6 * single)
+
+
 def dense_curves() -> None:
     rng, seconds = np.random.default_rng(0), {}
     for points in (500, 5000):
@@ -143,6 +152,7 @@ if __name__ == "__main__":
     against_fdars()
     scaling(int(sys.argv[1]) if sys.argv[1:] else 1_000_000)
     other_drivers()
+    families()
     dense_curves()
     importing()
     real_data()

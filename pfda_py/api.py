@@ -59,7 +59,9 @@ def pfda(
     basis : {"bspline", "gaussian", "fourier"} or Basis, optional
         B-splines by default. For the other two, a count in `knots` is the number of functions.
     family : str or statsmodels family, optional
-        For the gfera driver.
+        In curve models "gaussian", "binomial", "poisson", "negative_binomial" or "ordinal"; for
+        several responses a tuple, or a dict by name. By default two values are binomial, and an
+        ordered categorical is ordinal. The gfera driver takes statsmodels' exponential families.
     errors : str or tuple of str, optional
         "auto", "independent", or any of "serial", "varying" and "robust". By default "auto", but
         "independent" under the classic method or with a component penalty of zero.
@@ -90,7 +92,7 @@ def pfda(
     parsed = parse_formula(formula, scalar=scalar)
     options: dict[str, Any] = {"driver": driver, "missing": missing, "context": context}
     if not (scalar or parsed.is_scalar):
-        return _fit_curves(build_design(parsed, data, **options), arguments)
+        return _fit_curves(build_design(parsed, data, family=family, **options), arguments)
     groups = arguments.control.groups
     return _fit_scalar(build_scalar_design(parsed, data, groups=groups, **options), arguments)
 

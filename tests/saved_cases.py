@@ -21,9 +21,9 @@ def _with_site(data):
 
 
 def _curves(driver, extra="", **options):
-    case = simulated.SCENARIOS[driver](30)
+    case = (simulated.SCENARIOS | simulated.FAMILIES)[driver](30)
     data = _with_site(case.data)
-    plain = {"k": 1, "knots": 4, "errors": "independent"}
+    plain = {"k": 1, "knots": 4, "errors": "independent", "family": case.family}
     return pfda(case.formula + extra, data, **plain | options), data
 
 
@@ -61,7 +61,9 @@ CASES = {
         control={"representation": "points"},
     ),
     "fcca": lambda: _scalar(fcca, "curve(x1) ~ curve(x2) + t %|% id"),
+    **{name: lambda name=name: _curves(name, k=2) for name in simulated.FAMILIES},
 }
+SINCE = dict.fromkeys(simulated.FAMILIES, 3)
 
 
 def of_the_model(fit, new):
@@ -76,10 +78,14 @@ def of_the_model(fit, new):
     return numbers | {
         "mean": fit.mean_curve(GRID, of=of, simultaneous=True),
         "components": fit.component_curves(GRID, of=of),
-        "new": fit.get_prediction(new, of=response).summary_frame(),
-        "given": fit.get_prediction(new, given=new, of=response).summary_frame(),
+        "new": _numbers(fit.get_prediction(new, of=response)),
+        "given": _numbers(fit.get_prediction(new, given=new, of=response)),
         "scores": fit.transform(new),
     }
+
+
+def _numbers(prediction):
+    return prediction.summary_frame().select_dtypes("number")
 
 
 def of_the_subjects(fit):

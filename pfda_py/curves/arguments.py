@@ -1,5 +1,6 @@
 """The gateway's `k`, `penalties`, `df` and `method` arguments, read into a request."""
 
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -44,7 +45,7 @@ def _errors(arguments: Arguments, model: CurveModel, penalties: Array) -> tuple[
     """The parts of the error model, or None to choose them."""
     named, classic = _named_errors(arguments), method_of(arguments) == "classic"
     possible = possible_parts(model.structure)
-    drawn = any(model.structure.binary) and arguments.control.changed(*STOCHASTIC)
+    drawn = model.structure.discrete.any() and arguments.control.changed(*STOCHASTIC)
     if not named:
         return () if classic or drawn or not penalties[:, 1].all() else None
     if named == ("independent",):
@@ -54,8 +55,13 @@ def _errors(arguments: Arguments, model: CurveModel, penalties: Array) -> tuple[
         raise PfdaError(f"{route} fits independent errors only. Leave it out, or leave out errors.")
     if named == ("auto",):
         return None
+    if not possible:
+        raise PfdaError(
+            f"errors={arguments.errors!r} is not built for the {model.driver} driver with a "
+            "discrete or censored response. Leave it out."
+        )
     for part in (part for part in named if part not in possible):
-        others = " or ".join(map(repr, possible)) or "none of its parts"
+        others = " or ".join(map(repr, possible))
         raise PfdaError(
             f"errors={part!r} is not built for the {model.driver} driver, which takes {others}. "
             "Leave it out."
@@ -83,6 +89,20 @@ def _named_errors(arguments: Arguments) -> tuple[str, ...]:
     return named or ("independent",)
 
 
+def for_families(arguments: Arguments, design: Design) -> Arguments:
+    """Refuse the estimators of Redd (2010) to the responses that they do not know."""
+    families = design.encoding.families
+    novel = bool(design.encoding.extras.limits or set(families) - {"gaussian", "binomial"})
+    if arguments.control.changed(*STOCHASTIC) and (novel or families.count("binomial") > 1):
+        raise PfdaError(
+            "The stochastic approximation fits one binary response, alone or beside Gaussian ones. "
+            "Leave out the binary controls."
+        )
+    if novel and arguments.method == "classic":
+        raise PfdaError("method='classic' fits Gaussian and binary responses only. Leave it out.")
+    return replace(arguments, method=arguments.method or "marginal") if novel else arguments
+
+
 def warn_of_unused(arguments: Arguments, design: Design) -> None:
     """Name each argument and control that has no effect on this call."""
     control = arguments.control
@@ -99,7 +119,7 @@ def warn_of_unused(arguments: Arguments, design: Design) -> None:
         ("a scalar response", False, ["groups"]),
         ("selection among curves and scalars", False, ["representation"]),
         ("the flars driver", False, list(LARS)),
-        ("a binary response", any(design.encoding.levels), list(STOCHASTIC)),
+        ("a binary response", "binomial" in design.encoding.families, list(STOCHASTIC)),
         (
             "cross-validation and the stochastic approximation",
             control.penalty_method == "CV" or control.changed(*STOCHASTIC),
@@ -113,7 +133,7 @@ def warn_of_unused(arguments: Arguments, design: Design) -> None:
 
 def check_smooths(arguments: Arguments, design: Design) -> None:
     """Refuse smooth terms to the estimators that cannot tune them."""
-    drawn = any(design.encoding.levels) and arguments.control.changed(*STOCHASTIC)
+    drawn = "binomial" in design.encoding.families and arguments.control.changed(*STOCHASTIC)
     for term in design.encoding.covariates.smooths:
         if drawn or method_of(arguments) == "classic":
             cure = "leave out the binary controls" if drawn else "add method='marginal'"

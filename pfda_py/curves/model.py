@@ -33,7 +33,7 @@ class Scaling:
     scales: Array
 
     @classmethod
-    def of(cls, columns: Array, exempt: tuple[bool, ...] | bool = False) -> "Scaling":
+    def of(cls, columns: Array, exempt: Array | bool = False) -> "Scaling":
         """Means and standard deviations; `exempt` columns are left as they are."""
         observed = [column[~np.isnan(column)] for column in columns.T]
         centres = np.array([column.mean() for column in observed])
@@ -162,13 +162,26 @@ class CurveModel:
 
     def observations(self, rows: Rows) -> Observations:
         """Standardise rows with responses and group them by subject."""
+        values = (
+            rows.responses
+            if rows.offsets is None
+            else rows.responses - self.encoding.offsets_of(rows)
+        )
         return Observations.group(
-            self.response_scaling(rows.responses),
+            np.where(self.structure.discrete, rows.responses, self.response_scaling(values)),
             rows.domains,
             self.standard_covariates(rows.covariates, rows.domains),
             rows.subjects,
             len(rows.ids),
+            None if self.structure.gaussian.all() else self.extras(rows),
         )
+
+    def extras(self, rows: Rows) -> Array:
+        """What families read of each row (rows, responses, 3): see `Seen`."""
+        scaling = self.response_scaling
+        shift = (self.encoding.offsets_of(rows) + scaling.centres)[..., None]
+        limits = np.array([-np.inf, np.inf]) if rows.limits is None else rows.limits
+        return np.concatenate([shift, (limits - shift) / scaling.scales[:, None]], axis=2)
 
 
 def find(of: str | None, names: tuple[str, ...]) -> int:
@@ -190,7 +203,7 @@ class Estimate:
     ----------
     covariance : of the parameters, in white coordinates.
     inflation : the small-sample factor on the variance of a new observation.
-    counts : the number of observed values of each response.
+    counts, censored : the number of observed values of each response, and of those at a limit.
     notes : remarks for the summary.
     inference : the covariance of the fixed effects that tests and bands use, with its precision.
     """
@@ -207,6 +220,7 @@ class Estimate:
     lost_subjects: int
     notes: tuple[str, ...]
     inference: Correction | Clustered | None = None
+    censored: Array | int = 0
 
 
 def settings_of(control: Control) -> Settings:

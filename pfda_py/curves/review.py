@@ -59,10 +59,10 @@ def review(model: CurveModel, request: Request, fit: Fit, rows: int) -> list[str
         )
         warn(notes[-1])
     floored = fit.parameters.variances <= control.minimum_variance * (1 + 1e-6)
-    for name, binary, low in zip(
-        model.encoding.response_names, model.structure.binary, floored, strict=True
+    for name, low in zip(
+        model.encoding.response_names, floored & ~model.structure.discrete, strict=True
     ):
-        if low and not binary:
+        if low:
             notes.append(
                 f"The error variance of {name} is at its floor, so likelihoods and bands mean "
                 "little. Is it computed from the other variables? If it is constant within "

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pfda_py.arrays import Array
 from pfda_py.basis import Basis, BSplineBasis
 from pfda_py.call import Arguments
 from pfda_py.curves.arguments import is_penalised, method_of
@@ -12,10 +13,10 @@ from pfda_py.design import Axis, Design
 from pfda_py.errors import warn
 
 
-def scouts_of(design: Design) -> list[Scout]:
-    """A quick look at the curves over each domain."""
+def scouts_of(design: Design, rough: Array) -> list[Scout]:
+    """A quick look at the curves over each domain, from `rough` levels."""
     rows = design.rows
-    tame = without_wild(rows.responses)
+    tame = without_wild(rough)
     responses = Scaling.of(tame)(tame)
     covariates = design.centred_covariates[:, design.encoding.covariates.unpenalised]
     columns = responses, rows.domains, covariates

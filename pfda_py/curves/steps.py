@@ -9,6 +9,7 @@ from pfda_py.call import Arguments
 from pfda_py.curves import binary
 from pfda_py.curves.arguments import (
     check_smooths,
+    for_families,
     make_request,
     may_be_robust,
     method_of,
@@ -25,8 +26,15 @@ from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.spectrum import distinct_components
 from pfda_py.curves.core.structure import Structure
 from pfda_py.curves.diagnostics.alarms import alarms
+from pfda_py.curves.diagnostics.families import (
+    better_families,
+    censored_rows,
+    censoring,
+    separation,
+)
 from pfda_py.curves.drivers import additive, dual, multivariate, single
-from pfda_py.curves.model import CurveModel, Estimate, Scaling, Whitening, settings_of, without_wild
+from pfda_py.curves.model import CurveModel, Estimate, Whitening, settings_of
+from pfda_py.curves.responses import Responses
 from pfda_py.curves.review import check_covariates, check_domains, review
 from pfda_py.curves.splines import chosen_splines, describe, scouts_of
 from pfda_py.curves.tuning.errors import select_errors
@@ -44,6 +52,8 @@ _SCAN_BUDGET = 0.2
 _BLOCKS = {
     "single.continuous": single.blocks,
     "single.binary": single.blocks,
+    "single.count": single.blocks,
+    "single.ordinal": single.blocks,
     "dual.continuous": dual.blocks,
     "dual.mixed": dual.blocks,
     "additive": additive.blocks,
@@ -64,12 +74,7 @@ class Tuned:
 
 def fit_curves(design: Design, arguments: Arguments) -> tuple[CurveModel, Estimate]:
     """Choose what the call leaves open, fit, and take the covariance of the parameters."""
-    if arguments.family is not None:
-        raise PfdaError(
-            f"family applies to the gfera driver. The {design.driver} driver takes it from the "
-            "response, which is Gaussian or binary. To fit two numbers as binary, give "
-            "driver='single.binary'. For counts, try np.sqrt(y)."
-        )
+    arguments = for_families(arguments, design)
     warn_of_unused(arguments, design)
     check_smooths(arguments, design)
     names = design.encoding.domain_names
@@ -78,7 +83,10 @@ def fit_curves(design: Design, arguments: Arguments) -> tuple[CurveModel, Estima
         by_name("basis", arguments.basis, names),
     )
     choices = candidates(arguments, knots, kinds)
-    arguments, scouts = replace(arguments, knots=knots, basis=kinds), scouts_of(design)
+    arguments, scouts = (
+        replace(arguments, knots=knots, basis=kinds),
+        scouts_of(design, Responses.of(design).rough),
+    )
     splines = chosen_splines(arguments, scouts)
     arguments = replace(arguments, basis=[a or b for a, b in zip(splines, kinds, strict=True)])
     with Progress(arguments.progress, "Fitting") as tick:
@@ -99,16 +107,14 @@ def specify(design: Design, arguments: Arguments, choice: Choice) -> CurveModel:
     by_domain = zip(encoding.axes, rows.domains.T, arguments.knots, arguments.basis, strict=True)
     classic = method_of(arguments) == "classic"
     bases = [make_basis(*each, choice.size, choice.nu, classic=classic) for each in by_domain]
-    latent = tuple(levels is not None for levels in encoding.levels)
+    responses = Responses.of(design)
     smooths = tuple(columns for columns, _ in encoding.covariates.smooths.values())
     blocks = _BLOCKS[design.driver](design, bases)
-    structure = Structure(blocks, latent, rows.covariates.shape[1], smooths=smooths)
-    scaling = Scaling.of(
-        without_wild(rows.responses) if may_be_robust(arguments) else rows.responses, latent
-    )
+    structure = Structure(blocks, responses.families, rows.covariates.shape[1], smooths=smooths)
+    scaling = responses.scaling(robust=may_be_robust(arguments))
     if design.driver == "multivariate":
         structure = replace(structure, common_variance=control.error_variance == "common")
-        scaling = multivariate.weigh(scaling, control)
+        scaling = multivariate.weigh(scaling, control, structure.discrete)
     scalings = scaling, Whitening.with_smooths(design.centred_covariates, encoding.covariates)
     return CurveModel(
         design.driver, encoding, tuple(bases), structure, *scalings, design.mean_multipliers
@@ -184,6 +190,10 @@ def _estimate(design: Design, tuned: Tuned) -> Estimate:
     correction, faults = correct(sample, fit), alarms(design, sample, fit, tail_tried)
     sample.discount([tally.efficiency for tally in tuned.tallies])
     covariance = parameter_covariance(sample, parameters, fit.penalties, classic)
+    counts, censored = (
+        np.count_nonzero(~np.isnan(design.rows.responses), axis=0),
+        censored_rows(sample),
+    )
     return Estimate(
         method=request.method,
         control=request.control,
@@ -192,13 +202,16 @@ def _estimate(design: Design, tuned: Tuned) -> Estimate:
         inference=correction.applied_to(covariance),
         inflation=inflation,
         trials=tuned.selection.trials,
-        counts=np.count_nonzero(~np.isnan(design.rows.responses), axis=0),
+        counts=counts,
+        censored=censored.sum(axis=1),
         n_subjects=sample.n_subjects,
         dropped_rows=design.dropped_rows,
         lost_subjects=design.lost_subjects,
         notes=(
+            *censoring(design.encoding, censored, counts),
             *faults,
-            *binary.separation(design),
+            *separation(design, sample.structure),
+            *better_families(design),
             *review(tuned.model, request, fit, sample.n_rows),
         ),
     )

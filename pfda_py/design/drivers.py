@@ -8,6 +8,8 @@ from pfda_py.formula import ModelFormula
 _FORMS = {
     "single.continuous": "y ~ t %|% id",
     "single.binary": "y ~ t %|% id",
+    "single.count": "y ~ t %|% id",
+    "single.ordinal": "y ~ t %|% id",
     "dual.continuous": "y %&% z ~ t %|% id",
     "dual.mixed": "y %&% z ~ t %|% id",
     "additive": "y ~ t %&% x %|% id",
@@ -18,6 +20,8 @@ _FORMS = {
 }
 SCALAR_DRIVERS = ("gfera", "flars", "group.lasso")
 DRIVERS = tuple(_FORMS)
+IMPLIED_FAMILIES: dict[str | None, str] = {"single.count": "poisson", "single.ordinal": "ordinal"}
+_SINGLE = {"gaussian": "continuous", "binomial": "binary", "ordinal": "ordinal"}
 
 
 def check_driver(driver: str | None, formula: ModelFormula) -> None:
@@ -36,52 +40,51 @@ def settle_driver(
     driver: str | None, formula: ModelFormula, responses: list[Response]
 ) -> tuple[str, list[Response]]:
     """Infer the driver, or make the responses binary or continuous to suit a named one."""
-    if driver is None:
-        driver = _infer(formula, responses)
-    elif driver in ("single.binary", "dual.mixed"):
+    if driver in ("single.binary", "dual.mixed"):
         responses = _with_a_binary(driver, responses)
-    elif driver != "additive":
+    elif driver == "multivariate":
+        responses = [each.as_continuous(driver) if each.numeric else each for each in responses]
+    elif driver in ("single.continuous", "dual.continuous"):
         responses = [response.as_continuous(driver) for response in responses]
-    if len(binary := _binary_names(responses)) > 1:
-        raise DataError(
-            f"Both {binary[0]!r} and {binary[1]!r} are binary, but a pair may have only one binary "
-            "response. Fit each alone, or code them 0 and 1 and name driver='dual.continuous'."
+    inferred = _infer(formula, responses)
+    if driver not in (None, "multivariate", inferred):
+        families = listed([response.family for response in responses])
+        raise PfdaError(
+            f"driver={driver!r} does not fit the family {families}. Leave the driver out."
         )
-    return driver, responses
+    return driver or inferred, responses
 
 
 def _suitable(formula: ModelFormula) -> tuple[str, ...]:
-    """Return the drivers for a formula's shape: the continuous one, then any binary one."""
+    """Return the drivers for a formula's shape: the continuous one first."""
     if formula.is_scalar:
         return SCALAR_DRIVERS
     if len(formula.domains) == 2:
         return ("additive",)
     by_count = {
-        1: ("single.continuous", "single.binary"),
+        1: ("single.continuous", "single.binary", "single.count", "single.ordinal"),
         2: ("dual.continuous", "dual.mixed", "multivariate"),
     }
     return by_count.get(len(formula.responses), ("multivariate",))
 
 
-def _binary_names(responses: list[Response]) -> list[str]:
-    return [response.name for response in responses if response.levels is not None]
+def _all_gaussian(responses: list[Response]) -> bool:
+    return all(response.family == "gaussian" for response in responses)
 
 
 def _infer(formula: ModelFormula, responses: list[Response]) -> str:
-    default, *others = _suitable(formula)
-    binary = _binary_names(responses)
-    if binary and default == "multivariate":
-        raise DataError(
-            f"{binary[0]!r} is binary, but three or more responses must all be continuous. "
-            "To fit it as continuous, code it 0 and 1 and name driver='multivariate'."
-        )
-    return others[0] if binary and others else default
+    default = _suitable(formula)[0]
+    if default == "single.continuous":
+        return f"single.{_SINGLE.get(responses[0].family, 'count')}"
+    return (
+        "dual.mixed" if default == "dual.continuous" and not _all_gaussian(responses) else default
+    )
 
 
 def _with_a_binary(driver: str, responses: list[Response]) -> list[Response]:
-    if not _binary_names(responses):
+    if _all_gaussian(responses):
         responses = [response.as_binary() for response in responses]
-    if not _binary_names(responses):
+    if _all_gaussian(responses) and not all(response.declared for response in responses):
         names = listed([response.name for response in responses])
         raise DataError(
             f"driver={driver!r} needs a binary response, but there are more than two distinct "

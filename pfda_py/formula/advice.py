@@ -7,9 +7,10 @@ _GROUP = rf"\s*({_NAME}(?:\s*[:/]\s*{_NAME})*)"
 
 FOREIGN_CALLS = {
     "offset": (
-        "There is no offset(). Subtract it from a continuous response, as in I(y - log(days)) ~ "
-        "..., or add it as a covariate, as in + log(days)."
+        "offset() is only for the right of a curve model. Subtract it from a continuous scalar "
+        "response, as in I(y - log(days)) ~ ..., or add it as a covariate, as in + log(days)."
     ),
+    "censored": "censored() is only for the response of a curve model.",
     "s": (
         "s() is only for the covariates of a curve model. With a scalar response, write a spline "
         "of fixed size, as in ns(age, 3)."

@@ -4,6 +4,7 @@ import ast
 import keyword
 import re
 import warnings
+from copy import deepcopy
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -128,6 +129,16 @@ def quoted(name: str) -> str:
     if re.fullmatch(r"[^\W\d][\w.]*", name) and not keyword.iskeyword(name):
         return name
     return f"Q({name!r})" if "`" in name else f"`{name}`"
+
+
+def code_of(node: ast.expr) -> str:
+    """The text of a part of a checked tree."""
+    node = deepcopy(node)
+    called = {each.func for each in ast.walk(node) if isinstance(each, ast.Call)}
+    for each in ast.walk(node):
+        if isinstance(each, ast.Name) and each not in called:
+            each.id = f"`{each.id}`"
+    return ast.unparse(node)
 
 
 def check_name(name: str) -> None:

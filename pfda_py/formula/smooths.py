@@ -1,10 +1,9 @@
 """``s(x)`` and ``s(t, by=arm)``, spelt out as terms."""
 
 import ast
-from copy import deepcopy
 from dataclasses import replace
 
-from pfda_py.formula.expression import Expression, Term
+from pfda_py.formula.expression import Expression, Term, code_of
 from pfda_py.formula.model import ModelFormula
 
 _FORMS = "s(age) for a covariate, or s(t, by=arm) with t the domain"
@@ -29,9 +28,9 @@ def _parts(term: Term, formula: ModelFormula, known: dict[str, Expression]) -> l
     place, domains = source.place, {domain.key: domain for domain in formula.domain_expressions}
     match source.syntax.tree, len(term.factors):
         case ast.Call(ast.Name("s"), [x], []), 1:
-            value, by = Expression(_code(x), place), None
+            value, by = Expression(code_of(x), place), None
         case ast.Call(ast.Name("s"), [x], [ast.keyword("by", group)]), 1:
-            value, by = Expression(_code(x), place), Expression(_code(group), place)
+            value, by = Expression(code_of(x), place), Expression(code_of(group), place)
         case _:
             raise place.error(
                 f"s() is a term of its own, added with +, and tunes itself. Write {_FORMS}."
@@ -47,12 +46,3 @@ def _parts(term: Term, formula: ModelFormula, known: dict[str, Expression]) -> l
         raise place.error(f"by= needs a domain before it, and another variable. Write {_FORMS}.")
     by, value = known.setdefault(by.key, by), replace(domains[value.key], place=place)
     return [Term((by,), term.name), Term((by, value), term.name, smooth=True)]
-
-
-def _code(node: ast.expr) -> str:
-    node = deepcopy(node)
-    called = {each.func for each in ast.walk(node) if isinstance(each, ast.Call)}
-    for each in ast.walk(node):
-        if isinstance(each, ast.Name) and each not in called:
-            each.id = f"`{each.id}`"
-    return ast.unparse(node)

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri, owens_t, stdtr, stdtrit
+from scipy.special import betaln, log_ndtr, logsumexp, ndtr, ndtri, owens_t, stdtr, stdtrit
 
 from pfda_py.arrays import Array
+from pfda_py.errors import PfdaError
 from pfda_py.results.bands import normal_critical
 
-_COLUMNS = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper", "obs_ci_lower", "obs_ci_upper"]
+COLUMNS = ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper", "obs_ci_lower", "obs_ci_upper"]
 
 
 @dataclass(frozen=True)
@@ -33,11 +34,15 @@ class Prediction(ABC):
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         """Intervals (rows, 2) for the expected response, or if `obs` for a new observation."""
 
+    def logpdf(self, observed: Any) -> Array:
+        """The log of the predicted density, or probability, of each row's new observation."""
+        raise PfdaError("This prediction has no distribution for a new observation.")
+
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The predictions with both kinds of interval, a row for each prediction."""
         intervals = self.conf_int(False, alpha), self.conf_int(True, alpha)
         values = np.column_stack([self.predicted_mean, self.se_mean, *intervals])
-        return pd.DataFrame(values, self.row_labels, _COLUMNS)
+        return pd.DataFrame(values, self.row_labels, COLUMNS)
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,11 @@ class NormalPrediction(Prediction):
         if obs:
             margin = stdtrit(self.df, 1 - alpha / 2) * self.se_obs
         return np.column_stack([self.predicted_mean - margin, self.predicted_mean + margin])
+
+    def logpdf(self, observed: Any) -> Array:
+        return _log_t(
+            np.asarray(observed, dtype=float) - self.predicted_mean, self.se_obs**2, self.df
+        )
 
     def zscores(self, observed: Array) -> Array:
         """The standard normal values with the centiles of these new observations."""
@@ -86,6 +96,17 @@ class Probabilities(Prediction):
         upper = np.maximum(probability(self.probit + margin), self.predicted_mean)
         return np.column_stack([lower, upper])
 
+    def logpdf(self, observed: Any) -> Array:
+        """For outcomes coded 0 and 1."""
+        signs = 2 * np.asarray(observed, dtype=float) - 1
+        return log_ndtr(signs * self.probit / np.sqrt(1 + self.probit_se**2))
+
+
+def _log_t(errors: Array, squared_scales: Array, df: float) -> Array:
+    spreads = min(df, 1e9) * squared_scales
+    kernel = (min(df, 1e9) + 1) * np.log1p(errors**2 / spreads) + np.log(spreads)
+    return -kernel / 2 - betaln(0.5, min(df, 1e9) / 2)
+
 
 def probability(mean: Any, variance: Any = 0.0) -> Any:
     """The chance of a 1 when the probit has this mean and variance; never exactly 0 or 1."""
@@ -114,6 +135,10 @@ class MixedPrediction(NormalPrediction):
             short = 2 * self._beyond(np.exp(middle)) > alpha
             low, high = np.where(short, middle, low), np.where(short, high, middle)
         return self.predicted_mean[:, None] + np.outer(np.exp(high), [-1, 1])
+
+    def logpdf(self, observed: Any) -> Array:
+        errors = np.asarray(observed, dtype=float) - self.predicted_mean
+        return logsumexp(_log_t(errors[:, None], self.variances, self.df), axis=1, b=self.chances)
 
     def _beyond(self, margins: Array) -> Array:
         # Wallace's (1959) normal approximation to t is many times faster than the exact tail.

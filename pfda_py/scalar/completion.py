@@ -174,7 +174,7 @@ class Completion:
             others = np.setdiff1d(others, alike, assume_unique=True)
         if len(others):
             rows = visits.observations(values, others)
-            for _, each in Sample(Structure((self.block,), (False,)), rows).posteriors(
+            for _, each in Sample(Structure((self.block,), (None,)), rows).posteriors(
                 self.parameters
             ):
                 subjects, others = np.split(others, [each.mean.shape[1]])
@@ -238,7 +238,7 @@ def _least_squares(visits: Visits, values: Array, enough: float) -> tuple[Array,
     others = np.setdiff1d(np.flatnonzero(counts >= block.size), alike, assume_unique=True)
     if len(others):
         solved, rest = _irregular(
-            Sample(Structure((block,), (False,)), visits.observations(values, others)), enough
+            Sample(Structure((block,), (None,)), visits.observations(values, others)), enough
         )
         coefficients[others], squares = solved, squares + rest
     return (
@@ -269,7 +269,7 @@ def _fit_core(
     # The core expects a roughness free of units.
     block = replace(guide, roughness=roughness * 1e3 / max(roughness.max(), 1e-300))
     sample = Sample(
-        Structure((block,), (False,)), visits.observations(values, np.arange(visits.count))
+        Structure((block,), (None,)), visits.observations(values, np.arange(visits.count))
     )
     unknown = np.full((1, 2), np.nan)
     request = Request("marginal", (None,), unknown, unknown, Control(), settings)

@@ -22,7 +22,7 @@ from pfda_py.storage.records import class_named, name_of
 if TYPE_CHECKING:
     from pfda_py.hints import LoadedResults
 
-FORMAT, VERSION = "pfda_py fit", 2
+FORMAT, VERSION = "pfda_py fit", 3
 _MANIFEST = "fit.json"
 
 PathLike = str | os.PathLike[str]
@@ -134,7 +134,7 @@ def _read(archive: zipfile.ZipFile, context: Mapping[str, Any]) -> Any:
     def array(number: int) -> Array:
         return read_array(archive, f"{number}.npy")
 
-    read = Reader(manifest["records"], array, context)
+    read = Reader(manifest["records"], array, context, manifest["version"])
     return class_named(manifest["class"])(*read(manifest["parts"]))
 
 

@@ -12,6 +12,7 @@ from pfda_py.formula import Expression
 from pfda_py.storage import labels
 from pfda_py.storage.records import class_named, name_of
 from pfda_py.storage.scalars import read_scalar, write_scalar
+from pfda_py.storage.upgrades import upgraded
 
 
 class Writer:
@@ -57,11 +58,12 @@ class Reader:
         records: list[dict[str, Any]],
         array: Callable[[int], Array],
         context: Mapping[str, Any],
+        version: int,
     ) -> None:
-        self._array, self._context = array, context
+        self._array, self._context, self._version = array, context, version
         self._records: list[Any] = []
         for record in records:
-            self._records.append(self._build(class_named(record["class"]), record["fields"]))
+            self._records.append(self._build(record["class"], record["fields"]))
 
     def __call__(self, value: Any) -> Any:
         if isinstance(value, list):
@@ -81,8 +83,9 @@ class Reader:
             return {key: self(item) for key, item in body.items()}
         return read_scalar(kind, body)
 
-    def _build(self, kind: Any, written: dict[str, Any]) -> Any:
-        parts = {key: self(value) for key, value in written.items()}
+    def _build(self, name: str, written: dict[str, Any]) -> Any:
+        kind = class_named(name)
+        parts = upgraded(self._version, name, {key: self(value) for key, value in written.items()})
         if any(field.name == "context" for field in fields(kind)):
             parts["context"] = dict(self._context)
         record = kind(**parts)

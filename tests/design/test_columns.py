@@ -316,6 +316,9 @@ def test_binary_responses(data, code, levels):
         ("I(b + 1) ~ t", None, "single.continuous", [None]),
         ("I(b + 1) ~ t", "single.binary", "single.binary", [(1, 2)]),
         ("b ~ t", "single.continuous", "single.continuous", [None]),
+        ("sex %&% b ~ t", None, "dual.mixed", [("f", "m"), (0, 1)]),
+        ("y %&% z %&% b ~ t", None, "multivariate", [None, None, (0, 1)]),
+        ("y %&% sex ~ t", "multivariate", "multivariate", [None, ("f", "m")]),
         ("I(y > 40) ~ t", None, "single.binary", [(False, True)]),
         ("factor(sex, levels=c('m', 'f')) ~ t", None, "single.binary", [("m", "f")]),
         ("y %&% z ~ t", None, "dual.continuous", [None, None]),
@@ -342,9 +345,6 @@ def test_drivers(data, text, named, driver, levels):
         ("y ~ t", "single.binary", "more than two distinct values in 'y'"),
         ("y %&% z ~ t", "dual.mixed", "needs a binary response"),
         ("sex ~ t", "single.continuous", "'sex' is binary"),
-        ("sex %&% b ~ t", None, "Both 'sex' and 'b' are binary"),
-        ("y %&% z %&% b ~ t", None, "'b' is binary"),
-        ("y %&% sex ~ t", "multivariate", "'sex' is binary"),
     ],
 )
 def test_wrong_drivers(data, text, driver, says):

@@ -200,8 +200,6 @@ def test_the_advice_for_a_text_covariate_works(values):
         ("y ~ t %|% id + (t | id)", "t %|% id", FORMULA),
         ("y ~ t %|% id + (1 | school)", 'results(data["school"])', "y ~ t %|% school:id"),
         ("y ~ t + (1 | school/id)", "%|% school:id", "y ~ t %|% school:id"),
-        (FORMULA + " + offset(log(days))", "I(y - log(days))", "I(y - log(days)) ~ t %|% id"),
-        (FORMULA + " + offset(log(days))", "+ log(days)", FORMULA + " + log(days)"),
     ],
 )
 def test_the_advice_for_foreign_terms_works(formula, advice, mended):

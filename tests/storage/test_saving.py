@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import simulated
-from saved_cases import CASES, FOLDER, as_lists, of_the_model, of_the_subjects, strangers
+from saved_cases import CASES, FOLDER, SINCE, as_lists, of_the_model, of_the_subjects, strangers
 
 from pfda_py import FormulaError, PfdaError, load, pfda
 from pfda_py.storage.archive import VERSION
@@ -92,14 +92,15 @@ def test_no_id_or_response_is_in_a_file_without_subjects(path):
 )
 def test_files_of_every_format_version_open(saved):
     expected, fit = json.loads(saved.with_suffix(".json").read_text()), load(saved)
-    assert fit.driver == saved.stem and fit.model.formula in str(fit.summary())
+    assert saved.stem in (fit.driver, *SINCE) and fit.model.formula in str(fit.summary())
     numbers = of_the_model(fit, pd.DataFrame(expected["new"])) | of_the_subjects(fit)
     assert_same(numbers, expected["numbers"], 1e-6)
 
 
 def test_every_driver_has_a_fixture():
     for version in range(1, VERSION + 1):
-        assert {path.stem for path in FOLDER.glob(f"{version}/*.pfda")} == set(CASES)
+        known = {name for name in CASES if SINCE.get(name, 1) <= version}
+        assert {path.stem for path in FOLDER.glob(f"{version}/*.pfda")} == known
 
 
 def test_a_new_process_gives_the_same_summary(fit, path):

@@ -20,19 +20,23 @@ from pfda_py.curves.core.information import Information, SubjectTerms, informati
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.products import Band, Products
-from pfda_py.curves.core.sites.propagation import Sites
+from pfda_py.curves.core.sites.propagation import Sites, propagate
 from pfda_py.curves.core.structure import Structure
 
 
 class Part:
-    """`plain` has each response's unweighted products; `errors` the rows of some, by response."""
+    """`plain` has each response's unweighted products; `errors` and `sites` are by response."""
 
     def __init__(self, structure: Structure, bands: list[Band], subjects: Observations) -> None:
         self.structure = structure
         subjects = subjects.in_domain_order() if structure.serial else subjects
         rows = [subjects.local_rows(band, r) for r, band in enumerate(bands)]
         self.plain: Chunk = tuple(map(Products.of, rows))
-        self.sites = Sites(rows[structure.binary.index(True)]) if any(structure.binary) else None
+        self.sites = {
+            r: Sites(family, rows[r], subjects.extras_of(r))
+            for r, family in enumerate(structure.families)
+            if family is not None
+        }
         self.errors: dict[int, ErrorRows] = {}
         for r, model in enumerate(structure.errors):
             if model.parts:
@@ -46,11 +50,13 @@ class Part:
         for r, rows in self.errors.items():
             rows = self.errors[r] = rows.at(parameters.shape[structure.shape_rows[r]])
             chunk[r], correction = rows.products, correction + rows.correction
-        if self.sites is None:
-            whole, scores = tuple(chunk), posterior(structure, parameters, tuple(chunk))
-        else:
-            whole, scores = self.sites.condition(structure, parameters, tuple(chunk), tolerance)
-        return whole, replace(scores, llf=scores.llf + correction) if correction else scores
+        if self.sites:
+            propagate(self.sites, structure, parameters, tuple(chunk), tolerance)
+        for r, sites in self.sites.items():
+            chunk[r], lacking = sites.products()
+            correction += lacking
+        scores = posterior(structure, parameters, tuple(chunk))
+        return tuple(chunk), replace(scores, llf=scores.llf + correction) if correction else scores
 
     def residuals(self, parameters: Parameters, scores: Posterior) -> dict[int, Residuals]:
         """For the parameters of the last `condition`."""
@@ -66,11 +72,15 @@ class Part:
 
     def expect(self, parameters: Parameters, tolerance: float) -> Expectation:
         chunk, scores = self.condition(parameters, tolerance)
-        expected = expectation(chunk, scores)
-        if not self.structure.n_shape:
-            return expected
-        slopes = [each.gradient() for each in self.residuals(parameters, scores).values()]
-        return replace(expected, by_shape=np.concatenate(slopes))
+        structure = self.structure
+        by_shape, by_variance = np.zeros(structure.n_shape), np.zeros(structure.n_responses)
+        for r, each in self.residuals(parameters, scores).items():
+            if structure.ridges[r]:
+                by_shape[structure.shape_rows[r]] = each.gradient()
+        for r, sites in self.sites.items():
+            slopes = sites.family.slopes(*sites.cavity).sum(axis=1)
+            by_variance[r], by_shape[structure.shape_rows[r]] = slopes[0], slopes[1:]
+        return replace(expectation(chunk, scores), by_shape=by_shape, by_variance=by_variance)
 
     def information(self, parameters: Parameters, tolerance: float) -> Information:
         structure, (chunk, scores) = self.structure, self.condition(parameters, tolerance)
@@ -78,7 +88,12 @@ class Part:
         plain = information(structure, parameters, chunk, scores, terms)
         if not structure.n_shape:
             return plain
-        return bordered(structure, terms, plain, self.residuals(parameters, scores))
+        whole = bordered(structure, terms, plain, self.residuals(parameters, scores))
+        for r, sites in self.sites.items():
+            own = len(plain.matrix) + np.r_[structure.shape_rows[r]].astype(int)
+            slopes = sites.family.slopes(*sites.cavity)[1:]
+            whole.matrix[np.ix_(own, own)] = slopes @ slopes.T
+        return whole
 
     def reweigh(self, parameters: Parameters, tolerance: float) -> list[Tally]:
         """One sweep over the weights, with a tally for each response."""

@@ -1,5 +1,6 @@
 """The E-step: posterior scores, the log likelihood, and the moments that follow from them."""
 
+from collections.abc import Container
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -43,7 +44,7 @@ class Moments:
     gram: Array
     cross: Array
     totals: Array
-    count: int
+    count: float
 
     def __add__(self, other: "Moments") -> "Moments":
         return Moments(
@@ -67,18 +68,21 @@ class Moments:
 class Expectation:
     """The E-step summed over subjects. `scores` is the sum of E[zz'] for z = (1, white scores).
 
-    `by_shape` is the gradient by the error models' shapes.
+    `by_shape` is the gradient by the shapes, and `by_variance` that by the families' log variances.
     """
 
     llf: float
     moments: tuple[Moments, ...]
     scores: Array
     by_shape: Array = field(default_factory=lambda: np.empty(0))
+    by_variance: Array | float = 0.0
 
     def __add__(self, other: "Expectation") -> "Expectation":
         moments = tuple(a + b for a, b in zip(self.moments, other.moments, strict=True))
         sums = self.scores + other.scores, self.by_shape + other.by_shape
-        return Expectation(self.llf + other.llf, moments, *sums)
+        return Expectation(
+            self.llf + other.llf, moments, *sums, self.by_variance + other.by_variance
+        )
 
 
 def response_curves(structure: Structure, parameters: Parameters, r: int) -> tuple[Array, Array]:
@@ -106,14 +110,14 @@ def sweep(matrices: Array) -> Array:
 
 
 def normal_equations(
-    structure: Structure, parameters: Parameters, chunk: Chunk, skip: int | None = None
+    structure: Structure, parameters: Parameters, chunk: Chunk, skip: Container[int] = ()
 ) -> tuple[Array, tuple[Array, ...], float]:
     """The scores' system for `sweep`, each response's precision, and the deviance at zero."""
     size, n = sum(parameters.k) + 1, chunk[0].gram.shape[1]
     system = np.zeros((size, size, n))
     precisions, deviance = [], 0.0
     for r, (products, variance) in enumerate(zip(chunk, parameters.variances, strict=True)):
-        if r == skip:
+        if r in skip:
             continue
         curves, coefficients = response_curves(structure, parameters, r)
         quadratic = (products.band.quadratic(curves).T / variance) @ products.gram
@@ -168,4 +172,5 @@ def gradient(structure: Structure, parameters: Parameters, expected: Expectation
         fixed[rows], factor[rows] = by_curve[:, 0] / variance, by_curve[:, 1:] / variance
         fixed[structure.covariate_rows[r]] = by_covariate / variance
         variances[r] = (squares / variance - moments.count) / 2
+    variances = np.where(structure.gaussian, variances, expected.by_variance)
     return np.concatenate([fixed, factor.ravel(), variances, expected.by_shape])

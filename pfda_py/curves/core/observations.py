@@ -23,23 +23,31 @@ class Observations:
     """Rows sorted by subject: subject i has rows ``offsets[i]:offsets[i + 1]``.
 
     `responses` (NaN where missing), `domains` and `covariates` each have a row an observation.
+    So have `extras` (rows, responses, 3), which families read; without a family they are None.
     """
 
     responses: Array
     domains: Array
     covariates: Array
     offsets: Array
+    extras: Array | None = None
 
     @classmethod
     def group(
-        cls, responses: Array, domains: Array, covariates: Array, subjects: Array, n_subjects: int
+        cls,
+        responses: Array,
+        domains: Array,
+        covariates: Array,
+        subjects: Array,
+        n_subjects: int,
+        extras: Array | None = None,
     ) -> "Observations":
         """Group rows by their subject codes."""
         offsets = np.append(0, np.cumsum(np.bincount(subjects, minlength=n_subjects)))
+        rows = cls(responses, domains, covariates, offsets, extras)
         if np.all(subjects[1:] >= subjects[:-1]):
-            return cls(responses, domains, covariates, offsets)
-        order = np.argsort(subjects, kind="stable")
-        return cls(responses[order], domains[order], covariates[order], offsets)
+            return rows
+        return rows._select(np.argsort(subjects, kind="stable"), offsets)
 
     @property
     def n_subjects(self) -> int:
@@ -55,9 +63,16 @@ class Observations:
         counts = np.where(subjects < 0, 0, self.offsets[subjects + 1] - starts)
         offsets = np.append(0, np.cumsum(counts))
         rows = np.repeat(starts - offsets[:-1], counts) + np.arange(offsets[-1])
-        columns = (self.responses, self.domains, self.covariates)
-        responses, domains, covariates = (values.take(rows, axis=0) for values in columns)
-        return Observations(responses, domains, covariates, offsets)
+        return self._select(rows, offsets)
+
+    def _select(self, rows: Array | slice, offsets: Array) -> "Observations":
+        def of(values: Array) -> Array:
+            return values[rows] if isinstance(rows, slice) else values.take(rows, axis=0)
+
+        extras = None if self.extras is None else of(self.extras)
+        return Observations(
+            of(self.responses), of(self.domains), of(self.covariates), offsets, extras
+        )
 
     def join(self, other: "Observations") -> "Observations":
         return Observations(
@@ -65,16 +80,18 @@ class Observations:
             np.vstack([self.domains, other.domains]),
             np.vstack([self.covariates, other.covariates]),
             np.append(self.offsets, other.offsets[1:] + self.offsets[-1]),
+            None
+            if self.extras is None or other.extras is None
+            else np.vstack([self.extras, other.extras]),
         )
 
     def alone(self, response: int) -> "Observations":
-        return replace(self, responses=self.responses[:, [response]])
+        extras = None if self.extras is None else self.extras[:, [response]]
+        return replace(self, responses=self.responses[:, [response]], extras=extras)
 
     def in_domain_order(self) -> "Observations":
         """The same, with each subject's rows in an order that depends on their values alone."""
-        columns, order = (self.responses, self.domains, self.covariates), self.domain_order()
-        responses, domains, covariates = (values[order] for values in columns)
-        return Observations(responses, domains, covariates, self.offsets)
+        return self._select(self.domain_order(), self.offsets)
 
     def domain_order(self) -> Array:
         rising = np.diff(self.domains[:, 0]) > 0
@@ -114,10 +131,7 @@ class Observations:
             fitting = int(np.searchsorted(self.offsets, self.offsets[start] + _CHUNK_ROWS))
             stop = min(start + _CHUNK_SUBJECTS, fitting, self.n_subjects)
             rows = slice(self.offsets[start], self.offsets[stop])
-            offsets = self.offsets[start : stop + 1] - rows.start
-            yield Observations(
-                self.responses[rows], self.domains[rows], self.covariates[rows], offsets
-            )
+            yield self._select(rows, self.offsets[start : stop + 1] - rows.start)
             start = stop
 
     def local_rows(self, band: Band, response: int) -> LocalRows:
@@ -132,3 +146,8 @@ class Observations:
             self.covariates[rows],
             self.responses[rows, response],
         )
+
+    def extras_of(self, response: int) -> Array:
+        """At the rows of `local_rows`."""
+        assert self.extras is not None
+        return self.extras[~np.isnan(self.responses[:, response]), response]

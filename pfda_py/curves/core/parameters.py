@@ -19,9 +19,9 @@ class Parameters:
     fixed : (n_fixed,) coefficients of the mean curves, then of the covariates.
     loadings : (n_curve, sum(k)), zero where a block does not use a score.
     correlation : (sum(k), sum(k)) of the scores: the identity within each set.
-    variances : (n_responses,) error variances, 1 for a binary response.
+    variances : (n_responses,) error variances, 1 for a discrete response.
     k : the number of scores in each set.
-    shape : (n_shape,) of each response's `ErrorModel` in turn.
+    shape : (n_shape,) of each response's family or `ErrorModel` in turn.
     stiffness : the penalties of the smooth terms, which are always tuned, and so travel with these.
     """
 

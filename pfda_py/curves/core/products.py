@@ -160,14 +160,14 @@ class Products:
     gram : (entries, subjects), the band of B'WB.
     cross : (1 + covariates, p, subjects), D'WB.
     totals : (1 + covariates, 1 + covariates), D'WD summed over subjects.
-    count : the number of rows.
+    count : the number of rows; of a family, their weight.
     """
 
     band: Band
     gram: Array
     cross: Array
     totals: Array
-    count: int
+    count: float
 
     @classmethod
     def of(cls, rows: LocalRows, weights: Array | None = None) -> "Products":

@@ -33,6 +33,7 @@ _SITE_TOLERANCE = 1e-9
 _ROUGH_SITE_TOLERANCE = 1e-2
 _PILOT_SUBJECTS = 1000
 _SWEEPS = 12
+_MOST_SURPRISE = 20.0
 _GLIMPSED_ROWS, _GLIMPSED_SUBJECTS = 20_000, 10
 # With fewer chunks, handing them to threads costs more than it saves.
 _LEAST_PARALLEL_CHUNKS = 16
@@ -53,7 +54,7 @@ class Sample:
         reduced = self._map(partial(Part, structure, self.bands), list(observations.chunks()))
         self.parts: list[Part] = list(reduced)
         self.chunks: list[Chunk] = [part.plain for part in self.parts]
-        self.sites: list[Sites] = [part.sites for part in self.parts if part.sites]
+        self.sites: list[Sites] = [each for part in self.parts for each in part.sites.values()]
 
     def with_pilot(self) -> "Sample":
         """This sample with a fair subsample that can stand in for it, if it is large enough.
@@ -68,7 +69,7 @@ class Sample:
         return view
 
     def loosened(self, tolerance: float) -> "Sample":
-        """A view of the same data whose binary sites are refreshed only to `tolerance`."""
+        """A view of the same data whose sites are refreshed only to `tolerance`."""
         view = copy(self)
         view.tolerance = tolerance
         return view
@@ -160,7 +161,9 @@ class Sample:
 
     def rounding(self, parameters: Parameters) -> float:
         """A bound on the numerical error of the log likelihood."""
-        unsettled = self.tolerance**2 if self.sites else 0.0
+        unsettled = max(
+            (self.tolerance**2 + each.family.roughness for each in self.sites), default=0.0
+        )
         rows = [each for part in self.parts for each in part.errors.values()]
         small = (
             min((each.process.noise * each.sizes**2).min(initial=1.0) for each in rows)
@@ -168,8 +171,13 @@ class Sample:
             else 1.0
         )
         wild = sum((1 / each.weights.rows).sum() for each in rows if each.model.serial)
+        wild += 100 * sum(each.weights.sum() for each in self.sites)
         least = min(parameters.variances.min() * max(small, 1e-4), 1.0)
         return self.n_rows * (1e-14 / least + unsettled) + 1e-14 * wild
+
+    def misfit(self, llf: float) -> float:
+        """Above 1 if counts are so far from Poisson that differences of likelihood mean little."""
+        return max(-llf / (_MOST_SURPRISE * self.n_rows), 1.0) if self.sites else 1.0
 
     def total_gram(self, response: int) -> Array:
         """(B, covariates)'(B, covariates) over all of a response's rows."""

@@ -9,6 +9,7 @@ import numpy as np
 from pfda_py.arrays import Array
 from pfda_py.basis import Basis, TransformedBasis
 from pfda_py.curves.core.errors.model import ErrorModel
+from pfda_py.curves.core.families.base import Family
 
 
 @dataclass(frozen=True)
@@ -60,13 +61,14 @@ class Structure:
     """A whole model, apart from its numbers of components.
 
     Blocks are ordered by response. Curve coefficients are stacked block by block; the fixed
-    effects are those followed by each response's covariate coefficients. `errors` has a model for
-    each response, or is empty if all errors are independent and alike. Each of `smooths` lists
-    covariates whose coefficients share a ridge, one for each response.
+    effects are those followed by each response's covariate coefficients. `families` has None for a
+    Gaussian response. `errors` has a model for each response, or is empty if all errors are
+    independent and alike. Each of `smooths` lists covariates whose coefficients share a ridge, one
+    for each response.
     """
 
     blocks: tuple[Block, ...]
-    binary: tuple[bool, ...]
+    families: tuple[Family | None, ...]
     n_covariates: int = 0
     common_variance: bool = False
     errors: tuple[ErrorModel, ...] = ()
@@ -74,7 +76,17 @@ class Structure:
 
     @property
     def n_responses(self) -> int:
-        return len(self.binary)
+        return len(self.families)
+
+    @cached_property
+    def gaussian(self) -> Array:
+        """The mask of the responses that need no family."""
+        return np.array([family is None for family in self.families])
+
+    @cached_property
+    def discrete(self) -> Array:
+        """The mask of the responses that have no error variance."""
+        return np.array([family is not None and family.discrete for family in self.families])
 
     @cached_property
     def n_sets(self) -> int:
@@ -113,26 +125,37 @@ class Structure:
     @cached_property
     def variance_groups(self) -> Array:
         """Responses by free error variances: 1 where a response uses that variance."""
-        free = np.eye(self.n_responses)[:, ~np.array(self.binary)]
+        free = np.eye(self.n_responses)[:, ~self.discrete]
         return free.sum(axis=1, keepdims=True) if self.common_variance else free
 
     @cached_property
     def latent(self) -> Array:
-        """Which fixed effects belong to a binary response."""
-        curves = self.by_row(np.array([self.binary[block.response] for block in self.blocks]))
-        return np.append(curves, np.repeat(self.binary, self.n_covariates))
+        """Which fixed effects belong to a response with a family."""
+        curves = self.by_row(~self.gaussian[[block.response for block in self.blocks]])
+        return np.append(curves, np.repeat(~self.gaussian, self.n_covariates))
 
     @property
     def serial(self) -> bool:
         return any(model.serial for model in self.errors)
 
     @cached_property
+    def ridges(self) -> tuple[tuple[float, ...], ...]:
+        """For each response, the priors of its shape: its family's, or its error model's."""
+        models = self.errors or (ErrorModel(),) * self.n_responses
+        return tuple((f or model).ridge for f, model in zip(self.families, models, strict=True))
+
+    @cached_property
     def shape_rows(self) -> tuple[slice, ...]:
-        return consecutive([len(model.ridge) for model in self.errors])
+        return consecutive(list(map(len, self.ridges)))
 
     @property
     def n_shape(self) -> int:
-        return self.shape_rows[-1].stop if self.errors else 0
+        return self.shape_rows[-1].stop
+
+    @cached_property
+    def of_errors(self) -> Array:
+        """The mask of the numbers of the shape that belong to error models."""
+        return np.repeat(self.gaussian, list(map(len, self.ridges)))
 
     @cached_property
     def smoothed(self) -> Array:
@@ -155,5 +178,5 @@ class Structure:
         blocks = tuple(replace(b, response=0, score_set=0) for b in self.blocks_of(response))
         errors = self.errors[response : response + 1]
         return Structure(
-            blocks, (self.binary[response],), self.n_covariates, False, errors, self.smooths
+            blocks, (self.families[response],), self.n_covariates, False, errors, self.smooths
         )

@@ -14,7 +14,9 @@ from pfda_py.design import Design
 from pfda_py.design.columns.table import listed
 from pfda_py.errors import warn
 
-_WILD = 12.0
+# The tail of a count is known only to about 8 standard deviations.
+_WILD, _WILD_COUNT = 12.0, 6.0
+_OVERDISPERSED, _DISPERSION_ROWS = 1.1, 4_000
 # Wild values matter if they would raise the error variance by this share.
 _MATTERS = 0.05
 _EXTREME_ROWS = 50
@@ -26,25 +28,46 @@ def alarms(design: Design, sample: Sample, fit: Fit, tail_tried: bool) -> list[s
     part = sample.glimpse
     # These faults spoil the residuals, which then cannot show a wild value.
     notes = [*copied_rows(design, part), *inseparable(design, part)]
+    notes = notes or list(_overdispersion(design, sample, fit))
     notes = [*far_times(design), *(notes or _wild_values(design, sample, fit, tail_tried))]
     for note in notes:
         warn(note)
     return notes
 
 
+def _overdispersion(design: Design, sample: Sample, fit: Fit) -> Iterator[str]:
+    encoding = design.encoding
+    if "poisson" not in encoding.families:
+        return
+    rows = sample.glimpse.glimpse(_DISPERSION_ROWS, 10)
+    residuals = left_out(sample.structure, rows, fit, refit=False)[0].T
+    for name, family, z in zip(encoding.response_names, encoding.families, residuals, strict=True):
+        squares = np.minimum(z[~np.isnan(z)] ** 2, 16.0)
+        if (
+            family == "poisson"
+            and squares.sum() > _OVERDISPERSED * len(squares) + 4 * len(squares) ** 0.5
+        ):
+            yield (
+                f"{name!r} varies more from visit to visit than Poisson counts do: the variance of "
+                f"its residuals is {squares.mean():.1f}, not 1. Intervals are too narrow, and "
+                "components may be noise. Give family='negative_binomial'."
+            )
+
+
 def _wild_values(design: Design, sample: Sample, fit: Fit, tail_tried: bool) -> Iterator[str]:
     structure, observations = sample.structure, sample.observations
-    if all(structure.binary) or fit.parameters.variances.min() < 1e-7:
+    measured = [r for r, levels in enumerate(design.encoding.levels) if levels is None]
+    if not measured or fit.parameters.variances.min() < 1e-7:
         return
     subjects = _suspects(sample)
     checked = observations if subjects is None else observations.take(subjects)
     if not checked.n_subjects:
         return
     residuals = left_out(structure, checked, fit, refit=subjects is None and not tail_tried)[0]
-    for r in np.flatnonzero(~np.array(structure.binary)).tolist():
+    for r in measured:
         sizes = np.nan_to_num(np.abs(residuals[:, r]))
         wild = _worst_of_each(
-            np.flatnonzero(sizes > _WILD),
+            np.flatnonzero(sizes > (_WILD_COUNT if structure.discrete[r] else _WILD)),
             sizes,
             checked.subjects,
             structure.errors and structure.errors[r].tail,

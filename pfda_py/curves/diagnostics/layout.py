@@ -79,7 +79,9 @@ def inseparable(design: Design, part: Observations) -> Iterator[str]:
             "in y ~ time %|% id."
         )
         return
-    for name, values in zip(encoding.response_names, part.responses.T, strict=True):
+    for r, (name, values) in enumerate(zip(encoding.response_names, part.responses.T, strict=True)):
+        if encoding.families[r] != "gaussian" or encoding.extras.is_censored(r):
+            continue
         first = values[starts][~np.isnan(values[starts])]
         if (
             len(first) >= 5

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri, ndtri_exp
+from scipy.special import ndtri
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.chunks import Part
@@ -15,7 +15,6 @@ from pfda_py.curves.core.fitting.weighted import fit_weighted
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
-from pfda_py.curves.core.sites.latent import Latent
 from pfda_py.curves.core.structure import Structure
 
 _TAIL = (0.01, 0.5)
@@ -27,19 +26,19 @@ _MOST_REFITTED_ROWS = 50_000
 def left_out(
     structure: Structure, rows: Observations, fit: Fit, *, refit: bool = True, eager: bool = False
 ) -> Array:
-    """Residuals and weights (2, rows, responses), NaN where a response is missing.
+    """(4, rows, responses): residuals, weights, and for a family the chances of less and of more.
+
+    All are NaN where a response is missing. A family's residual has the value's mid p value.
 
     A wild value can hide in a component of its own, and makes its neighbours look wild. So where
     the model has no heavy tail and a residual stands out, or always if `eager`, one is added and
     refitted. Its residuals serve if it finds a wild value.
     """
     order = rows.domain_order()
-    rows, found = rows.in_domain_order(), np.empty((2, *rows.responses.shape))
+    rows, found = rows.in_domain_order(), np.empty((4, *rows.responses.shape))
     found[:, order] = _of_sample(Sample(structure, rows).weighed(fit.parameters), fit.parameters)
     models = structure.errors or (ErrorModel(),) * structure.n_responses
-    lacking = [
-        not (model.tail or binary) for model, binary in zip(models, structure.binary, strict=True)
-    ]
+    lacking = structure.gaussian & [not model.tail for model in models]
     if not (refit and any(lacking)) or len(order) > _MOST_REFITTED_ROWS:
         return found
     if eager or np.nanmax(np.abs(found[0][:, lacking])) > -ndtri(0.02 / len(order)):
@@ -57,17 +56,17 @@ def left_out(
 def _of_sample(sample: Sample, parameters: Parameters) -> Array:
     parts = []
     for part, subjects in zip(sample.parts, sample.observations.chunks(), strict=True):
-        (chunk, scores), found = (
-            part.condition(parameters, 1e-4),
-            np.full((2, *subjects.responses.shape), np.nan),
+        scores, found = (
+            part.condition(parameters, 1e-4)[1],
+            np.full((4, *subjects.responses.shape), np.nan),
         )
         for r, values in enumerate(subjects.responses.T):
-            if part.sites and sample.structure.binary[r]:
-                latent = Latent.of(sample.structure, parameters, chunk, part.sites.rows)
-                own = _of_outcomes(latent.signs, *part.sites.cavities(latent))
+            if sites := part.sites.get(r):
+                tails = sites.family.tails(*sites.cavity)
+                own = np.array([normal_scores(*tails, 0.5), np.ones(len(tails[0])), *tails])
             else:
                 own = _of_values(residuals_of(sample, part, subjects, parameters, scores, r))
-            found[:, ~np.isnan(values), r] = own
+            found[: len(own), ~np.isnan(values), r] = own
         parts.append(found)
     return np.concatenate(parts, axis=1)
 
@@ -100,7 +99,8 @@ def _of_values(residuals: Residuals) -> Array:
     return np.array([z / np.sqrt(rest), source.weights.rows])
 
 
-def _of_outcomes(signs: Array, mean: Array, variance: Array) -> Array:
-    """The normal value with the outcome's mid p value."""
-    chance = log_ndtr(signs * mean / np.sqrt(1 + variance))
-    return np.array([-signs * ndtri_exp(chance - np.log(2)), np.ones(len(signs))])
+def normal_scores(below: Array, above: Array, spots: Array | float) -> Array:
+    """The normal values at these `spots` (0 to 1) of the chance that the two tails leave."""
+    left = np.maximum(1 - below - above, 0.0)
+    below, above = below + spots * left, above + (1 - spots) * left
+    return np.sign(above - below) * ndtri(np.maximum(np.minimum(below, above), 1e-300))

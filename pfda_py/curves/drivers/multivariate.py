@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pfda_py.arrays import Array
 from pfda_py.basis import Basis
 from pfda_py.control import Control
 from pfda_py.curves.core.structure import Block
@@ -17,9 +18,9 @@ def blocks(design: Design, bases: list[Basis]) -> tuple[Block, ...]:
     return tuple(replace(block, response=r) for r in range(design.rows.responses.shape[1]))
 
 
-def weigh(scaling: Scaling, control: Control) -> Scaling:
+def weigh(scaling: Scaling, control: Control, discrete: Array) -> Scaling:
     """Without standardising, one scale serves all responses, which keeps their relative sizes."""
-    if control.standardize:
+    if control.standardize or discrete.all():
         return scaling
-    pooled = np.sqrt(np.mean(scaling.scales**2))
-    return replace(scaling, scales=np.full(len(scaling.scales), pooled))
+    pooled = np.sqrt(np.mean(scaling.scales[~discrete] ** 2))
+    return replace(scaling, scales=np.where(discrete, 1.0, pooled))

@@ -39,7 +39,7 @@ class Batch:
     def moments(self, subjects: Array, times: Array, design: Array) -> Array:
         """For rows with a `design` (rows, responses, n_fixed), on the standardised scale:
 
-        the mean, and its variance from the scores alone if a response is binary. With
+        the mean, and its variance from the scores alone if a response is discrete. With
         `covariances`, also its variance from all but the process, the variances of the process and
         of the noise at the subject's likeliest size, and the variance of the log of that size.
         """
@@ -51,7 +51,7 @@ class Batch:
             design = design - kriged.design[:, None]
             mean[:, 0], process[:, 0] = kriged.offset, kriged.remainder * parameters.variances[0]
         mean += np.einsum("nra,na->nr", design, self.coefficients[subjects])
-        if any(structure.binary):
+        if structure.discrete.any():
             loadings = design[:, :, : structure.n_curve] @ parameters.factor
             spread = self.scores.covariance.transpose(2, 0, 1)[subjects]
             of_scores += np.maximum((loadings @ spread * loadings).sum(axis=2), 0.0)

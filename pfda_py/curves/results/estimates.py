@@ -14,6 +14,7 @@ from pfda_py.curves.core.errors.model import PARTS
 from pfda_py.curves.core.inference.clusters import Clustered
 from pfda_py.curves.core.inference.correction import Correction
 from pfda_py.curves.model import CurveModel, Estimate
+from pfda_py.curves.results.families.tables import own_parameters
 from pfda_py.curves.results.groups.contrasts import Inference
 from pfda_py.curves.results.population import Population
 from pfda_py.curves.results.query import Query
@@ -48,6 +49,21 @@ class CurveEstimates(Results):
         used = {part for model in self.model.structure.errors for part in model.parts}
         parts = tuple(part for part in PARTS if part in used)
         return parts if len(parts) > 1 else (*parts, "independent")[0]
+
+    @property
+    def family(self) -> str | tuple[str, ...]:
+        """The response's family, or each one's, as `pfda` takes it."""
+        families = self.model.encoding.families
+        return families[0] if len(families) == 1 else families
+
+    @property
+    def family_params(self) -> pd.DataFrame:
+        """Ordinal thresholds and negative binomial dispersions: estimate, se, lower and upper.
+
+        The first threshold is 0, as the mean curve holds the constant. A negative binomial count
+        has the variance ``mean + dispersion * mean**2``.
+        """
+        return own_parameters(self._population, self._estimate.covariance, 0.05)
 
     @property
     def penalties(self) -> tuple[float, ...]:
@@ -224,7 +240,8 @@ class CurveEstimates(Results):
 
     @property
     def _log_scales(self) -> Array:
-        return self._estimate.counts * np.log(self.model.response_scaling.scales)
+        measured = self._estimate.counts - self._estimate.censored
+        return measured * np.log(self.model.response_scaling.scales)
 
     def _user_penalties(self, penalties: Array) -> tuple[float, ...]:
         return tuple((penalties / self.model.penalty_units(self.method)).T.ravel().tolist())

@@ -7,7 +7,10 @@ import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.errors.model import TAIL_FACTORS, ErrorModel
+from pfda_py.curves.core.families.counts import CountFamily
+from pfda_py.curves.core.families.ordinal import Binary, Ordinal
 from pfda_py.curves.model import CurveModel, Estimate
+from pfda_py.curves.results.families.predictions import CountPrediction, OrdinalPrediction
 from pfda_py.results.prediction import MixedPrediction, NormalPrediction, Prediction, Probabilities
 
 _SIZE_NODES = 7
@@ -22,8 +25,16 @@ def prediction_of(
     """For response r, from `Batch.moments` in the columns of `moments`."""
     mean, of_scores, variance, process, noise, doubts = moments.T
     structure, scaling = model.structure, model.response_scaling
-    if structure.binary[r]:
-        return Probabilities.of(mean, of_scores, variance, index)
+    family, shape = structure.families[r], estimate.fit.parameters.shape[structure.shape_rows[r]]
+    level = mean + scaling.centres[r], of_scores, variance, index
+    if isinstance(family, Binary):
+        return Probabilities.of(*level)
+    if isinstance(family, Ordinal):
+        return OrdinalPrediction.of(
+            *level, family.thresholds(shape), model.encoding.levels[r] or ()
+        )
+    if isinstance(family, CountFamily):
+        return CountPrediction.of(*level, family, shape)
     of_log_variance = estimate.covariance.diagonal()[r - structure.n_responses - structure.n_shape]
     df = max(2 / of_log_variance, estimate.n_subjects - 1)
     size, units = np.exp(doubts / 2), scaling.scales[r] ** 2

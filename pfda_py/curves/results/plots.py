@@ -7,8 +7,11 @@ import pandas as pd
 from scipy.special import ndtri
 
 from pfda_py.arrays import Array
+from pfda_py.curves.core.families.base import Seen
+from pfda_py.curves.core.families.ordinal import Ordinal
 from pfda_py.curves.results.groups.features import CurveFeatures
 from pfda_py.curves.results.query import Query
+from pfda_py.design.curves.families import COUNTS
 from pfda_py.errors import PfdaError, check_choice
 from pfda_py.results import drawing
 from pfda_py.results.drawing import Axes, Figure
@@ -16,7 +19,9 @@ from pfda_py.results.prediction import probability
 
 _SHOWN_COMPONENTS = 3
 _SHOWN_SUBJECTS = 4
-_NOT_BINARY = "scale applies to a binary response."
+_NO_SCALE = "scale applies to a binary response or a count."
+_SCALES = {"binomial": ("probability", "probit"), **dict.fromkeys(COUNTS, ("rate", "log"))}
+_OF_OUTCOMES = _SCALES["binomial"]
 
 
 class CurvePlots(CurveFeatures):
@@ -27,13 +32,16 @@ class CurvePlots(CurveFeatures):
     ) -> Figure:
         """The mean, the leading components and a few subjects; a row for each block, or `of`.
 
-        A binary response is drawn on the `scale` "probability" (the default) or "probit".
+        A binary response is drawn on the `scale` "probability" (the default) or "probit", and a
+        count on "rate" (the default) or "log".
         """
         names = self.model.block_names if of is None else (of,)
-        scales = [scale if self._is_binary(self.model.find_block(name)) else None for name in names]
-        if scale is not None and not any(scales):
-            raise PfdaError(_NOT_BINARY)
+        scales = [
+            scale if scale in self._scales(self.model.find_block(name)) else None for name in names
+        ]
         first = self.model.find_block(names[0])
+        if not any(scales):
+            self._scale(max(map(self.model.find_block, names), key=self._scales), scale)
         figure, grid = drawing.new_figure(len(names), 2 if self._data is None else 3)
         for name, own, row in zip(names, scales, grid, strict=True):
             self.plot_mean(of=name, alpha=alpha, scale=own, ax=row[0])
@@ -61,6 +69,7 @@ class CurvePlots(CurveFeatures):
         """The mean curve at the average covariates, or each group's, with its band, over the data.
 
         For a binary response the data are proportions, and a probability averages over subjects.
+        A rate is that of the median subject.
         """
         block = self.model.find_block(of)
         scale = self._scale(block, scale)
@@ -69,13 +78,15 @@ class CurvePlots(CurveFeatures):
             curve(of=of, alpha=alpha, simultaneous=simultaneous, covariates="mean", by=by),
             drawing.axes(ax),
         )
+        band = _as_rate(band) if scale == "rate" else band
+        self._draw_thresholds(ax, block)
         if by is not None:
-            self._draw_groups(ax, band, block, by, points=scale is None)
+            self._draw_groups(ax, band, block, by, scale)
             return drawing.finish(
                 ax, f"Mean by {by}", band.index.unique(1), self._level_label(block, scale)
             )
-        if self._data is not None and scale is None:
-            drawing.draw_points(ax, *self._observed(block)[:2])
+        if self._data is not None and scale not in _OF_OUTCOMES:
+            drawing.draw_points(ax, *self._observed(block, scale)[:2])
         elif self._data is not None and scale and self.driver != "additive":
             self._draw_proportions(ax, block, scale)
         drawing.draw_band(ax, band)
@@ -136,16 +147,18 @@ class CurvePlots(CurveFeatures):
         which = self._typical(block) if subjects is None else self._find_subjects(subjects)
         ids = self._subjects.ids[pd.unique(which)]
         bands = self.subject_curves(ids, of=of, alpha=alpha)
-        scale, (x, y, owners) = self._scale(block, scale), self._observed(block)
-        if scale == "probability":
-            bands = _as_probability(bands)
-        ax, opacity = drawing.axes(ax), 0.2 if scale is None else 0.07
+        scale = self._scale(block, scale)
+        x, y, owners = self._observed(block, scale)
+        if scale in ("probability", "rate"):
+            bands = _as_rate(bands) if scale == "rate" else _as_probability(bands)
+        ax, opacity = drawing.axes(ax), 0.07 if scale in _OF_OUTCOMES else 0.2
+        self._draw_thresholds(ax, block)
         for place, (code, name) in enumerate(zip(pd.unique(which), ids, strict=True)):
             colour = drawing.draw_band(
                 ax, _part(bands, name), f"{ids.name} {name}", opacity=opacity
             )
             own = owners == code
-            if scale is None:
+            if scale not in _OF_OUTCOMES:
                 ax.plot(x[own], y[own], "o", color=colour, markersize=4)
             else:
                 drawing.draw_outcomes(ax, x[own], y[own], colour, place / len(ids))
@@ -197,8 +210,8 @@ class CurvePlots(CurveFeatures):
         heights = np.add.outer(*(curve["estimate"].to_numpy() for curve in curves))
         ax = drawing.axes(ax, projection="3d")
         ax.plot_surface(*np.meshgrid(*grids, indexing="ij"), heights, cmap="viridis", alpha=0.8)
-        if not self._is_binary(0):
-            ax.scatter(*rows.domains[shown].T, rows.responses[shown, 0], s=5, color="0.3")
+        if self.family != "binomial":
+            ax.scatter(*rows.domains[shown].T, self._on_link(0)[shown], s=5, color="0.3")
         ax.set_zlabel(drawing.plain(self.model.endog_names), labelpad=8)
         ax.xaxis.labelpad = ax.yaxis.labelpad = 8
         ax.set_box_aspect(None, zoom=0.88)
@@ -223,42 +236,69 @@ class CurvePlots(CurveFeatures):
         return drawing.finish(ax, f"Residuals of {encoding.response_names[r]}", x, "residual")
 
     def _draw_groups(
-        self, ax: Axes, bands: pd.DataFrame, block: int, by: str, points: bool
+        self, ax: Axes, bands: pd.DataFrame, block: int, by: str, scale: str | None
     ) -> None:
         for level in bands.index.unique(0):
             colour = drawing.draw_band(ax, _part(bands, level), f"{by} = {level}")
-            if points and self._data is not None:
-                rows, (x, y, _) = self._design.rows, self._observed(block)
+            if scale not in _OF_OUTCOMES and self._data is not None:
+                rows, (x, y, _) = self._design.rows, self._observed(block, scale)
                 seen = ~np.isnan(rows.responses[:, self.model.structure.blocks[block].response])
                 own = (self._design.frame[by].iloc[rows.positions[seen]] == level).to_numpy(
                     dtype=bool
                 )
                 drawing.draw_points(ax, x[own], y[own], colour, most_opaque=0.3)
 
-    def _observed(self, block: int) -> tuple[Any, Array, Array]:
+    def _observed(self, block: int, scale: str | None = None) -> tuple[Any, Array, Array]:
         """The domain, response and subject of each row; less the other domain's part, if any."""
         own, rows = self.model.structure.blocks[block], self._design.rows
         values = rows.responses[:, own.response]
-        if self.driver == "additive" and not self._is_binary(block):
-            part = self._subjects.block_values(rows, block, self._design.multipliers)
-            values = values - self._fitted[:, 0] + part
+        if scale == "rate":
+            values = values / np.exp(self.model.encoding.offsets_of(rows)[:, own.response])
+        elif self.model.encoding.families[own.response] != "binomial":
+            values = self._on_link(own.response)
+            if self.driver == "additive":
+                part = self._subjects.block_values(rows, block, self._design.multipliers)
+                whole = self._levels_of(self._subjects, rows)[0] - self.model.encoding.offsets_of(
+                    rows
+                )
+                values = values - whole[:, 0] + part
         seen = ~np.isnan(values)
         x = self.model.encoding.axes[own.domain].from_numbers(rows.domains[seen, own.domain])
         return drawing.positions(x), values[seen], rows.subjects[seen]
 
-    def _is_binary(self, block: int) -> bool:
-        return self.model.structure.binary[self.model.structure.blocks[block].response]
+    def _on_link(self, r: int) -> Array:
+        """A response's values on the scale of its curves."""
+        rows, family = self._design.rows, self.model.structure.families[r]
+        values = rows.responses[:, r].copy()
+        if family is not None:
+            seen = ~np.isnan(values)
+            values[seen] = family.on_link(Seen.bare(values[seen], self._population.shape(r)))
+        return values - self.model.encoding.offsets_of(rows)[:, r]
+
+    def _scales(self, block: int) -> tuple[str, ...]:
+        """Those that a block can be drawn on. The parts of an additive model add up on the link."""
+        family = self.model.encoding.families[self.model.structure.blocks[block].response]
+        return _SCALES.get(family, ())[self.driver == "additive" :]
 
     def _scale(self, block: int, scale: str | None) -> str | None:
-        """The scale to draw a block on; None for a continuous response."""
-        if not self._is_binary(block):
+        """The scale to draw a block on; None where there is no choice."""
+        if not (scales := self._scales(block)):
             if scale is not None:
-                raise PfdaError(_NOT_BINARY)
+                raise PfdaError(_NO_SCALE)
             return None
-        # The parts of an additive model add up on the probit scale only.
-        scales = ("probit",) if self.driver == "additive" else ("probability", "probit")
         check_choice("scale", scale or scales[0], scales)
         return scale or scales[0]
+
+    def _draw_thresholds(self, ax: Axes, block: int) -> None:
+        """Rule off an ordinal response's categories, and name them."""
+        r = self.model.structure.blocks[block].response
+        family, names = self.model.structure.families[r], self.model.encoding.levels[r] or ()
+        if type(family) is Ordinal and self.driver != "additive":
+            shape = self._population.shape(r)
+            for cut in family.thresholds(shape):
+                ax.axhline(cut, color="0.6", linewidth=0.7, linestyle=":", zorder=0)
+            centres = family.on_link(Seen.bare(np.arange(len(names)), shape))
+            ax.secondary_yaxis("right").set_ticks(centres, list(map(drawing.plain, names)))
 
     def _draw_proportions(self, ax: Axes, block: int, scale: str) -> None:
         """Observed proportions in bins of about equal counts; as probits, undoing the averaging."""
@@ -280,8 +320,11 @@ class CurvePlots(CurveFeatures):
     def _level_label(self, block: int, scale: str | None = None) -> str:
         r, encoding = self.model.structure.blocks[block].response, self.model.encoding
         label = encoding.response_names[r]
-        if (levels := encoding.levels[r]) is not None:
-            label = f"{scale or 'probit'} of {label} = {levels[1]}"
+        family, levels = self.model.structure.families[r], encoding.levels[r]
+        if family is not None and family.discrete:
+            label = f"{scale or family.link} of {label}"
+        if levels and encoding.families[r] == "binomial":
+            label += f" = {levels[1]}"
         if self.driver == "additive":
             label += f", part due to {self.model.block_names[block]}"
         return label
@@ -309,6 +352,10 @@ class CurvePlots(CurveFeatures):
 def _as_probability(band: pd.DataFrame) -> pd.DataFrame:
     ends = {end: probability(band[end]) for end in ("lower", "upper")}
     return band.assign(estimate=probability(band["estimate"], band["se"] ** 2), **ends)
+
+
+def _as_rate(band: pd.DataFrame) -> pd.DataFrame:
+    return band.apply(np.exp)
 
 
 def _part(bands: pd.DataFrame, label: Any) -> pd.DataFrame:

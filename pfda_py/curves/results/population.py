@@ -79,6 +79,10 @@ class Population:
     def coefficients(self) -> Array:
         return self.coefficient_units @ self.parameters.fixed[self.model.structure.n_curve :]
 
+    def shape(self, response: int) -> Array:
+        """That of a response's family or error model."""
+        return self.parameters.shape[self.model.structure.shape_rows[response]]
+
     def columns(self, block: int) -> slice:
         """The components that a block carries."""
         return self.shown.columns[self.model.structure.blocks[block].score_set]
@@ -145,8 +149,8 @@ class Population:
     def noise_variances(self) -> Array:
         """Each response's variance of the independent part of the errors, in the user's units."""
         structure, variances = self.model.structure, self.parameters.variances.copy()
-        for r, (errors, own) in enumerate(zip(structure.errors, structure.shape_rows, strict=True)):
-            variances[r] *= errors.typical_noise(self.parameters.shape[own])
+        for r, errors in enumerate(structure.errors):
+            variances[r] *= errors.typical_noise(self.shape(r) if errors.parts else np.empty(0))
         return variances * self.model.response_scaling.scales**2
 
     def variance(self, block: int, points: Array) -> Array:

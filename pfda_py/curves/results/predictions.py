@@ -9,10 +9,13 @@ import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.checks import random_generator, whole_number
+from pfda_py.curves.core.families.base import Seen
+from pfda_py.curves.core.families.ordinal import Ordinal
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.model import CurveModel, Estimate
 from pfda_py.curves.results.bootstrap import Bootstrap, resample
 from pfda_py.curves.results.estimates import CurveEstimates
+from pfda_py.curves.results.families.predictions import category_chances
 from pfda_py.curves.results.intervals import prediction_of
 from pfda_py.curves.results.query import Query
 from pfda_py.curves.results.simulation import as_observed, draw_responses
@@ -24,7 +27,7 @@ from pfda_py.design.columns.table import as_frame, read_table
 from pfda_py.errors import DataError, warn
 from pfda_py.hints import ByResponse
 from pfda_py.results.bands import DEFAULT_POINTS, band_frame, check_size, warn_outside
-from pfda_py.results.prediction import Prediction, probability
+from pfda_py.results.prediction import Prediction
 from pfda_py.results.saving import present
 
 
@@ -47,12 +50,14 @@ class CurvePredictions(CurveEstimates):
 
     @property
     def fittedvalues(self) -> ByResponse:
-        """The prediction for each row that was fitted; a column a response if there are several."""
+        """What `predict` gives for the rows that were fitted."""
+        if "ordinal" in self.model.encoding.families:
+            return self.predict()
         return self._by_row(self._fitted, self._fitted_index)
 
     @property
     def resid(self) -> ByResponse:
-        """The responses less `fittedvalues`."""
+        """The responses less their expectations; ordered categories count as 0, 1, 2, ..."""
         return self._by_row(self._design.rows.responses - self._fitted, self._fitted_index)
 
     def subject_curves(
@@ -97,10 +102,26 @@ class CurvePredictions(CurveEstimates):
         Returns
         -------
         Series, or a DataFrame with a column a response
+            Expected values; of a censored response, before it is censored. An ordinal response has
+            a column of probabilities for each category, named like ``y[mild]`` beside others.
         """
-        rows = self._new_rows(new)
-        means = self._expected(self._scored(given, rows), rows)
-        return self._by_row(*self._spread(means, rows, new))
+        rows, encoding = self._new_rows(new), self.model.encoding
+        levels, variances = self._levels_of(self._scored(given, rows), rows)
+        means = self._by_row(*self._spread(self._expectations(levels, variances), rows, new))
+        if "ordinal" not in encoding.families:
+            return means
+        parts, several = [], len(encoding.families) > 1
+        for r, (name, family) in enumerate(
+            zip(encoding.response_names, self.model.structure.families, strict=True)
+        ):
+            if type(family) is not Ordinal:
+                parts.append(means[name])
+                continue
+            cuts = family.thresholds(self._population.shape(r))
+            chances = category_chances(cuts, levels[:, r], variances[:, r])
+            columns = [f"{name}[{each}]" if several else each for each in encoding.levels[r] or ()]
+            parts.append(pd.DataFrame(*self._spread(chances, rows, new), columns))
+        return pd.concat(parts, axis=1)
 
     def get_prediction(
         self, new: Any = None, *, given: Any = None, of: str | None = None
@@ -129,15 +150,17 @@ class CurvePredictions(CurveEstimates):
         rows, encoding = self._new_rows(new), self.model.encoding
         values = draw_responses(self._population, rows, random_generator(seed))
         values, index = self._spread(values, rows, new)
+        limits = {name for v in encoding.extras.limit_variables for name in v.columns}
+        kept = encoding.predictor_columns | limits
         if new is None:
             values[np.isnan(rows.responses)] = np.nan
             frame = self._design.frame.iloc[rows.positions].set_axis(index)
-            frame = frame[[name for name in frame if name in encoding.predictor_columns]]
+            frame = frame[[name for name in frame if name in kept]]
         else:
             sources = {name for v in encoding.response_variables for name in v.columns}
-            stale = sources - encoding.predictor_columns - set(encoding.response_names)
+            stale = sources - kept - set(encoding.response_names)
             frame = as_frame(new).drop(columns=list(stale), errors="ignore")
-        columns = map(as_observed, values.T, encoding.levels)
+        columns = map(as_observed, values.T, encoding.levels, encoding.families)
         return frame.assign(**dict(zip(encoding.response_names, columns, strict=True)))
 
     def bootstrap(
@@ -194,15 +217,28 @@ class CurvePredictions(CurveEstimates):
         structure = self.model.structure
         widths = structure.n_responses, len(self.model.bases), structure.n_covariates
         responses, domains, covariates = (np.empty((0, width)) for width in widths)
-        observations = Observations(responses, domains, covariates, np.zeros(1, dtype=np.intp))
+        extras = None if structure.gaussian.all() else np.empty((0, widths[0], 3))
+        observations = Observations(
+            responses, domains, covariates, np.zeros(1, dtype=np.intp), extras
+        )
         return Subjects(self._population, self._estimate.covariance, observations, pd.Index([]))
 
     def _expected(self, subjects: Subjects, rows: Rows) -> Array:
-        scaling = self.model.response_scaling
+        return self._expectations(*self._levels_of(subjects, rows))
+
+    def _levels_of(self, subjects: Subjects, rows: Rows) -> tuple[Array, Array]:
+        """Each row's level on its link scale, and for a discrete response the scores' variance."""
         means, variances = subjects.predict(rows, uncertain=False)
-        for r in np.flatnonzero(self.model.structure.binary):
-            means[:, r] = probability(means[:, r], variances[:, r])
-        return means * scaling.scales + scaling.centres
+        scaling = self.model.response_scaling
+        return means * scaling.scales + scaling.centres, variances
+
+    def _expectations(self, levels: Array, variances: Array) -> Array:
+        means = levels.copy()
+        for r, family in enumerate(self.model.structure.families):
+            if family is not None:
+                seen = Seen.bare(levels[:, r], self._population.shape(r))
+                means[:, r] = family.expected(seen, levels[:, r], variances[:, r])
+        return means
 
     def _new_rows(self, new: Any) -> Rows:
         return self._design.rows if new is None else self._encode(new, responses=False)

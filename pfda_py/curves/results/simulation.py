@@ -9,34 +9,50 @@ from pfda_py.arrays import Array
 from pfda_py.curves.core.errors.model import TAIL_FACTORS, ErrorModel
 from pfda_py.curves.core.errors.process import Process
 from pfda_py.curves.core.errors.rows import lags_of
+from pfda_py.curves.core.families.base import LOWER, OFFSET, UPPER, Seen
+from pfda_py.curves.results.families.predictions import as_categories
 from pfda_py.curves.results.population import Population
 from pfda_py.curves.results.subjects import row_design
 from pfda_py.design import Rows
+from pfda_py.design.curves.families import COUNTS
 
 _BATCH_ROWS = 20_000
 
 
 def draw_responses(population: Population, rows: Rows, rng: np.random.Generator) -> Array:
-    """Responses (rows, responses), with fresh scores for each subject and each row without one."""
-    model, parameters = population.model, population.parameters
+    """Responses (rows, responses), categories as codes. A row without a subject is its own."""
+    model, parameters, structure = (
+        population.model,
+        population.parameters,
+        population.model.structure,
+    )
     subjects, alone = rows.subjects.copy(), rows.subjects < 0
     subjects[alone] = len(rows.ids) + np.arange(alone.sum())
     scores = rng.standard_normal((subjects.max(initial=0) + 1, sum(parameters.k)))
-    values = rng.standard_normal((len(subjects), len(parameters.variances)))
-    for r, (errors, own) in enumerate(
-        zip(model.structure.errors, model.structure.shape_rows, strict=True)
-    ):
-        values[:, r] = _errors(
-            errors, parameters.shape[own], subjects, rows.domains[:, 0], values[:, r], rng
-        )
-    values *= np.sqrt(parameters.variances)
+    normals = rng.standard_normal((len(subjects), len(parameters.variances)))
+    for r, errors in enumerate(structure.errors):
+        if structure.gaussian[r]:
+            times = rows.domains[:, 0]
+            normals[:, r] = _errors(
+                errors, population.shape(r), subjects, times, normals[:, r], rng
+            )
+    levels = np.empty(normals.shape)
     for start in range(0, len(subjects), _BATCH_ROWS):
         part = slice(start, start + _BATCH_ROWS)
         design = row_design(population, rows.domains[part], rows.covariates[part])
-        loadings = design[:, :, : model.structure.n_curve] @ parameters.factor
-        values[part] += design @ parameters.fixed
-        values[part] += np.einsum("nrk,nk->nr", loadings, scores[subjects[part]])
-    return values * model.response_scaling.scales + model.response_scaling.centres
+        loadings = design[:, :, : structure.n_curve] @ parameters.factor
+        levels[part] = design @ parameters.fixed
+        levels[part] += np.einsum("nrk,nk->nr", loadings, scores[subjects[part]])
+    values, extras = levels + normals * np.sqrt(parameters.variances), model.extras(rows)
+    for r, family in enumerate(structure.families):
+        if family is not None:
+            seen = Seen(values[:, r], extras[:, r], parameters.variances[r], population.shape(r))
+            values[:, r] = family.observe(seen, levels[:, r], normals[:, r], rng)
+    measured = values * model.response_scaling.scales + extras[..., OFFSET]
+    if rows.limits is not None:  # lest rounding move a censored value off its limit
+        for side, limit in enumerate((LOWER, UPPER)):
+            measured = np.where(values == extras[..., limit], rows.limits[..., side], measured)
+    return np.where(structure.discrete, values, measured)
 
 
 def _errors(
@@ -59,13 +75,12 @@ def _errors(
     return values * np.sqrt(model.trend(shape, times) * sizes[subjects])
 
 
-def as_observed(values: Array, levels: tuple[object, object] | None) -> Any:
-    """A continuous draw as it is; a latent one as the level on its side of zero."""
+def as_observed(values: Array, levels: tuple[object, ...] | None, family: str) -> Any:
+    """Draws in the form of the data: numbers, whole numbers or categories."""
     if levels is None:
-        return values
-    return (
-        pd.Series(values > 0)
-        .map(dict(zip((False, True), levels, strict=True)))
-        .mask(np.isnan(values))
-        .array
-    )
+        return (
+            values.astype(np.int64) if family in COUNTS and not np.isnan(values).any() else values
+        )
+    if family == "ordinal":
+        return as_categories(values, levels)
+    return pd.Series(values).map(dict(enumerate(levels))).array

@@ -59,8 +59,8 @@ class Subjects:
         return pd.DataFrame(means, self.ids, labels), pd.DataFrame(deviations, self.ids, labels)
 
     def predict(self, rows: Rows, *, uncertain: bool) -> Array:
-        """`Batch.moments` for each row and response: (moments, rows, responses)."""
-        structure = self.population.model.structure
+        """`Batch.moments`, with any offset in the mean: (moments, rows, responses)."""
+        model, structure = self.population.model, self.population.model.structure
         places = np.append(find_labels(self.ids, rows.ids), -1)[rows.subjects]
         which, codes = np.unique(places, return_inverse=True)
         order = np.argsort(codes, kind="stable")
@@ -73,6 +73,7 @@ class Subjects:
                 design = row_design(self.population, rows.domains[part], rows.covariates[part])
                 local = codes[part] - batch.subjects.start
                 moments[:, part] = batch.moments(local, rows.domains[part, 0], design)
+        moments[0] += model.encoding.offsets_of(rows) / model.response_scaling.scales
         return moments
 
     def block_values(self, rows: Rows, block: int, multipliers: Array) -> Array:

@@ -7,6 +7,7 @@ from pfda_py.basis import GaussianBasis
 from pfda_py.control import STOCHASTIC
 from pfda_py.curves.core.components import sizes
 from pfda_py.curves.core.inference.clusters import Clustered
+from pfda_py.curves.results.families.tables import family_notes, own_parameters, rate_ratios
 from pfda_py.curves.results.groups.hypotheses import CurveTests
 from pfda_py.results.bands import normal_critical
 from pfda_py.results.base import interval_headings
@@ -18,7 +19,10 @@ _SHOWN = 4
 def summarise(result: CurveTests, alpha: float) -> Summary:
     """Facts, coefficients, components, smoothness and notes."""
     structure, tables = result.model.structure, [result._coefficient_table(alpha)]
+    tables.append(rate_ratios(result.model, result.params, result.conf_int(alpha), alpha))
     tables.append(result._smooth_table())
+    own = own_parameters(result._population, result._estimate.covariance, alpha)
+    tables.append(own.set_axis(["estimate", "std err", *interval_headings(alpha)], axis=1))
     tables.append(_components(result, alpha))
     if structure.n_sets > 1:
         tables.append(_correlations(result, alpha))
@@ -45,7 +49,7 @@ def _facts(result: CurveTests) -> dict[str, object]:
         "BIC": f"{result.bic:.2f}",
         "Effective Df": f"{result.edf:.1f}",
     }
-    if result.model.structure.binary == (False,):
+    if result.model.encoding.families == ("gaussian",):
         facts["Error variance"] = result.scale
     facts["Converged"] = f"{'Yes' if result.converged else 'No'} ({estimate.fit.iterations} steps)"
     return facts
@@ -114,19 +118,11 @@ def _notes(result: CurveTests) -> list[str]:
 
 
 def _model_notes(result: CurveTests) -> list[str]:
-    control, names, notes = result._estimate.control, result.model.block_names, []
-    encoding = result.model.encoding
-    for name, levels in zip(encoding.response_names, encoding.levels, strict=True):
-        if levels is not None:
-            route = (
-                "stochastic approximation"
-                if control.changed(*STOCHASTIC)
-                else "expectation propagation"
-            )
-            notes.append(
-                f"{name} is binary: {levels[1]!r} counts as 1 and {levels[0]!r} as 0. Its "
-                f"curves and coefficients are on the probit scale, fitted by {route}."
-            )
+    control, names = result._estimate.control, result.model.block_names
+    route = (
+        "stochastic approximation" if control.changed(*STOCHASTIC) else "expectation propagation"
+    )
+    notes = list(family_notes(result.model, route))
     if isinstance(result.k, tuple) and max(result.k) > _SHOWN:
         notes.append("score_correlation_conf_int() has the correlations of the later components.")
     if result.driver == "additive":
@@ -154,10 +150,10 @@ def _model_notes(result: CurveTests) -> list[str]:
 
 def _error_notes(result: CurveTests) -> list[str]:
     """A sentence on each response's error model."""
-    model, parameters, notes = result.model, result._estimate.fit.parameters, []
+    model, notes = result.model, []
     structure, axis = model.structure, model.encoding.axes[0]
-    for r, (errors, own) in enumerate(zip(structure.errors, structure.shape_rows, strict=True)):
-        shape, parts = parameters.shape[own], []
+    for r, errors in enumerate(structure.errors):
+        shape, parts = result._population.shape(r), []
         if errors.serial:
             share = errors.share(shape)
             variance = result.scale * share / (1 - share)

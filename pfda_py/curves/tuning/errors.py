@@ -36,7 +36,7 @@ _WILD_WEIGHT, _MOST_WILD = 0.02, 0.015
 
 def possible_parts(structure: Structure) -> tuple[str, ...]:
     """The parts that a structure can have."""
-    if all(structure.binary):
+    if not structure.gaussian.any():
         return ()
     return PARTS if len(structure.blocks) == 1 else PARTS[1:]
 
@@ -155,7 +155,7 @@ def _has_errors(sample: Sample) -> bool:
     if (np.nan_to_num(steps) == 0).all(axis=1).mean() > _MOST_CONSTANT:
         return False
     starts = rows.offsets[:-1][np.diff(rows.offsets) > 0]
-    for values in rows.responses.T[~np.array(sample.structure.binary)]:
+    for values in rows.responses.T[sample.structure.gaussian]:
         several = np.add.reduceat(~np.isnan(values), starts, dtype=int) > 1
         level = np.fmax.reduceat(values, starts) == np.fmin.reduceat(values, starts)
         if np.all(values[starts] == values[0]):

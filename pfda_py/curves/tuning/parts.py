@@ -38,7 +38,7 @@ def fit_parts(plain: Sample, request: Request, parts: tuple[str, ...]) -> Outcom
 
 
 def first_models(sample: Sample, parts: tuple[str, ...]) -> tuple[ErrorModel, ...]:
-    """Starting models; a binary response's has no part."""
+    """Starting models; that of a response with a family has no part."""
     times = sample.glimpse.domains[:, 0]
     model = ErrorModel(
         reach=float(times.std()) if "serial" in parts else None,
@@ -47,7 +47,7 @@ def first_models(sample: Sample, parts: tuple[str, ...]) -> tuple[ErrorModel, ..
         dispersion=_FIRST_DISPERSION * ("varying" in parts),
         tail=_FIRST_TAIL if "robust" in parts else None,
     )
-    return tuple(ErrorModel() if binary else model for binary in sample.structure.binary)
+    return tuple(model if gaussian else ErrorModel() for gaussian in sample.structure.gaussian)
 
 
 def open_penalties(request: Request) -> Array:
@@ -92,7 +92,7 @@ def reduced(rich: Outcome, kept: tuple[str, ...]) -> Outcome:
     models, shape = sample.structure.errors, fit.parameters.shape
     if "varying" not in kept:
         models = tuple(replace(model, clock=None, dispersion=0.0) for model in models)
-        shape = shape[: 2 * sample.structure.serial]
+        shape = shape[:2] if sample.structure.serial else shape[~sample.structure.of_errors]
     if "robust" not in kept:
         models = tuple(replace(model, tail=None) for model in models)
     sample.remodel(models, [0.0] * len(models))

@@ -26,6 +26,7 @@ def suspicions(sample: Sample, fit: Fit, models: tuple[ErrorModel, ...]) -> set[
     structure = replace(sample.structure, errors=models)
     probe = Sample(structure, _telling(sample)).loosened(1e-3)
     shape = np.zeros(structure.n_shape)
+    shape[~structure.of_errors] = fit.parameters.shape
     if structure.serial:
         gaps = np.abs(np.diff(probe.parts[0].errors[0].times))
         shape[:2] = (
@@ -67,7 +68,7 @@ def _by_shape(probe: Sample, fit: Fit) -> Iterator[tuple[str, float]]:
     z = (slope[layout.shape] - absorbed @ slope[rest]) / np.sqrt(left)
     if structure.serial:
         yield "serial", z[0]
-    yield "varying", np.abs(z[2 * structure.serial :]).max()
+    yield "varying", np.abs(z[structure.of_errors][2 * structure.serial :]).max()
 
 
 def _by_subject(parts: list[Residuals], response: int) -> float:

@@ -164,6 +164,8 @@ class Search:
             step = min(steps, key=lambda candidate: candidate.criterion, default=best)
             if step.criterion >= best.criterion - _MARGINS[self.request.method]:
                 return best
+            if self.sample.misfit(step.fit.llf) > max(self.sample.misfit(best.fit.llf) / 2, 1.0):
+                return best
             best = step
         return best
 

@@ -33,11 +33,9 @@ def _gains(sample: Sample, fit: Fit, tallies: Sequence[Tally]) -> dict[str, floa
     fisher = prior.fisher(
         parameters, (fit.information or sample.rough_information(parameters)).matrix
     )
-    count = structure.n_shape - 2 * structure.serial
-    trend, spread = (
-        parameters.shape[-count:],
-        inverse(fisher + prior.hessian(parameters))[-count:, -count:],
-    )
+    own = np.flatnonzero(structure.of_errors)[2 * structure.serial :] - structure.n_shape
+    trend, count = parameters.shape[own], len(own)
+    spread = inverse(fisher + prior.hessian(parameters))[np.ix_(own, own)]
     sizes = sum(tally.size_gain for tally in tallies)
     gains: dict[str, Any] = {
         "varying": (trend @ np.linalg.solve(spread, trend) - count + 2) / 2 + sizes,

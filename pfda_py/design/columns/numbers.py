@@ -36,7 +36,8 @@ _CAUSES = {
         "read the file with decimal=',' or thousands=','."
     ),
     r"[<>≤≥]=?\s*[-+]?[\d.,]+": (
-        "It looks like a detection limit: replace it with a number, or with NaN to drop the row."
+        "It looks like a detection limit: replace it with that number, and in a curve model write "
+        "the response as censored(y, lower=limit). NaN drops the row."
     ),
     r"\d+:\d\d(:\d\d.*)?": "It looks like a clock time: write each as 08:30 or 08:30:15.",
     r"[$€£]\s*[\d.,]+|[-+]?[\d.,]+\s*[%$€£]": "It looks like a number with a unit: remove that.",

@@ -1,4 +1,4 @@
-"""Responses: continuous, or binary and coded 0 and 1."""
+"""Responses: numbers, or categories that are coded from 0."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -22,7 +22,7 @@ from pfda_py.design.columns.table import Column, Table, listed, locate, plain
 from pfda_py.design.columns.variable import Inputs, Variable
 from pfda_py.errors import DataError
 
-Levels = tuple[object, object]
+Levels = tuple[object, ...]
 
 
 @dataclass(frozen=True)
@@ -33,28 +33,42 @@ class Response:
     ----------
     name : str
     values : ndarray
-        Float64; coded 0 and 1 if there are `levels`.
+        Float64; coded from 0 if there are `levels`.
     levels : tuple or None
-        The levels coded 0 and 1, or None for a continuous response.
+        The categories in order, or None for numbers.
     numeric : bool
         Whether the caller gave numbers, which may be taken as continuous or binary.
+    declared : str or None
+        Its family, if that is settled.
     """
 
     name: str
     values: Array
     levels: Levels | None
     numeric: bool
+    declared: str | None = None
+
+    @property
+    def family(self) -> str:
+        """The name of its family."""
+        return self.declared or ("gaussian" if self.levels is None else "binomial")
 
     def as_binary(self) -> "Response":
         """Code two distinct numbers as 0 and 1. Any other response is returned as it is."""
         low, high = self.values.min(), self.values.max()
-        if self.levels is not None or not ((self.values == low) | (self.values == high)).all():
+        if (
+            self.declared
+            or self.levels is not None
+            or not ((self.values == low) | (self.values == high)).all()
+        ):
             return self
         levels = (_whole(low), _whole(high))
         return replace(self, values=(self.values == high).astype(float), levels=levels)
 
     def as_continuous(self, driver: str) -> "Response":
         """Take numbers that are all 0 or 1 as measurements."""
+        if self.declared:
+            return self
         if self.levels is not None and not self.numeric:
             raise DataError(
                 f"{self.name!r} is binary ({listed(self.levels)}), but driver={driver!r} needs "
@@ -71,12 +85,12 @@ def response_inputs(variable: Variable, table: Table) -> Inputs:
 def read_response(column: Column, name: str) -> Response:
     """Read a column with no missing values, deciding whether it is binary."""
     if is_text(column) and (labels := _binary_labels(column, name)) is not None:
-        levels = tuple(map(_label, labels.values))
-        _check_varies(len(levels) > 1, name, levels[0])
+        levels = tuple(map(as_level, labels.values))
+        check_varies(len(levels) > 1, name, levels[0])
         return Response(name, labels.codes.astype(float), (levels[0], levels[1]), numeric=False)
-    values = _measurements(column, name)
+    values = measurements(column, name)
     low, high = values.min(), values.max()
-    _check_varies(low < high, name, column.iloc[0])
+    check_varies(low < high, name, column.iloc[0])
     if column.dtype.kind == "b":
         return Response(name, values, (False, True), numeric=False)
     response = Response(name, values, None, numeric=True)
@@ -86,7 +100,7 @@ def read_response(column: Column, name: str) -> Response:
 def code_response(column: Column, name: str, levels: Levels | None) -> Array:
     """Read new values, none of them missing, as the fitted response was read."""
     if levels is None:
-        return _measurements(column, name)
+        return measurements(column, name)
     labels = read_labels(column, name)
     known = {level_key(level): float(code) for code, level in enumerate(levels)}
     exact = {level: float(code) for code, level in enumerate(levels)}
@@ -102,7 +116,8 @@ def code_response(column: Column, name: str, levels: Levels | None) -> Array:
     return values
 
 
-def _measurements(column: Column, name: str) -> Array:
+def measurements(column: Column, name: str) -> Array:
+    """Read finite numbers."""
     column = as_quantity(column, name)
     if column.dtype.kind == "M":
         raise DataError(f"The response {name!r} holds dates. Subtract a starting date from it.")
@@ -132,7 +147,8 @@ def _binary_labels(column: Column, name: str) -> Labels | None:
     if len(folded) > 2:
         raise DataError(
             f"The response {name!r} has {len(folded):,} categories: {listed(values)}. "
-            "It must hold numbers or two categories: correct or merge the others."
+            "It must hold numbers or two categories: correct or merge the others. A curve model "
+            "also takes ordered ones, as pd.Categorical(values, categories, ordered=True)."
         )
     return _merge_spellings(labels, folded if declared else sorted(folded))
 
@@ -145,7 +161,8 @@ def _merge_spellings(labels: Labels, folded: list[str]) -> Labels:
     return Labels(groups[labels.codes], labels.values[np.array(commonest)])
 
 
-def _check_varies(varies: bool, name: str, value: object) -> None:
+def check_varies(varies: bool, name: str, value: object) -> None:
+    """Refuse a constant response."""
     if not varies:
         raise DataError(
             f"The response {name!r} is constant: every usable row has {plain(value)!r}, "
@@ -153,7 +170,8 @@ def _check_varies(varies: bool, name: str, value: object) -> None:
         )
 
 
-def _label(value: object) -> object:
+def as_level(value: object) -> object:
+    """A category as a plain number or text."""
     value = plain(value)
     return value if isinstance(value, int | float) else str(value).strip()
 

@@ -12,18 +12,21 @@ from pfda_py.design.columns.axis import Axis
 from pfda_py.design.columns.ids import read_ids
 from pfda_py.design.columns.labels import Labels, warn_of_lookalikes
 from pfda_py.design.columns.numbers import as_quantity
-from pfda_py.design.columns.response import Response, read_response, response_inputs
+from pfda_py.design.columns.response import Response, response_inputs
 from pfda_py.design.columns.table import Table, locate, read_table
 from pfda_py.design.columns.variable import Context, Inputs, Variable, checked_context, complete
 from pfda_py.design.covariates.matrix import learn_covariates
 from pfda_py.design.covariates.timing import Domain
 from pfda_py.design.curves.encoding import Encoding, Rows, read_domain, usable
 from pfda_py.design.curves.estimable import check_rows
+from pfda_py.design.curves.extras import Extras, check_censoring, within
+from pfda_py.design.curves.families import read_families, read_outcome
 from pfda_py.design.curves.restarts import warn_of_restarts
 from pfda_py.design.curves.shapes import Shapes
-from pfda_py.design.drivers import check_driver, settle_driver
+from pfda_py.design.drivers import IMPLIED_FAMILIES, check_driver, settle_driver
 from pfda_py.errors import DataError, PfdaError, check_choice
 from pfda_py.formula import ModelFormula
+from pfda_py.formula.extras import ExtraTerms, without_extras
 from pfda_py.formula.smooths import with_smooths
 
 
@@ -74,6 +77,7 @@ def build_design(
     driver: str | None = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
+    family: Any = None,
 ) -> Design:
     """Read and check the data for a formula.
 
@@ -88,6 +92,8 @@ def build_design(
         What to do with a row that lacks a value.
     context : mapping, optional
         Further functions and constants for the formula.
+    family : optional
+        As `pfda` takes it.
 
     Returns
     -------
@@ -106,13 +112,24 @@ def build_design(
     if formula.is_scalar or formula.subject is None:
         raise PfdaError(f"{formula.text!r} has a scalar response: use build_scalar_design.")
     subject, context = formula.subject, checked_context(context)
-    formula = formula if callable(context.get("s")) else with_smooths(formula)
-    source = _Source.read(formula, data, context)
+    taken = [name for name, value in context.items() if callable(value)]
+    formula, terms = without_extras(formula, taken)
+    formula = formula if "s" in taken else with_smooths(formula)
+    families = [
+        name or IMPLIED_FAMILIES.get(driver) for name in read_families(family, formula.responses)
+    ]
+    source = _Source.read(formula, terms, data, context)
     keep = source.usable_rows(missing)
     subjects = source.subjects.take(keep)
     warn_of_lookalikes(subjects.values, subject, "ids")
 
-    response_variables, responses, present = _learn_responses(source, keep)
+    extras = source.extras.learnt(source.table, keep, source.context)
+    offsets = extras.read_offsets(source.table, keep, source.context)
+    limits = extras.read_limits(source.table, keep, source.context, required=True)
+    ordered = not (driver or "").endswith("continuous")
+    response_variables, responses, present = _learn_responses(
+        source, keep, families, limits, ordered
+    )
     driver, responses = settle_driver(driver, formula, responses)
     domain_variables, axes, domains = _learn_domains(source, keep)
     covariates, covariate_matrix = learn_covariates(
@@ -136,10 +153,14 @@ def build_design(
         domain_variables=domain_variables,
         covariates=covariates,
         context=source.context,
+        families=tuple(response.family for response in responses),
+        extras=extras,
     )
     matrices = _response_matrix(responses, present), domains, covariate_matrix
     index = source.table.index.copy()
-    rows = Rows(*matrices, subjects.codes, subjects.values, np.flatnonzero(keep), index)
+    rows = Rows(
+        *matrices, subjects.codes, subjects.values, np.flatnonzero(keep), index, offsets, limits
+    )
     check_rows(rows, encoding)
     warn_of_restarts(rows, source.factors.inputs, formula.subject_columns)
     dropped, lost = len(keep) - len(rows.positions), len(source.subjects.values) - len(rows.ids)
@@ -165,17 +186,28 @@ class _Source:
     domains: _Part
     factors: _Part
     subjects: Labels
+    extras: Extras
+    offsets: list[Inputs]
 
     @classmethod
-    def read(cls, formula: ModelFormula, data: Any, context: Context) -> "_Source":
+    def read(
+        cls, formula: ModelFormula, terms: ExtraTerms, data: Any, context: Context
+    ) -> "_Source":
         parts = formula.response_expressions, formula.domain_expressions, formula.factors
-        names = [name for part in parts for member in part for name in member.syntax.names]
+        names = [
+            name
+            for part in (*parts, terms.expressions)
+            for member in part
+            for name in member.syntax.names
+        ]
         table = read_table(data, [*names, *formula.subject_columns, *formula.responses])
         bound = [[Variable.bind(member, table, context) for member in part] for part in parts]
         if len(table.index) == 0 and (table.columns or not table.available):
             raise DataError("The data are empty: there are no rows to fit.")
         responses, domains, factors = bound
         times = {variable.name for variable in domains}
+        extras = Extras.bind(terms, table, context)
+        bound.append([*extras.offsets, *extras.limit_variables])
         return cls(
             table,
             {name: context[name] for part in bound for v in part for name in v.context_names},
@@ -183,10 +215,14 @@ class _Source:
             _Part(domains, [variable.inputs(table, quantity=True) for variable in domains]),
             _Part(factors, [v.inputs(table, quantity=v.name in times) for v in factors]),
             read_ids(table, formula.subject_columns),
+            extras,
+            extras.inputs(table),
         )
 
     def usable_rows(self, missing: str) -> Array:
-        keep = usable([*self.domains.inputs, *self.factors.inputs], self.responses.inputs)
+        keep = usable(
+            [*self.domains.inputs, *self.factors.inputs, *self.offsets], self.responses.inputs
+        )
         keep &= self.subjects.codes >= 0
         if missing == "raise" and (gaps := self._gaps()):
             raise DataError(f"Values are missing: {gaps}. Fill them, or pass missing='drop'.")
@@ -195,7 +231,12 @@ class _Source:
         return keep
 
     def _gaps(self) -> str:
-        everything = [*self.responses.inputs, *self.domains.inputs, *self.factors.inputs]
+        everything = [
+            *self.responses.inputs,
+            *self.domains.inputs,
+            *self.factors.inputs,
+            *self.offsets,
+        ]
         masks = [(name, c.isna().to_numpy()) for inputs in everything for name, c in inputs.items()]
         masks.append((str(self.subjects.values.name), self.subjects.codes < 0))
         gaps = {name: locate(mask, self.table.index) for name, mask in masks if mask.any()}
@@ -212,11 +253,12 @@ def _multipliers(source: _Source, keep: Array, encoding: Encoding, rows: Rows) -
 
 
 def _learn_responses(
-    source: _Source, keep: Array
+    source: _Source, keep: Array, families: list[str | None], limits: Array | None, ordered: bool
 ) -> tuple[tuple[Variable, ...], list[Response], list[Array]]:
     """Return the variables, their values, and for each the mask of the kept rows that have it."""
     variables, responses, present = [], [], []
-    for variable, inputs in zip(source.responses.variables, source.responses.inputs, strict=True):
+    for r, (variable, family) in enumerate(zip(source.responses.variables, families, strict=True)):
+        inputs = source.responses.inputs[r]
         rows = keep & complete(inputs)
         if not rows.any():
             raise DataError(f"The response {variable.name!r} is missing in every usable row.")
@@ -224,7 +266,12 @@ def _learn_responses(
         column, learnt = stored.compute_column(inputs, rows, source.context)
         # A stored column teaches a transform nothing, so only one that learns nothing is kept.
         variables.append(learnt if stored is variable or variable.learns else variable)
-        responses.append(read_response(column, variable.name))
+        if limits is not None and source.extras.is_censored(r):
+            if family not in (None, "gaussian"):
+                raise PfdaError(f"censored() is for a continuous response, not family={family!r}.")
+            column, family = within(column, variable.name, limits[rows[keep], r]), "gaussian"
+            check_censoring(column, variable.name, limits[rows[keep], r])
+        responses.append(read_outcome(column, variable.name, family, ordered=ordered))
         present.append(rows[keep])
     return tuple(variables), responses, present
 

@@ -16,6 +16,8 @@ from pfda_py.design.columns.response import code_response, response_inputs
 from pfda_py.design.columns.table import Column, Table, read_table
 from pfda_py.design.columns.variable import Inputs, Variable, complete
 from pfda_py.design.covariates.matrix import Covariates
+from pfda_py.design.curves.extras import Extras, within
+from pfda_py.design.curves.families import COUNTS, read_counts
 from pfda_py.formula import ModelFormula
 
 
@@ -26,7 +28,7 @@ class Rows:
     Attributes
     ----------
     responses : ndarray, shape (n, R)
-        NaN where one response of several is missing; binary ones coded 0 and 1.
+        NaN where one response of several is missing; categories are coded from 0.
         Shape (n, 0) when responses were not read.
     domains : ndarray, shape (n, D)
         Dates and durations are in days.
@@ -40,6 +42,10 @@ class Rows:
         Each row's position in the caller's frame.
     index : pandas.Index
         The caller's whole index, dropped rows included.
+    offsets : ndarray, shape (n,), or None
+        The sum of the formula's ``offset()`` terms.
+    limits : ndarray, shape (n, R, 2), or None
+        Lower and upper limits, if any response is censored; infinite where there is none.
     """
 
     responses: Array
@@ -49,6 +55,8 @@ class Rows:
     ids: "pd.Index[Any]"
     positions: Array
     index: "pd.Index[Any]"
+    offsets: Array | None = None
+    limits: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -67,13 +75,17 @@ class Encoding:
     covariate_terms : tuple of str
         The term that each covariate column came from.
     levels : tuple
-        For each response, the levels coded 0 and 1, or None if it is continuous.
+        For each response, its categories in order, or None if it holds numbers.
     axes : tuple of Axis
         One for each domain.
     response_variables, domain_variables : tuple of Variable
     covariates : Covariates
     context : mapping
         The names from the caller's `context` that the formula uses.
+    families : tuple of str
+        Each response's, by name. By default binomial if it has levels, and else Gaussian.
+    extras : Extras
+        The offsets and limits.
     """
 
     formula: ModelFormula
@@ -82,12 +94,25 @@ class Encoding:
     covariate_names: tuple[str, ...]
     subject_name: str
     covariate_terms: tuple[str, ...]
-    levels: tuple[tuple[object, object] | None, ...]
+    levels: tuple[tuple[object, ...] | None, ...]
     axes: tuple[Axis, ...]
     response_variables: tuple[Variable, ...]
     domain_variables: tuple[Variable, ...]
     covariates: Covariates
     context: Mapping[str, Any]
+    families: tuple[str, ...] = ()
+    extras: Extras = Extras()  # noqa: RUF009
+
+    def __post_init__(self) -> None:
+        implied = tuple("binomial" if levels else "gaussian" for levels in self.levels)
+        object.__setattr__(self, "families", self.families or implied)
+
+    def offsets_of(self, rows: Rows) -> Array:
+        """(rows, responses): the offset goes to the counts or, if there are none, to all."""
+        counts = np.isin(self.families, COUNTS)
+        if rows.offsets is None:
+            return np.broadcast_to(0.0, (len(rows.domains), len(counts)))
+        return np.outer(rows.offsets, counts if counts.any() else ~counts)
 
     @property
     def predictor_columns(self) -> set[str]:
@@ -117,12 +142,14 @@ class Encoding:
         domains = [variable.inputs(table, quantity=True) for variable in self.domain_variables]
         covariates = self.covariates.inputs(table)
         subjects = self._subjects(table, required=responses)
-        keep = usable([*domains, *covariates], observed)
+        keep = usable([*domains, *covariates, *self.extras.inputs(table)], observed)
         if responses:
             keep &= subjects.codes >= 0
+        offsets = self.extras.read_offsets(table, keep, self.context)
+        limits = self.extras.read_limits(table, keep, self.context, required=responses)
         if keep.any():
             matrices = (
-                self._responses(variables, observed, keep),
+                self._responses(variables, observed, keep, limits),
                 self._domains(domains, keep),
                 self.covariates.encode(covariates, keep, self.context),
             )
@@ -130,16 +157,30 @@ class Encoding:
             q = len(self.covariate_names)
             matrices = np.empty((0, len(observed))), np.empty((0, len(domains))), np.empty((0, q))
         subjects = subjects.take(keep)
-        return Rows(*matrices, subjects.codes, subjects.values, np.flatnonzero(keep), table.index)
+        return Rows(
+            *matrices,
+            subjects.codes,
+            subjects.values,
+            np.flatnonzero(keep),
+            table.index,
+            offsets,
+            limits,
+        )
 
     def _variables(self, *, responses: bool) -> list[Variable]:
         factors = [factor.variable for factor in self.covariates.factors]
-        return [*(self.response_variables if responses else ()), *self.domain_variables, *factors]
+        return [
+            *(self.response_variables if responses else ()),
+            *self.domain_variables,
+            *factors,
+            *self.extras.offsets,
+        ]
 
     def _read(self, data: Any, *, responses: bool) -> Table:
         variables = self._variables(responses=responses)
         for variable in variables:
             variable.check(self.context)
+        variables += self.extras.limit_variables
         names = [*self.formula.subject_columns, *(name for v in variables for name in v.columns)]
         return read_table(data, names + list(self.response_names) * responses)
 
@@ -165,13 +206,21 @@ class Encoding:
             return read_ids(table, names)
         return Labels(np.full(len(table.index), -1, np.intp), pd.Index([], name=self.subject_name))
 
-    def _responses(self, variables: list[Variable], observed: list[Inputs], keep: Array) -> Array:
+    def _responses(
+        self, variables: list[Variable], observed: list[Inputs], keep: Array, limits: Array | None
+    ) -> Array:
         matrix = np.full((np.count_nonzero(keep), len(observed)), np.nan)
         for i, inputs in enumerate(observed):
             variable, rows = variables[i], keep & complete(inputs)
             if rows.any():
                 column, _ = variable.compute_column(inputs, rows, self.context)
-                matrix[rows[keep], i] = code_response(column, variable.name, self.levels[i])
+                if limits is not None and self.extras.is_censored(i):
+                    column = within(column, variable.name, limits[rows[keep], i])
+                matrix[rows[keep], i] = (
+                    read_counts(column, variable.name)
+                    if self.families[i] in COUNTS
+                    else code_response(column, variable.name, self.levels[i])
+                )
         return matrix
 
     def _domains(self, domains: list[Inputs], keep: Array) -> Array:

@@ -94,7 +94,7 @@ class ScalarEncoding:
 
     formula: ModelFormula
     response_name: str
-    levels: tuple[object, object] | None
+    levels: tuple[object, ...] | None
     subject_name: str | None
     covariate_names: tuple[str, ...]
     covariate_terms: tuple[str, ...]

@@ -19,17 +19,17 @@ from pfda_py.curves.core.structure import Block, Structure
 SPLINE, FOURIER = BSplineBasis([0, 0.4, 1]), FourierBasis((0, 1), 3)
 FIRST = Block.from_basis(SPLINE)
 CASES = {
-    "single": (Structure((FIRST,), (False,), 2), (2,)),
+    "single": (Structure((FIRST,), (None,), 2), (2,)),
     "paired": (
-        Structure((FIRST, Block.from_basis(FOURIER, response=1, score_set=1)), (False,) * 2, 2),
+        Structure((FIRST, Block.from_basis(FOURIER, response=1, score_set=1)), (None,) * 2, 2),
         (2, 1),
     ),
     "additive": (
-        Structure((FIRST, Block.from_basis(SPLINE, domain=1, score_set=1)), (False,), 2),
+        Structure((FIRST, Block.from_basis(SPLINE, domain=1, score_set=1)), (None,), 2),
         (1, 2),
     ),
     "shared": (
-        Structure((FIRST, Block.from_basis(SPLINE, response=1)), (False,) * 2, 2, True),
+        Structure((FIRST, Block.from_basis(SPLINE, response=1)), (None,) * 2, 2, True),
         (2,),
     ),
 }

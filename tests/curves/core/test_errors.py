@@ -50,7 +50,7 @@ def test_the_process_against_its_dense_matrix():
 def case(request):
     """A sample with uneven weights, a point in its layout, and the dense mean and covariance."""
     model, rng = MODELS[request.param], np.random.default_rng(1)
-    structure = Structure((BLOCK,), (False,), 1, errors=(model,))
+    structure = Structure((BLOCK,), (None,), 1, errors=(model,))
     sample = Sample(structure, Observations.group(Y[:, None], TIMES[:, None], X, SUBJECTS, 7))
     weights = Weights(rng.uniform(0.1, 1, len(Y)), rng.normal(size=7), np.zeros(7))
     (part,), layout = sample.parts, Layout(structure, (2,))

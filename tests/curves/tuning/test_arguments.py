@@ -145,7 +145,7 @@ def test_progress_bar(capsys):
         ({"basis": "fourier", "knots": KNOTS}, "count"),
         ({"basis": BSplineBasis(KNOTS), "knots": 5}, "not both"),
         ({"method": "clasic"}, "Did you mean 'classic'"),
-        ({"family": "poisson"}, "gfera"),
+        ({"family": "gamma"}, "not one of"),
         ({"control": {"nfold": 3}}, "Did you mean 'nfolds'"),
         ({"control": {"nfolds": 51, "penalty_method": "CV"}}, "50 subjects"),
         ({"control": {"minimum_variance": 0}}, "positive"),

@@ -13,7 +13,8 @@ from pfda_py.curves.core.sample import Sample
 
 _MEMORY = 12
 _LOCAL_STEP = 0.3
-_LONGEST_LOG_VARIANCE_STEP = 2.0
+# For variances and shapes; with a family, for all parameters, whose curvature changes as fast.
+_LONGEST_LOG_STEP = 2.0
 
 
 class Ascent:
@@ -64,17 +65,15 @@ class Ascent:
         """Search along `direction`. False means that the curvature should be taken afresh."""
         layout = self.layout
         height = self.llf - prior.value(self.vector, self.parameters)
-        longest = np.abs(direction[layout.variances.start :]).max(
-            initial=_LONGEST_LOG_VARIANCE_STEP
-        )
-        length = _LONGEST_LOG_VARIANCE_STEP / longest
+        logs = direction[layout.variances.start * layout.structure.gaussian.all() :]
+        length = _LONGEST_LOG_STEP / np.abs(logs).max(initial=_LONGEST_LOG_STEP)
         for _ in range(30):
             vector = self._feasible(self.vector + length * direction)
             parameters = layout.unpack(vector)
             if len(layout.pairs[0]) and np.linalg.eigvalsh(parameters.correlation).min() < 1e-10:
                 length /= 2
                 continue
-            with np.errstate(divide="ignore", invalid="ignore"):
+            with np.errstate(all="ignore"):
                 llf, slope = self._evaluate(parameters)
             if not np.isfinite(llf):
                 length /= 10

@@ -17,7 +17,11 @@ _FIRST_MEAN_PENALTY = 0.01
 def fit_mean(sample: Sample, penalties: Array, settings: Settings) -> Fit:
     """A rough fit with no components. Penalties that are NaN get starting values."""
     start = np.where(np.isnan(penalties), [_FIRST_MEAN_PENALTY, 1e12], penalties)
-    rough = settings.loosened(0.1).capped(4) if sample.structure.n_shape else settings.loosened(0.1)
+    rough = (
+        settings.loosened(0.1).capped(4)
+        if sample.structure.of_errors.any()
+        else settings.loosened(0.1)
+    )
     return fit_marginal(sample, Parameters.null(sample.structure), start, rough)
 
 

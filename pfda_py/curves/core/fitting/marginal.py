@@ -39,7 +39,7 @@ def fit_marginal(
     layout, prior = ascent.layout, Prior(ascent.layout, penalties, start.stiffness)
     # Likelihoods are compared in absolute terms, so large samples must come closer.
     rows = min(sample.n_rows, _MOST_ROWS)
-    enough = max(settings.tolerance**2 * rows, sample.rounding(start) / 10)
+    least = max(settings.tolerance**2 * rows, sample.rounding(start) / 10)
     iterations, promise = 0, np.inf
     leeway = _ROUGH_LEEWAY if sample.structure.errors and settings.tolerance >= _ROUGH else 1.0
     for rounds in range(settings.max_iterations):
@@ -55,6 +55,8 @@ def fit_marginal(
             settled = np.abs(np.log(after / before)).max() < _SETTLED * leeway
         ascent.rescale(prior, fisher, information)
         height = ascent.llf
+        misfit = sample.misfit(height)
+        enough = least if misfit == 1 else max(least, misfit)
         for _ in range(_STEPS_A_ROUND if free is not None else 2 * _STEPS_A_ROUND):
             direction, promise = ascent.direction(prior)
             if promise < enough or iterations == settings.max_iterations:
@@ -63,7 +65,7 @@ def fit_marginal(
             iterations += 1
             if not ascent.advance(prior, direction, promise):
                 break
-        arrived = promise < enough and settled and abs(ascent.llf - height) < leeway**2
+        arrived = promise < enough and settled and abs(ascent.llf - height) < leeway**2 * misfit
         if arrived or iterations == settings.max_iterations:
             break
         if hopeless is not None and rounds > 0:

@@ -26,7 +26,7 @@ def maximise(
         gram, cross = _in_scores(parameters, moments)
         stiffness = variances[r] * curve_stiffness(structure, parameters, penalties)[rows]
         curves = np.column_stack([fixed[rows], loadings[rows]])
-        ridge = LATENT_FIXED_RIDGE * structure.binary[r]
+        ridge = LATENT_FIXED_RIDGE * structure.discrete[r]
         curves[:, 0], fixed[covariates] = _mean(
             gram,
             cross,
@@ -96,7 +96,7 @@ def _error_variances(structure: Structure, parameters: Parameters, expected: Exp
         for r, moments in enumerate(expected.moments)
     ]
     groups, counts = structure.variance_groups, [moments.count for moments in expected.moments]
-    return groups @ (squares @ groups / (counts @ groups)) + structure.binary
+    return groups @ (squares @ groups / (counts @ groups)) + structure.discrete
 
 
 def _in_scores(parameters: Parameters, moments: Moments) -> tuple[Array, Array]:

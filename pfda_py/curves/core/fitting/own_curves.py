@@ -38,7 +38,12 @@ class OwnCurves:
         """Whether there is one set of scores, a large basis, and many rows for every subject."""
         structure, rows = sample.structure, sample.observations
         size = structure.blocks[0].size
-        if structure.n_sets > 1 or any(structure.binary) or structure.serial or size < LARGE_BASIS:
+        if (
+            structure.n_sets > 1
+            or not structure.gaussian.all()
+            or structure.serial
+            or size < LARGE_BASIS
+        ):
             return False
         counts = [
             np.bincount(rows.subjects, ~np.isnan(y), rows.n_subjects) for y in rows.responses.T
@@ -86,7 +91,7 @@ def _response(sample: Sample, mean: Parameters, r: int) -> tuple[Array, Array, f
     """Subjects' coefficients less the mean's, their average precision, and the variance left."""
     structure, n = sample.structure, sample.n_subjects
     centre, beta = mean.fixed[structure.response_rows[r]], mean.fixed[structure.covariate_rows[r]]
-    contrast, deviations, squares, count = np.append(1.0, -beta), [], 0.0, 0
+    contrast, deviations, squares, count = np.append(1.0, -beta), [], 0.0, 0.0
     total = 1e-3 * n * np.eye(len(centre))
     for chunk, _ in sample.posteriors(mean):
         products = chunk[r]

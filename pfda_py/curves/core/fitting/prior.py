@@ -12,7 +12,7 @@ from pfda_py.curves.core.parameters import Layout, Parameters
 from pfda_py.curves.core.structure import Structure
 
 _RIDGE = 4.0
-# On the probit scale, these keep estimates finite when the outcome is separated.
+# On a link scale, these keep estimates finite when the outcome is separated.
 LATENT_RIDGE = 0.1
 LATENT_FIXED_RIDGE = 0.02
 _BARRIER = 1.0
@@ -26,7 +26,7 @@ class Prior:
     `penalties` has a row a block and columns (mean, components). The ridge steadies components
     where data are thin, and the last term keeps score correlations inside (-1, 1). Both go with
     the component penalty: without it the fit is plain maximum likelihood. So does a weak ridge on
-    the error models' shapes.
+    the shapes.
     """
 
     layout: Layout
@@ -42,13 +42,13 @@ class Prior:
         layout, structure = self.layout, self.layout.structure
         ridge = np.zeros(layout.size)
         by_block = (self.penalties[:, 1] > 0) * _RIDGE * structure.n_sets / len(structure.blocks)
-        by_row = structure.by_row(by_block)
-        by_row[structure.latent[: structure.n_curve]] = LATENT_RIDGE
+        discrete = structure.discrete[[block.response for block in structure.blocks]]
+        by_row = structure.by_row(np.where(discrete, LATENT_RIDGE, by_block))
         ridge[layout.fixed] = (
             LATENT_FIXED_RIDGE * structure.latent * ~structure.smoothed.any(axis=0)
         )
         ridge[layout.loadings] = by_row[layout.entries[0]]
-        shapes = [value for model in structure.errors for value in model.ridge]
+        shapes = [value for ridge in structure.ridges for value in ridge]
         ridge[layout.shape] = np.multiply(shapes, 1.0 if self.penalties[:, 1].any() else 1e-3)
         return ridge
 

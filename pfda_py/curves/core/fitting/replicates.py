@@ -1,7 +1,7 @@
-"""The Fisher information of a model with a binary response, from simulated subjects.
+"""The Fisher information of a model with a family, from simulated subjects.
 
-The Gaussian rows that stand in for binary ones claim too much knowledge of the loadings, and miss
-that a probit mean grows with them. The variance of the gradient over simulated data does not.
+The Gaussian rows that stand in for its rows claim too much knowledge of the loadings, and miss that
+a probit mean grows with them. The variance of the gradient over simulated data does not.
 """
 
 from dataclasses import replace
@@ -9,18 +9,53 @@ from dataclasses import replace
 import numpy as np
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.estep import response_curves
+from pfda_py.curves.core.families.base import Seen
+from pfda_py.curves.core.families.ordinal import Binary
 from pfda_py.curves.core.information import SubjectTerms
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
+from pfda_py.curves.core.sites.latent import Latent
 
 _SUBJECTS = 4000
 _ROWS = 200_000
 
 
-def simulated_information(sample: Sample, parameters: Parameters) -> Array:
-    """The information in white coordinates. The draws are the same on every call."""
+def family_information(sample: Sample, parameters: Parameters) -> Array:
+    """In white coordinates: from simulation, and what any error model of another response changes.
+
+    What counts and measurements say of the fixed effects depends on the values that came out. So
+    unless all families are binary, that block is the data's own.
+    """
+    structure = sample.structure
+    plain, even = sample, replace(parameters, shape=parameters.shape[~structure.of_errors])
+    if structure.errors:
+        plain = Sample(replace(structure, errors=()), sample.observations)
+    with np.errstate(all="ignore"):
+        found = _simulated(plain, even)
+    if not np.isfinite(found).all():  # counts were drawn that no computer can hold
+        return sample.information(parameters).matrix
+    if not structure.errors and all(f is None or type(f) is Binary for f in structure.families):
+        return found
+    own, fixed = plain.information(even).matrix, slice(structure.n_fixed)
+    change = np.linalg.solve(_root(found[fixed, fixed]), _root(own[fixed, fixed]))
+    found[:, fixed] = found[:, fixed] @ change
+    found[fixed] = change.T @ found[fixed]
+    if not structure.errors:
+        return found
+    whole = sample.information(parameters).matrix
+    kept = np.append(np.ones(len(whole) - structure.n_shape, bool), ~structure.of_errors)
+    whole[np.ix_(kept, kept)] += found - own
+    return whole
+
+
+def _root(matrix: Array) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.sqrt(np.maximum(values, 1e-12 * values.max())) @ vectors.T
+
+
+def _simulated(sample: Sample, parameters: Parameters) -> Array:
+    """The draws are the same on every call."""
     observations, n = sample.observations, sample.n_subjects
     count = max(min(_SUBJECTS, _ROWS * n // len(observations.domains)), min(n, _SUBJECTS))
     design = observations.take(np.resize(observations.mixed_order(), count)).in_domain_order()
@@ -35,49 +70,44 @@ def simulated_information(sample: Sample, parameters: Parameters) -> Array:
 def _redrawn(
     sample: Sample, parameters: Parameters, part: Observations, rng: np.random.Generator
 ) -> Observations:
+    structure, responses = sample.structure, part.responses.copy()
     scores = rng.standard_normal((sum(parameters.k), part.n_subjects))
-    responses = part.responses.copy()
-    for r, binary in enumerate(sample.structure.binary):
-        values = _means(sample, parameters, part, r, scores)
-        values += rng.normal(0, np.sqrt(parameters.variances[r]), len(values))
-        responses[~np.isnan(responses[:, r]), r] = values > 0 if binary else values
+    for r, family in enumerate(structure.families):
+        rows, variance = part.local_rows(sample.bands[r], r), parameters.variances[r]
+        level = Latent.of(structure, parameters, r, rows).mean(scores)
+        normals = rng.standard_normal(len(level))
+        values = level + np.sqrt(variance) * normals
+        if family is not None:
+            seen = Seen(
+                values, part.extras_of(r), variance, parameters.shape[structure.shape_rows[r]]
+            )
+            values = family.observe(seen, level, normals, rng)
+        responses[~np.isnan(responses[:, r]), r] = values
     return replace(part, responses=responses)
-
-
-def _means(
-    sample: Sample, parameters: Parameters, part: Observations, r: int, scores: Array
-) -> Array:
-    rows = part.local_rows(sample.bands[r], r)
-    curves, coefficients = response_curves(sample.structure, parameters, r)
-    values = rows.curves(curves)
-    return (
-        values[0] + (values[1:] * rows.by_row(scores)).sum(axis=0) + rows.covariates @ coefficients
-    )
 
 
 def _subject_gradients(sample: Sample, parameters: Parameters) -> Array:
     """The gradient of each subject's log likelihood, for a sample of one chunk."""
-    structure, part = sample.structure, sample.observations
-    ((chunk, scores),) = sample.posteriors(parameters)
+    structure, (part,) = sample.structure, sample.parts
+    chunk, scores = part.condition(parameters, sample.tolerance)
     terms = SubjectTerms.of(structure, parameters, chunk, scores)
     factor = (
         terms.residual[:, :, None] * terms.mean[:, None] - terms.leverage[:, : structure.n_curve]
     )
-    covariates, variances = [], []
+    covariates, variances, shapes = [], [], []
     for r, variance in enumerate(parameters.variances):
-        rows, fitted = (
-            part.local_rows(sample.bands[r], r),
-            _means(sample, parameters, part, r, scores.mean),
-        )
-        sites = sample.sites[0]
-        errors = (
-            sites.pulls - sites.weights * fitted
-            if structure.binary[r]
-            else (rows.response - fitted) / variance
-        )
+        rows = sample.observations.local_rows(sample.bands[r], r)
+        fitted = Latent.of(structure, parameters, r, rows).mean(scores.mean)
+        if (sites := part.sites.get(r)) is None:
+            errors = (rows.response - fitted) / variance
+            explained = np.einsum("jkn,jkn->n", scores.precisions[r], scores.covariance)
+            slopes = (rows.by_subject(errors[None] ** 2 * variance - 1) + explained) / 2
+        else:
+            errors = sites.pulls - sites.weights * fitted
+            slopes = rows.by_subject(sites.family.slopes(*sites.cavity))
         covariates.append(rows.by_subject(rows.covariates.T * errors).T)
-        explained = np.einsum("jkn,jkn->n", scores.precisions[r], scores.covariance)
-        variances.append((rows.by_subject(errors[None] ** 2 * variance - 1)[0] + explained) / 2)
+        variances.append(slopes[0])
+        shapes.append(slopes[1:].T)
     return np.column_stack(
-        [terms.residual, *covariates, factor.reshape(len(factor), -1), *variances]
+        [terms.residual, *covariates, factor.reshape(len(factor), -1), *variances, *shapes]
     )

@@ -10,7 +10,7 @@ from pfda_py.curves.core.sample import Sample
 # Added to each curve's roughness, this keeps the optimum finite when the curve is a straight line.
 _LEAST_ROUGHNESS = 0.5
 # The optimum shrinks a mean's broad features, where subjects differ most, enough to spoil its band.
-_UNDERSMOOTHING = np.array([4.0, 1.0])
+_UNDERSMOOTHING = 4.0
 # A component penalty of size s a subject and component also divides the variances by 1 + s. Few
 # subjects with dense curves would drive s above 1.
 _MOST_SHRINKAGE = 0.25
@@ -35,9 +35,9 @@ def update_penalties(
     layout, count = prior.layout, len(prior.stiffness)
     vector, ranks = layout.pack(parameters), np.count_nonzero(layout.roughness, axis=1)
     free = np.append(free, np.ones(count, dtype=bool)) & (ranks > 0)
-    relief = np.append(
-        np.resize(_UNDERSMOOTHING, prior.penalties.size), [_UNDERSMOOTHING[0]] * count
-    )
+    families = [layout.structure.families[block.response] for block in layout.structure.blocks]
+    by_block = [(_UNDERSMOOTHING, 1 / each.stiffening if each else 1.0) for each in families]
+    relief = np.append(by_block, [_UNDERSMOOTHING] * count)
     relief = np.where(free, relief, 1.0)
     share = _MOST_SHRINKAGE * sample.n_subjects if sample.is_dense else np.inf
     limits = [(np.inf, share * parameters.k[b.score_set]) for b in sample.structure.blocks]

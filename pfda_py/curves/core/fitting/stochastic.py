@@ -10,7 +10,15 @@ from scipy.special import log_ndtr, ndtri_exp
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.components import principal
-from pfda_py.curves.core.estep import Chunk, Expectation, Posterior, expectation, gradient, sweep
+from pfda_py.curves.core.estep import (
+    Chunk,
+    Expectation,
+    Posterior,
+    expectation,
+    gradient,
+    normal_equations,
+    sweep,
+)
 from pfda_py.curves.core.fitting.fit import Fit, Settings
 from pfda_py.curves.core.fitting.mstep import maximise
 from pfda_py.curves.core.fitting.prior import Prior, inverse
@@ -45,9 +53,10 @@ class Chain:
 
     def expect(self, sample: Sample, parameters: Parameters, draws: int) -> Expectation:
         """The E-step, averaged over draws of the latent responses."""
-        rows, r = self.rows, sample.structure.binary.index(True)
-        latent = Latent.of(sample.structure, parameters, self.chunk, rows)
-        system = latent.system(np.ones(len(latent.level)), -latent.level)
+        rows, r = self.rows, int(sample.structure.discrete.argmax())
+        latent = Latent.of(sample.structure, parameters, r, rows)
+        system = normal_equations(sample.structure, parameters, self.chunk, skip=[r])[0]
+        latent.add_to(system, np.ones(len(latent.level)), np.zeros(len(latent.level)))
         sweep(system)
         origin, covariance = system[0, 1:], -system[1:, 1:]
         root = np.linalg.cholesky(covariance.transpose(2, 0, 1)).transpose(1, 2, 0)
@@ -67,9 +76,9 @@ class Chain:
 
     def _draw_latent(self, latent: Latent) -> Array:
         """Normals truncated to the observed side of zero, by inversion."""
-        mean = latent.mean(self.scores)
-        tail = log_ndtr(latent.signs * mean) - self.rng.standard_exponential(len(mean))
-        return mean - latent.signs * ndtri_exp(tail)
+        mean, signs = latent.mean(self.scores), 2 * self.rows.response - 1
+        tail = log_ndtr(signs * mean) - self.rng.standard_exponential(len(mean))
+        return mean - signs * ndtri_exp(tail)
 
 
 def approximate(

@@ -1,7 +1,5 @@
 """The approximate posterior covariance of the parameters, and what it implies for subjects."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.linalg import orth
 
@@ -10,7 +8,7 @@ from pfda_py.curves.core.components import sizes
 from pfda_py.curves.core.estep import Chunk, Posterior
 from pfda_py.curves.core.fitting.mstep import curve_stiffness
 from pfda_py.curves.core.fitting.prior import Prior, inverse
-from pfda_py.curves.core.fitting.replicates import simulated_information
+from pfda_py.curves.core.fitting.replicates import family_information
 from pfda_py.curves.core.information import SubjectTerms, score_jacobian
 from pfda_py.curves.core.parameters import Layout, Parameters
 from pfda_py.curves.core.sample import Sample
@@ -25,18 +23,16 @@ def parameter_covariance(
     Counting the penalty as a prior allows for smoothing bias (Wahba, 1983). Rotations of the
     scores, which change nothing, are projected out.
     """
-    layout, binary = Layout(sample.structure, parameters.k), any(sample.structure.binary)
+    layout, gaussian = Layout(sample.structure, parameters.k), sample.structure.gaussian.all()
     information = (
-        _binary_information(sample, parameters) if binary else sample.information(parameters).matrix
+        sample.information(parameters).matrix
+        if gaussian
+        else family_information(sample, parameters)
     )
     prior = Prior(layout, penalties * [1, not classic], parameters.stiffness)
     precision = prior.fisher(parameters, information) + prior.hessian(parameters)
     own = precision[layout.loadings, layout.loadings]
-    if sample.structure.serial:
-        # The process may leave a component nothing to do. Its information then vanishes, but the
-        # likelihood still falls with the fourth power of its size.
-        p, k = parameters.loadings.shape
-        own += np.kron(information[:p, :p], np.eye(k)) / np.sqrt(sample.n_subjects)
+    own += _quartic_curvature(sample, layout, parameters, information)
     if classic:
         own += _classic_curvature(layout, parameters, penalties)
     # Standardised loadings are of order 1; this bounds those about which the data say nothing.
@@ -45,24 +41,27 @@ def parameter_covariance(
     turns = _rotations(parameters.factor)
     jacobian[layout.white_factor] -= turns @ (turns.T @ jacobian[layout.white_factor])
     covariance = jacobian @ inverse(precision) @ jacobian.T
-    if penalties[:, 1].any() and not binary:
+    if penalties[:, 1].any() and gaussian:
         _allow_for_loadings(covariance, layout, sample.coupling(parameters))
     return covariance
 
 
-def _binary_information(sample: Sample, parameters: Parameters) -> Array:
-    """From simulation, and what any error model of the other response changes."""
-    structure = sample.structure
-    if not structure.errors:
-        return simulated_information(sample, parameters)
-    plain = Sample(replace(structure, errors=()), sample.observations)
-    even = replace(parameters, shape=np.empty(0))
-    excess = simulated_information(plain, even) - plain.information(even).matrix
-    return sample.information(parameters).matrix + np.pad(excess, (0, structure.n_shape))
+def _quartic_curvature(
+    sample: Sample, layout: Layout, parameters: Parameters, information: Array
+) -> Array:
+    """For components that have little to do, as any may beside a serial process.
+
+    Their information vanishes, but the likelihood still falls with the fourth power of their size.
+    """
+    (rows, columns), n, loadings = layout.entries, sample.n_subjects, parameters.loadings
+    precision = information[: len(loadings), : len(loadings)]
+    known = (precision @ loadings * loadings).sum(axis=0) / n * (not sample.structure.serial)
+    lacking = np.maximum(1 / np.sqrt(n) - known, 0.0)[columns]
+    return precision[np.ix_(rows, rows)] * (columns[:, None] == columns) * lacking
 
 
 def given_shapes(covariance: Array, n_shape: int) -> Array:
-    """The covariance of the other parameters, if the error models' shapes were known."""
+    """The covariance of the other parameters, if the shapes were known."""
     if not n_shape:
         return covariance
     cross, own = covariance[:-n_shape, -n_shape:], covariance[-n_shape:, -n_shape:]
@@ -84,7 +83,7 @@ def variance_inflation(sample: Sample, parameters: Parameters, edf: float) -> fl
 
     Of the rows that the scores leave unexplained, `edf` went on parameters. It is at most 2.
     """
-    if all(sample.structure.binary):
+    if sample.structure.discrete.all():
         return 1.0
     left = sample.unexplained_rows(parameters)
     return float(left / max(left - edf, left / 2))

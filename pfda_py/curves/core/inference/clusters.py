@@ -1,6 +1,6 @@
 """Cluster-robust covariance of the fixed effects: CR2 of Bell and McCaffrey (2002)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -96,9 +96,9 @@ def subject_scores(
         if r in part.errors:
             source = part.errors[r]
             rows, columns = source.rows, source.process.whiten(source.rows.columns / source.sizes)
-        elif part.sites and structure.binary[r]:
-            rows = replace(part.sites.rows, response=part.sites.pulls / part.sites.weights)
-            columns = rows.columns * np.sqrt(part.sites.weights)
+        elif r in part.sites:
+            rows, weights = part.sites[r].stand_ins
+            columns = rows.columns * np.sqrt(weights)
         else:
             columns = rows.columns
         own, raw = np.r_[structure.response_rows[r], structure.covariate_rows[r]], len(band.entry)

@@ -102,7 +102,7 @@ def correct(sample: Sample, fit: Fit) -> Correction:
     crossed = np.tensordot(own, own - 2 * fitted, (0, 0))
     information = np.einsum("mij,jkli,nkl->mn", units, crossed, units, optimize=True)
     scores = np.tensordot(units, pulls.T @ pulls - (own - fitted).sum(axis=0))
-    if not any(structure.binary):
+    if structure.gaussian.all():
         spent = np.vdot(working, fisher)
         edge = np.append(
             np.tensordot(units, (own - 2 * fitted).sum(axis=0)), sample.n_rows - 2 * spent

@@ -1,4 +1,4 @@
-"""A binary response's rows as signs of a latent normal, seen through the scores."""
+"""The levels of one response's rows, seen through the scores."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.estep import Chunk, normal_equations, response_curves
+from pfda_py.curves.core.estep import response_curves
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.products import LocalRows, triangle
 from pfda_py.curves.core.structure import Structure
@@ -14,32 +14,22 @@ from pfda_py.curves.core.structure import Structure
 
 @dataclass(frozen=True)
 class Latent:
-    """At fixed parameters, each row's latent mean is ``level + loadings @ white scores``.
+    """At fixed parameters, each row's level is ``level + loadings @ white scores``.
 
     Attributes
     ----------
     level, loadings : (rows,) and (K, rows).
-    base : (K + 1, K + 1, subjects), the scores' normal equations without these rows.
     """
 
     rows: LocalRows
     level: Array
     loadings: Array
-    base: Array
 
     @classmethod
-    def of(
-        cls, structure: Structure, parameters: Parameters, chunk: Chunk, rows: LocalRows
-    ) -> "Latent":
-        r = structure.binary.index(True)
+    def of(cls, structure: Structure, parameters: Parameters, r: int, rows: LocalRows) -> "Latent":
         curves, coefficients = response_curves(structure, parameters, r)
         values = rows.curves(curves)
-        base = normal_equations(structure, parameters, chunk, skip=r)[0]
-        return cls(rows, values[0] + rows.covariates @ coefficients, values[1:], base)
-
-    @cached_property
-    def signs(self) -> Array:
-        return 2 * self.rows.response - 1
+        return cls(rows, values[0] + rows.covariates @ coefficients, values[1:])
 
     @cached_property
     def _pairs(self) -> tuple[Array, Array]:
@@ -53,22 +43,20 @@ class Latent:
         """Each subject's sum of loadings times `residuals`: (K, subjects)."""
         return self.rows.by_subject(self.loadings * residuals)
 
-    def system(self, weights: Array, residuals: Array) -> Array:
-        """The normal equations with these row weights and weighted residuals."""
-        (first, second), system = self._pairs, self.base.copy()
-        precision = system[1:, 1:]
+    def add_to(self, system: Array, weights: Array, pulls: Array) -> None:
+        """Add to the scores' normal equations these rows, with precisions and weighted values."""
+        (first, second), precision = self._pairs, system[1:, 1:]
         precision[first, second] += self.rows.by_subject(self._squares * weights)
         precision[second, first] = precision[first, second]
-        system[0, 1:] += self.pull(residuals)
+        system[0, 1:] += self.pull(pulls - weights * self.level)
         system[1:, 0] = system[0, 1:]
-        return system
 
     def mean(self, scores: Array) -> Array:
-        """The latent mean of each row, for scores (K, subjects)."""
+        """The level of each row, for scores (K, subjects)."""
         return self.level + np.einsum("kn,kn->n", self.loadings, self.rows.by_row(scores))
 
     def variance(self, covariance: Array) -> Array:
-        """The variance of each row's latent mean, for score covariances (K, K, subjects)."""
+        """The variance of each row's level, for score covariances (K, K, subjects)."""
         first, second = self._pairs
         packed = covariance[first, second] * np.where(first == second, 1.0, 2.0)[:, None]
         return np.einsum("kn,kn->n", self._squares, self.rows.by_row(packed))

@@ -1,12 +1,16 @@
 """The part of a curve result that diagnoses it."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from pfda_py.arrays import Array
+from pfda_py.checks import random_generator
 from pfda_py.curves.results.diagnostics.influence import CurveInfluence
 from pfda_py.curves.results.groups.figures import GroupPlots
 from pfda_py.curves.results.simulation import draw_responses
+from pfda_py.hints import ByResponse
 from pfda_py.results import drawing
 from pfda_py.results.drawing import Axes, Figure
 from pfda_py.results.residual_plots import (
@@ -36,16 +40,25 @@ class CurveDiagnostics(GroupPlots):
         _ = self._design
         return CurveInfluence(self)
 
+    def quantile_residuals(self, *, seed: Any = None) -> ByResponse:
+        """Residuals that are standard normal under the model, whatever the family.
+
+        Each places a row among what its subject's other rows predict. A discrete or censored value
+        spans a range of chances, in which its place is drawn at random (Dunn and Smyth, 1996).
+        """
+        residuals = self.get_influence()._randomised(random_generator(seed))
+        return self._by_row(residuals, self._fitted_index)
+
     def plot_diagnostics(self, *, of: str | None = None) -> Figure:
         """Six checks of the response `of`, by default the first.
 
-        A normal plot of the left-out residuals, their spread against the fitted level and the
+        A normal plot of the quantile residuals, their spread against the fitted level and the
         domain, the variogram beside the model's, unusual subjects, and where the visits fall.
         """
         r, rows = 0 if of is None else self.model.find_response(of), self._design.rows
         influence, seen = self.get_influence(), ~np.isnan(rows.responses[:, r])
         residuals, times, fitted = (
-            influence._rows[0][seen, r],
+            influence._randomised(np.random.default_rng(0))[seen, r],
             rows.domains[seen, 0],
             self._fitted[seen, r],
         )
@@ -98,8 +111,7 @@ class CurveDiagnostics(GroupPlots):
         """Data sets (m, rows, responses) simulated from the fit."""
         rows = self._design.rows
         count = int(np.clip(200_000 // len(rows.subjects), 1, 15))
-        values = np.array([draw_responses(self._population, rows, rng) for _ in range(count)])
-        return np.where(self.model.structure.binary, values > 0, values)
+        return np.array([draw_responses(self._population, rows, rng) for _ in range(count)])
 
 
 def _pairs(subjects: Array, seen: Array) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from pfda_py.arrays import Array
 from pfda_py.curves.core.fitting.prior import Prior, inverse
 from pfda_py.curves.core.inference.clusters import subject_scores
 from pfda_py.curves.core.sample import Sample
-from pfda_py.curves.diagnostics.left_out import left_out, residuals_of
+from pfda_py.curves.diagnostics.left_out import left_out, normal_scores, residuals_of
 from pfda_py.curves.results.predictions import CurvePredictions
 
 
@@ -32,7 +32,7 @@ class CurveInfluence:
             weight: the row's weight in the fit, which is 1 without robust errors.
             With several responses, each of these has a column for each.
         """
-        residuals, weights = self._rows
+        residuals, weights = self._rows[:2]
         columns = {
             "student_resid": residuals,
             "pvalue": 2 * ndtr(-np.abs(residuals)),
@@ -66,6 +66,12 @@ class CurveInfluence:
         }
         return pd.DataFrame(columns, rows.ids)
 
+    def _randomised(self, rng: np.random.Generator) -> Array:
+        residuals, _, below, above = self._rows
+        return np.where(
+            np.isnan(below), residuals, normal_scores(below, above, rng.random(below.shape))
+        )
+
     @cached_property
     def _rows(self) -> Array:
         fit = self._fit
@@ -80,13 +86,13 @@ class CurveInfluence:
         return Sample(self._fit.model.structure, self._fit._subjects.observations)
 
     def _distances(self) -> Array:
-        """Squared distances and their degrees of freedom. Binary rows count by their scores."""
+        """Squared distances and their degrees of freedom. A family's rows count by scores."""
         sample, parameters, found = self._sample(), self._fit._estimate.fit.parameters, []
         for part, subjects in zip(sample.parts, sample.observations.chunks(), strict=True):
             scores = part.condition(parameters, 1e-4)[1]
             squares = np.square(scores.mean).sum(axis=0)
             df = len(scores.mean) - np.einsum("jjn->n", scores.covariance)
-            for r in np.flatnonzero(~np.array(sample.structure.binary)).tolist():
+            for r in np.flatnonzero(sample.structure.gaussian).tolist():
                 own, left, _ = residuals_of(
                     sample, part, subjects, parameters, scores, r
                 ).by_subject(r)

@@ -74,14 +74,18 @@ def _matched(*fits: CurveResults) -> list[tuple[CurveResults, Array]]:
     for fit in fits:
         rows = fit._design.rows
         key = np.column_stack([rows.subjects, rows.domains, rows.responses])
+        key = np.hstack([key, fit.model.encoding.offsets_of(rows)])
         order = np.lexsort(key.T)
         keys.append(key[order])
         found.append((fit, fit.model.standard_covariates(rows.covariates, rows.domains)[order]))
+    first, second = (tuple(map(type, fit.model.structure.families)) for fit in fits)
+    if first != second:
+        raise PfdaError("The fits have different families. Compare those of counts by their AIC.")
     if fits[0].driver != fits[1].driver or not np.array_equal(keys[0], keys[1], equal_nan=True):
         raise DataError(
             f"The fits are of different rows or responses ({fits[0].nobs} and {fits[1].nobs} "
-            "observations), so they do not compare. If a covariate has gaps, drop its rows from "
-            "the data before both fits."
+            "observations) or offsets, so they do not compare. If a covariate has gaps, drop its "
+            "rows from the data before both fits."
         )
     return found
 

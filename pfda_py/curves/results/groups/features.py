@@ -8,6 +8,7 @@ import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.checks import finite_vector
+from pfda_py.curves.results.families.predictions import CountPrediction
 from pfda_py.curves.results.groups.hypotheses import CurveTests
 from pfda_py.curves.results.groups.means import Covariates
 from pfda_py.curves.results.groups.shapes import FEATURES, Features, features_of, weights_of
@@ -149,7 +150,7 @@ class CurveFeatures(CurveTests):
         values, index = self._spread(scores[:, None], rows, new)
         return pd.Series(values[:, 0], index, name="z")
 
-    def _reference(self, query: Query, setting: Array) -> NormalPrediction:
+    def _reference(self, query: Query, setting: Array) -> NormalPrediction | CountPrediction:
         """The distribution of a new subject's observation at each of the query's points."""
         model, structure = self.model, self.model.structure
         r = structure.blocks[query.block].response
@@ -159,11 +160,13 @@ class CurveFeatures(CurveTests):
         moments = batch.moments(np.zeros(len(design), dtype=np.intp), query.points, design)
         return self._continuous(r, moments[:, :, r].T, query.index)
 
-    def _continuous(self, r: int, moments: Array, index: "pd.Index[Any]") -> NormalPrediction:
+    def _continuous(
+        self, r: int, moments: Array, index: "pd.Index[Any]"
+    ) -> NormalPrediction | CountPrediction:
         prediction = prediction_of(self.model, self._estimate, r, moments, index)
-        if not isinstance(prediction, NormalPrediction):
+        if not isinstance(prediction, NormalPrediction | CountPrediction):
             raise PfdaError(
-                "Centiles and z scores need a continuous response. See probability_curve()."
+                "Centiles and z scores need a continuous response or a count. See predict()."
             )
         return prediction
 

@@ -39,8 +39,9 @@ class GroupPlots(CurvePlots):
         """The `centiles`: over the data, unless covariates are set."""
         curves, ax = self.centiles(*arguments, **options), drawing.axes(ax)
         block = self.model.find_block(options.get("of"))
+        scale = self._scale(block, None)
         if self._data is not None and not isinstance(options.get("covariates"), dict):
-            drawing.draw_points(ax, *self._observed(block)[:2])
+            drawing.draw_points(ax, *self._observed(block, scale)[:2])
         parts = (
             curves.groupby(level=0, sort=False) if curves.index.nlevels > 1 else [(None, curves)]
         )
@@ -53,7 +54,9 @@ class GroupPlots(CurvePlots):
                     f" {float(str(level)) * (100 if curves.columns.to_numpy().max() < 1 else 1):g}"
                 )
                 ax.annotate(text, (x[-1], values.iloc[-1]), va="center", fontsize="x-small")
-        return drawing.finish(ax, "Centiles", curves.index.unique(-1), self._level_label(block))
+        return drawing.finish(
+            ax, "Centiles", curves.index.unique(-1), self._level_label(block, scale)
+        )
 
 
 def _escaped(level: object) -> str:

@@ -25,7 +25,9 @@ class Levels:
 
     def __post_init__(self) -> None:
         model = self.query.population.model
-        binary = model.structure.binary[model.structure.blocks[self.query.block].response]
+        binary = (
+            model.encoding.families[model.structure.blocks[self.query.block].response] == "binomial"
+        )
         if self.scale != "link" and (model.driver == "additive" or not binary):
             raise PfdaError("A probability curve needs a binary response over one domain.")
         if self.scale != "link" and self.query.deriv:
@@ -64,7 +66,7 @@ class Levels:
         basis = design[:, : len(parameters.factor)]
         loadings = basis @ parameters.factor
         spread = np.sqrt(1 + (loadings**2).sum(axis=1, keepdims=True))
-        probit = design @ parameters.fixed[:, None] / spread
+        probit = (design @ parameters.fixed[:, None] + offset) / spread
         by_factor = (basis[:, :, None] * loadings[:, None]).reshape(
             len(points), parameters.factor.size
         )

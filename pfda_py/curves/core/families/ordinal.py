@@ -1,0 +1,75 @@
+"""Ordered categories by a cumulative probit. A binary response is the case of two."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from pfda_py.arrays import Array
+from pfda_py.curves.core.families.base import Family, Seen
+from pfda_py.curves.core.families.intervals import IntervalFamily, Truncation
+
+_RIDGE = 0.02
+
+
+@dataclass(frozen=True)
+class Ordinal(IntervalFamily):
+    """Values are codes from 0. The first threshold is 0, as the mean curve holds the constant.
+
+    The shape is the log of each gap between thresholds, over its starting value in `gaps`.
+    """
+
+    name, link, stiffening = "ordinal", "probit", 3.3
+    gaps: Array = field(default_factory=lambda: np.empty(0))
+
+    @classmethod
+    def suited(cls, values: Array, offsets: Array) -> tuple[Family, float]:
+        cuts = ndtri(np.bincount(values.astype(np.intp)).cumsum()[:-1] / len(values))
+        return cls(np.diff(cuts)), float(-cuts[0] - offsets.mean())
+
+    @property
+    def ridge(self) -> tuple[float, ...]:
+        return (_RIDGE,) * len(self.gaps)
+
+    def thresholds(self, shape: Array) -> Array:
+        return np.append(0.0, np.cumsum(self.gaps * np.exp(shape)))
+
+    def ends(self, seen: Seen) -> tuple[Array, Array]:
+        cuts, codes = np.r_[-np.inf, self.thresholds(seen.shape), np.inf], seen.values.astype(int)
+        return cuts[codes] - seen.offset, cuts[codes + 1] - seen.offset
+
+    def slopes(self, seen: Seen, mean: Array, variance: Array) -> Array:
+        slopes = np.zeros((1 + len(self.gaps), len(mean)))
+        if len(self.gaps):
+            low, high, deviation = self.standard_ends(seen, mean, variance)
+            part, above = Truncation.of(low, high), seen.values - np.arange(len(self.gaps))[:, None]
+            slopes[1:] = (above > 0) * part.at_high - (above > 1) * part.at_low
+            slopes[1:] *= np.diff(self.thresholds(seen.shape))[:, None] / deviation
+        return slopes
+
+    def observe(self, seen: Seen, level: Array, normals: Array, rng: np.random.Generator) -> Array:
+        return np.searchsorted(self.thresholds(seen.shape), level + seen.offset + normals) * 1.0
+
+    def expected(self, seen: Seen, mean: Array, variance: Array) -> Array:
+        beyond = mean + seen.offset - self.thresholds(seen.shape)[:, None]
+        return np.clip(ndtr(beyond / np.sqrt(1 + variance)), 1e-15, 1 - 1e-15).sum(axis=0)
+
+    def on_link(self, seen: Seen) -> Array:
+        return np.mean(np.clip(self.ends(seen), *self._outer(seen)), axis=0)
+
+    def _outer(self, seen: Seen) -> tuple[Array, Array]:
+        """Ends for the first and last category, to make them as wide as the others."""
+        last = self.thresholds(seen.shape)[-1]
+        width = last / len(self.gaps) if len(self.gaps) else 1.0
+        return -width - seen.offset, last + width - seen.offset
+
+
+@dataclass(frozen=True)
+class Binary(Ordinal):
+    """The sign of a latent normal."""
+
+    name, stiffening = "binomial", 1.0
+
+    @classmethod
+    def suited(cls, values: Array, offsets: Array) -> tuple[Family, float]:
+        return cls(), float(-offsets.mean())

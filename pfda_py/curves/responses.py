@@ -1,0 +1,50 @@
+"""Each response's family in the core, and the scale that it is fitted on."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pfda_py.arrays import Array
+from pfda_py.curves.core.families.base import Family, Seen
+from pfda_py.curves.core.families.censored import Censored
+from pfda_py.curves.core.families.negative_binomial import NegativeBinomial
+from pfda_py.curves.core.families.ordinal import Binary, Ordinal
+from pfda_py.curves.core.families.poisson import Poisson
+from pfda_py.curves.model import Scaling, without_wild
+from pfda_py.design import Design
+
+_BY_NAME: dict[str, type[Family]] = {
+    kind.name: kind for kind in (Binary, Ordinal, Poisson, NegativeBinomial)
+}
+
+
+@dataclass(frozen=True)
+class Responses:
+    """The `families` with their typical `levels`, and each value as a rough level (rows, R)."""
+
+    families: tuple[Family | None, ...]
+    levels: Array
+    rough: Array
+
+    @classmethod
+    def of(cls, design: Design) -> "Responses":
+        encoding, rows = design.encoding, design.rows
+        families: list[Family | None] = []
+        offsets, levels = encoding.offsets_of(rows), np.full(len(encoding.families), np.nan)
+        rough = rows.responses - offsets
+        for r, name in enumerate(encoding.families):
+            if name not in _BY_NAME:
+                families.append(Censored() if encoding.extras.is_censored(r) else None)
+                continue
+            seen = ~np.isnan(rows.responses[:, r])
+            values, own = rows.responses[seen, r], offsets[seen, r]
+            family, levels[r] = _BY_NAME[name].suited(values, own)
+            rough[seen, r] = family.on_link(Seen.bare(values, np.zeros(len(family.ridge)))) - own
+            families.append(family)
+        return cls(tuple(families), levels, rough)
+
+    def scaling(self, *, robust: bool) -> Scaling:
+        """A discrete response's link scale is only centred."""
+        discrete = ~np.isnan(self.levels)
+        scaling = Scaling.of(without_wild(self.rough) if robust else self.rough, discrete)
+        return replace(scaling, centres=np.where(discrete, self.levels, scaling.centres))

@@ -1,0 +1,1 @@
+"""What results add for counts, ordered categories and censored values."""
