@@ -32,6 +32,7 @@ nav:
   - Models:
       - curve-models.md
       - families.md
+      - levels.md
       - errors.md
       - gfera.md
       - selection.md

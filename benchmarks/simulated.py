@@ -200,6 +200,26 @@ def censored(subjects: int = 100, seed: int = 0) -> Simulation:
     return Simulation("censored(y, lower=limit) ~ t %|% id + w", data, curves, [0.5])
 
 
+def nested(
+    subjects: int = 240, seed: int = 0, size: int = 6, family: str | None = None
+) -> Simulation:
+    """Schools of `size` subjects, whose covariate is `w`. Each level has two components."""
+    rng = np.random.default_rng(seed)
+    data, homes = visits(subjects, rng), np.arange(subjects) // size
+    covariate = rng.normal(size=homes[-1] + 1)
+    outer = rng.normal(size=(len(covariate), 2)) * np.sqrt([0.6, 0.2])
+    inner = rng.normal(size=(subjects, 2)) * np.sqrt([0.5, 0.15])
+    curves = {
+        "school": Curves(rising, _first_two(polynomials), outer, 0.5 * covariate),
+        "id": Curves(np.zeros_like, _first_two(waves), inner),
+    }
+    data = data.assign(school=homes[data.id], w=covariate[homes[data.id]])
+    t = data.t.to_numpy()
+    level = sum(each.at(t, data[name].to_numpy()) for name, each in curves.items())
+    data["y"] = rng.poisson(np.exp(level)) if family else level + rng.normal(0, 0.5, len(t))
+    return Simulation("y ~ t %|% school/id + w", data, curves, [0.5], None, family)
+
+
 HWANG_BASIS = BSplineBasis(np.linspace(0, 100, 8))
 HWANG_POINTS = np.linspace(0, 100, 100)
 HWANG_PARAMS = np.array([0.3, 0.7, -0.8])

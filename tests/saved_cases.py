@@ -21,7 +21,7 @@ def _with_site(data):
 
 
 def _curves(driver, extra="", **options):
-    case = (simulated.SCENARIOS | simulated.FAMILIES)[driver](30)
+    case = (simulated.SCENARIOS | simulated.FAMILIES | {"nested": simulated.nested})[driver](30)
     data = _with_site(case.data)
     plain = {"k": 1, "knots": 4, "errors": "independent", "family": case.family}
     return pfda(case.formula + extra, data, **plain | options), data
@@ -62,8 +62,9 @@ CASES = {
     ),
     "fcca": lambda: _scalar(fcca, "curve(x1) ~ curve(x2) + t %|% id"),
     **{name: lambda name=name: _curves(name, k=2) for name in simulated.FAMILIES},
+    "nested": lambda: _curves("nested"),
 }
-SINCE = dict.fromkeys(simulated.FAMILIES, 3)
+SINCE = dict.fromkeys([*simulated.FAMILIES, "nested"], 3)
 
 
 def of_the_model(fit, new):
@@ -96,7 +97,7 @@ def of_the_subjects(fit):
 
 def strangers(data):
     new = data[data.id.isin([1, 2])]
-    return new.assign(id=new.id + 0.5, patient=-1)
+    return new.assign(id=new.id + 0.5, patient=-1, school=-1)
 
 
 def as_lists(numbers):

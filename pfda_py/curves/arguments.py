@@ -30,9 +30,9 @@ def make_request(
     method, control = method_of(arguments), arguments.control
     units = model.penalty_units(method)
     if arguments.penalties is None and arguments.df is not None:
-        penalties = _from_df(_table("df", arguments.df, len(units)), model, sample, method)
+        penalties = _from_df(_table("df", arguments.df, units.shape), model, sample, method)
     else:
-        penalties = _table("penalties", arguments.penalties, len(units)) * units
+        penalties = _table("penalties", arguments.penalties, units.shape) * units
     start = _start(control, np.isnan(penalties)) * units
     score = control.cv_score or ("reconstruction" if model.driver == "multivariate" else None)
     counts = _counts(arguments.k, model, sample)
@@ -47,7 +47,7 @@ def _errors(arguments: Arguments, model: CurveModel, penalties: Array) -> tuple[
     possible = possible_parts(model.structure)
     drawn = model.structure.discrete.any() and arguments.control.changed(*STOCHASTIC)
     if not named:
-        return () if classic or drawn or not penalties[:, 1].all() else None
+        return () if classic or drawn or not penalties[:, 1:].all() else None
     if named == ("independent",):
         return ()
     if classic or drawn:
@@ -63,8 +63,8 @@ def _errors(arguments: Arguments, model: CurveModel, penalties: Array) -> tuple[
     for part in (part for part in named if part not in possible):
         others = " or ".join(map(repr, possible))
         raise PfdaError(
-            f"errors={part!r} is not built for the {model.driver} driver, which takes {others}. "
-            "Leave it out."
+            f"errors={part!r} is not built for the {model.driver} driver"
+            f"{' with two levels' * model.structure.nested}, which takes {others}. Leave it out."
         )
     return tuple(part for part in PARTS if part in named)
 
@@ -89,17 +89,23 @@ def _named_errors(arguments: Arguments) -> tuple[str, ...]:
     return named or ("independent",)
 
 
-def for_families(arguments: Arguments, design: Design) -> Arguments:
-    """Refuse the estimators of Redd (2010) to the responses that they do not know."""
+def for_estimators(arguments: Arguments, design: Design) -> Arguments:
+    """Refuse the estimators of Redd (2010) to the models that they do not know."""
     families = design.encoding.families
-    novel = bool(design.encoding.extras.limits or set(families) - {"gaussian", "binomial"})
+    novel = bool(
+        design.rows.clusters
+        or design.encoding.extras.limits
+        or set(families) - {"gaussian", "binomial"}
+    )
     if arguments.control.changed(*STOCHASTIC) and (novel or families.count("binomial") > 1):
         raise PfdaError(
-            "The stochastic approximation fits one binary response, alone or beside Gaussian ones. "
-            "Leave out the binary controls."
+            "The stochastic approximation fits one binary response, alone or beside Gaussian ones, "
+            "on one level. Leave out the binary controls."
         )
     if novel and arguments.method == "classic":
-        raise PfdaError("method='classic' fits Gaussian and binary responses only. Leave it out.")
+        raise PfdaError(
+            "method='classic' fits Gaussian and binary responses on one level only. Leave it out."
+        )
     return replace(arguments, method=arguments.method or "marginal") if novel else arguments
 
 
@@ -163,19 +169,24 @@ def _counts(k: Any, model: CurveModel, sample: Sample) -> tuple[int | None, ...]
     if len(given) != len(limits):
         form = "one number" if len(limits) == 1 else "a number or a pair"
         raise PfdaError(f"k must be {form} for the {model.driver} driver, not {k!r}.")
-    counts = tuple(None if pd.isna(n) is True else whole_number("k", n, 1) for n in given)
-    for count, limit, rank in zip(counts, limits, sample.ranks, strict=True):
+    fewest = [0 if model.structure.nested else 1, 1]
+    counts = tuple(
+        None if pd.isna(n) is True else whole_number("k", n, fewest[s]) for s, n in enumerate(given)
+    )
+    for count, limit, rank, n in zip(counts, limits, sample.ranks, sample.owners, strict=True):
         if count is not None and count > limit:
             raise PfdaError(
                 f"k={count} is too large: {rank} basis functions that the visits determine and "
-                f"{sample.n_subjects} subjects allow at most {limit} components."
+                f"{n} {'subjects' if n == sample.n_subjects else 'clusters'} allow at most "
+                f"{limit} components."
             )
     return counts
 
 
-def _table(name: str, value: Any, blocks: int) -> Array:
-    """Read penalties or df as (blocks, 2), with NaN where they are open."""
-    form = "(mean, components)"
+def _table(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+    """Read penalties or df as a row a block, with NaN where they are open."""
+    blocks, width = shape
+    form = "(mean, components)" + " or (mean, outer, inner)" * (width == 3)
     if blocks > 1:
         form += f", all {blocks} means and then all components, or a {blocks} x 2 array"
     try:
@@ -183,13 +194,15 @@ def _table(name: str, value: Any, blocks: int) -> Array:
         table = np.where(pd.isna(cells), np.nan, cells).astype(float)
     except (TypeError, ValueError):
         raise PfdaError(f"{name} must be numbers or None, as {form}; got {value!r}.") from None
-    if table.shape == (2 * blocks,):
-        table = table.reshape(2, blocks).T
-    if table.shape not in ((), (2,), (blocks, 2)):
+    if table.shape == (2,):
+        table = table[np.minimum(np.arange(width), 1)]
+    elif table.shape == (width * blocks,):
+        table = table.reshape(width, blocks).T
+    if table.shape not in ((), (width,), shape):
         raise PfdaError(f"{name} must be {form}; got {value!r}.")
     if (table < 0).any() or np.isinf(table).any():
         raise PfdaError(f"{name} must be finite and not negative; got {value!r}.")
-    return np.broadcast_to(table, (blocks, 2)).copy()
+    return np.broadcast_to(table, shape).copy()
 
 
 def _from_df(df: Array, model: CurveModel, sample: Sample, method: str) -> Array:

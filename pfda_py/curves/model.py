@@ -1,6 +1,6 @@
 """A curve model, and its estimate, as the results need them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
 
@@ -12,6 +12,7 @@ from pfda_py.control import Control
 from pfda_py.curves.core.fitting.fit import Fit, Settings
 from pfda_py.curves.core.inference.clusters import Clustered
 from pfda_py.curves.core.inference.correction import Correction
+from pfda_py.curves.core.levels.nesting import Nesting
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.structure import Structure
 from pfda_py.curves.tuning.search import Trial
@@ -140,12 +141,29 @@ class CurveModel:
         return np.array([scales[b.response] * np.sqrt(b.length) for b in self.structure.blocks])
 
     def penalty_units(self, method: str) -> Array:
-        """What multiplies the user's penalties (blocks, 2) to give the core's."""
-        units = self.block_scales**2
-        return np.column_stack([units, np.ones(len(units)) if method == "classic" else units])
+        """What multiplies the user's penalties, a row a block, to give the core's."""
+        units = np.outer(self.block_scales**2, np.ones(self.structure.n_penalties))
+        return np.where([False, True], 1.0, units) if method == "classic" else units
+
+    @property
+    def set_names(self) -> tuple[str, ...]:
+        """What `of=` calls each of two score sets."""
+        return self.encoding.formula.level_names or self.block_names
+
+    def find_level(self, of: str | None) -> int | None:
+        """The level that `of` names, if any: 0 for the outer one."""
+        names = self.encoding.formula.level_names
+        return names.index(of) if of in names else None
 
     def find_block(self, of: str | None) -> int:
         """The block that `of` names."""
+        if self.structure.nested and of not in (
+            None,
+            *self.block_names,
+            *self.encoding.domain_names,
+        ):
+            check_choice("of", of, self.set_names)
+            return 0
         if len(self.structure.blocks) == 1 and of in self.encoding.domain_names:
             return 0
         return find(of, self.block_names)
@@ -167,13 +185,16 @@ class CurveModel:
             if rows.offsets is None
             else rows.responses - self.encoding.offsets_of(rows)
         )
-        return Observations.group(
+        grouped = Observations.group(
             np.where(self.structure.discrete, rows.responses, self.response_scaling(values)),
             rows.domains,
             self.standard_covariates(rows.covariates, rows.domains),
             rows.subjects,
             len(rows.ids),
             None if self.structure.gaussian.all() else self.extras(rows),
+        )
+        return (
+            replace(grouped, nesting=Nesting(np.bincount(rows.homes))) if rows.clusters else grouped
         )
 
     def extras(self, rows: Rows) -> Array:
@@ -205,6 +226,7 @@ class Estimate:
     inflation : the small-sample factor on the variance of a new observation.
     counts, censored : the number of observed values of each response, and of those at a limit.
     notes : remarks for the summary.
+    n_clusters : the number of outer units, with two levels.
     inference : the covariance of the fixed effects that tests and bands use, with its precision.
     """
 
@@ -221,6 +243,7 @@ class Estimate:
     notes: tuple[str, ...]
     inference: Correction | Clustered | None = None
     censored: Array | int = 0
+    n_clusters: int | None = None
 
 
 def settings_of(control: Control) -> Settings:

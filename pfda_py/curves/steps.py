@@ -9,7 +9,7 @@ from pfda_py.call import Arguments
 from pfda_py.curves import binary
 from pfda_py.curves.arguments import (
     check_smooths,
-    for_families,
+    for_estimators,
     make_request,
     may_be_robust,
     method_of,
@@ -74,7 +74,7 @@ class Tuned:
 
 def fit_curves(design: Design, arguments: Arguments) -> tuple[CurveModel, Estimate]:
     """Choose what the call leaves open, fit, and take the covariance of the parameters."""
-    arguments = for_families(arguments, design)
+    arguments = for_estimators(arguments, design)
     warn_of_unused(arguments, design)
     check_smooths(arguments, design)
     names = design.encoding.domain_names
@@ -110,7 +110,13 @@ def specify(design: Design, arguments: Arguments, choice: Choice) -> CurveModel:
     responses = Responses.of(design)
     smooths = tuple(columns for columns, _ in encoding.covariates.smooths.values())
     blocks = _BLOCKS[design.driver](design, bases)
-    structure = Structure(blocks, responses.families, rows.covariates.shape[1], smooths=smooths)
+    structure = Structure(
+        blocks,
+        responses.families,
+        rows.covariates.shape[1],
+        smooths=smooths,
+        nested=rows.clusters is not None,
+    )
     scaling = responses.scaling(robust=may_be_robust(arguments))
     if design.driver == "multivariate":
         structure = replace(structure, common_variance=control.error_variance == "common")
@@ -205,6 +211,7 @@ def _estimate(design: Design, tuned: Tuned) -> Estimate:
         counts=counts,
         censored=censored.sum(axis=1),
         n_subjects=sample.n_subjects,
+        n_clusters=sample.n_units if sample.structure.nested else None,
         dropped_rows=design.dropped_rows,
         lost_subjects=design.lost_subjects,
         notes=(

@@ -30,14 +30,13 @@ def for_bar(text: str) -> str | None:
         return (
             "Each subject's curve takes the place of random effects. Leave out the term with |, "
             f"and name the time and the subject once, as in y ~ t %|% {names[0]}."
-        ) + ("" if given else f" If that is a group of subjects: {for_levels([*names, 'child'])}")
-    return for_levels(names)
+        ) + ("" if given else f" If that is a group of subjects: {_for_levels([*names, 'child'])}")
+    return _for_levels(names)
 
 
-def for_levels(names: list[str]) -> str:
+def _for_levels(names: list[str]) -> str:
     """The advice for nested groups, the outermost first."""
     return (
-        "A model has one level of subjects. In place of this term write y ~ t %|% "
-        f"{':'.join(names)}, and allow for the outer level with "
-        f'fit.get_robustcov_results(data["{names[0].strip("`")}"]).'
+        "Leave out the term with |, and name both levels of curves, as in y ~ t %|% "
+        f"{':'.join(names[:-1])}/{names[-1]}."
     )

@@ -1,11 +1,10 @@
 """The parts of a model formula, and the rules for putting them together."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from pfda_py.errors import FormulaError
-from pfda_py.formula.advice import for_levels
 from pfda_py.formula.expression import MAX_DEPTH, STRING, Expression, Term
 from pfda_py.formula.operators import AND, FORM, GIVEN, Node, parse_tree
 from pfda_py.formula.place import Place
@@ -50,6 +49,8 @@ class ModelFormula:
         How many of `components`, the first, stand to the left of ``~`` in place of a response.
     subject_parts : tuple of Expression
         The columns of ``%|% site:pid``, after which `subject_expression` is then only named.
+    n_outer : int
+        How many of those, the first, stand before the slash of ``%|% school/child``.
     """
 
     text: str
@@ -62,6 +63,7 @@ class ModelFormula:
     is_scalar: bool = False
     n_left: int = 0
     subject_parts: tuple[Expression, ...] = ()
+    n_outer: int = 0
 
     def __str__(self) -> str:
         return self.text
@@ -90,6 +92,17 @@ class ModelFormula:
     def subject_columns(self) -> tuple[str, ...]:
         """Their names."""
         return tuple(expression.name for expression in self.subject_expressions)
+
+    @property
+    def outer_columns(self) -> tuple[str, ...]:
+        """The columns that identify a cluster of subjects; none with one level."""
+        return self.subject_columns[: self.n_outer]
+
+    @property
+    def level_names(self) -> tuple[str, ...]:
+        """Those of the outer and the inner level, if there are two."""
+        levels = self.outer_columns, self.subject_columns[self.n_outer :]
+        return tuple(map(":".join, levels)) if self.n_outer else ()
 
     @property
     def factors(self) -> tuple[Expression, ...]:
@@ -170,15 +183,30 @@ def _parse(text: str, scalar: bool, sides: bool) -> ModelFormula:
     components, gp = scalar_terms([*opposite, *special], others)
     domains: tuple[Expression, ...] = ()
     parts: tuple[Expression, ...] = ()
-    subject = None
+    subject, n_outer = None, 0
     if groupings or _needs_grouping(components, scalar):
         grouping = _only_grouping(groupings, Place(text, tree.place.stop, len(text)))
         domains = _domains(grouping.operands[0], len(responses))
-        subject, parts = _subject(grouping.operands[1])
+        subject, parts, n_outer = _subject(grouping.operands[1])
     if scalar := scalar or bool(special):
         _check_single([left, *(grouping.operands[0] for grouping in groupings)])
+    if n_outer and (scalar or len(responses) > 1 or len(domains) > 1):
+        raise grouping.operands[1].place.error(
+            "Two levels are built for one response over one domain. Fit each alone, or join the "
+            f"levels, as in %|% {':'.join(part.typed for part in parts)}."
+        )
     formula = ModelFormula(
-        text, responses, domains, subject, covariates, components, gp, scalar, len(opposite), parts
+        text,
+        responses,
+        domains,
+        subject,
+        covariates,
+        components,
+        gp,
+        scalar,
+        len(opposite),
+        parts,
+        n_outer,
     )
     _check_roles(formula)
     return formula
@@ -200,16 +228,23 @@ def _separate(branches: list[Summand]) -> tuple[list[Node], list[Summand], list[
     """Split the right-hand side into ``%|%`` terms, those of a scalar response, and covariates."""
     groupings, special, others = [], [], []
     for added, node in branches:
-        if added and node.is_operator(GIVEN):
-            groupings.append(node)
-        elif node.is_operator("/") and node.operands[0].is_operator(GIVEN):
-            levels = (node.operands[0].operands[1], node.operands[1])
-            raise node.place.error(for_levels([part.typed for n in levels for part in _ids(n)]))
+        if added and (grouping := _as_grouping(node)):
+            groupings.append(grouping)
         elif is_scalar_term(node):
             special.append((added, node))
         else:
             others.append((added, node))
     return groupings, special, others
+
+
+def _as_grouping(node: Node) -> Node | None:
+    """A ``%|%`` term, with any slashes after it moved into its right side."""
+    if node.is_operator("/") and (grouping := _as_grouping(node.operands[0])):
+        domain, outer = grouping.operands
+        return replace(
+            grouping, operands=(domain, replace(node, operands=(outer, node.operands[1])))
+        )
+    return node if node.is_operator(GIVEN) else None
 
 
 def _left_terms(left: Node) -> list[Summand]:
@@ -277,12 +312,21 @@ def _domains(node: Node, n_responses: int) -> tuple[Expression, ...]:
     return domains
 
 
-def _subject(node: Node) -> tuple[Expression, tuple[Expression, ...]]:
-    """Return the subject, and its columns if there are several."""
-    parts = _ids(node)
+def _subject(node: Node) -> tuple[Expression, tuple[Expression, ...], int]:
+    """Return the subject, its columns if there are several, and how many name an outer level."""
+    levels = node.operands if node.is_operator("/") else (node,)
+    if any(level.is_operator("/") for level in levels):
+        raise node.place.error(
+            "A model has at most two levels of curves. Join two of them, as in "
+            "%|% district:school/child or %|% district/school:child. With the first, "
+            "fit.get_robustcov_results(groups) can allow for the district."
+        )
+    *outer, inner = map(_ids, levels)
+    parts = (*outer[0], *inner) if outer else inner
     if len(parts) == 1:
-        return parts[0], ()
-    return Expression.of_column(":".join(part.name for part in parts), node.place), parts
+        return parts[0], (), 0
+    joined = Expression.of_column(":".join(part.name for part in parts), node.place)
+    return joined, parts, len(parts) - len(inner)
 
 
 def _ids(node: Node) -> tuple[Expression, ...]:

@@ -39,6 +39,7 @@ _PATHS = {
     "Rows": "design.curves.encoding.Rows",
     "Block": "curves.core.structure.Block",
     "ErrorModel": "curves.core.errors.model.ErrorModel",
+    "Labels": "design.columns.labels.Labels",
     "Extras": "design.curves.extras.Extras",
     "Binary": "curves.core.families.ordinal.Binary",
     "Ordinal": "curves.core.families.ordinal.Ordinal",

@@ -198,8 +198,8 @@ def test_the_advice_for_a_text_covariate_works(values):
     [
         ("y ~ t + (1 | id)", "t %|% id", FORMULA),
         ("y ~ t %|% id + (t | id)", "t %|% id", FORMULA),
-        ("y ~ t %|% id + (1 | school)", 'results(data["school"])', "y ~ t %|% school:id"),
-        ("y ~ t + (1 | school/id)", "%|% school:id", "y ~ t %|% school:id"),
+        ("y ~ t %|% id + (1 | school)", "%|% school/id", "y ~ t %|% school/id"),
+        ("y ~ t + (1 | school/id)", "%|% school/id", "y ~ t %|% school/id"),
     ],
 )
 def test_the_advice_for_foreign_terms_works(formula, advice, mended):

@@ -84,7 +84,7 @@ def test_spacing_does_not_make_a_new_term():
         ("y %&% z ~ t %&% x %|% id", "both sides", "%&%"),
         ("y ~ t %&% x %&% w %|% id", "at most two domains", "w"),
         ("y ~ t %|% id * age", "cannot be crossed", "%|%"),
-        ("y ~ t %|% id/g", "%|% id:g", "/"),
+        ("y ~ t %|% a/id/g", "at most two levels", "/"),
         ("y ~ a - t %|% id", "subtracted", "%|%"),
         ("y ~ t %|% id:log(g)", "one column", "log(g)"),
         ("y ~ t %|% log(id)", "one column", "log(id)"),

@@ -17,6 +17,7 @@ from pfda_py.curves.core.estep import (
     response_curves,
 )
 from pfda_py.curves.core.information import Information, SubjectTerms, information
+from pfda_py.curves.core.levels.information import nested_information
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.products import Band, Products
@@ -28,7 +29,7 @@ class Part:
     """`plain` has each response's unweighted products; `errors` and `sites` are by response."""
 
     def __init__(self, structure: Structure, bands: list[Band], subjects: Observations) -> None:
-        self.structure = structure
+        self.structure, self.nesting = structure, subjects.nesting
         subjects = subjects.in_domain_order() if structure.serial else subjects
         rows = [subjects.local_rows(band, r) for r, band in enumerate(bands)]
         self.plain: Chunk = tuple(map(Products.of, rows))
@@ -51,11 +52,11 @@ class Part:
             rows = self.errors[r] = rows.at(parameters.shape[structure.shape_rows[r]])
             chunk[r], correction = rows.products, correction + rows.correction
         if self.sites:
-            propagate(self.sites, structure, parameters, tuple(chunk), tolerance)
+            propagate(self.sites, structure, parameters, tuple(chunk), self.nesting, tolerance)
         for r, sites in self.sites.items():
             chunk[r], lacking = sites.products()
             correction += lacking
-        scores = posterior(structure, parameters, tuple(chunk))
+        scores = posterior(structure, parameters, tuple(chunk), self.nesting)
         return tuple(chunk), replace(scores, llf=scores.llf + correction) if correction else scores
 
     def residuals(self, parameters: Parameters, scores: Posterior) -> dict[int, Residuals]:
@@ -85,7 +86,11 @@ class Part:
     def information(self, parameters: Parameters, tolerance: float) -> Information:
         structure, (chunk, scores) = self.structure, self.condition(parameters, tolerance)
         terms = SubjectTerms.of(structure, parameters, chunk, scores)
-        plain = information(structure, parameters, chunk, scores, terms)
+        plain = (
+            nested_information(structure, parameters, chunk, terms)
+            if structure.nested
+            else information(structure, parameters, chunk, scores, terms)
+        )
         if not structure.n_shape:
             return plain
         whole = bordered(structure, terms, plain, self.residuals(parameters, scores))

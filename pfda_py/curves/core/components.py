@@ -50,7 +50,7 @@ def idle_sets(structure: Structure, parameters: Parameters, rows: int, floor: fl
     """The score sets with a component at the floor, or too small to show in all rows together."""
     variances = sizes(orthogonal(structure, parameters)) ** 2
     least = max(1.01 * floor, parameters.variances.min() / rows)
-    return [s for s, own in enumerate(parameters.columns) if variances[own].min() < least]
+    return [s for s, own in enumerate(parameters.columns) if (variances[own] < least).any()]
 
 
 def component_changes(structure: Structure, parameters: Parameters, changes: Array) -> Array:
@@ -62,7 +62,8 @@ def component_changes(structure: Structure, parameters: Parameters, changes: Arr
     variances = sizes(parameters) ** 2
     units = parameters.loadings / np.sqrt(variances)
     for rows, columns in zip(structure.set_rows, parameters.columns, strict=True):
-        factor, change, own = parameters.factor[rows], changes[rows], units[rows, columns]
+        level, own = columns if structure.nested else slice(None), units[rows, columns]
+        factor, change = parameters.factor[rows, level], changes[rows, level]
         outside = np.eye(len(own)) - own @ own.T
         for j in range(columns.start, columns.stop):
             unit, gaps = units[rows, j], variances[j] - variances[columns]
@@ -80,5 +81,8 @@ def score_covariance_changes(structure: Structure, parameters: Parameters, chang
         "ajm,ak->jkm", component_changes(structure, parameters, changes), parameters.factor
     )
     turned += np.einsum("aj,akm->jkm", units, changes)
-    half = np.einsum("jkm,lk->jlm", turned, units.T @ parameters.factor)
+    levels = np.arange(units.shape[1]) < parameters.k[0] * structure.nested
+    half = np.einsum(
+        "jkm,lk->jlm", turned, units.T @ parameters.factor * (levels[:, None] == levels)
+    )
     return half + half.transpose(1, 0, 2)

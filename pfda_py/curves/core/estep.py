@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pfda_py.arrays import Array
+from pfda_py.curves.core.levels.nesting import Nesting
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.products import Products, triangle
 from pfda_py.curves.core.structure import Structure
@@ -22,12 +23,20 @@ class Posterior:
     mean, covariance : (K, subjects) and (K, K, subjects).
     precisions : for each response, (K, K, subjects): what its rows add to the precision.
     llf : the log likelihood of the rows, without the logarithms of any row weights.
+    nesting : of the subjects. Each then repeats its cluster's scores, which come first.
     """
 
     mean: Array
     covariance: Array
     precisions: tuple[Array, ...]
     llf: float
+    nesting: Nesting | None = None
+
+    def total(self, values: Array, outer: int) -> float:
+        """The sum of values (K, subjects) of the scores, with a cluster's `outer` ones once."""
+        if self.nesting is None:
+            return float(values.sum())
+        return float(values[:outer, self.nesting.offsets[:-1]].sum() + values[outer:].sum())
 
 
 @dataclass(frozen=True)
@@ -92,21 +101,42 @@ def response_curves(structure: Structure, parameters: Parameters, r: int) -> tup
     return curves, parameters.fixed[structure.covariate_rows[r]]
 
 
-def sweep(matrices: Array) -> Array:
-    """Sweep all pivots but the first of symmetric (m, m, n) matrices, in place.
+def sweep(matrices: Array, first: int = 1) -> Array:
+    """Sweep the pivots from `first` on of symmetric (m, m, n) matrices, in place.
 
     [[0, c'], [c, P]] becomes [[-c'Sc, (Sc)'], [Sc, -S]] with S the inverse of P. Returns the
-    pivots (m - 1, n), whose product is det P.
+    pivots (m - first, n), whose product is det P.
     """
-    pivots = np.empty((len(matrices) - 1, matrices.shape[2]))
-    for j in range(1, len(matrices)):
+    pivots = np.empty((len(matrices) - first, matrices.shape[2]))
+    for j in range(first, len(matrices)):
         row = matrices[j].copy()
-        pivots[j - 1] = row[j]
+        pivots[j - first] = row[j]
         scaled = row / row[j]
         matrices -= row[:, None] * scaled
         matrices[j] = matrices[:, j] = scaled
         matrices[j, j] = -1.0 / row[j]
     return pivots
+
+
+def eliminate(system: Array, nesting: Nesting | None, outer: int) -> tuple[Array, ...]:
+    """Solve the scores' system in place, as `sweep` does. Returns its pivots and -c'Sc.
+
+    With a nesting, each subject's own scores are eliminated, then its cluster's `outer` ones are
+    solved for and put back. No matrix grows with a cluster.
+    """
+    if nesting is None or not outer:
+        return sweep(system), system[0, 0]
+    pivots, top, own = sweep(system, outer + 1), slice(outer + 1), slice(outer + 1, None)
+    clusters = nesting.total(system[top, top], axis=2)
+    clusters[range(1, outer + 1), range(1, outer + 1)] -= nesting.sizes - 1
+    pivots = np.append(pivots, sweep(clusters))
+    solved, slopes = nesting.spread(clusters, axis=2), system[own, 1 : outer + 1].copy()
+    moved = np.einsum("jon,okn->jkn", slopes, solved[1:])
+    system[own, 1 : outer + 1] = 0.0
+    system[own, top] -= moved
+    system[own, own] += np.einsum("jon,lon->jln", moved[:, 1:], slopes)
+    system[top, own], system[top, top] = system[own, top].transpose(1, 0, 2), solved
+    return pivots, clusters[0, 0]
 
 
 def normal_equations(
@@ -135,11 +165,14 @@ def normal_equations(
     return system, tuple(precisions), deviance
 
 
-def posterior(structure: Structure, parameters: Parameters, chunk: Chunk) -> Posterior:
+def posterior(
+    structure: Structure, parameters: Parameters, chunk: Chunk, nesting: Nesting | None = None
+) -> Posterior:
     """Condition the scores of a chunk's subjects on their rows."""
     system, precisions, deviance = normal_equations(structure, parameters, chunk)
-    deviance += np.log(sweep(system)).sum() + system[0, 0].sum()
-    return Posterior(system[0, 1:], -system[1:, 1:], precisions, -float(deviance) / 2)
+    pivots, explained = eliminate(system, nesting, parameters.k[0])
+    deviance += np.log(pivots).sum() + explained.sum()
+    return Posterior(system[0, 1:], -system[1:, 1:], precisions, -float(deviance) / 2, nesting)
 
 
 def expectation(chunk: Chunk, scores: Posterior) -> Expectation:

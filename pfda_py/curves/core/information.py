@@ -10,6 +10,7 @@ import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.estep import Chunk, Posterior, response_curves
+from pfda_py.curves.core.levels.nesting import Nesting
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.structure import Structure
 
@@ -19,18 +20,28 @@ _BATCH = 128
 
 @dataclass(frozen=True)
 class Information:
-    """Sums over subjects: the Fisher information `matrix`, and `outer`, the sum of uu'."""
+    """Sums over units: the Fisher information `matrix`, and `outer`, the sum of uu'.
+
+    With two levels, `inner` has the sums of H and of uu' over the subjects.
+    """
 
     matrix: Array
     outer: Array
+    inner: "Information | None" = None
 
     def __add__(self, other: "Information") -> "Information":
-        return Information(self.matrix + other.matrix, self.outer + other.outer)
+        inner = self.inner and other.inner and self.inner + other.inner
+        return Information(self.matrix + other.matrix, self.outer + other.outer, inner)
+
+    def of_set(self, score_set: int) -> "Information":
+        """The sums over the units that own these scores."""
+        return self.inner if self.inner and score_set else self
 
     def scaled(self, factor: float) -> "Information":
         """An estimate for `factor` times the subjects. Noise in `outer` grows with its root."""
         surprise = (self.outer - self.precision) * np.sqrt(factor)
-        return Information(self.matrix * factor, self.precision * factor + surprise)
+        inner = self.inner and self.inner.scaled(factor)
+        return Information(self.matrix * factor, self.precision * factor + surprise, inner)
 
     @property
     def precision(self) -> Array:
@@ -48,6 +59,7 @@ class SubjectTerms:
     projected : (n, n_fixed, K), (B, X)'WBL with W the rows' precisions.
     leverage : (n, n_fixed, K), (B, X)'V^-1 BL.
     residual : (n, n_curve), u.
+    shared : (n, n_fixed, outer scores), g. Between two subjects of a cluster, H is -g_i g_j'.
     """
 
     mean: Array
@@ -55,6 +67,8 @@ class SubjectTerms:
     projected: Array
     leverage: Array
     residual: Array
+    shared: Array
+    nesting: Nesting | None
 
     @classmethod
     def of(
@@ -75,7 +89,12 @@ class SubjectTerms:
         mean = np.ascontiguousarray(scores.mean.T)
         covariance = np.ascontiguousarray(scores.covariance.transpose(2, 0, 1))
         residual -= (projected[:, : structure.n_curve] @ mean[:, :, None])[:, :, 0]
-        return cls(mean, covariance, projected, projected @ covariance, residual)
+        leverage, outer = projected @ covariance, parameters.k[0] * structure.nested
+        shared = leverage[:, :, :outer]
+        if outer and scores.nesting:
+            root = np.linalg.cholesky(covariance[scores.nesting.offsets[:-1], :outer, :outer])
+            shared = shared @ scores.nesting.spread(np.linalg.inv(root).transpose(0, 2, 1))
+        return cls(mean, covariance, projected, leverage, residual, shared, scores.nesting)
 
 
 def information(
@@ -104,6 +123,8 @@ def fixed_information(
     for r, products in enumerate(chunk):
         own = np.r_[structure.response_rows[r], structure.covariate_rows[r]]
         fixed[np.ix_(own, own)] += products.total_gram / parameters.variances[r]
+    if terms.nesting:
+        fixed -= np.tensordot(terms.shared, terms.nesting.others(terms.shared), ([0, 2], [0, 2]))
     return fixed
 
 
@@ -175,4 +196,8 @@ def score_jacobian(structure: Structure, parameters: Parameters, terms: SubjectT
     factor -= leverage[:, :, : structure.n_curve, None] * terms.mean[:, None, None, :]
     pulls = [terms.residual[:, rows] @ parameters.factor[rows] for rows in structure.response_rows]
     variances = -terms.covariance @ np.stack(pulls, axis=2)
-    return np.concatenate([-leverage, factor.reshape(n, total, -1), variances], axis=2)
+    jacobian = np.concatenate([-leverage, factor.reshape(n, total, -1), variances], axis=2)
+    if terms.nesting and (outer := parameters.k[0]):
+        slopes = np.linalg.solve(terms.covariance[:, :outer, :outer], terms.covariance[:, :outer])
+        jacobian += slopes.transpose(0, 2, 1) @ terms.nesting.others(jacobian[:, :outer])
+    return jacobian

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pfda_py.arrays import Array
+from pfda_py.curves.core.levels.nesting import Nesting
 from pfda_py.curves.core.products import Band, LocalRows
 
 _CHUNK_SUBJECTS = 2048
@@ -18,12 +19,21 @@ def interleaved(ranked: Array) -> Array:
     return ranked[np.argsort(np.arange(len(ranked)) * _GOLDEN_RATIO % 1)]
 
 
+def _runs(offsets: Array, chosen: Array) -> tuple[Array, Array]:
+    """The members of the chosen runs, end to end, and their new offsets."""
+    starts = offsets[chosen]
+    counts = np.where(chosen < 0, 0, offsets[chosen + 1] - starts)
+    ends = np.append(0, np.cumsum(counts))
+    return np.repeat(starts - ends[:-1], counts) + np.arange(ends[-1]), ends
+
+
 @dataclass(frozen=True)
 class Observations:
     """Rows sorted by subject: subject i has rows ``offsets[i]:offsets[i + 1]``.
 
     `responses` (NaN where missing), `domains` and `covariates` each have a row an observation.
     So have `extras` (rows, responses, 3), which families read; without a family they are None.
+    The independent *units*, which are sampled, are the subjects or any `nesting`'s clusters.
     """
 
     responses: Array
@@ -31,6 +41,7 @@ class Observations:
     covariates: Array
     offsets: Array
     extras: Array | None = None
+    nesting: Nesting | None = None
 
     @classmethod
     def group(
@@ -57,32 +68,48 @@ class Observations:
     def subjects(self) -> Array:
         return np.repeat(np.arange(self.n_subjects), np.diff(self.offsets))
 
-    def take(self, subjects: Array) -> "Observations":
-        """The given subjects in the given order; one named twice becomes two, -1 has no rows."""
-        starts = self.offsets[subjects]
-        counts = np.where(subjects < 0, 0, self.offsets[subjects + 1] - starts)
-        offsets = np.append(0, np.cumsum(counts))
-        rows = np.repeat(starts - offsets[:-1], counts) + np.arange(offsets[-1])
-        return self._select(rows, offsets)
+    @property
+    def unit_offsets(self) -> Array:
+        """As `offsets`, for the units."""
+        return self.offsets if self.nesting is None else self.offsets[self.nesting.offsets]
 
-    def _select(self, rows: Array | slice, offsets: Array) -> "Observations":
+    @property
+    def n_units(self) -> int:
+        return self.n_subjects if self.nesting is None else len(self.nesting.sizes)
+
+    @property
+    def units(self) -> Array:
+        return np.repeat(np.arange(self.n_units), np.diff(self.unit_offsets))
+
+    def take(self, units: Array) -> "Observations":
+        """These units in this order. One named twice becomes two; subject -1 has no rows."""
+        if self.nesting is None:
+            return self._select(*_runs(self.offsets, units))
+        subjects = _runs(self.nesting.offsets, units)[0]
+        return self._select(*_runs(self.offsets, subjects), Nesting(self.nesting.sizes[units]))
+
+    def _select(
+        self, rows: Array | slice, offsets: Array, nesting: Nesting | None = None
+    ) -> "Observations":
         def of(values: Array) -> Array:
             return values[rows] if isinstance(rows, slice) else values.take(rows, axis=0)
 
         extras = None if self.extras is None else of(self.extras)
         return Observations(
-            of(self.responses), of(self.domains), of(self.covariates), offsets, extras
+            of(self.responses), of(self.domains), of(self.covariates), offsets, extras, nesting
         )
 
     def join(self, other: "Observations") -> "Observations":
+        extras = [each.extras for each in (self, other) if each.extras is not None]
         return Observations(
             np.vstack([self.responses, other.responses]),
             np.vstack([self.domains, other.domains]),
             np.vstack([self.covariates, other.covariates]),
             np.append(self.offsets, other.offsets[1:] + self.offsets[-1]),
-            None
-            if self.extras is None or other.extras is None
-            else np.vstack([self.extras, other.extras]),
+            np.vstack(extras) if extras else None,
+            self.nesting
+            and other.nesting
+            and Nesting(np.append(self.nesting.sizes, other.nesting.sizes)),
         )
 
     def alone(self, response: int) -> "Observations":
@@ -91,7 +118,7 @@ class Observations:
 
     def in_domain_order(self) -> "Observations":
         """The same, with each subject's rows in an order that depends on their values alone."""
-        return self._select(self.domain_order(), self.offsets)
+        return self._select(self.domain_order(), self.offsets, self.nesting)
 
     def domain_order(self) -> Array:
         rising = np.diff(self.domains[:, 0]) > 0
@@ -100,38 +127,42 @@ class Observations:
         return np.lexsort((*self.covariates.T, *self.responses.T, *self.domains.T, self.subjects))
 
     def mixed_order(self) -> Array:
-        """An order of the subjects in which every stretch is a fair sample of them all.
+        """An order of the units in which every stretch is a fair sample of them all.
 
         It depends on the data alone, so folds and subsamples ignore labels and row order.
         """
         low, high = self.domains[:, 0].min(), self.domains[:, 0].max()
         weights = np.sqrt(2 + (self.domains[:, 0] - low) / (high - low))
         values = np.nansum(self.responses + np.pi, axis=1) * weights
-        totals = np.bincount(self.subjects, values, self.n_subjects)
+        totals = np.bincount(self.units, values, self.n_units)
         return interleaved(np.argsort(totals, kind="stable"))
 
     def glimpse(self, rows: int, subjects: int) -> "Observations":
-        """A fair share of the subjects, with about so many `rows`, but no fewer `subjects`."""
+        """A fair share of the units, with about so many `rows`, but no fewer `subjects`."""
         if len(self.domains) <= rows:
             return self
         order = self.mixed_order()
-        enough = int(np.searchsorted(np.cumsum(np.diff(self.offsets)[order]), rows))
-        return self.take(order[: max(enough + 1, subjects)])
+        enough = int(np.searchsorted(np.cumsum(np.diff(self.unit_offsets)[order]), rows))
+        return self.take(order[: max(enough + 1, subjects * self.n_units // self.n_subjects)])
 
-    def extreme_subjects(self, count: int) -> Array:
-        """The subjects that have the `count` values of largest size."""
+    def extreme_units(self, count: int) -> Array:
+        """The units that have the `count` values of largest size."""
         sizes = np.nan_to_num(np.fmax.reduce(np.abs(self.responses), axis=1))
         rows = np.argpartition(-sizes, min(count, len(sizes) - 1))[:count]
-        return np.unique(np.searchsorted(self.offsets, rows, "right") - 1)
+        return np.unique(np.searchsorted(self.unit_offsets, rows, "right") - 1)
 
     def chunks(self) -> Iterator["Observations"]:
-        """Runs of subjects small enough for their work to stay in the processor's cache."""
+        """Runs of units small enough for their work to stay in the processor's cache."""
         start = 0
         while start < self.n_subjects:
             fitting = int(np.searchsorted(self.offsets, self.offsets[start] + _CHUNK_ROWS))
             stop = min(start + _CHUNK_SUBJECTS, fitting, self.n_subjects)
+            nesting = self.nesting
+            if nesting is not None:
+                first, last = nesting.offsets.searchsorted([start, stop])
+                stop, nesting = int(nesting.offsets[last]), Nesting(nesting.sizes[first:last])
             rows = slice(self.offsets[start], self.offsets[stop])
-            yield self._select(rows, self.offsets[start : stop + 1] - rows.start)
+            yield self._select(rows, self.offsets[start : stop + 1] - rows.start, nesting)
             start = stop
 
     def local_rows(self, band: Band, response: int) -> LocalRows:

@@ -100,15 +100,16 @@ class Layout:
         self.structure, self.k = structure, k
         sets = np.repeat(np.arange(len(k)), k)
         row_sets = structure.by_row(np.array([block.score_set for block in structure.blocks]))
-        self.entries = np.nonzero(row_sets[:, None] == sets)
-        self.pairs = np.nonzero(sets[:, None] < sets)
+        self.entries = np.nonzero((row_sets[:, None] == sets) | structure.nested)
+        self.pairs = np.nonzero((sets[:, None] < sets) & (not structure.nested))
+        self.sets = sets[self.entries[1]]
         groups = structure.variance_groups.shape[1]
         sizes = [structure.n_fixed, len(self.entries[0]), len(self.pairs[0]), groups]
         self.fixed, self.loadings, self.correlations, self.variances = consecutive(sizes)
         self.size = sum(sizes) + structure.n_shape
         self.shape = slice(sum(sizes), self.size)
         self.white_factor = slice(structure.n_fixed, structure.n_fixed + structure.n_curve * sum(k))
-        self._is_white = len(k) == 1 and groups == structure.n_responses
+        self._is_white = (len(k) == 1 or structure.nested) and groups == structure.n_responses
 
     @cached_property
     def membership(self) -> Array:
@@ -116,9 +117,10 @@ class Layout:
         structure = self.structure
         blocks = np.arange(len(structure.blocks))
         by_block = blocks[:, None] == structure.by_row(blocks)
-        membership = np.zeros((len(blocks), 2, self.size))
+        membership = np.zeros((len(blocks), structure.n_penalties, self.size))
         membership[:, 0, : structure.n_curve] = by_block
-        membership[:, 1, self.loadings] = by_block[:, self.entries[0]]
+        places = np.arange(self.size)[self.loadings]
+        membership[:, 1 + self.sets * structure.nested, places] = by_block[:, self.entries[0]]
         return membership.reshape(-1, self.size)
 
     @cached_property

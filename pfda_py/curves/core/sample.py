@@ -44,7 +44,7 @@ class Sample:
 
     def __init__(self, structure: Structure, observations: Observations, n_jobs: int = 1) -> None:
         self.structure, self.observations, self.n_jobs = structure, observations, n_jobs
-        self.n_subjects = observations.n_subjects
+        self.n_subjects, self.n_units = observations.n_subjects, observations.n_units
         self.n_rows = int(np.count_nonzero(~np.isnan(observations.responses)))
         self.bands = [
             Band(structure.blocks_of(r), structure.serial) for r in range(structure.n_responses)
@@ -62,8 +62,8 @@ class Sample:
         The subsample grows until it sees every basis function and covariate in proportion.
         """
         size, view = _PILOT_SUBJECTS, copy(self)
-        order = self.observations.mixed_order() if self.n_subjects >= 3 * size else None
-        while order is not None and view.pilot is None and self.n_subjects >= 3 * size:
+        order = self.observations.mixed_order() if self.n_units >= 3 * size else None
+        while order is not None and view.pilot is None and self.n_units >= 3 * size:
             pilot = self.take(order[:size])
             view.pilot, size = pilot if self._resembles(pilot) else None, 3 * size
         return view
@@ -146,7 +146,7 @@ class Sample:
         errors, total = np.zeros(self.structure.n_responses), 0.0
         for chunk, scores in self.posteriors(parameters):
             certain = replace(scores, covariance=np.zeros_like(scores.covariance))
-            total += np.square(scores.mean).sum()
+            total += scores.total(np.square(scores.mean), parameters.k[0])
             for r, moments in enumerate(expectation(chunk, certain).moments):
                 errors[r] += moments.normal_residual(
                     *response_curves(self.structure, parameters, r)
@@ -156,8 +156,13 @@ class Sample:
     def unexplained_rows(self, parameters: Parameters) -> float:
         """The number of rows less the effective number of scores."""
         pairs = self.loosened(_ROUGH_SITE_TOLERANCE).posteriors(parameters)
-        spread = sum(np.einsum("jjn->", scores.covariance) for _, scores in pairs)
-        return float(self.n_rows - self.n_subjects * sum(parameters.k) + spread)
+        known = (s.total(1 - np.einsum("jjn->jn", s.covariance), parameters.k[0]) for _, s in pairs)
+        return self.n_rows - sum(known)
+
+    @property
+    def owners(self) -> tuple[int, ...]:
+        """For each score set, how many subjects or clusters have scores in it."""
+        return (self.n_units, self.n_subjects)[: self.structure.n_sets]
 
     def rounding(self, parameters: Parameters) -> float:
         """A bound on the numerical error of the log likelihood."""
@@ -209,10 +214,10 @@ class Sample:
             points = self.observations.domains[:, block.domain]
             few = len(np.unique(points[:1000])) < block.size
             ranks[block.score_set] += min(len(np.unique(points)), block.size) if few else block.size
-        return tuple(ranks)
+        return (ranks[0],) * 2 if self.structure.nested else tuple(ranks)
 
-    def take(self, subjects: Array) -> "Sample":
-        return Sample(self.structure, self.observations.take(subjects))
+    def take(self, units: Array) -> "Sample":
+        return Sample(self.structure, self.observations.take(units))
 
     def alone(self, response: int) -> "Sample":
         structure, observations = self.structure.alone(response), self.observations.alone(response)

@@ -64,7 +64,7 @@ class Structure:
     effects are those followed by each response's covariate coefficients. `families` has None for a
     Gaussian response. `errors` has a model for each response, or is empty if all errors are
     independent and alike. Each of `smooths` lists covariates whose coefficients share a ridge, one
-    for each response.
+    for each response. If `nested`, the one block has two score sets: a cluster's, then a subject's.
     """
 
     blocks: tuple[Block, ...]
@@ -73,6 +73,7 @@ class Structure:
     common_variance: bool = False
     errors: tuple[ErrorModel, ...] = ()
     smooths: tuple[Array, ...] = ()
+    nested: bool = False
 
     @property
     def n_responses(self) -> int:
@@ -90,7 +91,15 @@ class Structure:
 
     @cached_property
     def n_sets(self) -> int:
-        return 1 + max(block.score_set for block in self.blocks)
+        return 1 + self.nested + max(block.score_set for block in self.blocks)
+
+    @property
+    def n_penalties(self) -> int:
+        """Of a block: its mean's, and one for each level of components."""
+        return 2 + self.nested
+
+    def penalty_column(self, score_set: int) -> int:
+        return 1 + score_set * self.nested
 
     @cached_property
     def n_curve(self) -> int:
@@ -111,6 +120,8 @@ class Structure:
 
     @cached_property
     def set_rows(self) -> tuple[slice, ...]:
+        if self.nested:
+            return self.block_rows * 2
         sets = range(self.n_sets)
         return consecutive([sum(b.size for b in self.blocks if b.score_set == s) for s in sets])
 

@@ -74,7 +74,7 @@ def _wild_values(design: Design, sample: Sample, fit: Fit, tail_tried: bool) -> 
         )
         if np.square(sizes[wild]).sum() > _MATTERS * len(observations.domains):
             rows = np.argsort(design.rows.subjects, kind="stable")
-            rows = rows if subjects is None else rows[np.isin(observations.subjects, subjects)]
+            rows = rows if subjects is None else rows[np.isin(observations.units, subjects)]
             yield _describe(design, sample, r, rows[wild], sizes[wild[0]])
 
 
@@ -89,7 +89,7 @@ def _suspects(sample: Sample) -> Array | None:
     rows = sample.observations
     if sample.glimpse.n_subjects == rows.n_subjects or any(m.tail for m in sample.structure.errors):
         return None
-    return rows.extreme_subjects(min(_EXTREME_ROWS, sample.glimpse.n_subjects))
+    return rows.extreme_units(min(_EXTREME_ROWS, sample.glimpse.n_units))
 
 
 def _describe(design: Design, sample: Sample, r: int, rows: Array, size: float) -> str:

@@ -1,4 +1,4 @@
-"""Bands from refits on resampled subjects."""
+"""Bands from refits on resampled subjects, or on whole clusters of them."""
 
 from dataclasses import dataclass, replace
 from functools import partial
@@ -155,8 +155,8 @@ def _replicate(
 
 
 def _draw(observations: Observations, rng: np.random.Generator) -> Observations:
-    """A resample of the subjects in which every covariate's effect can be estimated."""
-    n = observations.n_subjects
+    """A resample of the units in which every covariate's effect can be estimated."""
+    n = observations.n_units
     for _ in range(_MOST_DRAWS):
         rows = observations.take(rng.integers(n, size=n))
         if all(_has_full_rank(rows.covariates[~np.isnan(y)]) for y in rows.responses.T):

@@ -40,7 +40,7 @@ class CurveEstimates(Results):
 
     @property
     def k(self) -> int | tuple[int, ...]:
-        """The number of components, or a pair for two score sets."""
+        """The number of components, or a pair for two score sets, such as (outer, inner)."""
         return _one_or_all(self._population.shown.k)
 
     @property
@@ -117,6 +117,27 @@ class CurveEstimates(Results):
         return pd.Series(self._population.shares, self._population.labels, name="share", copy=True)
 
     @property
+    def levels(self) -> pd.DataFrame:
+        """With two levels, each one's units and components, and the variance that it adds.
+
+        That is an average over the domain. Shares count a continuous response's errors too.
+        """
+        if not self.model.structure.nested:
+            raise PfdaError("The model has one level. Name two as in y ~ t %|% school/child.")
+        population, length = self._population, self.model.structure.blocks[0].length
+        variances = np.array(
+            [(population.deviations[own] ** 2).sum() / length for own in population.shown.columns]
+        )
+        noise = 0.0 if self.model.structure.discrete[0] else self.scale
+        columns = {
+            "units": [self._estimate.n_clusters, self.n_subjects],
+            "components": self.k,
+            "variance": variances,
+            "share": variances / (variances.sum() + noise),
+        }
+        return pd.DataFrame(columns, pd.Index(self.model.set_names, name="Level"))
+
+    @property
     def selection(self) -> pd.DataFrame:
         """The candidates compared, a row each, with their criterion: lower is better.
 
@@ -180,7 +201,9 @@ class CurveEstimates(Results):
         """The covariance of the subjects' curves between points `at`, without the error."""
         query = Query.read(self._population, at, of)
         _check_square(query, query)
-        surface = self._population.surface(query.block, query.block, query.points, query.points)
+        surface = self._population.surface(
+            query.block, query.block, query.points, query.points, query.level
+        )
         return pd.DataFrame(surface, query.index, query.index)
 
     def cross_correlation(self, at: Any = None, *, of: Any = None) -> pd.DataFrame:
@@ -204,12 +227,14 @@ class CurveEstimates(Results):
         return pd.DataFrame(correlation, a.index, b.index)
 
     def _two_sets(self) -> tuple[slice, ...]:
+        if self.model.structure.nested:
+            raise PfdaError("The scores of two levels are uncorrelated. See fit.levels.")
         if self.model.structure.n_sets == 1:
             raise PfdaError(f"The {self.driver} driver has one set of scores, all uncorrelated.")
         return self._estimate.fit.parameters.columns
 
     def _selection_row(self, trial: Trial) -> dict[str, object]:
-        fitted = np.array(trial.k) > 0 if 0 in trial.k else slice(None)
+        fitted = np.array(trial.k) > 0 if self.driver.startswith("dual") else slice(None)
         shift = self._log_scales[fitted].sum()
         return trial.basis | {
             "k": _one_or_all(trial.k),
@@ -224,7 +249,7 @@ class CurveEstimates(Results):
     def _coefficients(self) -> tuple[Array, Array]:
         structure, units = self.model.structure, self._population.coefficient_units
         own = slice(structure.n_curve, structure.n_fixed)
-        penalised = self._estimate.fit.penalties[:, 1].any()
+        penalised = self._estimate.fit.penalties[:, 1:].any()
         corrected = penalised or isinstance(self._inference, Clustered)
         covariance = self._inference.covariance if corrected else self._estimate.covariance
         return self._population.coefficients, units @ covariance[own, own] @ units.T

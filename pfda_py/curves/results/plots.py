@@ -30,25 +30,29 @@ class CurvePlots(CurveFeatures):
     def plot(
         self, *, of: str | None = None, alpha: float = 0.05, scale: str | None = None
     ) -> Figure:
-        """The mean, the leading components and a few subjects; a row for each block, or `of`.
+        """The mean, the leading components and a few subjects; a row a block or level, or `of`.
 
         A binary response is drawn on the `scale` "probability" (the default) or "probit", and a
         count on "rate" (the default) or "log".
         """
-        names = self.model.block_names if of is None else (of,)
+        names = self.model.set_names if of is None else (of,)
         scales = [
             scale if scale in self._scales(self.model.find_block(name)) else None for name in names
         ]
-        first = self.model.find_block(names[0])
         if not any(scales):
             self._scale(max(map(self.model.find_block, names), key=self._scales), scale)
         figure, grid = drawing.new_figure(len(names), 2 if self._data is None else 3)
         for name, own, row in zip(names, scales, grid, strict=True):
-            self.plot_mean(of=name, alpha=alpha, scale=own, ax=row[0])
+            if of is None and self.model.find_level(name):
+                self.plot_scree(ax=row[0])
+            else:
+                self.plot_mean(of=name, alpha=alpha, scale=own, ax=row[0])
             self.plot_components(of=name, alpha=alpha, ax=row[1])
             if self._data is not None:
                 self.plot_subjects(
-                    self._subjects.ids[self._typical(first)],
+                    None
+                    if self.model.structure.nested
+                    else self._subjects.ids[self._typical(names[0])],
                     of=name,
                     alpha=alpha,
                     scale=own,
@@ -109,7 +113,8 @@ class CurvePlots(CurveFeatures):
         for label in labels:
             band = _part(bands, label)
             drawing.draw_band(ax, band, f"{label} ({self.explained_variance_ratio[label]:.0%})")
-        return drawing.finish(ax, "Components", band.index, "component")
+        title = "Components" if labels else f"{of} needs no component"
+        return drawing.finish(ax, title, Query.read(self._population, None, of).index, "component")
 
     def plot_modes(
         self, component: Any = None, *, of: str | None = None, ax: Axes | None = None
@@ -119,6 +124,8 @@ class CurvePlots(CurveFeatures):
         Left out, `component` is each in turn, or the first if `ax` is given.
         """
         labels = self._choose(component, of, None if ax is None else 1)
+        if not labels:
+            raise PfdaError(f"{of} has no component.")
         if ax is not None and len(labels) > 1:
             raise PfdaError("One ax holds one component: name one, or leave ax out.")
         panels = [ax] if ax is not None else drawing.panels(len(labels))
@@ -144,11 +151,12 @@ class CurvePlots(CurveFeatures):
     ) -> Figure:
         """Subjects' curves with their data; by default four that span the first component."""
         block = self.model.find_block(of)
-        which = self._typical(block) if subjects is None else self._find_subjects(subjects)
-        ids = self._subjects.ids[pd.unique(which)]
+        which = self._typical(of) if subjects is None else self._find_subjects(subjects, of)
+        ids, outer = self._units(of)[0].ids[pd.unique(which)], self.model.find_level(of) == 0
         bands = self.subject_curves(ids, of=of, alpha=alpha)
         scale = self._scale(block, scale)
         x, y, owners = self._observed(block, scale)
+        owners = self._design.rows.homes[owners] if outer else owners
         if scale in ("probability", "rate"):
             bands = _as_rate(bands) if scale == "rate" else _as_probability(bands)
         ax, opacity = drawing.axes(ax), 0.07 if scale in _OF_OUTCOMES else 0.2
@@ -158,12 +166,16 @@ class CurvePlots(CurveFeatures):
                 ax, _part(bands, name), f"{ids.name} {name}", opacity=opacity
             )
             own = owners == code
-            if scale not in _OF_OUTCOMES:
-                ax.plot(x[own], y[own], "o", color=colour, markersize=4)
-            else:
+            if scale in _OF_OUTCOMES:
                 drawing.draw_outcomes(ax, x[own], y[own], colour, place / len(ids))
+            elif outer:
+                drawing.draw_points(ax, x[own], y[own], colour, most_opaque=0.3)
+            else:
+                ax.plot(x[own], y[own], "o", color=colour, markersize=4)
         label = self._level_label(block, scale)
-        return drawing.finish(ax, "Subjects", bands.index.unique(1), label, legend_above=True)
+        return drawing.finish(
+            ax, "Clusters" if outer else "Subjects", bands.index.unique(1), label, legend_above=True
+        )
 
     def plot_scree(self, *, ax: Axes | None = None) -> Figure:
         """Each component's share of the variance."""
@@ -329,14 +341,16 @@ class CurvePlots(CurveFeatures):
             label += f", part due to {self.model.block_names[block]}"
         return label
 
-    def _typical(self, block: int) -> Array:
-        """Well-observed subjects at even quantiles of a block's first score."""
+    def _typical(self, of: str | None) -> Array:
+        """Well-observed subjects at even quantiles of the first score, or their clusters."""
+        block, level = self.model.find_block(of), self.model.find_level(of)
         counts = np.bincount(self._observed(block)[2], minlength=self.n_subjects)
         seen = np.flatnonzero(counts >= np.quantile(counts, 0.75))
-        scores = self._scores[0].to_numpy()[seen, self._population.columns(block).start]
+        scores = self._scores[0].to_numpy()[seen, self._population.columns(block, level).start]
         distinct = np.unique((scores / (np.ptp(scores) or 1.0)).round(6), return_index=True)[1]
         places = np.linspace(0.05, 0.95, _SHOWN_SUBJECTS) * (len(distinct) - 1)
-        return seen[distinct[places.round().astype(int)]]
+        typical = seen[distinct[places.round().astype(int)]]
+        return self._design.rows.homes[typical] if level == 0 else typical
 
     def _choose(self, components: Any, of: str | None, most: int | None) -> list[str]:
         labels = list(Query.read(self._population, None, of).labels)

@@ -37,7 +37,7 @@ class Population:
     @cached_property
     def labels(self) -> list[str]:
         k = self.shown.k
-        prefixes = [""] if len(k) == 1 else [f"{name}:" for name in self.model.block_names]
+        prefixes = [""] if len(k) == 1 else [f"{name}:" for name in self.model.set_names]
         return [f"{p}PC{j + 1}" for p, count in zip(prefixes, k, strict=True) for j in range(count)]
 
     @cached_property
@@ -83,8 +83,10 @@ class Population:
         """That of a response's family or error model."""
         return self.parameters.shape[self.model.structure.shape_rows[response]]
 
-    def columns(self, block: int) -> slice:
-        """The components that a block carries."""
+    def columns(self, block: int, level: int | None = None) -> slice:
+        """The components that a block carries: at one `level`, or at all."""
+        if self.model.structure.nested:
+            return slice(0, sum(self.shown.k)) if level is None else self.shown.columns[level]
         return self.shown.columns[self.model.structure.blocks[block].score_set]
 
     def basis(self, block: int, points: Array, deriv: int = 0) -> Array:
@@ -128,9 +130,12 @@ class Population:
             sides.append(np.diff(values, deriv, axis=0)[0] * (deriv / reach) ** deriv)
         return np.where(np.abs(sides[0]) < np.abs(sides[1]), *sides)
 
-    def surface(self, first: int, second: int, rows: Array, columns: Array) -> Array:
+    def surface(
+        self, first: int, second: int, rows: Array, columns: Array, level: int | None = None
+    ) -> Array:
         """The covariance of one block's curve at `rows` with another's at `columns`."""
         factor, own = self.parameters.factor, self.model.structure.block_rows
+        factor = factor if level is None else factor[:, self.columns(first, level)]
         left = self.basis(first, rows) @ factor[own[first]]
         surface = left @ (self.basis(second, columns) @ factor[own[second]]).T
         if self.model.structure.serial:

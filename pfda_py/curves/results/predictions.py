@@ -11,12 +11,14 @@ from pfda_py.arrays import Array
 from pfda_py.checks import random_generator, whole_number
 from pfda_py.curves.core.families.base import Seen
 from pfda_py.curves.core.families.ordinal import Ordinal
+from pfda_py.curves.core.levels.nesting import Nesting
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.model import CurveModel, Estimate
 from pfda_py.curves.results.bootstrap import Bootstrap, resample
 from pfda_py.curves.results.estimates import CurveEstimates
 from pfda_py.curves.results.families.predictions import category_chances
 from pfda_py.curves.results.intervals import prediction_of
+from pfda_py.curves.results.nested import NestedSubjects, homes_of
 from pfda_py.curves.results.query import Query
 from pfda_py.curves.results.simulation import as_observed, draw_responses
 from pfda_py.curves.results.subjects import Subjects
@@ -74,18 +76,19 @@ class CurvePredictions(CurveEstimates):
 
         `subjects` is an id or a list of ids; by default everyone. Under ``%|% site:pid`` an id is
         ``"A:7"`` or ``("A", 7)``. Each curve is at the subject's average covariates.
-        Bands allow for the uncertainty of scores, mean and components.
+        Bands allow for the uncertainty of scores, mean and components. With two levels, `of` may
+        name the outer one, whose ids and curves are then meant.
         """
         query = Query.read(self._population, at, of, deriv, alpha, simultaneous)
-        which = self._find_subjects(subjects)
+        (units, multipliers), which = self._units(of), self._find_subjects(subjects, of)
         if (count := len(query.points)) > DEFAULT_POINTS:
             check_size(f"{len(which):,} subjects at {count:,} points", 4 * len(which) * count)
         query.warn_of_frozen_terms()
-        covariates = self._design.multipliers[which, None]
+        covariates = multipliers[which, None]
         columns = np.empty((len(which), len(query.points), 4))
-        for batch in self._subjects.batches(which, uncertain=True, points=count):
+        for batch in units.batches(which, uncertain=True, points=count):
             columns[batch.subjects] = batch.bands(query, covariates[batch.subjects])
-        return band_frame(columns, self._subjects.ids[which], query.index)
+        return band_frame(columns, units.ids[which], query.index)
 
     def predict(self, new: Any = None, *, given: Any = None) -> ByResponse:
         """Predict the response at each row of `new`.
@@ -95,7 +98,8 @@ class CurvePredictions(CurveEstimates):
         new : frame, optional
             The domain, covariates and subject of each row; by default the fitted rows. A subject
             seen in the fit keeps its scores; any other, or a row without one, gets the population
-            curve. Responses in `new` are ignored, and a row with a missing value gets NaN.
+            curve, or with two levels its cluster's, if that was seen. Responses in `new` are
+            ignored, and a row with a missing value gets NaN.
         given : frame, optional
             Rows with responses. Their subjects are scored from these rows instead.
 
@@ -166,12 +170,13 @@ class CurvePredictions(CurveEstimates):
     def bootstrap(
         self, n: int, *, seed: Any = None, n_jobs: int | None = None, progress: bool | None = None
     ) -> Bootstrap:
-        """Refit on `n` resamples of the subjects. `n_jobs` defaults to the fit's control."""
+        """Refit on `n` resamples of the subjects or clusters, by default on the fit's `n_jobs`."""
         seeds = random_generator(seed).spawn(whole_number("n", n, 2))
         control = self._estimate.control
         workers = control.n_jobs if n_jobs is None else replace(control, n_jobs=n_jobs).n_jobs
-        observations = self._subjects.observations
-        return resample(self._population, self._estimate, observations, seeds, workers, progress)
+        return resample(
+            self._population, self._estimate, self._observations, seeds, workers, progress
+        )
 
     @property
     def _parts(self) -> tuple[Any, ...]:
@@ -182,8 +187,20 @@ class CurvePredictions(CurveEstimates):
         return present(self._data)
 
     @cached_property
+    def _observations(self) -> Observations:
+        return self.model.observations(self._design.rows)
+
+    @cached_property
     def _subjects(self) -> Subjects:
-        return self._subjects_of(self._design.rows)
+        return self._subjects_of(self._design.rows, self._observations)
+
+    def _units(self, of: str | None) -> tuple[Subjects, Array]:
+        """Those of the level that `of` names, by default the subjects, with their multipliers."""
+        subjects, multipliers = self._subjects, self._design.multipliers
+        if self.model.find_level(of) != 0 or not isinstance(subjects, NestedSubjects):
+            return subjects, multipliers
+        nesting = Nesting(np.bincount(subjects.homes))
+        return subjects.outer_level, nesting.total(multipliers) / nesting.sizes[:, None]
 
     @cached_property
     def _scores(self) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -198,17 +215,21 @@ class CurvePredictions(CurveEstimates):
         rows = self._design.rows
         return rows.index[rows.positions] if self._design.dropped_rows else rows.index
 
-    def _subjects_of(self, rows: Rows) -> Subjects:
-        observations = self.model.observations(rows)
-        return Subjects(self._population, self._estimate.covariance, observations, rows.ids)
+    def _subjects_of(self, rows: Rows, observations: Observations | None = None) -> Subjects:
+        observations = observations or self.model.observations(rows)
+        subjects = Subjects(self._population, self._estimate.covariance, observations, rows.ids)
+        return NestedSubjects.of(subjects, homes_of(rows)) if rows.clusters else subjects
 
     def _scored(self, given: Any, rows: Rows, known: Subjects | None = None) -> Subjects:
         known = known or (self._nobody if self._data is None else self._subjects)
         if given is None:
             return known
         seen = self._encode(given, responses=True)
-        if len(seen.ids) and len(rows.subjects) and not seen.ids.isin(rows.ids).any():
-            warn(f"given= is not used: no {seen.ids.name} in it is among the rows to predict.")
+        ours, theirs = (
+            each.clusters.values if each.clusters else each.ids for each in (seen, rows)
+        )
+        if len(ours) and len(rows.subjects) and not ours.isin(theirs).any():
+            warn(f"given= is not used: no {ours.name} in it is among the rows to predict.")
         names = self.model.encoding.formula.subject_columns
         return known.updated(seen, read_ids(read_table(given, list(names)), names).values)
 
@@ -221,7 +242,8 @@ class CurvePredictions(CurveEstimates):
         observations = Observations(
             responses, domains, covariates, np.zeros(1, dtype=np.intp), extras
         )
-        return Subjects(self._population, self._estimate.covariance, observations, pd.Index([]))
+        nobody = Subjects(self._population, self._estimate.covariance, observations, pd.Index([]))
+        return NestedSubjects.of(nobody, nobody.ids) if structure.nested else nobody
 
     def _expected(self, subjects: Subjects, rows: Rows) -> Array:
         return self._expectations(*self._levels_of(subjects, rows))
@@ -252,11 +274,14 @@ class CurvePredictions(CurveEstimates):
             warn_outside(points, axis, basis.domain)
         return rows
 
-    def _find_subjects(self, subjects: Any) -> Array:
-        ids = self._subjects.ids
+    def _find_subjects(self, subjects: Any, of: str | None = None) -> Array:
+        ids, formula = self._units(of)[0].ids, self.model.encoding.formula
         if subjects is None:
             return np.arange(len(ids))
-        wanted = wanted_ids(subjects, len(self.model.encoding.formula.subject_columns))
+        columns = (
+            formula.outer_columns if self.model.find_level(of) == 0 else formula.subject_columns
+        )
+        wanted = wanted_ids(subjects, len(columns))
         which = locate_labels(ids, wanted)
         if (which < 0).any():
             raise DataError(

@@ -16,7 +16,7 @@ from pfda_py.results.bands import TUBE_POINTS, band_columns, check_alpha, read_p
 
 @dataclass(frozen=True)
 class Query:
-    """Which block's curves are wanted, where, and with what band."""
+    """Which block's curves are wanted, at which level, where, and with what band."""
 
     population: Population
     block: int
@@ -25,6 +25,7 @@ class Query:
     deriv: int
     alpha: float
     simultaneous: bool
+    level: int | None
 
     @classmethod
     def read(
@@ -42,7 +43,9 @@ class Query:
         axis = model.encoding.axes[own.domain]
         points = read_points(at, axis, own.basis.domain)
         options = whole_number("deriv", deriv, 0), check_alpha(alpha), bool(simultaneous)
-        return cls(population, block, points, axis.from_numbers(points), *options)
+        return cls(
+            population, block, points, axis.from_numbers(points), *options, model.find_level(of)
+        )
 
     @property
     def rows(self) -> slice:
@@ -50,7 +53,7 @@ class Query:
 
     @property
     def columns(self) -> slice:
-        return self.population.columns(self.block)
+        return self.population.columns(self.block, self.level)
 
     @property
     def labels(self) -> "pd.Index[Any]":

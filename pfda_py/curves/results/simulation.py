@@ -26,9 +26,13 @@ def draw_responses(population: Population, rows: Rows, rng: np.random.Generator)
         population.parameters,
         population.model.structure,
     )
-    subjects, alone = rows.subjects.copy(), rows.subjects < 0
-    subjects[alone] = len(rows.ids) + np.arange(alone.sum())
+    subjects = _owners(rows.subjects)
     scores = rng.standard_normal((subjects.max(initial=0) + 1, sum(parameters.k)))
+    if rows.clusters is not None:
+        clusters, outer = _owners(rows.clusters.codes), parameters.k[0]
+        scores[subjects, :outer] = rng.standard_normal((clusters.max(initial=0) + 1, outer))[
+            clusters
+        ]
     normals = rng.standard_normal((len(subjects), len(parameters.variances)))
     for r, errors in enumerate(structure.errors):
         if structure.gaussian[r]:
@@ -53,6 +57,11 @@ def draw_responses(population: Population, rows: Rows, rng: np.random.Generator)
         for side, limit in enumerate((LOWER, UPPER)):
             measured = np.where(values == extras[..., limit], rows.limits[..., side], measured)
     return np.where(structure.discrete, values, measured)
+
+
+def _owners(codes: Array) -> Array:
+    """The codes, with a new one for each row that has none."""
+    return np.where(codes < 0, codes.max(initial=-1) + np.cumsum(codes < 0), codes)
 
 
 def _errors(

@@ -33,21 +33,26 @@ class Subjects:
 
         Batches are smaller if their curves are wanted at many `points`.
         """
-        structure, parameters = self.population.model.structure, self.population.parameters
+        structure = self.population.model.structure
         cells = structure.n_fixed * max(len(self.covariance) if uncertain else 20, points // 4)
-        known = given_shapes(self.covariance, structure.n_shape) if uncertain else self.covariance
-        size, done = max(_BATCH_CELLS // cells, 1), 0
+        known = given_shapes(self.covariance, structure.n_shape) if uncertain else None
+        size = max(_BATCH_CELLS // cells, 1)
         for start in range(0, len(which), size):
-            sample = Sample(structure, self.observations.take(which[start : start + size]))
-            for part in sample.weighed(parameters).parts:
-                chunk, scores = part.condition(parameters, sample.tolerance)
-                count, covariances = scores.mean.shape[1], None
-                if uncertain:
-                    covariances = subject_covariances(structure, parameters, known, chunk, scores)
-                yield Batch(
-                    self.population, slice(done, done + count), scores, covariances, part.errors
-                )
-                done += count
+            yield from self._scored(which[start : start + size], start, known)
+
+    def _scored(self, which: Array, done: int, known: Array | None) -> Iterator[Batch]:
+        """With covariances if that of the parameters is `known`."""
+        structure, parameters = self.population.model.structure, self.population.parameters
+        sample = Sample(structure, self.observations.take(which)).weighed(parameters)
+        for part in sample.parts:
+            chunk, scores = part.condition(parameters, sample.tolerance)
+            count, covariances = scores.mean.shape[1], None
+            if known is not None:
+                covariances = subject_covariances(structure, parameters, known, chunk, scores)
+            yield Batch(
+                self.population, slice(done, done + count), scores, covariances, part.errors
+            )
+            done += count
 
     def scores(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Posterior means and standard deviations of the scores, in the user's units."""
@@ -58,11 +63,14 @@ class Subjects:
         deviations = np.sqrt(np.maximum(variances, 0.0))
         return pd.DataFrame(means, self.ids, labels), pd.DataFrame(deviations, self.ids, labels)
 
+    def places(self, rows: Rows) -> Array:
+        """Each row's subject, as `batches` takes it."""
+        return np.append(find_labels(self.ids, rows.ids), -1)[rows.subjects]
+
     def predict(self, rows: Rows, *, uncertain: bool) -> Array:
         """`Batch.moments`, with any offset in the mean: (moments, rows, responses)."""
         model, structure = self.population.model, self.population.model.structure
-        places = np.append(find_labels(self.ids, rows.ids), -1)[rows.subjects]
-        which, codes = np.unique(places, return_inverse=True)
+        which, codes = np.unique(self.places(rows), return_inverse=True)
         order = np.argsort(codes, kind="stable")
         moments = np.zeros((6 if uncertain else 2, len(codes), structure.n_responses))
         bounds = np.append(0, np.cumsum(np.bincount(codes)))

@@ -24,7 +24,9 @@ def summarise(result: CurveTests, alpha: float) -> Summary:
     own = own_parameters(result._population, result._estimate.covariance, alpha)
     tables.append(own.set_axis(["estimate", "std err", *interval_headings(alpha)], axis=1))
     tables.append(_components(result, alpha))
-    if structure.n_sets > 1:
+    if structure.nested:
+        tables.insert(-1, result.levels.assign(share=result.levels.share.map("{:.1%}".format)))
+    elif structure.n_sets > 1:
         tables.append(_correlations(result, alpha))
     if structure.n_responses > 1:
         tables.append(_responses(result))
@@ -95,12 +97,14 @@ def _responses(result: CurveTests) -> pd.DataFrame:
 def _smoothness(result: CurveTests) -> pd.DataFrame:
     blocks, names = result.model.structure.blocks, result.model.block_names
     prefixes = [""] if len(blocks) == 1 else [f"{name}: " for name in names]
+    levels = result.model.encoding.formula.level_names
+    kinds = ["mean", *([f"{name}: components" for name in levels] or ["components"])]
     table = {
-        "basis size": [block.size for block in blocks] * 2,
+        "basis size": [block.size for block in blocks] * len(kinds),
         "penalty": result.penalties,
         "effective df": [f"{edf:.1f}" for edf in result._estimate.fit.curve_edf.T.ravel()],
     }
-    labels = [prefix + kind for kind in ("mean", "components") for prefix in prefixes]
+    labels = [prefix + kind for kind in kinds for prefix in prefixes]
     return pd.DataFrame(table, pd.Index(labels, name="Smoothness"))
 
 
@@ -123,7 +127,7 @@ def _model_notes(result: CurveTests) -> list[str]:
         "stochastic approximation" if control.changed(*STOCHASTIC) else "expectation propagation"
     )
     notes = list(family_notes(result.model, route))
-    if isinstance(result.k, tuple) and max(result.k) > _SHOWN:
+    if isinstance(result.k, tuple) and max(result.k) > _SHOWN and not result.model.structure.nested:
         notes.append("score_correlation_conf_int() has the correlations of the later components.")
     if result.driver == "additive":
         notes.append(f"Curves over {names[1]} average zero over its observed values.")

@@ -28,6 +28,8 @@ from pfda_py.errors import DataError
 
 # With this many subjects the plain model loses little by its freedom, unless it is clearly wrong.
 _MANY_SUBJECTS = 500
+# Among so many no wild value can hide, and a mild tail is not worth searching two levels again.
+_MANY_ROWS = 3_000
 _PLAIN_CHARGE, _PLAIN_MARGIN, _SHARP_CHARGE = 2.0, 10.0, 6.0
 _MOST_CONSTANT = 0.2
 _EXACT = 1e-7
@@ -38,6 +40,8 @@ def possible_parts(structure: Structure) -> tuple[str, ...]:
     """The parts that a structure can have."""
     if not structure.gaussian.any():
         return ()
+    if structure.nested:
+        return ("robust",)
     return PARTS if len(structure.blocks) == 1 else PARTS[1:]
 
 
@@ -72,11 +76,13 @@ def _choose(plain: Sample, request: Request) -> Outcome:
     rich = _richer(plain, opened, independent.selection)
     kept = () if rich is None else worthy_weights(rich.sample, rich.selection.fit, rich.tallies)
     if rich is not None and "robust" in kept and (k := _rank_if_tame(rich.sample, opened)):
-        k = tuple(given or found for given, found in zip(request.k, k, strict=True))
+        k = tuple(
+            found if given is None else given for given, found in zip(request.k, k, strict=True)
+        )
         return _with_trials(fit_parts(plain, replace(request, k=k), ("robust",)), rich, request)
     if rich is not None and rich.sample.structure.serial:
         return _with_or_without_process(plain, request, rich, kept)
-    fixed = any(request.k) or not np.array_equal(request.free, opened.free)
+    fixed = request.k != opened.k or not np.array_equal(request.free, opened.free)
     return fit_parts(plain, request, kept) if kept or fixed else independent
 
 
@@ -102,7 +108,7 @@ def _richer(plain: Sample, request: Request, independent: Selection) -> Outcome 
     found = _faults(plain, independent)
     if found is None:
         return None
-    parts = PARTS[1:] if _is_detailed(plain) else parts
+    parts = tuple(part for part in parts if part != "serial" or not _is_detailed(plain))
     rich = search_parts(plain, request, parts)
     other = rich.selection.fit
     beaten = fit.llf - other.llf > _PLAIN_CHARGE * (fit.edf - other.edf) + _PLAIN_MARGIN
@@ -116,6 +122,8 @@ def _faults(plain: Sample, independent: Selection) -> set[str] | None:
     """
     parts = possible_parts(plain.structure)
     found = suspicions(plain, independent.fit, first_models(plain, parts))
+    if plain.structure.nested and plain.n_rows > _MANY_ROWS:
+        return found & {"wild"} or None
     if _is_detailed(plain):
         return (found & {"wild"} if "serial" in found else found) or None
     small = "serial" in parts and plain.n_subjects < _MANY_SUBJECTS

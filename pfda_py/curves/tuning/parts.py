@@ -79,7 +79,7 @@ def search_parts(plain: Sample, request: Request, parts: tuple[str, ...]) -> Out
 def _random_lines(sample: Sample, request: Request) -> Fit:
     """A fit with one straight component a set, and the mean's penalty chosen."""
     fit = fit_mean(sample, np.where(request.free, np.nan, request.penalties), request.settings)
-    free = request.free & [True, False]
+    free = request.free & (np.arange(sample.structure.n_penalties) == 0)
     for score_set in range(sample.structure.n_sets):
         start = add_component(sample, fit, score_set, free)
         fit = fit_marginal(sample, *start, request.settings, free)

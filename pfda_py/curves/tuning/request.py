@@ -29,8 +29,8 @@ class Request:
     Attributes
     ----------
     k : for each score set, a number or None to choose it.
-    penalties : (blocks, 2), NaN where open.
-    start : (blocks, 2), starting values for open penalties; NaN where none is given.
+    penalties : as in `Fit`, NaN where open.
+    start : starting values for open penalties; NaN where none is given.
     reconstruct : whether cross-validation scores fitted curves instead of the likelihood.
     most_components : where the search for k stops at the latest.
     errors : the parts of the error model, or None to choose them.
@@ -72,7 +72,9 @@ def refit(
 def assign_folds(order: Array, control: Control) -> list[Array]:
     """Split subjects, given in an order that depends on the data alone, into folds."""
     if control.nfolds > len(order):
-        raise PfdaError(f"nfolds={control.nfolds} is more than the {len(order)} subjects.")
+        raise PfdaError(
+            f"nfolds={control.nfolds} is more than the {len(order)} subjects or clusters."
+        )
     if control.seed is not None:
         order = np.random.default_rng(control.seed).permutation(order)
     return np.array_split(order, control.nfolds)

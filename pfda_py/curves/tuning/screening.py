@@ -36,14 +36,19 @@ def suspicions(sample: Sample, fit: Fit, models: tuple[ErrorModel, ...]) -> set[
     parameters = replace(fit.parameters, shape=shape)
     pairs = zip(probe.parts, probe.posteriors(parameters), strict=True)
     parts = [part.residuals(parameters, scores) for part, (_, scores) in pairs]
-    z = list(_by_shape(probe, replace(fit, parameters=parameters)))
+    z = (
+        list(_by_shape(probe, replace(fit, parameters=parameters)))
+        if structure.of_errors.any()
+        else []
+    )
     for r in parts[0]:
         own = [each[r] for each in parts]
         errors, variances = np.hstack([each.left_out() for each in own])
         squares = errors**2 / variances
         z += [("varying", _by_subject(own, r)), ("robust", _by_row(squares))]
         z.append(("wild", np.sqrt(squares.max()) / 3))
-    return {name for name, value in z if value > _CLEAR}
+    possible = {"wild", *(part for model in models for part in model.parts)}
+    return {name for name, value in z if value > _CLEAR} & possible
 
 
 def _telling(sample: Sample) -> Observations:
@@ -51,7 +56,7 @@ def _telling(sample: Sample) -> Observations:
     rows, glimpse = sample.observations, sample.glimpse
     if np.nanmax(np.abs(rows.responses)) <= 2 * np.nanmax(np.abs(glimpse.responses)):
         return glimpse
-    return glimpse.join(rows.take(rows.extreme_subjects(_EXTREME_ROWS)))
+    return glimpse.join(rows.take(rows.extreme_units(_EXTREME_ROWS)))
 
 
 def _by_shape(probe: Sample, fit: Fit) -> Iterator[tuple[str, float]]:

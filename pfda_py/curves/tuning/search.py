@@ -72,7 +72,13 @@ class Selection:
 
 def most_components(sample: Sample) -> tuple[int, ...]:
     """The largest k of each score set that its basis and the number of subjects allow."""
-    return tuple(min(rank, sample.n_subjects - 1) for rank in sample.ranks)
+    return tuple(map(min, sample.ranks, _freedoms(sample)))
+
+
+def _freedoms(sample: Sample) -> tuple[int, ...]:
+    """For each score set, its owners less the means that they are measured from."""
+    inner = sample.n_subjects - (sample.n_units if sample.structure.nested else 1)
+    return (sample.n_units - 1, inner)[: sample.structure.n_sets]
 
 
 class Search:
@@ -99,7 +105,11 @@ class Search:
         """The smallest model that the request allows or, in a large sample, the pilot's choice."""
         if self.sample.pilot is None:
             least = 1 if self._own is None else self._own.count(self._limits[0])
-            first = self.candidate(*self._start(tuple(count or least for count in self.request.k)))
+            fewest = (0, 1) if self.sample.structure.nested else (least, least)
+            k = tuple(
+                fewest[s] if count is None else count for s, count in enumerate(self.request.k)
+            )
+            first = self.candidate(*self._start(k))
         else:
             first = self.candidate(*self._from_pilot(self.sample.pilot))
         if self.classic or first.fit is first.guide or not self._idle(first.guide):
@@ -117,7 +127,7 @@ class Search:
     @cached_property
     def _limits(self) -> Array:
         # With one component fewer than subjects, their curves can be anything at all.
-        most = min(self.request.most_components, self.sample.n_subjects - 2)
+        most = np.minimum(self.request.most_components, np.subtract(_freedoms(self.sample), 1))
         return np.minimum(most_components(self.sample), most)
 
     def _start(self, k: tuple[int, ...]) -> tuple[Parameters, Array]:
@@ -125,7 +135,9 @@ class Search:
         if self._own is not None:
             penalties = np.where(self.free, _DENSE_PENALTY, self.request.penalties)
             return self._own.start(k[0]), penalties
-        score_set = max(range(len(k)), key=lambda s: (k[s], s))
+        score_set = max(
+            range(len(k)), key=lambda s: (k[s], -s if self.sample.structure.nested else s)
+        )
         smaller = self._guide(_moved(k, score_set, -1))
         return add_component(self.sample, smaller, score_set, self.free)
 
@@ -196,7 +208,7 @@ class Search:
         sample = self.sample
         if any(self.request.k[s] is None for s in self._idle(fit)):
             return False
-        left = sample.n_rows - sample.n_subjects * sum(fit.parameters.k)
+        left = sample.n_rows - np.dot(sample.owners, fit.parameters.k)
         if fit.edf < _MOST_SPENT * max(left, sample.n_subjects):
             return True
         return fit.edf < _MOST_SPENT * sample.unexplained_rows(fit.parameters)

@@ -22,7 +22,9 @@ _LEAPING, _CLEARLY_BETTER = 1.5, 0.9
 
 
 def worthy_weights(sample: Sample, fit: Fit, tallies: Sequence[Tally]) -> tuple[str, ...]:
-    """Which of "varying" and "robust" to keep, of a fit that has both."""
+    """Which of "varying" and "robust" to keep, of a fit that has all that it can."""
+    if not sample.structure.of_errors.any():
+        return ("robust",) if sum(t.tail_gain for t in tallies) > _WORTH["robust"] else ()
     return tuple(part for part, gain in _gains(sample, fit, tallies).items() if gain > _WORTH[part])
 
 

@@ -158,8 +158,16 @@ def build_design(
     )
     matrices = _response_matrix(responses, present), domains, covariate_matrix
     index = source.table.index.copy()
+    clusters = read_ids(source.table, formula.outer_columns).take(keep) if formula.n_outer else None
     rows = Rows(
-        *matrices, subjects.codes, subjects.values, np.flatnonzero(keep), index, offsets, limits
+        *matrices,
+        subjects.codes,
+        subjects.values,
+        np.flatnonzero(keep),
+        index,
+        offsets,
+        limits,
+        clusters,
     )
     check_rows(rows, encoding)
     warn_of_restarts(rows, source.factors.inputs, formula.subject_columns)

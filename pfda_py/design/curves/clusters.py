@@ -6,16 +6,17 @@ import numpy as np
 import pandas as pd
 
 from pfda_py.arrays import Array
-from pfda_py.design.columns.labels import read_subjects
+from pfda_py.design.columns.labels import Labels, read_subjects
 from pfda_py.design.columns.repairs import repaired
 from pfda_py.design.curves.encoding import Rows
 from pfda_py.errors import DataError, PfdaError
 
 
 def read_clusters(groups: Any, rows: Rows) -> Array:
-    """Each subject's cluster, as a code."""
+    """Each subject's cluster as a code; with two levels, that of each outer unit."""
+    units = rows.clusters or Labels(rows.subjects, rows.ids)
     if groups is None:
-        return np.arange(len(rows.ids))
+        return np.arange(len(units.values))
     if not pd.api.types.is_list_like(groups) or isinstance(groups, pd.DataFrame):
         raise PfdaError(
             f"groups must be a column, as in data['school'], not {type(groups).__name__}."
@@ -24,12 +25,12 @@ def read_clusters(groups: Any, rows: Rows) -> Array:
     codes = labels.codes
     if (codes < 0).any():
         raise DataError(f"groups is missing for row {rows.index[rows.positions[codes < 0][0]]!r}.")
-    clusters = np.zeros(len(rows.ids), dtype=np.intp)
-    clusters[rows.subjects] = codes
-    if (split := clusters[rows.subjects] != codes).any():
-        name = rows.ids[rows.subjects[split][:1]].tolist()[0]
+    clusters = np.zeros(len(units.values), dtype=np.intp)
+    clusters[units.codes] = codes
+    if (split := clusters[units.codes] != codes).any():
+        name = units.values[units.codes[split][:1]].tolist()[0]
         raise DataError(
-            f"{rows.ids.name} {name!r} lies in several groups. A cluster holds whole subjects."
+            f"{units.values.name} {name!r} lies in several groups, but must lie whole in one."
         )
     if len(labels.values) < 2:
         raise DataError("groups has one value, but robust errors need several clusters.")

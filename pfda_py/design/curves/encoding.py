@@ -46,6 +46,8 @@ class Rows:
         The sum of the formula's ``offset()`` terms.
     limits : ndarray, shape (n, R, 2), or None
         Lower and upper limits, if any response is censored; infinite where there is none.
+    clusters : Labels or None
+        With two levels, each row's outer unit; -1 for a row of new data that names none.
     """
 
     responses: Array
@@ -57,6 +59,15 @@ class Rows:
     index: "pd.Index[Any]"
     offsets: Array | None = None
     limits: Array | None = None
+    clusters: Labels | None = None
+
+    @property
+    def homes(self) -> Array:
+        """With two levels, each subject's cluster as a code. They never fall."""
+        assert self.clusters is not None
+        homes, named = np.empty(len(self.ids), dtype=np.intp), self.subjects >= 0
+        homes[self.subjects[named]] = self.clusters.codes[named]
+        return homes
 
 
 @dataclass(frozen=True)
@@ -156,7 +167,7 @@ class Encoding:
         else:
             q = len(self.covariate_names)
             matrices = np.empty((0, len(observed))), np.empty((0, len(domains))), np.empty((0, q))
-        subjects = subjects.take(keep)
+        subjects, clusters = subjects.take(keep), self._clusters(table)
         return Rows(
             *matrices,
             subjects.codes,
@@ -165,6 +176,7 @@ class Encoding:
             table.index,
             offsets,
             limits,
+            clusters and clusters.take(keep),
         )
 
     def _variables(self, *, responses: bool) -> list[Variable]:
@@ -202,9 +214,16 @@ class Encoding:
         given = {name for name in names if name in table.columns}
         # A site that is there as a covariate does not mean that the rows name their subjects.
         others = {name for v in self._variables(responses=False) for name in v.columns}
-        if required or len(given) == len(names) or given - others:
+        if required or len(given) == len(names) or given - others - set(self.formula.outer_columns):
             return read_ids(table, names)
         return Labels(np.full(len(table.index), -1, np.intp), pd.Index([], name=self.subject_name))
+
+    def _clusters(self, table: Table) -> Labels | None:
+        if not (names := self.formula.outer_columns):
+            return None
+        if set(names) <= set(table.columns):
+            return read_ids(table, names)
+        return Labels(np.full(len(table.index), -1, np.intp), pd.Index([], name=":".join(names)))
 
     def _responses(
         self, variables: list[Variable], observed: list[Inputs], keep: Array, limits: Array | None

@@ -1,5 +1,7 @@
 """The information about the error models' shapes, which borders that of the other parameters."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pfda_py.arrays import Array
@@ -29,7 +31,7 @@ def bordered(
         matrix[np.ix_(own, own)] = among
         matrix[own[1:], factor] = by_factor[1:]
         matrix[factor, own[1:]] = by_factor[1:].T
-    return Information(matrix, plain.outer)
+    return replace(plain, matrix=matrix)
 
 
 def _response(residuals: Residuals, terms: SubjectTerms, own: slice, p: int) -> tuple[Array, Array]:

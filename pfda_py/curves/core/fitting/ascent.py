@@ -36,11 +36,13 @@ class Ascent:
         """Take a new approximation to the curvature."""
         layout, curvature = self.layout, fisher + prior.hessian(self.parameters)
         # The information vanishes with a component; this part of the Hessian does not.
-        values, vectors = np.linalg.eigh(information.precision - information.outer)
-        excess = vectors * np.maximum(values, 0.0) @ vectors.T
-        rows, columns = layout.entries
-        same = columns[:, None] == columns
-        curvature[layout.loadings, layout.loadings] += excess[np.ix_(rows, rows)] * same
+        (rows, columns), levels = layout.entries, layout.sets * layout.structure.nested
+        for level in range(1 + layout.structure.nested):
+            own = information.of_set(level)
+            values, vectors = np.linalg.eigh(own.precision - own.outer)
+            excess = vectors * np.maximum(values, 0.0) @ vectors.T
+            same = (columns[:, None] == columns) & (levels == level)
+            curvature[layout.loadings, layout.loadings] += excess[np.ix_(rows, rows)] * same
         self._held = np.zeros(layout.size, dtype=bool)
         at_floor = self.vector[layout.variances] <= self._floor + 1e-9
         self._held[layout.variances] = at_floor & (self.gradient[layout.variances] < 0)

@@ -33,7 +33,7 @@ class Fit:
 
     Attributes
     ----------
-    penalties, curve_edf : (blocks, 2), for each block's mean and for its components.
+    penalties, curve_edf : a row a block, for its mean and for each level of its components.
     edf : effective degrees of freedom of all parameters.
     distance : how far the last iterate is estimated to lie from the solution.
     information : at or near `parameters`, where the estimator computed it from all subjects.

@@ -16,7 +16,8 @@ _FIRST_MEAN_PENALTY = 0.01
 
 def fit_mean(sample: Sample, penalties: Array, settings: Settings) -> Fit:
     """A rough fit with no components. Penalties that are NaN get starting values."""
-    start = np.where(np.isnan(penalties), [_FIRST_MEAN_PENALTY, 1e12], penalties)
+    start = np.where(np.isnan(penalties), 1e12, penalties)
+    start[np.isnan(penalties[:, 0]), 0] = _FIRST_MEAN_PENALTY
     rough = (
         settings.loosened(0.1).capped(4)
         if sample.structure.of_errors.any()
@@ -43,18 +44,18 @@ def add_component(
     structure, parameters = sample.structure, fit.parameters
     information = informed(sample, fit).information
     assert information is not None
-    penalties = fit.penalties.copy()
+    information, penalties = information.of_set(score_set), fit.penalties.copy()
+    rows, place = structure.set_rows[score_set], structure.penalty_column(score_set)
     for b, (block, own) in enumerate(zip(structure.blocks, structure.block_rows, strict=True)):
         bends = np.sort(block.roughness[block.roughness > 0])
-        if block.score_set == score_set and free[b, 1] and len(bends):
+        if rows.start <= own.start < rows.stop and free[b, place] and len(bends):
             level = information.precision[own, own].diagonal().mean()
             level *= parameters.variances[block.response]
             roomy = 0.1 * level / bends[min(parameters.k[score_set], len(bends) - 1)]
-            penalties[b, 1] = min(penalties[b, 1], roomy)
-    rows = structure.set_rows[score_set]
+            penalties[b, place] = min(penalties[b, place], roomy)
     precision = information.precision[rows, rows]
     stiffness = precision + np.diag(
-        (structure.by_row(penalties[:, 1]) * structure.roughness + 1)[rows]
+        (structure.by_row(penalties[:, place]) * structure.roughness + 1)[rows]
     )
     # When the error variance is nearly zero, rounding can leave the precision indefinite.
     stiffness += 2 * max(-np.linalg.eigvalsh(precision)[0], 0.0) * np.eye(len(precision))
@@ -63,6 +64,6 @@ def add_component(
     direction /= np.sqrt(max(direction @ precision @ direction, 0.0) + 1e-12)
     column = np.zeros(structure.n_curve)
     column[rows] = direction * np.sqrt(
-        sample.n_subjects * max(direction @ rise @ direction / 1.5, 0.05)
+        sample.owners[score_set] * max(direction @ rise @ direction / 1.5, 0.05)
     )
     return parameters.with_component(score_set, column), penalties

@@ -73,7 +73,7 @@ def fit_marginal(
             if hopeless(forecast, _shares(fisher, prior, ascent.parameters).sum()):
                 break
     shares = _shares(fisher, prior, ascent.parameters)
-    curve_edf = (layout.membership @ shares).reshape(-1, 2)
+    curve_edf = (layout.membership @ shares).reshape(penalties.shape)
     distance = float(np.sqrt(abs(promise) / rows))
     return Fit(
         replace(ascent.parameters, stiffness=prior.stiffness),

@@ -23,10 +23,10 @@ _FAINT_BARRIER = 1e-3
 class Prior:
     """Half of: the roughness penalties, a ridge on the loadings, and -log det(correlation).
 
-    `penalties` has a row a block and columns (mean, components). The ridge steadies components
-    where data are thin, and the last term keeps score correlations inside (-1, 1). Both go with
-    the component penalty: without it the fit is plain maximum likelihood. So does a weak ridge on
-    the shapes.
+    `penalties` has a row a block and columns (mean, components of each level). The ridge steadies
+    components where data are thin, and the last term keeps score correlations inside (-1, 1). Both
+    go with the component penalty: without it the fit is plain maximum likelihood. So does a weak
+    ridge on the shapes.
     """
 
     layout: Layout
@@ -41,7 +41,8 @@ class Prior:
     def ridge(self) -> Array:
         layout, structure = self.layout, self.layout.structure
         ridge = np.zeros(layout.size)
-        by_block = (self.penalties[:, 1] > 0) * _RIDGE * structure.n_sets / len(structure.blocks)
+        share = min(structure.n_sets / len(structure.blocks), 1.0)
+        by_block = self.penalties[:, 1:].any(axis=1) * _RIDGE * share
         discrete = structure.discrete[[block.response for block in structure.blocks]]
         by_row = structure.by_row(np.where(discrete, LATENT_RIDGE, by_block))
         ridge[layout.fixed] = (
@@ -49,7 +50,7 @@ class Prior:
         )
         ridge[layout.loadings] = by_row[layout.entries[0]]
         shapes = [value for ridge in structure.ridges for value in ridge]
-        ridge[layout.shape] = np.multiply(shapes, 1.0 if self.penalties[:, 1].any() else 1e-3)
+        ridge[layout.shape] = np.multiply(shapes, 1.0 if self.penalties[:, 1:].any() else 1e-3)
         return ridge
 
     @cached_property
@@ -58,7 +59,7 @@ class Prior:
 
     @property
     def barrier(self) -> float:
-        return _BARRIER if self.penalties[:, 1].any() else _FAINT_BARRIER
+        return _BARRIER if self.penalties[:, 1:].any() else _FAINT_BARRIER
 
     def value(self, vector: Array, parameters: Parameters) -> float:
         log_determinant = 2 * np.log(parameters.root.diagonal()).sum()

@@ -13,12 +13,13 @@ from pfda_py.curves.core.families.base import Seen
 from pfda_py.curves.core.families.ordinal import Binary
 from pfda_py.curves.core.information import SubjectTerms
 from pfda_py.curves.core.observations import Observations
-from pfda_py.curves.core.parameters import Parameters
+from pfda_py.curves.core.parameters import Layout, Parameters
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.sites.latent import Latent
 
 _SUBJECTS = 4000
 _ROWS = 200_000
+_UNITS_A_PARAMETER = 15
 
 
 def family_information(sample: Sample, parameters: Parameters) -> Array:
@@ -33,9 +34,10 @@ def family_information(sample: Sample, parameters: Parameters) -> Array:
         plain = Sample(replace(structure, errors=()), sample.observations)
     with np.errstate(all="ignore"):
         found = _simulated(plain, even)
-    if not np.isfinite(found).all():  # counts were drawn that no computer can hold
+    if found is None or not np.isfinite(found).all():  # as when drawn counts overflow
         return sample.information(parameters).matrix
-    if not structure.errors and all(f is None or type(f) is Binary for f in structure.families):
+    binary = all(f is None or type(f) is Binary for f in structure.families)
+    if binary and not (structure.errors or structure.nested):
         return found
     own, fixed = plain.information(even).matrix, slice(structure.n_fixed)
     change = np.linalg.solve(_root(found[fixed, fixed]), _root(own[fixed, fixed]))
@@ -54,15 +56,21 @@ def _root(matrix: Array) -> Array:
     return vectors * np.sqrt(np.maximum(values, 1e-12 * values.max())) @ vectors.T
 
 
-def _simulated(sample: Sample, parameters: Parameters) -> Array:
-    """The draws are the same on every call."""
-    observations, n = sample.observations, sample.n_subjects
+def _simulated(sample: Sample, parameters: Parameters) -> Array | None:
+    """The draws are the same on every call. None if clusters are too large to draw enough."""
+    observations, n = sample.observations, sample.n_units
     count = max(min(_SUBJECTS, _ROWS * n // len(observations.domains)), min(n, _SUBJECTS))
+    if (
+        observations.nesting
+        and count < _UNITS_A_PARAMETER * Layout(sample.structure, parameters.k).size
+    ):
+        return None
     design = observations.take(np.resize(observations.mixed_order(), count)).in_domain_order()
     rng, information = np.random.default_rng(0), np.zeros(())
     for part in design.chunks():
         replicate = Sample(sample.structure, _redrawn(sample, parameters, part, rng))
         gradients = _subject_gradients(replicate.loosened(1e-3), parameters)
+        gradients = part.nesting.total(gradients) if part.nesting else gradients
         information = information + gradients.T @ gradients
     return information * n / count
 
@@ -72,6 +80,10 @@ def _redrawn(
 ) -> Observations:
     structure, responses = sample.structure, part.responses.copy()
     scores = rng.standard_normal((sum(parameters.k), part.n_subjects))
+    if part.nesting:
+        scores[: parameters.k[0]] = part.nesting.spread(
+            scores[: parameters.k[0], : part.n_units], 1
+        )
     for r, family in enumerate(structure.families):
         rows, variance = part.local_rows(sample.bands[r], r), parameters.variances[r]
         level = Latent.of(structure, parameters, r, rows).mean(scores)

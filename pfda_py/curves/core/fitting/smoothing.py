@@ -35,17 +35,15 @@ def update_penalties(
     layout, count = prior.layout, len(prior.stiffness)
     vector, ranks = layout.pack(parameters), np.count_nonzero(layout.roughness, axis=1)
     free = np.append(free, np.ones(count, dtype=bool)) & (ranks > 0)
-    families = [layout.structure.families[block.response] for block in layout.structure.blocks]
-    by_block = [(_UNDERSMOOTHING, 1 / each.stiffening if each else 1.0) for each in families]
-    relief = np.append(by_block, [_UNDERSMOOTHING] * count)
-    relief = np.where(free, relief, 1.0)
-    share = _MOST_SHRINKAGE * sample.n_subjects if sample.is_dense else np.inf
-    limits = [(np.inf, share * parameters.k[b.score_set]) for b in sample.structure.blocks]
+    reliefs, limits = _reliefs_and_limits(sample, parameters.k)
+    relief = np.where(free, np.append(reliefs, [_UNDERSMOOTHING] * count), 1.0)
     most = np.append(limits, [np.inf] * count)
 
     def with_values(values: Array) -> Prior:
         return Prior(
-            layout, values[: len(values) - count].reshape(-1, 2), values[len(values) - count :]
+            layout,
+            values[: len(values) - count].reshape(limits.shape),
+            values[len(values) - count :],
         )
 
     penalties = np.append(prior.penalties, prior.stiffness) * relief
@@ -65,3 +63,16 @@ def update_penalties(
         if np.abs(step).max() < 0.2:
             break
     return with_values(penalties / relief)
+
+
+def _reliefs_and_limits(sample: Sample, k: tuple[int, ...]) -> tuple[Array, Array]:
+    """For each penalty, what divides its optimum, and the most that it may take from the llf."""
+    structure = sample.structure
+    reliefs, limits = np.full((2, len(structure.blocks), structure.n_penalties), np.inf)
+    for b, block in enumerate(structure.blocks):
+        family = structure.families[block.response]
+        reliefs[b, 0], reliefs[b, 1:] = _UNDERSMOOTHING, 1 / family.stiffening if family else 1.0
+        if sample.is_dense:
+            scores = _MOST_SHRINKAGE * np.multiply(sample.owners, k)
+            limits[b, 1:] = scores if structure.nested else scores[block.score_set]
+    return reliefs, limits

@@ -29,7 +29,7 @@ def parameter_covariance(
         if gaussian
         else family_information(sample, parameters)
     )
-    prior = Prior(layout, penalties * [1, not classic], parameters.stiffness)
+    prior = Prior(layout, penalties * [1, 0] if classic else penalties, parameters.stiffness)
     precision = prior.fisher(parameters, information) + prior.hessian(parameters)
     own = precision[layout.loadings, layout.loadings]
     own += _quartic_curvature(sample, layout, parameters, information)
@@ -38,10 +38,10 @@ def parameter_covariance(
     # Standardised loadings are of order 1; this bounds those about which the data say nothing.
     own += np.diag(0.1 * (prior.ridge[layout.loadings] == 0))
     jacobian = layout.jacobian(parameters)
-    turns = _rotations(parameters.factor)
+    turns = _rotations(parameters.factor, parameters.k[0] * sample.structure.nested)
     jacobian[layout.white_factor] -= turns @ (turns.T @ jacobian[layout.white_factor])
     covariance = jacobian @ inverse(precision) @ jacobian.T
-    if penalties[:, 1].any() and gaussian:
+    if penalties[:, 1].any() and gaussian and not sample.structure.nested:
         _allow_for_loadings(covariance, layout, sample.coupling(parameters))
     return covariance
 
@@ -53,7 +53,8 @@ def _quartic_curvature(
 
     Their information vanishes, but the likelihood still falls with the fourth power of their size.
     """
-    (rows, columns), n, loadings = layout.entries, sample.n_subjects, parameters.loadings
+    (rows, columns), loadings = layout.entries, parameters.loadings
+    n = np.repeat(sample.owners, parameters.k)
     precision = information[: len(loadings), : len(loadings)]
     known = (precision @ loadings * loadings).sum(axis=0) / n * (not sample.structure.serial)
     lacking = np.maximum(1 / np.sqrt(n) - known, 0.0)[columns]
@@ -98,9 +99,10 @@ def _classic_curvature(layout: Layout, parameters: Parameters, penalties: Array)
     return across * stiffness @ across
 
 
-def _rotations(factor: Array) -> Array:
-    """An orthonormal basis of the changes of the factor that only rotate the scores."""
-    first, second = np.triu_indices(factor.shape[1], 1)
+def _rotations(factor: Array, outer: int) -> Array:
+    """An orthonormal basis of the changes of the factor that only rotate one level's scores."""
+    levels = np.arange(factor.shape[1]) < outer
+    first, second = np.nonzero(np.triu(levels[:, None] == levels, 1))
     turns, pair = np.zeros((*factor.shape, len(first))), np.arange(len(first))
     turns[:, first, pair], turns[:, second, pair] = factor[:, second], -factor[:, first]
     turns = turns.reshape(factor.size, len(first))

@@ -59,7 +59,7 @@ def _spread(blocks: Array) -> float:
 
 
 def cluster(sample: Sample, fit: Fit, clusters: Array) -> Clustered:
-    """`clusters` has a code for each subject."""
+    """`clusters` has a code for each unit."""
     structure, parameters, count = sample.structure, fit.parameters, int(clusters.max()) + 1
     size = structure.n_fixed
     few = count * size**2 <= _MOST_CELLS
@@ -86,7 +86,7 @@ def cluster(sample: Sample, fit: Fit, clusters: Array) -> Clustered:
 def subject_scores(
     sample: Sample, part: Part, subjects: Observations, parameters: Parameters
 ) -> tuple[Array, Array]:
-    """X'V^-1 X and X'V^-1 e of each subject."""
+    """X'V^-1 X and X'V^-1 e of each unit."""
     structure, (chunk, scores) = sample.structure, part.condition(parameters, sample.tolerance)
     terms = SubjectTerms.of(structure, parameters, chunk, scores)
     information = -terms.leverage @ terms.projected.transpose(0, 2, 1)
@@ -107,4 +107,7 @@ def subject_scores(
         products = rows.subject_products(design, both) / parameters.variances[r]
         information[:, own[:, None], own] += products[:, :, :-1]
         pulls[:, own] += products[:, :, -1]
+    if nesting := terms.nesting:
+        information -= terms.shared @ nesting.others(terms.shared).transpose(0, 2, 1)
+        return nesting.total(information), nesting.total(pulls)
     return information, pulls

@@ -4,7 +4,7 @@ That is too small, from the fitted means and from every penalty, and its form wa
 data. So it serves only as a working model V. One step of restricted likelihood from there (MINQUE;
 Rao, 1971) estimates the truth as (1 + d) V + B U D U'B' without bias, where D is any symmetric
 matrix and U spans the smoothest curves and the leading loadings. In balanced data this gives the
-exact t and F tests.
+exact t and F tests. With two levels, each has its own D.
 """
 
 from dataclasses import dataclass, replace
@@ -17,12 +17,13 @@ from pfda_py.curves.core.estep import Chunk, Posterior
 from pfda_py.curves.core.fitting.fit import Fit
 from pfda_py.curves.core.fitting.prior import Prior, inverse
 from pfda_py.curves.core.information import SubjectTerms, fixed_information
+from pfda_py.curves.core.levels.information import Links
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.structure import Structure
 
 _SMOOTHEST, _LEADING, _MOST_CURVES = 4, 2, 10
-_MOST_SUBJECTS, _MOST_EFFECTS = 2_000, 400
+_MOST_UNITS, _MOST_EFFECTS = 2_000, 400
 # An unbiased estimate of a variance can be negative. It is kept above this share of the model's.
 _LEAST_SHARE = 0.3
 
@@ -83,30 +84,25 @@ def correct(sample: Sample, fit: Fit) -> Correction:
     """The correction of the working model's covariance, at the sample's present weights."""
     structure, parameters, size = sample.structure, fit.parameters, sample.structure.n_fixed
     penalty = Prior.at(structure, parameters, fit.penalties).diagonal[:size]
-    if sample.n_subjects > _MOST_SUBJECTS or size > _MOST_EFFECTS:
-        return replace(Correction.none(np.eye(size), sample.n_subjects - 1), penalty=penalty)
+    if sample.n_units > _MOST_UNITS or size > _MOST_EFFECTS:
+        return replace(Correction.none(np.eye(size), sample.n_units - 1), penalty=penalty)
     curves = _free_curves(structure, parameters)
     parts = [
         _by_subject(structure, parameters, curves, *pair) for pair in sample.posteriors(parameters)
     ]
-    links, pulls = (np.concatenate([part[j] for part in parts]) for j in range(2))
-    fisher = np.sum([part[2] for part in parts], axis=0)
-    working = inverse(fisher + np.diag(penalty))
+    links, pulls, shared = (np.concatenate([part[j] for part in parts]) for j in range(3))
+    fisher = np.sum([part[3] for part in parts], axis=0)
+    working, units = inverse(fisher + np.diag(penalty)), _symmetric_units(curves.shape[1])
     own = curves.T @ links[:, : len(curves)]
-    fitted = links.transpose(0, 2, 1) @ working @ links
-    units = _symmetric_units(curves.shape[1])
-    flat, count = links.reshape(len(links), -1), curves.shape[1]
-    slopes = np.einsum(
-        "aibj,mij->mab", (flat.T @ flat).reshape(size, count, size, count), units, optimize=True
-    )
-    crossed = np.tensordot(own, own - 2 * fitted, (0, 0))
-    information = np.einsum("mij,jkli,nkl->mn", units, crossed, units, optimize=True)
-    scores = np.tensordot(units, pulls.T @ pulls - (own - fitted).sum(axis=0))
+    if (nesting := sample.observations.nesting) is None:
+        slopes, scores, edge, information = _of_level(links, pulls, own, working, units)
+    else:
+        pairs = Links(own, curves.T @ shared[:, : len(curves)], nesting)
+        links = links - nesting.others(shared) @ pairs.shared.transpose(0, 2, 1)
+        slopes, scores, edge, information = _of_two_levels(links, pulls, pairs, working, units)
     if structure.gaussian.all():
         spent = np.vdot(working, fisher)
-        edge = np.append(
-            np.tensordot(units, (own - 2 * fitted).sum(axis=0)), sample.n_rows - 2 * spent
-        )
+        edge = np.append(edge, sample.n_rows - 2 * spent)
         information = np.block([[information, edge[:-1, None]], [edge]])
         scores = np.append(scores, sample.distance(parameters) - sample.n_rows + spent)
         slopes = np.concatenate([slopes, fisher[None]])
@@ -121,6 +117,50 @@ def correct(sample: Sample, fit: Fit) -> Correction:
     return Correction(covariance, working, np.sqrt(2) * changes, penalty)
 
 
+def _of_level(
+    links: Array, pulls: Array, own: Array, working: Array, units: Array
+) -> tuple[Array, ...]:
+    """For the `units` of D: slopes of X'V^-1 X, scores, and information with d and among them."""
+    fitted, (_, size, count) = links.transpose(0, 2, 1) @ working @ links, links.shape
+    flat = links.reshape(len(links), -1)
+    slopes = np.einsum(
+        "aibj,mij->mab", (flat.T @ flat).reshape(size, count, size, count), units, optimize=True
+    )
+    scores = np.tensordot(units, pulls.T @ pulls - (own - fitted).sum(axis=0))
+    edge = np.tensordot(units, (own - 2 * fitted).sum(axis=0))
+    return slopes, scores, edge, _traces(own, own - 2 * fitted, units)
+
+
+def _traces(first: Array, second: Array, units: Array) -> Array:
+    """The sum of tr(E first E' second) for each two units."""
+    return np.einsum(
+        "mij,jkli,nkl->mn", units, np.tensordot(first, second, (0, 0)), units, optimize=True
+    )
+
+
+def _of_two_levels(
+    links: Array, pulls: Array, pairs: Links, working: Array, units: Array
+) -> tuple[Array, ...]:
+    """As `_of_level`, for the clusters' D and then the subjects'."""
+    total, g, count = pairs.nesting.total, pairs.shared, len(units)
+    outer = _of_level(total(links), total(pulls), total(pairs.across), working, units)
+    inner = _of_level(links, pulls, pairs.own, working, units)
+    identity, pushed = np.eye(units.shape[1]), working @ links
+    both = np.einsum("st,maj->smatj", np.eye(2), units).reshape(2 * count, -1)
+    information = (
+        both @ pairs.information(identity, identity).reshape(both.shape[1], -1) @ both.T / 2
+    )
+    information[:count, :count] = outer[3]
+    fitted = pairs.nesting.spread(total(links)).transpose(0, 2, 1) @ pushed
+    information[count:, :count] -= 2 * _traces(pairs.across, fitted, units)
+    information[:count, count:] = information[count:, :count].T
+    alone = pairs.own + g @ g.transpose(0, 2, 1)
+    information[count:, count:] -= 2 * _traces(alone, links.transpose(0, 2, 1) @ pushed, units)
+    sums = np.array([total(links @ (unit @ g)) for unit in units])
+    information[count:, count:] += 2 * np.tensordot(sums, working @ sums, ([1, 2, 3], [1, 2, 3]))
+    return *(np.concatenate([outer[j], inner[j]]) for j in range(3)), information
+
+
 def _free_curves(structure: Structure, parameters: Parameters) -> Array:
     """U: orthonormal coefficients (n_curve, r) of the curves whose covariance is set free."""
     each = int(np.clip(_MOST_CURVES // len(structure.blocks) - 1, 1, _SMOOTHEST))
@@ -131,8 +171,8 @@ def _free_curves(structure: Structure, parameters: Parameters) -> Array:
 
 def _by_subject(
     structure: Structure, parameters: Parameters, curves: Array, chunk: Chunk, scores: Posterior
-) -> tuple[Array, Array, Array]:
-    """X'V^-1 BU (n, n_fixed, r) and U'B'V^-1 e (n, r) of each subject, and the sum of X'V^-1 X."""
+) -> tuple[Array, ...]:
+    """X'V^-1 BU (n, n_fixed, r), U'B'V^-1 e (n, r) and g of each subject; the sum of X'V^-1 X."""
     terms, count = SubjectTerms.of(structure, parameters, chunk, scores), curves.shape[1]
     links = -terms.leverage @ (curves.T @ terms.projected[:, : len(curves)]).transpose(0, 2, 1)
     for r, products in enumerate(chunk):
@@ -142,7 +182,12 @@ def _by_subject(
             len(links), -1, count
         )
         links[:, structure.covariate_rows[r]] += (own.T @ products.cross[1:]).transpose(2, 0, 1)
-    return links, terms.residual @ curves, fixed_information(structure, parameters, chunk, terms)
+    return (
+        links,
+        terms.residual @ curves,
+        terms.shared,
+        fixed_information(structure, parameters, chunk, terms),
+    )
 
 
 def _symmetric_units(size: int) -> Array:

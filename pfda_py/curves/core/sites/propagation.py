@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.estep import Chunk, normal_equations, sweep
+from pfda_py.curves.core.estep import Chunk, eliminate, normal_equations
 from pfda_py.curves.core.families.base import Family, Seen
+from pfda_py.curves.core.levels.nesting import Nesting
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.products import LocalRows, Products
 from pfda_py.curves.core.sites.latent import Latent
@@ -70,6 +71,7 @@ def propagate(
     structure: Structure,
     parameters: Parameters,
     chunk: Chunk,
+    nesting: Nesting | None,
     tolerance: float,
 ) -> None:
     """Update all sites at once until they settle. `chunk` has the other responses' rows."""
@@ -95,7 +97,7 @@ def propagate(
         system = base.copy()
         for each, latent, _ in parts:
             latent.add_to(system, each.weights, each.pulls)
-        sweep(system)
+        eliminate(system, nesting, parameters.k[0])
         squares = sum(
             each.propose(seen, latent.mean(system[0, 1:]), -latent.variance(system[1:, 1:]))
             for each, latent, seen in parts

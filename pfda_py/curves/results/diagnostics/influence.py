@@ -52,7 +52,8 @@ class CurveInfluence:
             nobs. distance, pvalue: the Mahalanobis distance of its continuous values from the mean,
             for errors of the typical size, and its chi-square chance. noise: the root mean square
             of its student_resid. cooks_d: how far the means and coefficients would move without
-            it, as the average square of that move in standard errors.
+            it, as the average square of that move in standard errors. With two levels, distance is
+            from the subject's cluster, and cooks_d is that of the whole cluster.
         """
         rows, residuals = self._fit._design.rows, self._rows[0]
         counts = np.bincount(rows.subjects, (~np.isnan(residuals)).sum(axis=1))
@@ -75,23 +76,22 @@ class CurveInfluence:
     @cached_property
     def _rows(self) -> Array:
         fit = self._fit
-        found = left_out(
-            fit.model.structure, fit._subjects.observations, fit._estimate.fit, eager=True
-        )
+        found = left_out(fit.model.structure, fit._observations, fit._estimate.fit, eager=True)
         placed = np.empty(found.shape)
         placed[:, np.argsort(fit._design.rows.subjects, kind="stable")] = found
         return placed
 
     def _sample(self) -> Sample:
-        return Sample(self._fit.model.structure, self._fit._subjects.observations)
+        return Sample(self._fit.model.structure, self._fit._observations)
 
     def _distances(self) -> Array:
         """Squared distances and their degrees of freedom. A family's rows count by scores."""
         sample, parameters, found = self._sample(), self._fit._estimate.fit.parameters, []
         for part, subjects in zip(sample.parts, sample.observations.chunks(), strict=True):
             scores = part.condition(parameters, 1e-4)[1]
-            squares = np.square(scores.mean).sum(axis=0)
-            df = len(scores.mean) - np.einsum("jjn->n", scores.covariance)
+            inner = slice(parameters.k[0] * sample.structure.nested, None)
+            squares = np.square(scores.mean[inner]).sum(axis=0)
+            df = (1 - np.einsum("jjn->jn", scores.covariance)[inner]).sum(axis=0)
             for r in np.flatnonzero(sample.structure.gaussian).tolist():
                 own, left, _ = residuals_of(
                     sample, part, subjects, parameters, scores, r
@@ -112,5 +112,6 @@ class CurveInfluence:
         for part, subjects in pairs:
             information, pulls = subject_scores(sample, part, subjects, fit.parameters)
             moves = np.linalg.solve(total - information + jitter, pulls[:, :, None])[:, :, 0]
-            found.append((moves @ total * moves).sum(axis=1))
+            squares = (moves @ total * moves).sum(axis=1)
+            found.append(part.nesting.spread(squares) if part.nesting else squares)
         return np.concatenate(found) / np.vdot(inverse(total), fisher)

@@ -78,6 +78,8 @@ def _matched(*fits: CurveResults) -> list[tuple[CurveResults, Array]]:
         order = np.lexsort(key.T)
         keys.append(key[order])
         found.append((fit, fit.model.standard_covariates(rows.covariates, rows.domains)[order]))
+    if fits[0].model.structure.nested != fits[1].model.structure.nested:
+        raise PfdaError("Only one fit has two levels. To test the outer one, give k=(0, None).")
     first, second = (tuple(map(type, fit.model.structure.families)) for fit in fits)
     if first != second:
         raise PfdaError("The fits have different families. Compare those of counts by their AIC.")
@@ -96,7 +98,7 @@ def _likelihood_ratio(
     parts = [
         {p for model in fit.model.structure.errors for p in model.parts} for fit in (small, large)
     ]
-    if parts[1] < parts[0] or (parts[0] == parts[1] and np.all(np.greater(small.k, large.k))):
+    if parts[1] < parts[0] or (parts[0] == parts[1] and np.all(np.greater_equal(small.k, large.k))):
         small, large, parts = large, small, parts[::-1]
     alike = parts[0] == parts[1]
     if (

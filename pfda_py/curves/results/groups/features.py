@@ -64,9 +64,9 @@ class CurveFeatures(CurveTests):
             pd.Index(FEATURES, name="feature"),
         )
         if subjects is not None:
-            which = self._find_subjects(subjects)
-            tables = np.array(list(self._of_subjects(query, grid, which)))
-            return _dated(band_frame(tables, self._subjects.ids[which], names), query, 0)
+            which = self._find_subjects(subjects, of)
+            tables = np.array(list(self._of_subjects(query, grid, which, of)))
+            return _dated(band_frame(tables, self._units(of)[0].ids[which], names), query, 0)
         groups = (
             {None: self._setting(query, covariates)}
             if by is None
@@ -89,11 +89,14 @@ class CurveFeatures(CurveTests):
         )
         return _dated(band_frame(tables, labels, names), query, len(others))
 
-    def _of_subjects(self, query: Query, grid: Array, which: Array) -> Iterator[Array]:
+    def _of_subjects(
+        self, query: Query, grid: Array, which: Array, of: str | None
+    ) -> Iterator[Array]:
         query.warn_of_frozen_terms()
-        df = max(self.n_subjects - 1, 1)
-        for batch in self._subjects.batches(which, uncertain=True):
-            covariates = self._design.multipliers[which[batch.subjects]]
+        units, multipliers = self._units(of)
+        df = max(len(units.ids) - 1, 1)
+        for batch in units.batches(which, uncertain=True):
+            covariates = multipliers[which[batch.subjects]]
             for own, coefficients, covariance in zip(covariates, *batch.smooth(), strict=True):
                 rows, offset = self._population.design(query.block, grid, query.deriv, own[None])
                 curve = rows @ coefficients + offset

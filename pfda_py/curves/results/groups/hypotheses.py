@@ -98,10 +98,10 @@ class CurveTests(CurveMeans):
         """This fit with cluster-robust errors (CR2) in its tests, and in the bands of its means.
 
         `groups` is a Series under the data's index, such as ``data["school"]``, with one value for
-        each subject. By default the subjects are the clusters.
+        each subject. By default the clusters are the subjects, or the outer level.
         """
         clusters, fit = read_clusters(groups, self._design.rows), self._estimate.fit
-        sample = Sample(self.model.structure, self._subjects.observations).weighed(fit.parameters)
+        sample = Sample(self.model.structure, self._observations).weighed(fit.parameters)
         estimate = replace(self._estimate, inference=cluster(sample, fit, clusters))
         return type(self)(self.model, estimate, self._data)
 

@@ -1,0 +1,1 @@
+"""A second level: subjects in clusters, which share the first set of scores."""
