@@ -38,6 +38,8 @@ nav:
       - selection.md
       - group-lasso.md
       - fcca.md
+      - visits.md
+      - motion.md
   - Using a fit:
       - results.md
       - groups.md

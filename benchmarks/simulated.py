@@ -272,3 +272,14 @@ FAMILIES = {
     "ordinal": ordinal,
     "censored": censored,
 }
+
+
+def weekly(n: int, seed: int = 0) -> pd.DataFrame:
+    """Twelve weeks of y = 2 + z + 0.7 times last week's y + error, with a smooth z."""
+    rng, week = np.random.default_rng(seed), np.arange(1, 13)
+    z = rng.normal(size=(n, 1)) + np.sin(week / 3 + rng.uniform(0, 7, (n, 1)))
+    y = 2 + z + rng.normal(0, 0.5, z.shape)
+    for j in range(1, len(week)):
+        y[:, j] += 0.7 * y[:, j - 1]
+    columns = {"id": np.arange(n).repeat(12), "week": np.tile(week, n), "z": z.ravel()}
+    return pd.DataFrame(columns | {"age": rng.normal(size=n).repeat(12), "y": y.ravel()})

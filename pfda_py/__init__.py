@@ -5,45 +5,66 @@ from typing import TYPE_CHECKING, Any
 
 from pfda_py import basis, datasets
 from pfda_py.api import pfda
-from pfda_py.control import Control, pfda_control
+from pfda_py.control import Control, pfda_control, pfdaControl
 from pfda_py.errors import DataError, FormulaError, PfdaError, PfdaWarning
 
 if TYPE_CHECKING:
+    from pfda_py import motion
     from pfda_py.curves.results.groups.anova import anova
     from pfda_py.curves.results.result import CurveResults
+    from pfda_py.registration.result import Registration, register
     from pfda_py.reshape import to_long
     from pfda_py.scalar.fcca.gateway import fcca
     from pfda_py.scalar.fcca.result import FccaResults
     from pfda_py.scalar.gfera.result import GferaResults
+    from pfda_py.scalar.regression import RegressionResults
     from pfda_py.scalar.selection.group_lasso.result import GroupLassoResults
     from pfda_py.scalar.selection.result import SelectionResults
+    from pfda_py.scalar.visits.result import AutoregressionResults, MixedResults
     from pfda_py.storage.archive import load
+    from pfda_py.validation import CrossValidation, cross_validate
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "AutoregressionResults",
     "Control",
+    "CrossValidation",
     "CurveResults",
     "DataError",
     "FccaResults",
     "FormulaError",
     "GferaResults",
     "GroupLassoResults",
+    "MixedResults",
     "PfdaError",
     "PfdaWarning",
+    "Registration",
+    "RegressionResults",
     "SelectionResults",
     "anova",
     "basis",
+    "cross_validate",
     "datasets",
     "fcca",
     "load",
+    "motion",
     "pfda",
+    "pfdaControl",
     "pfda_control",
+    "register",
     "to_long",
 ]
 
 # Most programs use one kind of model, so each kind is imported when it is first asked for.
 _LATE = {
+    "AutoregressionResults": "scalar.visits.result",
+    "MixedResults": "scalar.visits.result",
+    "RegressionResults": "scalar.regression",
+    "Registration": "registration.result",
+    "register": "registration.result",
+    "CrossValidation": "validation",
+    "cross_validate": "validation",
     "CurveResults": "curves.results.result",
     "FccaResults": "scalar.fcca.result",
     "GferaResults": "scalar.gfera.result",
@@ -57,10 +78,12 @@ _LATE = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "motion":
+        return import_module("pfda_py.motion")
     if name not in _LATE:
         raise AttributeError(f"module 'pfda_py' has no attribute {name!r}")
     return getattr(import_module(f"pfda_py.{_LATE[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *_LATE})
+    return sorted({*globals(), *__all__})

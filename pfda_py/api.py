@@ -6,7 +6,10 @@ from typing import TYPE_CHECKING, Any
 from pfda_py.call import Arguments
 from pfda_py.control import Control, as_control
 from pfda_py.design import SCALAR_DRIVERS, Design, ScalarDesign, build_design, build_scalar_design
-from pfda_py.formula import parse_formula
+from pfda_py.design.columns.variable import checked_context
+from pfda_py.errors import PfdaError
+from pfda_py.formula import ModelFormula, parse_formula
+from pfda_py.formula.visits import mentions_ar1, without_ar1
 
 if TYPE_CHECKING:
     from pfda_py.hints import InferredResults
@@ -74,7 +77,8 @@ def pfda(
 
     Returns
     -------
-    CurveResults, GferaResults, SelectionResults or GroupLassoResults
+    CurveResults, GferaResults, SelectionResults, GroupLassoResults, MixedResults or
+    AutoregressionResults
 
     Examples
     --------
@@ -88,13 +92,24 @@ def pfda(
     arguments = Arguments(
         knots, penalties, df, k, as_control(control), method, basis, family, progress, errors
     )
-    scalar = isinstance(driver, str) and driver in SCALAR_DRIVERS
-    parsed = parse_formula(formula, scalar=scalar)
+    parsed, serial = read_formula(formula, driver, context)
+    visits = "ar1" if serial else "mixed"
+    if serial and driver not in (None, visits):
+        raise PfdaError(f"ar1() has a driver of its own. Leave out driver={driver!r}.")
+    if parsed.gp and not parsed.components and driver in (None, visits):
+        return _fit_visits(parsed, data, visits, arguments, missing, context)
     options: dict[str, Any] = {"driver": driver, "missing": missing, "context": context}
-    if not (scalar or parsed.is_scalar):
+    if not parsed.is_scalar:
         return _fit_curves(build_design(parsed, data, family=family, **options), arguments)
     groups = arguments.control.groups
     return _fit_scalar(build_scalar_design(parsed, data, groups=groups, **options), arguments)
+
+
+def read_formula(text: str, driver: str | None, context: Any) -> tuple[ModelFormula, bool]:
+    """The formula as the gateway reads it, and whether it is an autoregression."""
+    taken = [name for name, value in checked_context(context).items() if callable(value)]
+    scalar = (isinstance(driver, str) and driver in SCALAR_DRIVERS) or mentions_ar1(text, taken)
+    return without_ar1(parse_formula(text, scalar=scalar), taken)
 
 
 def _fit_curves(design: Design, arguments: Arguments) -> Any:
@@ -102,6 +117,12 @@ def _fit_curves(design: Design, arguments: Arguments) -> Any:
     from pfda_py.curves.steps import fit_curves
 
     return CurveResults(*fit_curves(design, arguments), design)
+
+
+def _fit_visits(*parts: Any) -> Any:
+    from pfda_py.scalar.visits.driver import fit_visits
+
+    return fit_visits(*parts)
 
 
 def _fit_scalar(design: ScalarDesign, arguments: Arguments) -> Any:

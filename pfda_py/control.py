@@ -1,6 +1,6 @@
 """Fitting controls."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from functools import partial
 from typing import Any
@@ -11,7 +11,7 @@ from pfda_py.checks import MAX_KNOTS, positive_number, random_generator, whole_n
 from pfda_py.errors import PfdaError, check_choice, suggest
 
 STOCHASTIC = ("binary_k0", "binary_kr", "binary_burnin")
-LARS = ("stop", "normalization", "entry", "max_steps", "drop_threshold")
+LARS = ("stop", "normalization", "entry", "max_steps", "drop_threshold", "keep")
 Check = Callable[[str, Any], Any]
 
 
@@ -53,14 +53,18 @@ class Control:
       A Gaussian basis is searched over 4 to 40 functions unless `knots` gives its size.
     - `nu` : float or sequence of float, optional.
       The width parameter of a Gaussian basis, or values to choose among; by default 5 to 50.
+    - `center` : bool.
+      Whether a continuous response's average is taken off before the fit. That changes the model
+      only if the basis holds no constant, as a Gaussian one does not.
     - `cv_score` : {"likelihood", "reconstruction"}, optional.
       What cross-validation measures of the subjects left out: their log likelihood or, the
       default of the multivariate driver, the squared error of their fitted curves.
 
     **Curve models under the classic method**
 
-    - `optim_method` : {"Nelder-Mead", "Powell", "BFGS", "L-BFGS-B", "CG"}, optional.
-      The optimiser of the classic method's penalties. Nelder-Mead if left out.
+    - `optim_method` : {"Nelder-Mead", "Powell", "BFGS", "L-BFGS-B", "CG", "Brent"}, optional.
+      The optimiser of the classic method's penalties. Nelder-Mead if left out. With several open,
+      Brent's search runs along each of Powell's directions.
     - `optim_start` : float or sequence of float, optional.
       Starting values for the penalties that are left open, in the order of `penalties`.
 
@@ -88,11 +92,17 @@ class Control:
       How a selection holds a coefficient curve: in a basis, as its values at the observed
       points, or as its values at Gauss-Legendre nodes.
 
+    **flars and group.lasso**
+
+    - `keep` : str or sequence of str, optional.
+      Terms that are in the model at every step, without shrinkage.
+
     **flars**
 
     - `stop` : {"EBIC", "Cp", "AIC", "BIC", "distance", "AD", "CV"}.
       The rule that chooses the step of flars: the extended BIC, Mallows's Cp, AIC, BIC, a drop
-      in the step's length, angle times distance, or cross-validation.
+      in the step's length, angle times distance, or cross-validation. group.lasso takes "EBIC"
+      and "CV".
     - `normalization` : {"norm", "trace", "rank", "identity"}.
       What flars divides a candidate's squared correlation by: a size of its hat matrix, or 1.
     - `entry` : {"direction", "variables"}, optional.
@@ -130,6 +140,8 @@ class Control:
     entry: str | None = None
     max_steps: int | None = None
     drop_threshold: float | None = None
+    keep: str | Sequence[str] | None = None
+    center: bool = True
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -158,6 +170,11 @@ def _text(name: str, value: Any) -> str:
     if not isinstance(value, str):
         raise PfdaError(f"{name} must be the name of a column, not {type(value).__name__}.")
     return value
+
+
+def _names(name: str, value: Any) -> tuple[str, ...]:
+    several = isinstance(value, Iterable) and not isinstance(value, str)
+    return tuple(_text(name, each) for each in (value if several else [value]))
 
 
 def _share(name: str, value: Any) -> float:
@@ -190,7 +207,7 @@ _CHECKS: dict[str, Check] = {
     "max_iterations": partial(whole_number, least=1),
     "nfolds": partial(whole_number, least=2),
     "nknots": partial(whole_number, least=2, most=MAX_KNOTS),
-    "optim_method": _one_of("Nelder-Mead", "Powell", "BFGS", "L-BFGS-B", "CG"),
+    "optim_method": _one_of("Nelder-Mead", "Powell", "BFGS", "L-BFGS-B", "CG", "Brent"),
     "optim_start": _several(positive_number),
     "binary_k0": partial(whole_number, least=1),
     "binary_kr": partial(whole_number, least=1),
@@ -208,6 +225,8 @@ _CHECKS: dict[str, Check] = {
     "entry": _one_of("direction", "variables"),
     "max_steps": partial(whole_number, least=1),
     "drop_threshold": _share,
+    "keep": _names,
+    "center": _one_of(True, False),
     "cv_score": _one_of("likelihood", "reconstruction"),
 }
 
@@ -232,6 +251,9 @@ def pfda_control(**settings: Any) -> Control:
             raise PfdaError(f"The control {name!r} is given twice.")
         known[name] = value
     return Control(**known)
+
+
+pfdaControl = pfda_control
 
 
 def as_control(control: Control | Mapping[str, Any] | None) -> Control:

@@ -1,8 +1,23 @@
 """Information criteria."""
 
 import numpy as np
+from scipy.special import gammaln
 
 
 def information_criterion(name: str, llf: float, edf: float, n_rows: int) -> float:
     """AIC or BIC."""
     return float(-2 * llf + edf * (2 if name == "AIC" else np.log(n_rows)))
+
+
+def extended_bic(rss: float, edf: float, size: int, count: int, candidates: int) -> float:
+    """The criterion of Chen and Chen (2008), with gamma 1/2, of the refit on `size` terms.
+
+    The charge is raised by n / (n - df - 2), as in the corrected AIC. Without that, a long path
+    through many candidates always ends up looking best.
+    """
+    spare = count - edf - 2
+    if size and spare < 1e-6:
+        return np.inf
+    subsets = gammaln(candidates + 1) - gammaln(size + 1) - gammaln(candidates - size + 1)
+    charge = (np.log(count) * edf + subsets) * count / max(spare, 1e-6)
+    return float(count * np.log(max(rss, 1e-300) / count) + charge)

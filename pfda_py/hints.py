@@ -13,6 +13,8 @@ ByResponse: TypeAlias = "pd.Series[float] | Any"
 
 if TYPE_CHECKING:
     from pfda_py.curves.results.result import CurveResults
+    from pfda_py.registration.result import Registration
+    from pfda_py.results.prediction import Prediction
     from pfda_py.scalar.fcca.result import FccaResults
     from pfda_py.scalar.gfera.result import GferaResults
     from pfda_py.scalar.selection.group_lasso.result import GroupLassoResults
@@ -20,5 +22,8 @@ if TYPE_CHECKING:
     class InferredResults(CurveResults, GferaResults, GroupLassoResults):  # type: ignore[misc]
         """What `pfda` returns when the formula decides the driver."""
 
-    class LoadedResults(InferredResults, FccaResults):  # type: ignore[misc, override]
+        def predict(self, new: Any = None, **options: Any) -> ByResponse: ...
+        def get_prediction(self, new: Any = None, **options: Any) -> Prediction: ...
+
+    class LoadedResults(InferredResults, FccaResults, Registration):  # type: ignore[misc, override]
         """What `load` returns."""

@@ -36,6 +36,15 @@ def _scalar(function, formula, **options):
     return function(formula, data, knots=4, **options), data
 
 
+def _refit(fit, data):
+    return fit.refit(), data
+
+
+def _visits(formula):
+    data = simulated.weekly(10).query("week % 3 > 0")
+    return pfda(formula, data), data
+
+
 CASES = {
     "single.continuous": lambda: _curves(
         "single.continuous",
@@ -63,8 +72,11 @@ CASES = {
     "fcca": lambda: _scalar(fcca, "curve(x1) ~ curve(x2) + t %|% id"),
     **{name: lambda name=name: _curves(name, k=2) for name in simulated.FAMILIES},
     "nested": lambda: _curves("nested"),
+    "refit": lambda: _refit(*_scalar(pfda, "y ~ . + t %|% id", driver="flars")),
+    "mixed": lambda: _visits("y ~ lag(z, week, by=id) + gp(week, by=id)"),
+    "ar1": lambda: _visits("y ~ z + ar1(week, by=id)"),
 }
-SINCE = dict.fromkeys([*simulated.FAMILIES, "nested"], 3)
+SINCE = dict.fromkeys([*simulated.FAMILIES, "nested", "refit", "mixed", "ar1"], 3)
 
 
 def of_the_model(fit, new):
@@ -72,6 +84,8 @@ def of_the_model(fit, new):
     if fit.driver == "fcca":
         return {"scores": fit.transform(new), "weights": fit.weight_curves("x1", [10, 50])}
     numbers = {"statistics": [fit.llf, fit.aic, fit.edf], "params": fit.params, "bse": fit.bse}
+    if fit.driver in ("mixed", "ar1"):
+        return numbers | {"given": fit.get_prediction(new, given=new).summary_frame().dropna()}
     if not hasattr(fit, "mean_curve"):
         band = fit.coefficient_curve("x1", [10, 50], simultaneous=True)
         return numbers | {"band": band, "new": fit.get_prediction(new).summary_frame()}

@@ -31,7 +31,9 @@ STAGES = [
     "curves",
     "curves.results",
     "scalar",
-    "api __init__",
+    "motion",
+    "registration",
+    "api validation __init__",
 ]
 SOLVERS = [
     name

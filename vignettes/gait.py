@@ -18,14 +18,26 @@ gait = datasets.load("gait")
 # %% [markdown]
 # ## The hip
 #
-# Their basis is a row of Gaussian bumps, whose overlap grows with `nu`. By BIC they chose seven
-# bumps, `nu` = 20 and six components, fitted without a penalty. All boys were measured at the
-# same points, so ordinary PCA of the angles gives a check.
+# Their basis is a row of Gaussian bumps, whose overlap grows with `nu`. They fit 3 to 9 bumps with
+# no penalty. The basis holds no constant, so their model is that of the angles left uncentred.
 
 # %%
-hip = pfda(
-    "hip ~ cycle %|% boy", gait, knots=7, penalties=0, k=6, basis="gaussian", control={"nu": 20}
-)
+formula, paper = "hip ~ cycle %|% boy", {"penalties": 0, "basis": "gaussian", "progress": False}
+for criterion, published in {"AIC": (9, 35, 7), "BIC": (7, 20, 6)}.items():
+    control = {"center": False, "basis_sizes": range(3, 10), "penalty_method": criterion}
+    chosen = pfda(formula, gait, control=control, **paper).selection.query("chosen")
+    print(criterion, *chosen[["basis_size", "nu", "k"]].to_numpy(int), "published:", published)
+
+# %% [markdown]
+# By AIC we take the same nine bumps, and by BIC one more than they do. Both times we take one more
+# component, and a `nu` that is larger by 15. The paper places its bumps by k-means, which has many
+# solutions on 20 even points, and does not give them, which may be the reason.
+#
+# We go on with their choice by BIC. All boys were measured at the same points, so ordinary PCA of
+# the angles gives a check.
+
+# %%
+hip = pfda(formula, gait, knots=7, k=6, control={"center": False, "nu": 20}, **paper)
 angles = gait.pivot(index="boy", columns="cycle", values="hip")
 leading = np.linalg.eigvalsh(angles.cov())[::-1][:6]
 shares = {

@@ -67,7 +67,7 @@ print(np.sqrt((pd.concat(rows).sub(cahai, axis=0) ** 2).mean()).round(2))
 # Our best step is the fourth, with an error of 7.26 points; R's best step has 7.24 on the same
 # folds. Three scalars already reach 7.34, so the curves add little, and later steps do harm.
 # Picking the best step after the test flatters it. The fair figures are the 7.36 of the automatic
-# stop and the 7.20 of the group lasso.
+# stop and the 7.22 of the group lasso.
 #
 # ## The patient's own history
 #

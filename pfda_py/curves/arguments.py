@@ -28,9 +28,10 @@ def make_request(
 ) -> Request:
     """Check the arguments and put them on the standardised scale."""
     method, control = method_of(arguments), arguments.control
-    units = model.penalty_units(method)
+    units, df = model.penalty_units(method), None
     if arguments.penalties is None and arguments.df is not None:
-        penalties = _from_df(_table("df", arguments.df, units.shape), model, sample, method)
+        df = _table("df", arguments.df, units.shape)
+        penalties = _from_df(df, model, sample, method)
     else:
         penalties = _table("penalties", arguments.penalties, units.shape) * units
     start = _start(control, np.isnan(penalties)) * units
@@ -38,7 +39,9 @@ def make_request(
     counts = _counts(arguments.k, model, sample)
     errors = _errors(arguments, model, penalties)
     reconstruct = score == "reconstruction"
-    return Request(method, counts, penalties, start, control, settings, reconstruct, errors=errors)
+    return Request(
+        method, counts, penalties, start, control, settings, reconstruct, errors=errors, df=df
+    )
 
 
 def _errors(arguments: Arguments, model: CurveModel, penalties: Array) -> tuple[str, ...] | None:
@@ -124,7 +127,7 @@ def warn_of_unused(arguments: Arguments, design: Design) -> None:
         ),
         ("a scalar response", False, ["groups"]),
         ("selection among curves and scalars", False, ["representation"]),
-        ("the flars driver", False, list(LARS)),
+        ("selection among curves and scalars", False, list(LARS)),
         ("a binary response", "binomial" in design.encoding.families, list(STOCHASTIC)),
         (
             "cross-validation and the stochastic approximation",
@@ -219,7 +222,11 @@ def _from_df(df: Array, model: CurveModel, sample: Sample, method: str) -> Array
 def _penalty_for(df: float, gram: Array, roughness: Array) -> float:
     values, vectors = np.linalg.eigh(gram)
     design = (vectors * np.sqrt(values * (values > 1e-13 * values.max()))).T
-    return Diagonal.of(design, np.diag(np.sqrt(roughness))).penalty_for(df)
+    problem = Diagonal.of(design, np.diag(np.sqrt(roughness)))
+    if 1 <= df < (least := np.count_nonzero(problem.roughness == 0)):
+        warn(f"df={df:g} gives a straight line, which has {least}: no penalty removes a slope.")
+        df = float(least)
+    return problem.penalty_for(df)
 
 
 def _start(control: Control, free: Array) -> Array:

@@ -43,8 +43,8 @@ class Responses:
             families.append(family)
         return cls(tuple(families), levels, rough)
 
-    def scaling(self, *, robust: bool) -> Scaling:
+    def scaling(self, *, robust: bool, center: bool) -> Scaling:
         """A discrete response's link scale is only centred."""
         discrete = ~np.isnan(self.levels)
         scaling = Scaling.of(without_wild(self.rough) if robust else self.rough, discrete)
-        return replace(scaling, centres=np.where(discrete, self.levels, scaling.centres))
+        return replace(scaling, centres=np.where(discrete, self.levels, scaling.centres * center))

@@ -9,6 +9,8 @@ from pfda_py.curves.model import CurveModel
 from pfda_py.curves.tuning.request import Request
 from pfda_py.errors import DataError, warn, warn_of_convergence
 
+_FAR_DF, _FAR_Z = 0.4, 3.0
+
 
 def check_covariates(model: CurveModel, sample: Sample) -> None:
     """Refuse a covariate that the mean curves and the covariates before it already hold."""
@@ -44,11 +46,15 @@ def check_domains(model: CurveModel, sample: Sample) -> None:
 def review(model: CurveModel, request: Request, fit: Fit, rows: int) -> list[str]:
     """Warn of anything wrong with the fit, and return the remarks for the summary."""
     notes, control = [], request.control
+    floored = fit.parameters.variances <= control.minimum_variance * (1 + 1e-6)
     if not fit.converged:
+        advice = "Raise max_iterations or lower k."
+        if floored.any():
+            advice = "With no error variance left, more iterations cannot help: lower k."
         notes.append(
             f"The fit did not converge: after {fit.iterations} iterations its distance from the "
             f"solution was {fit.distance:.2g}, above the tolerance "
-            f"{control.convergence_tolerance:g}. Raise max_iterations or lower k."
+            f"{control.convergence_tolerance:g}. {advice}"
         )
         warn_of_convergence(notes[-1])
     idle = idle_sets(model.structure, fit.parameters, rows, control.minimum_variance)
@@ -58,7 +64,6 @@ def review(model: CurveModel, request: Request, fit: Fit, rows: int) -> list[str
             "Lower k or the component penalty, or the data may show no variation between subjects."
         )
         warn(notes[-1])
-    floored = fit.parameters.variances <= control.minimum_variance * (1 + 1e-6)
     for name, low in zip(
         model.encoding.response_names, floored & ~model.structure.discrete, strict=True
     ):
@@ -69,4 +74,28 @@ def review(model: CurveModel, request: Request, fit: Fit, rows: int) -> list[str
                 "subjects, use a formula like y ~ curve(x) + t %|% id."
             )
             warn(notes[-1])
+    return notes
+
+
+def stiff_means(model: CurveModel, request: Request, fit: Fit, sample: Sample) -> list[str]:
+    """Warn where a given mean penalty has not done what was asked, or has biased the mean."""
+    notes = []
+    for b, name in enumerate(model.block_names if request.df is not None else ()):
+        asked, found = np.asarray(request.df)[b, 0], fit.curve_edf[b, 0]
+        if abs(found - asked) > max(1.0, _FAR_DF * asked):
+            notes.append(
+                f"The mean of {name} has {found:.1f} effective degrees of freedom, not the "
+                f"{asked:g} asked: as in R, df assumes an error variance of 1. Rescale the "
+                "response, or give None there."
+            )
+    if (request.penalties[:, 0] > 0).any() and sample.structure.gaussian.all():
+        sums = sample.expect(fit.parameters).scores
+        offsets = sums[0, 1:] / sums[0, 0]
+        if (np.abs(offsets) * np.sqrt(np.repeat(sample.owners, fit.parameters.k)) > _FAR_Z).any():
+            notes.append(
+                f"The scores average up to {np.abs(offsets).max():.2f} standard deviations, not 0: "
+                "the mean is too stiff to follow the data, and is biased. Lower its penalty."
+            )
+    for note in notes:
+        warn(note)
     return notes

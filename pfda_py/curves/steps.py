@@ -35,7 +35,7 @@ from pfda_py.curves.diagnostics.families import (
 from pfda_py.curves.drivers import additive, dual, multivariate, single
 from pfda_py.curves.model import CurveModel, Estimate, Whitening, settings_of
 from pfda_py.curves.responses import Responses
-from pfda_py.curves.review import check_covariates, check_domains, review
+from pfda_py.curves.review import check_covariates, check_domains, review, stiff_means
 from pfda_py.curves.splines import chosen_splines, describe, scouts_of
 from pfda_py.curves.tuning.errors import select_errors
 from pfda_py.curves.tuning.request import MOST_COMPONENTS, SEARCH_TOLERANCE, Request
@@ -117,7 +117,7 @@ def specify(design: Design, arguments: Arguments, choice: Choice) -> CurveModel:
         smooths=smooths,
         nested=rows.clusters is not None,
     )
-    scaling = responses.scaling(robust=may_be_robust(arguments))
+    scaling = responses.scaling(robust=may_be_robust(arguments), center=control.center)
     if design.driver == "multivariate":
         structure = replace(structure, common_variance=control.error_variance == "common")
         scaling = multivariate.weigh(scaling, control, structure.discrete)
@@ -220,5 +220,6 @@ def _estimate(design: Design, tuned: Tuned) -> Estimate:
             *separation(design, sample.structure),
             *better_families(design),
             *review(tuned.model, request, fit, sample.n_rows),
+            *stiff_means(tuned.model, request, fit, sample),
         ),
     )

@@ -19,6 +19,9 @@ _RANK = 10
 _SLOPES = np.array([0.2201, 0.2087, 0.1931])
 _EFFECT, _NOISE, _CURVE_NOISE, _INTERCEPT = 0.2, 0.05, 0.1, 10.0
 _TRIES = 2000
+_TRUE = ("x1", "x2", "x3", "z1", "z2", "z3")
+# In the misleading scenario, how closely what x4 adds to x1 follows the other true variables.
+_DECOY = 0.8
 
 
 @dataclass(frozen=True)
@@ -71,8 +74,8 @@ def simulate_selection(
     ----------
     scenario : int
         If `mixed`, of 7 curves and 5 scalars: (1) all are uncorrelated; (2) x4 and x5 resemble x1;
-        (3) z4 and z5 resemble z1; (4) both; (5) x6 resembles z1 too; (6) likewise, but by chance
-        x4 or x5 is the most correlated with y; or (7) 50 curves and 50 scalars, all independent.
+        (3) z4 and z5 resemble z1; (4) both; (5) x6 resembles z1 too; (6) likewise, but x4 is
+        the most correlated with y; or (7) 50 curves and 50 scalars, all independent.
         Otherwise, of 8 curves: (1) all are uncorrelated; (2) x4 resembles x1; (3) x4, x5, x6
         resemble x1, x2, x3; (4) x4 and x5 resemble x1; or (5) 100 independent curves.
     mixed : bool
@@ -107,7 +110,10 @@ def simulate_selection(
         scores = _scores(plan, widths, count, rng)
         values = {name: _observed(name, own, rng) for name, own in scores.items()}
         y = _response(values, rng)
-        if plan.misleading is None or _leader(scores, y) in _leaders(plan.misleading):
+        if plan.misleading:
+            scores["x4"] = _decoy(scores, y)
+            values["x4"] = _observed("x4", scores["x4"], rng)
+        if plan.misleading is None or _suits(scores, y, plan.misleading):
             break
     else:
         raise PfdaError(f"No draw of {count} samples suits scenario {scenario}. Use fewer samples.")
@@ -182,15 +188,25 @@ def _response(values: dict[str, Array], rng: np.random.Generator) -> Array:
     return y
 
 
-def _leader(scores: dict[str, Array], y: Array) -> str:
-    """The variable with the largest canonical correlation with y."""
+def _suits(scores: dict[str, Array], y: Array, misleading: bool) -> bool:
+    """Whether a true variable correlates most with y or, even once it is normalised, x4 does."""
 
     def explained(name: str) -> float:
         own = scores[name] - scores[name].mean(axis=0)
-        return float(y @ own @ np.linalg.lstsq(own, y, rcond=None)[0])
+        share = float(y @ own @ np.linalg.lstsq(own, y, rcond=None)[0])
+        return share / np.sqrt(own.shape[1]) ** misleading
 
-    return max(scores, key=explained)
+    return max(scores, key=explained) in (("x4",) if misleading else _TRUE)
 
 
-def _leaders(misleading: bool) -> tuple[str, ...]:
-    return ("x4", "x5") if misleading else ("x1", "x2", "x3", "z1", "z2", "z3")
+def _decoy(scores: dict[str, Array], y: Array) -> Array:
+    """The scores of x4, turned so that what sets it apart from x1 resembles the rest of y.
+
+    Waiting for that to happen by chance, as the thesis does, misleads only an unnormalised choice.
+    """
+    direction = _modes()[1] * _WEIGHTS @ _coefficients(_GRID)[:, 0]
+    rest, unit = y - scores["x1"] @ direction, direction / np.linalg.norm(direction)
+    likeness = _CURVE_COPIES[0][2]
+    own = (scores["x4"] - likeness * scores["x1"]) @ unit
+    wanted = _DECOY * own.std() * (rest - rest.mean()) / rest.std() + np.sqrt(1 - _DECOY**2) * own
+    return scores["x4"] + np.outer(wanted - own, unit)

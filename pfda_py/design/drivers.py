@@ -17,8 +17,11 @@ _FORMS = {
     "gfera": "y ~ curve(x) + t %|% id",
     "flars": "y ~ . + t %|% id",
     "group.lasso": "y ~ . + t %|% id",
+    "mixed": "y ~ z + gp(week, by=patient)",
+    "ar1": "y ~ z + ar1(week, by=patient)",
 }
 SCALAR_DRIVERS = ("gfera", "flars", "group.lasso")
+VISIT_DRIVERS = ("mixed", "ar1")
 DRIVERS = tuple(_FORMS)
 IMPLIED_FAMILIES: dict[str | None, str] = {"single.count": "poisson", "single.ordinal": "ordinal"}
 _SINGLE = {"gaussian": "continuous", "binomial": "binary", "ordinal": "ordinal"}

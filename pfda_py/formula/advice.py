@@ -10,6 +10,11 @@ FOREIGN_CALLS = {
         "offset() is only for the right of a curve model. Subtract it from a continuous scalar "
         "response, as in I(y - log(days)) ~ ..., or add it as a covariate, as in + log(days)."
     ),
+    "lag": (
+        "lag() is only for the models of scalars alone that have gp() or ar1(), and no driver= of "
+        "another kind. Elsewhere, compute the column first."
+    ),
+    "ar1": "ar1() is only for pfda(), on scalars alone: y ~ z + ar1(week, by=patient).",
     "censored": "censored() is only for the response of a curve model.",
     "s": (
         "s() is only for the covariates of a curve model. With a scalar response, write a spline "

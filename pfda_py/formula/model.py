@@ -184,7 +184,7 @@ def _parse(text: str, scalar: bool, sides: bool) -> ModelFormula:
     domains: tuple[Expression, ...] = ()
     parts: tuple[Expression, ...] = ()
     subject, n_outer = None, 0
-    if groupings or _needs_grouping(components, scalar):
+    if groupings or _needs_grouping(components, scalar, gp is not None):
         grouping = _only_grouping(groupings, Place(text, tree.place.stop, len(text)))
         domains = _domains(grouping.operands[0], len(responses))
         subject, parts, n_outer = _subject(grouping.operands[1])
@@ -261,9 +261,9 @@ def _left_terms(left: Node) -> list[Summand]:
     return branches
 
 
-def _needs_grouping(components: tuple[Component, ...], scalar: bool) -> bool:
+def _needs_grouping(components: tuple[Component, ...], scalar: bool, process: bool) -> bool:
     kinds = set(map(type, components))
-    return Curve in kinds or not (scalar or Block in kinds)
+    return Curve in kinds or not (scalar or Block in kinds or (process and not components))
 
 
 def _check_single(sides: list[Node]) -> None:

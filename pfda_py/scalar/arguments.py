@@ -1,13 +1,17 @@
 """Arguments and folds of the drivers with a scalar response."""
 
+from collections.abc import Mapping
 from dataclasses import fields, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.call import Arguments
+from pfda_py.checks import positive_number
 from pfda_py.control import Control
+from pfda_py.curves.bases import by_name
 from pfda_py.curves.core.observations import interleaved
 from pfda_py.curves.tuning.request import assign_folds
 from pfda_py.design import ScalarDesign
@@ -48,3 +52,19 @@ def subject_folds(design: ScalarDesign, matrix: Array, control: Control) -> list
         control = replace(control, nfolds=min(control.nfolds, len(counts)))
     folds = assign_folds(interleaved(np.lexsort((spread, levels.round(6)))), control)
     return [np.flatnonzero(np.isin(groups, fold)) for fold in folds]
+
+
+def read_pair(value: Any, names: tuple[str, str]) -> tuple[float | None, float | None]:
+    """Read a pair, or a dict by name. None stands for a penalty to be chosen."""
+    if isinstance(value, pd.Series):
+        value = value.to_dict()
+    if not (value is None or isinstance(value, Mapping) or pd.api.types.is_list_like(value, False)):
+        raise PfdaError(
+            f"penalties must be a pair ({', '.join(names)}) or a dict of those names, not "
+            f"{value!r}. None in a place is chosen from the data."
+        )
+    first, second = (
+        None if pd.isna(v) is True else positive_number(f"The {name} penalty", v, or_zero=True)
+        for name, v in zip(names, by_name("penalties", value, names), strict=True)
+    )
+    return first, second

@@ -1,5 +1,6 @@
 """From a design to the candidates of a selection, free of the units of every variable."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,7 +11,7 @@ from pfda_py.call import Arguments
 from pfda_py.curves.core.fitting.fit import Settings
 from pfda_py.curves.core.structure import consecutive
 from pfda_py.design import ScalarDesign
-from pfda_py.errors import DataError, warn
+from pfda_py.errors import DataError, PfdaError, suggest, warn
 from pfda_py.scalar.canonical import whitening
 from pfda_py.scalar.families import Family
 from pfda_py.scalar.model import ScalarModel, prepare
@@ -67,6 +68,16 @@ class Candidates:
         """The ridge penalty of each standard column: 1 for curves and 0 for scalars."""
         return np.concatenate([np.full(len(m.roughness), float(m.is_curve)) for m in self.members])
 
+    def find(self, names: Sequence[str] | None) -> tuple[int, ...]:
+        """The places of the members that the control `keep` names."""
+        places = {member.name.replace(" ", ""): j for j, member in enumerate(self.members)}
+        for name in (name for name in names or () if name.replace(" ", "") not in places):
+            known = [member.name for member in self.members]
+            raise PfdaError(
+                f"keep names {name!r}, which is no term of the formula.{suggest(name, known)}"
+            )
+        return tuple(dict.fromkeys(places[name.replace(" ", "")] for name in names or ()))
+
     def to_model(self, coefficients: Array) -> Array:
         """Coefficients (..., standard columns) as those of the model matrix, with intercept 0."""
         result = np.zeros((*coefficients.shape[:-1], self.matrix.shape[1]))
@@ -86,6 +97,11 @@ class Candidates:
 def make_candidates(design: ScalarDesign, arguments: Arguments, settings: Settings) -> Candidates:
     """Every covariate term, curve and block of a Gaussian model, in that order."""
     model, matrix, notes = prepare(design, arguments, Family("gaussian", "Identity"), settings)
+    return candidates_of(model, matrix, notes)
+
+
+def candidates_of(model: ScalarModel, matrix: Array, notes: list[str]) -> Candidates:
+    """The terms of a model whose matrix is at hand."""
     completions = dict(zip(model.curves, model.completions, strict=True))
     members, flat = [], []
     for name, source in model.term_columns.items():

@@ -9,8 +9,9 @@ import pandas as pd
 from pfda_py.arrays import Array
 from pfda_py.checks import whole_number
 from pfda_py.curves.model import find
+from pfda_py.design import Cases
 from pfda_py.design.columns.table import listed
-from pfda_py.errors import PfdaError, warn
+from pfda_py.errors import PfdaError, check_choice, warn
 from pfda_py.results import drawing
 from pfda_py.results.bands import (
     TUBE_POINTS,
@@ -108,19 +109,24 @@ class ScalarResults(Results):
             )
         return pd.Series(values, name="estimate")
 
-    def predict(self, new: Any = None, *, given: Any = None) -> "pd.Series[float]":
+    def predict(
+        self, new: Any = None, *, given: Any = None, unseen: str = "zero"
+    ) -> "pd.Series[float]":
         """The expected response of each subject in the long frame `new`; NaN if it lacks a scalar.
 
         Curves with gaps or few points are completed as in the fit. With `gp()`, a group seen in
         the fit keeps its random effect and a new one gets none. Groups in `given`, a long frame
-        with responses, get theirs from those visits instead.
+        with responses, get theirs from those visits instead. With ``unseen="average"`` a new group
+        gets the average of the fitted groups' effects at its inputs (type II of Cheng, 2016).
         """
-        predictor, _, _, ids = self._predictor(new, given, uncertain=False)
+        predictor, _, _, ids = self._predictor(new, given, unseen, uncertain=False)
         return pd.Series(self.model.family.mean(predictor), ids, name=self.model.endog_names)
 
-    def get_prediction(self, new: Any = None, *, given: Any = None) -> Prediction:
+    def get_prediction(
+        self, new: Any = None, *, given: Any = None, unseen: str = "zero"
+    ) -> Prediction:
         """Like `predict`, with intervals: call ``summary_frame()`` on it."""
-        predictor, matrix, variance, ids = self._predictor(new, given, uncertain=True)
+        predictor, matrix, variance, ids = self._predictor(new, given, unseen, uncertain=True)
         se = np.sqrt(standard_errors(matrix, self._estimate.covariance) ** 2 + variance)
         return FamilyPrediction.of(self.model.family, predictor, se, ids, self.scale, self.df_resid)
 
@@ -133,7 +139,7 @@ class ScalarResults(Results):
     def plot_diagnostics(self) -> Figure:
         """A normal plot of the left-out residuals, their spread, and each subject's influence."""
         table, panels = self.get_influence().summary_frame(), drawing.panels(3)
-        residuals, fitted = table.student_resid.to_numpy(), self.fittedvalues.to_numpy()
+        residuals, fitted = table.student_resid.to_numpy(), self.fittedvalues.dropna().to_numpy()
         draw_normal(panels[0], residuals, table.index)
         draw_spread(panels[1], fitted, pd.Index(fitted, name="fitted value"), residuals)
         x, y = table.hat_diag.to_numpy(), table.cooks_d.to_numpy()
@@ -163,8 +169,18 @@ class ScalarResults(Results):
         """Observed responses against fitted ones."""
         ax, fitted = drawing.axes(ax), self.fittedvalues.to_numpy()
         drawing.draw_points(ax, fitted, self._fitted.response, "C0")
-        ax.axline((fitted.mean(),) * 2, slope=1, color="0.5", linewidth=0.7)
+        ax.axline((np.nanmean(fitted),) * 2, slope=1, color="0.5", linewidth=0.7)
         return drawing.finish(ax, "Observed and fitted", "fitted", self.model.endog_names)
+
+    def _held_out(self, new: Any, given: Any, **options: Any) -> pd.DataFrame:
+        """What cross-validation compares, for each subject of `new` that has a response."""
+        cases = self._observed(new)
+        predicted = self.predict(new, given=given, **options).to_numpy()[cases.positions]
+        columns = {"response": self.model.endog_names, "observed": cases.response}
+        return pd.DataFrame(columns | {"predicted": predicted}, cases.ids)
+
+    def _observed(self, new: Any) -> Cases:
+        return self.model.reader([])[0].read(new, responses=True)
 
     @property
     def _fitted(self) -> Fitted:
@@ -235,20 +251,24 @@ class ScalarResults(Results):
         return Fitted.of(cases, matrix), spread, cases.all_ids, variance
 
     def _predictor(
-        self, new: Any, given: Any, *, uncertain: bool
+        self, new: Any, given: Any, unseen: str, *, uncertain: bool
     ) -> tuple[Array, Array, Array, "pd.Index[Any]"]:
         """The linear predictor, its derivatives by the coefficients, other variance, and ids."""
         effect, terms = self._estimate.effect, self._terms
         wanted, spread, ids, variance = self._samples(
             new, terms, responses=False, uncertain=uncertain
         )
-        if effect is None and given is not None:
-            raise PfdaError("given= informs a random effect, but the formula has no gp().")
+        check_choice("unseen", unseen, ("zero", "average"))
+        if effect is None and (given is not None or unseen != "zero"):
+            name = "unseen" if given is None else "given"
+            raise PfdaError(f"{name}= informs a random effect, but the formula has no gp().")
         matrix, level = wanted.matrix, np.zeros(len(wanted.matrix))
         if effect is not None:
             seen = [] if given is None else [self._samples(given, terms, responses=True)[0]]
             seen += [] if self._data is None else [self._data]
-            carried, left = carry_over(effect, seen, wanted)
+            carried, left = carry_over(
+                effect, seen, wanted, self._fitted if unseen == "average" else None
+            )
             matrix, level, variance = matrix - carried[:, :-1], carried[:, -1], variance + left
         predictor = self._within_range(matrix @ self._estimate.coefficients + level, wanted.ids)
         return spread(predictor), spread(matrix), spread(variance), ids

@@ -28,7 +28,7 @@ def test_columns_may_share_the_names_of_the_terms():
     assert [term.name for term in formula.components] == ["curve", "block(block, gp)"]
 
 
-@pytest.mark.parametrize("text", ["y ~ a + b", "y ~ .", "y~.-a", "y ~ a + gp(w, by=p)"])
+@pytest.mark.parametrize("text", ["y ~ a + b", "y ~ .", "y~.-a"])
 def test_selection_needs_no_subject(text):
     formula = parse_formula(text, scalar=True)
     assert (formula.is_scalar, formula.subject, formula.domains) == (True, None, ())

@@ -178,6 +178,21 @@ class CurvePredictions(CurveEstimates):
             self._population, self._estimate, self._observations, seeds, workers, progress
         )
 
+    def _held_out(self, new: Any, given: Any) -> pd.DataFrame:
+        """What cross-validation compares, for each observed value of `new`."""
+        rows = self._encode(new, responses=True)
+        predicted, names = (
+            self._expected(self._scored(given, rows), rows),
+            self.model.encoding.response_names,
+        )
+        if rows.limits is not None:
+            predicted = np.clip(predicted, rows.limits[..., 0], rows.limits[..., 1])
+        seen, which = np.nonzero(~np.isnan(rows.responses))
+        columns = {"observed": rows.responses[seen, which], "predicted": predicted[seen, which]}
+        return pd.DataFrame(
+            {"response": np.array(names)[which]} | columns, rows.index[rows.positions[seen]]
+        )
+
     @property
     def _parts(self) -> tuple[Any, ...]:
         return self.model, self._estimate, self._data

@@ -36,6 +36,7 @@ def optimise_penalties(sample: Sample, guide: Fit, request: Request, judge: Judg
     from scipy.optimize import minimize
 
     method, size = request.control.optim_method or "Nelder-Mead", len(directions)
+    method = "Powell" if method == "Brent" else method
     minimize(criterion, np.zeros(size), method=method, options=_options(method, size))
     return best.penalties
 

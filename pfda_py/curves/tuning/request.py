@@ -34,6 +34,7 @@ class Request:
     reconstruct : whether cross-validation scores fitted curves instead of the likelihood.
     most_components : where the search for k stops at the latest.
     errors : the parts of the error model, or None to choose them.
+    df : the degrees of freedom that the penalties were asked for by, if they were.
     """
 
     method: str
@@ -45,6 +46,7 @@ class Request:
     reconstruct: bool = False
     most_components: int = MOST_COMPONENTS
     errors: tuple[str, ...] | None = ()
+    df: Array | None = None
 
     @property
     def free(self) -> Array:

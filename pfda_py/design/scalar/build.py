@@ -14,7 +14,7 @@ from pfda_py.design.columns.table import listed
 from pfda_py.design.columns.variable import Context, checked_context
 from pfda_py.design.covariates.matrix import MAX_COLUMNS, learn_covariates
 from pfda_py.design.covariates.rank import check_covariates, check_varying
-from pfda_py.design.drivers import check_driver
+from pfda_py.design.drivers import VISIT_DRIVERS, check_driver
 from pfda_py.design.scalar.dot import warn_of_constants
 from pfda_py.design.scalar.encoding import Cases, ScalarEncoding
 from pfda_py.design.scalar.predictors import check_curve, read_curves
@@ -107,7 +107,7 @@ def read_scalar_design(
     context: Mapping[str, Any] | None,
     groups: str | None,
 ) -> ScalarDesign:
-    """`build_scalar_design` for a settled driver, which may be "fcca"."""
+    """`build_scalar_design` for a settled driver, which may also be "fcca", "mixed" or "ar1"."""
     check_choice("missing", missing, ("drop", "raise"))
     if not isinstance(groups, str | None):
         raise PfdaError(f"groups must be the name of a column, not {type(groups).__name__}.")
@@ -135,7 +135,7 @@ def _learn(
     if source.response is not None:
         column, response_variable = source.response.compute_column(scalars.response, keep, context)
         response = read_response(column, response_variable.name)
-    limit = MAX_COLUMNS + (0 if driver == "gfera" else len(source.factors))
+    limit = MAX_COLUMNS + (0 if driver in ("gfera", *VISIT_DRIVERS) else len(source.factors))
     covariates, matrix = learn_covariates(
         source.terms, source.factors, scalars.factors, keep, context, limit
     )
@@ -198,7 +198,7 @@ def _check_terms(source: ScalarSource, driver: str) -> None:
             f"There is nothing to correlate with to the right of ~ in {source.formula.text!r}. "
             "Add curves or scalars, as in curve(x) ~ curve(z) + t %|% id."
         )
-    if not source.components and not source.factors:
+    if not source.components and not source.factors and driver not in VISIT_DRIVERS:
         raise PfdaError(
             f"driver={driver!r} has no candidates to select from in {source.formula.text!r}. "
             "Add curves or scalars, as in y ~ curve(x) + a + t %|% id."
@@ -227,12 +227,12 @@ def _check_cases(cases: Cases, encoding: ScalarEncoding, driver: str) -> None:
     if cases.gp_inputs is not None:
         check_varying(cases.gp_inputs, encoding.gp_names, ["gp()"] * len(encoding.gp_names))
     n_subjects, width = cases.covariates.shape
-    if driver == "gfera" and width >= n_subjects:
+    if driver in ("gfera", *VISIT_DRIVERS) and width >= n_subjects:
         raise DataError(
             f"The covariates make {width:,} columns, too many for {n_subjects:,} subjects. "
             "Leave some out, put them in a block(), or select among them with driver='flars'."
         )
-    check = check_covariates if driver == "gfera" else check_varying
+    check = check_covariates if driver in ("gfera", *VISIT_DRIVERS) else check_varying
     check(cases.covariates, encoding.covariate_names, encoding.covariate_terms)
 
 

@@ -179,6 +179,12 @@ class ScalarEncoding:
             positions=np.flatnonzero(keep),
         )
 
+    def columns(self, *, responses: bool) -> set[str]:
+        """Those that the variables read."""
+        return {
+            name for variable in self._variables(responses=responses) for name in variable.columns
+        }
+
     def _variables(self, *, responses: bool) -> list[Variable]:
         return [
             *([self.response_variable] if responses and self.response_variable else ()),

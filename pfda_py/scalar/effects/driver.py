@@ -6,13 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pfda_py.arrays import Array, solve
+from pfda_py.arrays import Array
 from pfda_py.curves.model import Scaling
 from pfda_py.design.columns.labels import find_labels
 from pfda_py.errors import DataError, warn_of_convergence
-from pfda_py.scalar.effects.process import Groups, condition, fit_kernel
-from pfda_py.scalar.model import Fitted, LinearEstimate, RandomEffect, ScalarModel
-from pfda_py.scalar.selection.path import SelectionPath
+from pfda_py.scalar.effects.process import Groups, average, condition, fit_kernel
+from pfda_py.scalar.model import Fitted, LinearEstimate, RandomEffect
 
 _LARGEST_GROUP = 1000
 
@@ -70,29 +69,13 @@ def with_effect(estimate: LinearEstimate, effect: RandomEffect, fitted: Fitted) 
     )
 
 
-def mix_step(model: ScalarModel, path: SelectionPath, fitted: Fitted) -> SelectionPath:
-    """Refit the terms selected at the path's step beside the random effect, if there is one."""
-    if model.encoding.gp_by is None:
-        return path
-    plain, own = replace(path, mixed=None).estimate(model), path.active_columns(model)
-    penalty = path.penalties[path.step, own]
-    effect, design, response = fit_effect(fitted, fitted.matrix[:, own], penalty, plain.scale)
-    gram = design.T @ design
-    inverse = solve(gram + np.diag(penalty), np.eye(len(own)))
-    coefficients, covariance = np.zeros_like(plain.coefficients), np.zeros_like(plain.covariance)
-    coefficients[own], covariance[np.ix_(own, own)] = (
-        inverse @ (response @ design),
-        plain.scale * inverse,
-    )
-    edf = float(np.vdot(inverse, gram))
-    refitted = replace(plain, coefficients=coefficients, covariance=covariance, edf=edf)
-    return replace(path, mixed=with_effect(refitted, effect, fitted))
-
-
-def carry_over(effect: RandomEffect, sources: list[Fitted], wanted: Fitted) -> tuple[Array, Array]:
+def carry_over(
+    effect: RandomEffect, sources: list[Fitted], wanted: Fitted, typical: Fitted | None = None
+) -> tuple[Array, Array]:
     """Predict the matrix and response of the wanted samples from those of their groups.
 
-    A group's samples come from the first source that has it. Also returns the variance left.
+    A group's samples come from the first source that has it. Any other group gets the average of
+    what the `typical` groups predict, or zero. Also returns the variance left.
     """
     assert wanted.inputs is not None and wanted.groups is not None
     inputs, (count, width) = effect.scaling(wanted.inputs), wanted.matrix.shape
@@ -109,4 +92,9 @@ def carry_over(effect: RandomEffect, sources: list[Fitted], wanted: Fitted) -> t
             effect.kernel, seen, columns, Groups(inputs[open_], codes)
         )
         open_[open_] = codes < 0
+    if typical is not None:
+        columns = np.column_stack([typical.matrix, typical.response])
+        carried[open_] = average(
+            effect.kernel, groups_of(effect.scaling, typical), columns, inputs[open_]
+        )
     return carried, variance

@@ -58,6 +58,13 @@ class Groups:
         starts = np.cumsum(sizes) - sizes
         return [order[starts[sizes == n, None] + np.arange(n)] for n in np.unique(sizes[sizes > 0])]
 
+    def latest(self, codes: Array, times: Array) -> Array:
+        """Each group's last sample before each time, by the first input; -1 if there is none."""
+        keys = self.codes + 1j * self.inputs[:, 0]
+        order = np.append(np.argsort(keys, kind="stable"), -1)
+        found = order[np.searchsorted(keys[order[:-1]], codes + 1j * times) - 1]
+        return np.where(np.append(self.codes, -1)[found] == codes, found, -1)
+
     def whiten(self, kernel: Kernel, columns: Array) -> tuple[Array, float]:
         """Columns (n, m) made independent with variance 1, and the covariance's log determinant."""
         white, log_determinant = np.empty_like(columns), 0.0
@@ -113,6 +120,17 @@ def condition(kernel: Kernel, seen: Groups, columns: Array, wanted: Groups) -> t
         means[targets] = np.einsum("tn,tnm->tm", weights, columns[sources])
         variances[targets] -= (weights * cross[..., 0]).sum(axis=1)
     return means, np.maximum(variances, 0.0)
+
+
+def average(kernel: Kernel, seen: Groups, columns: Array, inputs: Array) -> Array:
+    """The mean over the seen groups of what each predicts at these inputs."""
+    weights = np.empty(columns.shape)
+    for rows in seen.batches:
+        weights[rows] = np.linalg.solve(kernel.observed(seen.inputs[rows]), columns[rows])
+    parts = np.array_split(inputs, len(inputs) * len(columns) // 1_000_000 + 1)
+    return np.vstack([kernel(part, seen.inputs) @ weights for part in parts]) / len(
+        np.unique(seen.codes)
+    )
 
 
 def _matched(seen: Groups, wanted: Groups) -> Iterator[tuple[Array, Array]]:

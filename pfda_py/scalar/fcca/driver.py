@@ -17,12 +17,17 @@ from pfda_py.design import ScalarDesign
 from pfda_py.errors import DataError, PfdaError, warn
 from pfda_py.formula import Block, Curve, ModelFormula
 from pfda_py.running import Progress, parallel_map
-from pfda_py.scalar.arguments import CURVE_CONTROLS, FOLD_CONTROLS, refuse_unused, subject_folds
+from pfda_py.scalar.arguments import (
+    CURVE_CONTROLS,
+    FOLD_CONTROLS,
+    read_pair,
+    refuse_unused,
+    subject_folds,
+)
 from pfda_py.scalar.candidates import Candidates, make_candidates
 from pfda_py.scalar.fcca import solver
 from pfda_py.scalar.fcca.solver import Pairing, Ray, Side
 from pfda_py.scalar.model import ScalarModel
-from pfda_py.scalar.penalty_pair import read_pair
 
 _DEFAULT_PAIRS = 3
 
@@ -52,10 +57,15 @@ class Pairs:
 
 @dataclass(frozen=True)
 class Scores:
-    """The fitted subjects, and their scores (2, N, k) on the left and the right."""
+    """The fitted subjects, and their scores (2, N, k) on the left and the right.
+
+    `sides` are what was correlated, and `plain` their columns with each scalar only standardised.
+    """
 
     ids: "pd.Index[Any]"
     values: Array
+    sides: tuple[Side, ...] = ()
+    plain: tuple[Array, ...] = ()
 
 
 def check_formula(formula: ModelFormula) -> None:
@@ -110,7 +120,11 @@ def fit_fcca(design: ScalarDesign, arguments: Arguments) -> tuple[ScalarModel, P
         nobs=scores.shape[1],
         notes=tuple(notes),
     )
-    return candidates.model, pairs, Scores(design.cases.ids, scores)
+    return (
+        candidates.model,
+        pairs,
+        Scores(design.cases.ids, scores, sides, _plain(design, candidates, sides)),
+    )
 
 
 def _check_arguments(design: ScalarDesign, arguments: Arguments) -> None:
@@ -133,6 +147,18 @@ def _sides(design: ScalarDesign, candidates: Candidates) -> tuple[Array, tuple[S
         if not side.columns.size:
             raise DataError(f"Nothing to the {name} of ~ differs between subjects.")
     return on_left, (left, right)
+
+
+def _plain(
+    design: ScalarDesign, candidates: Candidates, sides: tuple[Side, Side]
+) -> tuple[Array, ...]:
+    names = design.encoding.components[: design.encoding.formula.n_left]
+    parts: list[list[Array]] = [[] if names else [sides[0].columns], []]
+    for member in candidates.members:
+        columns = candidates.matrix[:, member.source]
+        scaled = columns @ member.transform if member.is_curve else columns / columns.std(axis=0)
+        parts[member.name not in names].append(scaled)
+    return tuple(map(np.hstack, parts))
 
 
 def _check_sizes(sides: tuple[Side, Side], ray: Ray) -> list[str]:

@@ -7,16 +7,19 @@ import numpy as np
 import pandas as pd
 
 from pfda_py.arrays import Array
-from pfda_py.checks import whole_number
+from pfda_py.checks import random_generator, whole_number
 from pfda_py.curves.model import find
+from pfda_py.design import Cases
 from pfda_py.design.columns.table import read_table
-from pfda_py.errors import PfdaError
+from pfda_py.errors import DataError, PfdaError
 from pfda_py.results import drawing
-from pfda_py.results.bands import read_points
+from pfda_py.results.bands import check_size, read_points
 from pfda_py.results.drawing import Axes, Figure
 from pfda_py.results.saving import Saveable, present
 from pfda_py.results.summary import Summary
+from pfda_py.scalar.fcca import association
 from pfda_py.scalar.fcca.driver import Pairs, Scores
+from pfda_py.scalar.fcca.solver import rays
 from pfda_py.scalar.model import ScalarModel
 
 _SIDES = ("left", "right")
@@ -127,21 +130,62 @@ class FccaResults(Saveable):
         return pd.DataFrame(values, axis.from_numbers(points), self._labels)
 
     def transform(self, new: Any) -> pd.DataFrame:
-        """The scores of the subjects in the long frame `new`; NaN if one lacks a scalar.
+        """The scores of the subjects in the long frame `new`.
 
-        A single scalar on the left may be absent: then only the left score is NaN.
+        Each side is scored from its own columns alone, and is NaN where they are absent or missing.
         """
-        model, response = self.model, self.model.encoding.response_variable
-        cases = model.read(new, responses=False)
-        values = np.full((2, len(cases.all_ids), self.k), np.nan)
-        if len(cases.ids):
-            values[:, cases.positions] = model.matrix(cases) @ self._pairs.weights
-        if response is not None and self._pairs.response is not None:
-            values[0], (mean, deviation) = np.nan, self._pairs.response
-            if set(response.columns) <= set(read_table(new, list(response.columns)).columns):
-                seen = model.encoding.encode(new, responses=True)
-                values[0, seen.positions, 0] = (np.asarray(seen.response) - mean) / deviation
-        return self._score_frame(values, cases.all_ids)
+        found, errors = dict[int, tuple[Cases, Array]](), []
+        for side in range(2):
+            try:
+                found[side] = self._side_scores(new, side)
+            except DataError as error:
+                errors.append(error)
+        if errors and (not found or self._has_some(new, 1 - next(iter(found)))):
+            raise errors[-1]
+        ids = next(iter(found.values()))[0].all_ids
+        values = np.full((2, len(ids), self.k), np.nan)
+        for side, (cases, scores) in found.items():
+            values[side, cases.positions] = scores
+        return self._score_frame(values, ids)
+
+    @property
+    def rv(self) -> float:
+        """The RV coefficient of the two sides, with each scalar and each curve given variance 1."""
+        return association.rv(*self._plain)
+
+    @property
+    def distance_correlation(self) -> float:
+        """Of the two sides, scaled as for `rv`. It also sees dependence that is not linear."""
+        return association.distance_correlation(*self._distances())
+
+    def permutation_test(self, n: int = 999, *, seed: Any = None) -> pd.DataFrame:
+        """Test that the sides are independent, by pairing their subjects at random `n` times.
+
+        Returns
+        -------
+        DataFrame
+            The statistic and pvalue of the first canonical correlation, `rv` and
+            `distance_correlation`. The first allows for any choice of penalties.
+        """
+        rng, (left, right), (a, b) = random_generator(seed), self._plain, self._distances()
+        orders = [
+            np.arange(self.nobs),
+            *(rng.permutation(self.nobs) for _ in range(whole_number("n", n, 1))),
+        ]
+        fixed = (self.penalties or (0.0, 0.0)) if not self._pairs.selection else (None, None)
+        first, second = self._fitted.sides
+        values = {
+            "canonical": association.canonical_evidence(first, second, rays(*fixed), orders),
+            "rv": np.array([association.rv(left[order], right) for order in orders]),
+            "distance": np.array(
+                [association.distance_correlation(a[order][:, order], b) for order in orders]
+            ),
+        }
+        columns = {
+            "statistic": [self.correlation, values["rv"][0], values["distance"][0]],
+            "pvalue": [np.mean(each >= each[0] - 1e-10) for each in values.values()],
+        }
+        return pd.DataFrame(columns, list(values))
 
     def summary(self) -> Summary:
         """Tables of the correlations and of the scalars' weights."""
@@ -204,6 +248,37 @@ class FccaResults(Saveable):
         ax.plot(chosen[x], chosen[y], "o", color="C3", label="chosen")
         label = "GCV" if y == "gcv" else "held-out correlation"
         return drawing.finish(ax, "Choice of the penalties", f"{x} penalty", label)
+
+    @property
+    def _plain(self) -> tuple[Array, ...]:
+        if not self._fitted.plain:
+            raise PfdaError("This fit was saved without the columns that this needs. Fit it again.")
+        return self._fitted.plain
+
+    def _distances(self) -> list[Array]:
+        check_size(f"The distances between {self.nobs:,} subjects", 3 * self.nobs**2)
+        return list(map(association.centred_distances, self._plain))
+
+    def _side_terms(self, side: int) -> list[str]:
+        left = self.model.encoding.components[: self.model.encoding.formula.n_left]
+        return [term for term in self.model.term_columns if (term not in left) == side]
+
+    def _side_scores(self, new: Any, side: int) -> tuple[Cases, Array]:
+        reader, places = self.model.reader(self._side_terms(side))
+        if side == 0 and self._pairs.response is not None:
+            cases, (mean, deviation) = reader.read(new, responses=True), self._pairs.response
+            return cases, (np.asarray(cases.response)[:, None] - mean) / deviation
+        cases = reader.read(new, responses=False)
+        matrix = reader.matrix(cases) if len(cases.ids) else np.empty((0, len(places)))
+        return cases, matrix @ self._pairs.weights[side, places]
+
+    def _has_some(self, new: Any, side: int) -> bool:
+        """Whether `new` has a column that this side alone reads."""
+        own, other = (
+            self.model.encoding.restricted(self._side_terms(s)).columns(responses=s == 0)
+            for s in (side, 1 - side)
+        )
+        return bool(read_table(new, list(own - other)).columns)
 
     @property
     def _labels(self) -> list[str]:

@@ -1,7 +1,7 @@
 """A path of ever larger models, as flars and the group lasso hand it to their results."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from pfda_py.design import ScalarDesign
 from pfda_py.errors import DataError
 from pfda_py.scalar.candidates import Candidates
 from pfda_py.scalar.model import Fitted, LinearEstimate, ScalarModel
+from pfda_py.scalar.regression import log_likelihood, regress
 
 
 @dataclass(frozen=True)
@@ -48,14 +49,23 @@ class SelectionPath:
     notes: tuple[str, ...]
     mixed: LinearEstimate | None = None
 
-    def selected(self, step: int) -> list[str]:
-        """The terms in the model at a step, in order of their latest entry."""
-        ages = np.cumprod(self.active[step::-1], axis=0).sum(axis=0)
-        return [self.names[j] for j in np.argsort(-ages, kind="stable") if ages[j]]
+    def effective(self, model: ScalarModel) -> Array:
+        """`active`, without the terms that have entered but not yet moved from zero."""
+        coefficients = self.coefficients.copy()
+        if self.mixed is not None:
+            coefficients[self.step] = self.mixed.coefficients
+        moved = [coefficients[:, model.term_columns[name]].any(axis=1) for name in self.names]
+        return self.active & np.reshape(moved, self.active.shape[::-1]).T.astype(bool)
+
+    def selected(self, model: ScalarModel) -> list[str]:
+        """The terms in the model at `step`, in order of their latest entry."""
+        ages = np.cumprod(self.active[self.step :: -1], axis=0).sum(axis=0)
+        effective = self.effective(model)[self.step]
+        return [self.names[j] for j in np.argsort(-ages, kind="stable") if effective[j]]
 
     def active_columns(self, model: ScalarModel) -> Array:
         """The columns of the intercept and of the terms selected at `step`."""
-        return model.places(self.selected(self.step))
+        return model.places(self.selected(model))
 
     def estimate(self, model: ScalarModel) -> LinearEstimate:
         """The fit at `step`, with the covariance of a penalised regression on its terms alone."""
@@ -83,9 +93,13 @@ class SelectionPath:
         )
 
 
-def log_likelihood(rss: Array, count: int) -> Array:
-    """The Gaussian log likelihood at the best variance."""
-    return -count / 2 * (np.log(2 * np.pi * np.maximum(rss, 1e-300) / count) + 1)
+def mix_step(model: ScalarModel, path: SelectionPath, fitted: Fitted) -> SelectionPath:
+    """Refit the terms selected at the path's step beside the random effect, if there is one."""
+    if model.encoding.gp_by is None:
+        return path
+    own = replace(path, mixed=None).active_columns(model)
+    mixed = regress(fitted, own, path.penalties[path.step, own], path.lost_subjects, path.notes)
+    return replace(path, mixed=mixed)
 
 
 def assemble(

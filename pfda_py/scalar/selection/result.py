@@ -1,33 +1,30 @@
 """The result of a selection among curves and scalars."""
 
 from dataclasses import replace
-from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from pfda_py.arrays import Array
 from pfda_py.checks import whole_number
 from pfda_py.errors import check_choice
 from pfda_py.results import drawing
 from pfda_py.results.drawing import Axes, Figure
 from pfda_py.results.summary import Summary
-from pfda_py.scalar.effects.driver import mix_step
+from pfda_py.scalar.candidates import candidates_of
+from pfda_py.scalar.canonical import RATIOS, canonical
 from pfda_py.scalar.model import Fitted, ScalarModel
-from pfda_py.scalar.result import ScalarResults
-from pfda_py.scalar.selection.path import SelectionPath
+from pfda_py.scalar.regression import RegressionResults, regress
+from pfda_py.scalar.selection.path import SelectionPath, mix_step
 
 _TITLES = {"flars": "Functional Least Angle Regression", "group.lasso": "Functional Group Lasso"}
-_MOST_PANELS = 7
 _CAVEAT = (
     "Standard errors, tests and intervals are conditional on the selection: they treat the "
-    "selected terms as if fixed in advance, so they overstate the evidence. The estimates are "
-    "shrunk towards 0."
+    "selected terms as if fixed in advance, so they overstate the evidence."
 )
 
 
-class SelectionResults(ScalarResults):
+class SelectionResults(RegressionResults):
     """A path of models, and the one at its chosen step, as `pfda` returns them.
 
     `params` has the intercept and the selected scalars, on the scale of the data as given.
@@ -44,8 +41,7 @@ class SelectionResults(ScalarResults):
     """
 
     def __init__(self, model: ScalarModel, path: SelectionPath, fitted: Fitted | None) -> None:
-        self._path, self._scalars = path, _scalar_columns(model, path.selected(path.step))
-        model = replace(model, exog_names=["Intercept", *self._scalars])
+        self._path = path
         super().__init__(model, path.estimate(model), fitted)
 
     @property
@@ -56,7 +52,7 @@ class SelectionResults(ScalarResults):
     @property
     def selected(self) -> list[str]:
         """The terms in the model, in order of entry."""
-        return self._path.selected(self.step)
+        return self._path.selected(self.model)
 
     @property
     def path(self) -> pd.DataFrame:
@@ -66,7 +62,7 @@ class SelectionResults(ScalarResults):
         columns = {
             "entered": [", ".join(names[row > 0]) for row in changes],
             "dropped": [", ".join(names[row < 0]) for row in changes],
-            "n_selected": path.active.sum(axis=1),
+            "n_selected": path.effective(self.model).sum(axis=1),
             "edf": path.edf,
             "rsquared": 1 - path.rss / path.null_deviance,
         }
@@ -84,11 +80,27 @@ class SelectionResults(ScalarResults):
         return (pd.DataFrame(variances, self.path.index).clip(lower=0) ** 0.5).astype(float)
 
     def at_step(self, n: int) -> Self:
-        """The whole result at another step of the path. Step 0 is the intercept alone."""
+        """The whole result at another step of the path. At step 0 nothing has entered yet."""
         step = whole_number("The step", n, 0, len(self._path.edf) - 1)
         path = replace(self._path, step=step, rule="at_step")
         path = path if path.mixed is None else mix_step(self.model, path, self._fitted)
         return type(self)(self.model, path, self._data)
+
+    def refit(self) -> RegressionResults:
+        """The selected terms by least squares, without shrinkage. Curves are smoothed by GCV."""
+        model, places = self.model.reader(self.selected)
+        fitted = replace(self._fitted, matrix=self._fitted.matrix[:, places])
+        penalty, y = np.zeros(len(places)), fitted.response
+        if model.curves:
+            terms = candidates_of(model, fitted.matrix, [])
+            smooth = canonical(
+                terms.standard, y - y.mean(), terms.roughness, terms.ridge, ratios=RATIOS[:1]
+            )
+            penalty = terms.penalties_to_model(smooth.penalty)
+        estimate = regress(
+            fitted, np.arange(len(places)), penalty, self._path.lost_subjects, (_CAVEAT,)
+        )
+        return RegressionResults(model, estimate, fitted)
 
     def coefficient_curve(
         self,
@@ -135,14 +147,15 @@ class SelectionResults(ScalarResults):
             self.model.formula,
             facts | self._facts(),
             [terms, self._coefficient_table(alpha), self._effect_table()],
-            [_CAVEAT, *self._notes()],
+            [
+                f"{_CAVEAT} The estimates are shrunk towards 0; refit() gives them whole.",
+                *self._notes(),
+            ],
         )
 
     def plot(self, *, alpha: float = 0.05) -> Figure:
         """The path, the stopping statistic, and the first seven selected coefficient curves."""
-        curves = [name for name in self.selected if name in self.model.curves][:_MOST_PANELS]
-        plots: list[Any] = [partial(self.plot_coefficient, name, alpha=alpha) for name in curves]
-        return drawing.compose([self.plot_path, self.plot_stopping, *plots])
+        return drawing.compose([self.plot_path, self.plot_stopping, *self._curve_plots(alpha)])
 
     def plot_path(self, *, ax: Axes | None = None) -> Figure:
         """The size of each term's effect at each step. Selected terms are coloured and named."""
@@ -163,20 +176,6 @@ class SelectionResults(ScalarResults):
         self._mark_step(ax)
         return drawing.finish(ax, "Stopping", "step", name)
 
-    def plot_coefficient(
-        self,
-        of: str | None = None,
-        *,
-        alpha: float = 0.05,
-        simultaneous: bool = False,
-        ax: Axes | None = None,
-    ) -> Figure:
-        """A coefficient curve with its band, which is conditional on the selection."""
-        name = self._find_curve(of)
-        band = self.coefficient_curve(name, alpha=alpha, simultaneous=simultaneous)
-        title = name if name in self.selected else f"{name} (not selected)"
-        return self._draw_curve(band, title, "coefficient", ax)
-
     @property
     def _parts(self) -> tuple[Any, ...]:
         return self.model, self._path, self._data
@@ -188,24 +187,3 @@ class SelectionResults(ScalarResults):
     def _mark_step(self, ax: Axes) -> None:
         ax.axvline(self.step, color="0.3", linestyle=":")
         ax.locator_params(axis="x", integer=True)
-
-    @cached_property
-    def _coefficients(self) -> tuple[Array, Array]:
-        model, estimate = self.model, self._estimate
-        slopes = np.zeros((len(model.exog_names), len(model.centres)))
-        slopes[np.arange(len(slopes)), [0, *self._scalars.values()]] = 1.0
-        slopes[0] -= model.origin
-        return slopes @ estimate.coefficients, slopes @ estimate.covariance @ slopes.T
-
-
-def _scalar_columns(model: ScalarModel, selected: list[str]) -> dict[str, int]:
-    """The name and place of each scalar column of the selected terms."""
-    encoding, found = model.encoding, dict[str, int]()
-    blocks = dict(zip(encoding.block_names, encoding.block_columns, strict=True))
-    for term in (term for term in selected if term not in model.curves):
-        for i, place in enumerate(model.term_columns[term].tolist()):
-            if term in blocks:
-                found[f"{term}[{blocks[term][i]}]"] = place
-            else:
-                found[encoding.covariate_names[model.covariates[place - 1]]] = place
-    return found

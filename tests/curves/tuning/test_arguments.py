@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 import simulated
+from scipy.stats import multivariate_normal
 from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from pfda_py import DataError, PfdaError, PfdaWarning, pfda, pfda_control
+from pfda_py import DataError, PfdaError, PfdaWarning, datasets, pfda, pfda_control, pfdaControl
 from pfda_py.basis import BSplineBasis
 
 DATA = simulated.single(50).data
@@ -137,7 +138,7 @@ def test_progress_bar(capsys):
         ({"penalties": (1, 2, 3)}, "mean, components"),
         ({"penalties": (-1, 2)}, "not negative"),
         ({"penalties": "big"}, "numbers or None"),
-        ({"df": (1, 4)}, "between 2 and 13"),
+        ({"df": (0.5, 4)}, "and 13"),
         ({"knots": 500}, "limit is 200"),
         ({"knots": [0.2, 0.5, 1]}, "both ends"),
         ({"knots": {"time": 5}}, "not among"),
@@ -185,3 +186,41 @@ def test_a_singular_fit_is_charged_for_its_parameters(seed):
     curves = rng.normal(size=(60, 4))[ids] * np.cos(np.pi * np.outer(t, range(4)))
     data = {"id": ids, "t": t, "y": curves.sum(axis=1) + rng.normal(0, 0.1, 180)}
     assert pfda("y ~ t %|% id", data, k=4, errors="independent").edf > 12
+
+
+def test_calls_written_for_r_run():
+    brent = fit(k=1, penalties=(None, 1), control=pfdaControl(**{"optim.method": "Brent"}))
+    assert brent.aic == pytest.approx(fit(k=1, penalties=(None, 1)).aic, abs=0.1)
+    with pytest.warns(PfdaWarning) as caught:
+        stiff = fit(k=1, df=(1.5, 4))
+    assert "line" in str(caught[0].message)
+    assert np.abs(np.diff(stiff.mean_curve().estimate, 2)).max() < 1e-3
+
+
+def test_a_stiff_classic_mean_is_reported(published):
+    actg = datasets.load("actg315")
+    with pytest.warns(PfdaWarning, match="degrees of freedom"):
+        pfda("log10.RNA. %&% CD4 ~ Day %|% Patid", actg, k=(2, 2), df=(5, 5, None, None))
+
+
+def test_the_uncentred_gaussian_basis_is_the_papers_model(published):
+    gait, control = datasets.load("gait"), {"nu": 20, "center": False}
+    fit = pfda(
+        "hip ~ cycle %|% boy", gait, knots=7, penalties=0, k=6, basis="gaussian", control=control
+    )
+    angles = gait.pivot(index="boy", columns="cycle", values="hip")
+    at = angles.columns.to_numpy()
+    mean, design = fit.mean_curve(at).estimate.to_numpy(), fit.basis(at)
+    np.testing.assert_allclose(design @ np.linalg.lstsq(design, mean)[0], mean, atol=1e-8)
+    normal = multivariate_normal(mean, fit.covariance(at) + fit.scale * np.eye(len(at)))
+    assert fit.llf == pytest.approx(normal.logpdf(angles).sum(), abs=1e-4)
+    assert fit.llf == pytest.approx(-1807.7, abs=0.1)
+
+
+def test_a_fit_at_the_variance_floor_is_not_told_to_iterate():
+    exact = DATA.assign(y=np.sin(DATA.id) * (1 + DATA.t))
+    control = {"max_iterations": 5, "minimum_variance": 0.01}
+    with pytest.warns(Warning) as caught:
+        pfda("y ~ t %|% id", exact, k=2, penalties=(1, 1), control=control)
+    advice = [str(each.message) for each in caught if each.category is ConvergenceWarning]
+    assert len(advice) == 1 and "cannot help" in advice[0]

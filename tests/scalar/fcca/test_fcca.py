@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from scipy.integrate import trapezoid
 from statsmodels.multivariate.cancorr import CanCorr
+from statsmodels.stats.dist_dependence_measures import distance_correlation
 
 from pfda_py import PfdaError, PfdaWarning, fcca, pfda
 
@@ -89,7 +90,7 @@ def test_transform_with_missing_values_and_gaps(data):
     fit, new = fcca(SCALAR, data), data[data["id"] < 3].iloc[::2]
     assert fit.transform(new.drop(columns="y")).isna().all().tolist() == [True, False]
     scores = fit.transform(new.assign(a=new["a"].where(new["id"] > 0)))
-    assert scores.loc[0].isna().all()
+    assert scores.loc[0].isna().tolist() == [False, True]
     np.testing.assert_allclose(scores.loc[1:], fit.scores.loc[1:2], atol=0.2)
 
 
@@ -132,3 +133,34 @@ def test_warnings(data, flat):
 def test_pfda_still_needs_a_response(data):
     with pytest.raises(PfdaError, match="to the right of ~"):
         pfda(CURVES, data)
+
+
+def test_one_side_is_scored_alone(data):
+    fit = fcca(MIXED, data, penalties=(0.1, 0.1))
+    left, right = (fit.transform(data[["id", "t", *names]]) for names in ("uab", "vc"))
+    np.testing.assert_allclose(left.fillna(right), fit.scores, atol=1e-8)
+    assert left.filter(like="right").isna().all(axis=None)
+    with pytest.raises(PfdaError, match="'c'"):
+        fit.transform(data.drop(columns="c"))
+
+
+def test_rv_and_distance_correlation_follow_their_definitions(data):
+    first = data.groupby("id").first()
+    fit = fcca("block(y, b) ~ a + c + t %|% id", data)
+    x, y = ((first[n] - first[n].mean()) / first[n].std() for n in (["y", "b"], ["a", "c"]))
+    xx, yy = (x @ x.T).to_numpy(), (y @ y.T).to_numpy()
+    assert fit.rv == pytest.approx(np.trace(xx @ yy) / np.sqrt((xx**2).sum() * (yy**2).sum()))
+    assert fit.distance_correlation == pytest.approx(distance_correlation(x, y))
+
+
+def test_the_permutation_test_finds_a_link_and_invents_none(data):
+    linked = fcca(CURVES, data, progress=False).permutation_test(99, seed=0)
+    assert linked.pvalue.tolist() == [0.01] * 3
+    pvalues = []
+    for seed in range(12):
+        few = data[data.id % 5 == seed % 5]
+        noise = np.random.default_rng(seed).normal(size=(2, 150))
+        few = few.assign(a=noise[0][few.id], b=noise[1][few.id])
+        fit = fcca("block(a, b) ~ curve(u) + t %|% id", few, progress=False)
+        pvalues.append(fit.permutation_test(39, seed=seed).pvalue)
+    assert np.abs(np.mean(pvalues, axis=0) - 0.5).max() < 0.25

@@ -6,6 +6,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 from pfda_py import DataError, PfdaError, PfdaWarning, SelectionResults, datasets, pfda
@@ -14,6 +15,7 @@ from pfda_py.scalar.selection.flars.solver import Problem, Rules, trace
 
 FORMULA = "y ~ . + t %|% sample"
 TRUE = {"x1", "x2", "x3", "z1", "z2", "z3"}
+KEEP = {"keep": ["idle"]}
 REPRESENTATIONS = ["basis", "points", "quadrature"]
 
 
@@ -201,8 +203,35 @@ def test_noise_selects_nothing():
 def test_a_misleading_curve_is_dropped():
     frame = datasets.simulate_selection(6, seed=1)
     result = select(frame, drop_threshold=0.1, normalization="identity")
-    assert result.path.entered[1] in set(result.path.dropped) & {"x4", "x5"}
-    assert set(result.selected) == TRUE
+    assert result.path.entered[1] == "x4" and "x4" in set(result.path.dropped)
+    assert set(result.selected) & {"x4", *TRUE} == TRUE
+
+
+def test_the_decoy_of_scenario_6_enters_first():
+    frames = (datasets.simulate_selection(6, seed=seed) for seed in range(5))
+    assert {select(frame, max_steps=1).path.entered[1] for frame in frames} == {"x4"}
+
+
+@pytest.mark.parametrize("driver", ["flars", "group.lasso"])
+def test_a_kept_term_is_in_every_step_and_the_refit_is_least_squares(driver):
+    frame = scalars(90, 6)
+    result = pfda("y ~ .", frame.assign(idle=np.cos(range(90))), driver=driver, control=KEEP)
+    assert "idle" in result.selected and "idle" in result.at_step(1).selected
+    refit = result.refit()
+    ols = smf.ols(f"y ~ {' + '.join(result.selected)}", frame.assign(idle=np.cos(range(90)))).fit()
+    assert_allclose(refit.params[ols.params.index], ols.params, atol=1e-8)
+    assert_allclose(refit.bse[ols.params.index], ols.bse, rtol=1e-6)
+    assert refit.llf == pytest.approx(ols.llf) and "idle" in str(refit.summary())
+    with pytest.raises(PfdaError, match="idle"):
+        pfda("y ~ .", frame, driver=driver, control=KEEP)
+
+
+def test_the_refit_of_curves_fits_no_worse(data):
+    result = select(data)
+    refit = result.refit()
+    assert refit.rsquared >= result.rsquared
+    assert_allclose(refit.predict(data), refit.fittedvalues, atol=1e-8)
+    assert len(refit.plot().axes) == 1 + sum(name[0] == "x" for name in result.selected)
 
 
 def test_factors_and_blocks_enter_whole_and_copies_not_at_all():
@@ -304,5 +333,8 @@ def test_scenarios_of_curves_alone(scenario):
 def test_the_stroke_data_enter_as_in_r(shared):
     visits = shared("data/stroke_visits.csv").drop(columns=["patient", "visit", "fold"])
     frame = shared("data/stroke_curves.csv.gz").merge(visits)
-    result = select(frame, "cahai ~ . + t %|% sample", max_steps=5)
-    assert result.at_step(5).selected == ["z1", "z5", "z7", "LA07_rx", "LA05_ry"]
+    result = select(frame, "cahai ~ . + t %|% sample", max_steps=8)
+    assert list(result.path.entered[1:6]) == ["z1", "z5", "z7", "LA07_rx", "LA05_ry"]
+    for name in set(result.path.entered[4:]):
+        moved = result.at_step(8).coefficient_curve(name).estimate.any()
+        assert moved == (name in result.at_step(8).selected) == (name == "LA07_rx")

@@ -92,7 +92,9 @@ def test_scalars_alone_give_the_lasso(n, p):
 def test_finds_the_truth_and_its_penalties_reproduce_it(fit, data):
     assert set(fit.selected[:6]) == TRUTH
     assert fit.converged
-    assert fit.path["CV"].idxmin() == fit.step
+    assert len(fit.selected) <= 7
+    by_error = lasso(FORMULA, data, control={"stop": "CV"})
+    assert by_error.step == by_error.path["CV"].idxmin() > fit.step
     assert fit.at_step(0).selected == []
     again = lasso(FORMULA, data, penalties=fit.penalties)
     np.testing.assert_allclose(again.fittedvalues, fit.predict(data), atol=1e-6)

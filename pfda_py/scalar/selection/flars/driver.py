@@ -14,12 +14,11 @@ from pfda_py.errors import DataError, PfdaError, warn
 from pfda_py.running import Progress, parallel_map
 from pfda_py.scalar.arguments import CURVE_CONTROLS, FOLD_CONTROLS, refuse_unused, subject_folds
 from pfda_py.scalar.candidates import Candidates, make_candidates
-from pfda_py.scalar.effects.driver import mix_step
 from pfda_py.scalar.families import Family
 from pfda_py.scalar.model import Fitted, ScalarModel
 from pfda_py.scalar.selection.flars import stopping
 from pfda_py.scalar.selection.flars.solver import Problem, Rules, Step
-from pfda_py.scalar.selection.path import SelectionPath, assemble
+from pfda_py.scalar.selection.path import SelectionPath, assemble, mix_step
 
 
 def fit_flars(
@@ -89,7 +88,9 @@ def _problem(
         candidates.ridge,
     )
     entry = control.entry or ("direction" if candidates.ridge.any() else "variables")
-    return problem, Rules(control.normalization, entry, control.drop_threshold)
+    return problem, Rules(
+        control.normalization, entry, control.drop_threshold, candidates.find(control.keep)
+    )
 
 
 def _cross_validate(

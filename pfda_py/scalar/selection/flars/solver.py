@@ -1,7 +1,7 @@
 """Functional least angle regression (Cheng 2016, chapter 4 and section 5.2)."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,11 +25,12 @@ class Problem:
 
 @dataclass(frozen=True)
 class Rules:
-    """How a path is traced. The fields are those of `Control`."""
+    """How a path is traced. The fields are those of `Control`; `keep` has candidates' places."""
 
     normalization: str = "norm"
     entry: str = "variables"
     drop_threshold: float | None = None
+    keep: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -58,10 +59,11 @@ class Step:
 
 
 def trace(problem: Problem, rules: Rules) -> Iterator[Step]:
-    """The empty model, and then a step for each candidate that enters."""
+    """The model of the kept candidates alone, and then a step for each candidate that enters."""
     walk, zeros = _Walk(problem, rules), np.zeros(problem.design.shape[1])
-    yield Step((), zeros, zeros, 0.0, walk.total, np.nan, np.nan, 0.0, walk.total)
-    coordinates, values = walk.scorer.tuned(problem.response)
+    empty = Step((), zeros, zeros, 0.0, walk.total, np.nan, np.nan, 0.0, walk.total)
+    yield walk.force() if rules.keep else empty
+    coordinates, values = walk.scorer.tuned(walk.residual)
     scores = walk.scorer.totals(values * coordinates**2)
     entrant = walk.next_of(np.argsort(-_rounded(scores, walk.total), kind="stable"))
     while entrant is not None and (moved := walk.advance(entrant)) is not None:
@@ -92,11 +94,22 @@ class _Walk:
         """The first waiting candidate in `order` that is not a copy of active scalars."""
         return next((int(j) for j in order[self.waiting[order]] if self._is_new(j)), None)
 
+    def force(self) -> Step:
+        """Go all the way to the regression on the kept candidates."""
+        self.active += self.rules.keep
+        self.waiting[self.active] = False
+        design, fit, refit = self._regress()
+        direction = design @ fit.coefficients
+        self._move(fit, direction, 1.0)
+        return replace(
+            self._step(design, refit, direction, 1.0), distance=np.nan, correlation=np.nan
+        )
+
     def advance(self, entrant: int) -> tuple[Step, int | None] | None:
         """Let a candidate in, and move until the next is level. None if there is no way to move."""
         self.active.append(entrant)
         self.waiting[entrant] = False
-        places, (design, fit, refit) = self.places, self._regress()
+        design, fit, refit = self._regress()
         direction = design @ fit.coefficients
         if direction @ direction <= _NOTHING_LEFT * self.total:
             return None
@@ -105,12 +118,15 @@ class _Walk:
         following = self.next_of(order)
         # Modification I: if no candidate draws level, go all the way to least squares.
         length = full * (1.0 if following is None else shares[following])
-        self.coefficients[places] += length * fit.coefficients
-        self.residual = self.residual - length * direction
-        self.hat.move(places, fit, length)
+        self._move(fit, direction, length)
         if self._drop():
             design, _, refit = self._regress()
         return self._step(design, refit, direction, length), following
+
+    def _move(self, fit: Canonical, direction: Array, length: float) -> None:
+        self.coefficients[self.places] += length * fit.coefficients
+        self.residual = self.residual - length * direction
+        self.hat.move(self.places, fit, length)
 
     def _is_new(self, j: int) -> bool:
         problem, own, places = self.problem, self.problem.columns[j], self.places
@@ -152,7 +168,7 @@ class _Walk:
         if self.rules.drop_threshold is None:
             return False
         before = len(self.active)
-        for j in list(self.active):
+        for j in self.active[len(self.rules.keep) :]:
             own = self.problem.columns[j]
             effect = self.problem.design[:, own] @ self.coefficients[own]
             size = effect @ effect

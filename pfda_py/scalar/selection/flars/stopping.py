@@ -5,9 +5,9 @@ from dataclasses import replace
 from itertools import islice
 
 import numpy as np
-from scipy.special import gammaln
 
 from pfda_py.arrays import Array
+from pfda_py.criteria import extended_bic
 from pfda_py.scalar.selection.flars.solver import Problem, Rules, Step, trace
 
 LEAST_STEPS, _PATIENCE = 20, 10
@@ -22,24 +22,14 @@ def follow(
     for number, step in enumerate(trace(problem, rules)):
         tick()
         steps.append(step)
-        values.append(extended_bic(step, len(problem.response), len(problem.columns)))
+        values.append(_extended_bic(step, len(problem.response), len(problem.columns)))
         if number >= (max_steps or max(LEAST_STEPS, int(np.argmin(values)) + _PATIENCE)):
             break
     return steps
 
 
-def extended_bic(step: Step, count: int, candidates: int) -> float:
-    """The criterion of Chen and Chen (2008), with gamma 1/2, of the refit on the active terms.
-
-    The charge is raised by n / (n - df - 2), as in the corrected AIC. Without that, a long path
-    through many candidates always ends up looking best.
-    """
-    size, spare = len(step.active), count - step.refit_edf - 2
-    if size and spare < 1e-6:
-        return np.inf
-    subsets = gammaln(candidates + 1) - gammaln(size + 1) - gammaln(candidates - size + 1)
-    charge = (np.log(count) * step.refit_edf + subsets) * count / max(spare, 1e-6)
-    return float(count * np.log(max(step.refit_rss, 1e-300) / count) + charge)
+def _extended_bic(step: Step, count: int, candidates: int) -> float:
+    return extended_bic(step.refit_rss, step.refit_edf, len(step.active), count, candidates)
 
 
 def statistics(steps: Sequence[Step], count: int, candidates: int) -> dict[str, Array]:
@@ -58,7 +48,7 @@ def statistics(steps: Sequence[Step], count: int, candidates: int) -> dict[str, 
         "Cp": rss / variance - count + 2 * edf,
         "AIC": deviance + 2 * edf,
         "BIC": deviance + np.log(count) * edf,
-        "EBIC": np.array([extended_bic(step, count, candidates) for step in steps]),
+        "EBIC": np.array([_extended_bic(step, count, candidates) for step in steps]),
     }
 
 

@@ -9,23 +9,27 @@ import numpy as np
 from pfda_py.arrays import Array
 from pfda_py.call import Arguments
 from pfda_py.control import Control
+from pfda_py.criteria import extended_bic
 from pfda_py.curves.core.fitting.fit import Settings
 from pfda_py.curves.model import settings_of
 from pfda_py.design import ScalarDesign
-from pfda_py.errors import DataError, PfdaError, warn_of_convergence
+from pfda_py.errors import DataError, PfdaError, check_choice, warn_of_convergence
 from pfda_py.running import Progress, parallel_map
-from pfda_py.scalar.arguments import FOLD_CONTROLS, refuse_unused, subject_folds
-from pfda_py.scalar.candidates import Candidates, make_candidates
+from pfda_py.scalar.arguments import FOLD_CONTROLS, read_pair, refuse_unused, subject_folds
+from pfda_py.scalar.candidates import make_candidates
+from pfda_py.scalar.canonical import RATIOS, canonical
 from pfda_py.scalar.families import Family
 from pfda_py.scalar.model import Fitted, ScalarModel
-from pfda_py.scalar.penalty_pair import read_pair
 from pfda_py.scalar.selection.group_lasso import tuning
+from pfda_py.scalar.selection.group_lasso.forced import Forced
 from pfda_py.scalar.selection.group_lasso.solver import Problem, Solution, degrees_of_freedom
 from pfda_py.scalar.selection.group_lasso.tuning import Fold, Groups
 from pfda_py.scalar.selection.path import SelectionPath, assemble
 
 _ROUGHNESSES = (30.0, 3.0, 0.3, 0.03, 0.0)
-_CONTROLS = ("convergence_tolerance", "max_iterations")
+# A sparser step also shrinks more. It may give up this share of the gain in held-out squared error.
+_MOST_LOSS = 0.03
+_CONTROLS = ("convergence_tolerance", "max_iterations", "keep")
 _CURVE_CONTROLS = ("representation", "nknots")
 _SEARCH_CONTROLS = ("penalty_method", *FOLD_CONTROLS)
 
@@ -51,34 +55,66 @@ def fit_group_lasso(
     with Progress(arguments.progress, "Fitting") as tick:
         settings = replace(settings_of(arguments.control), tick=tick)
         candidates = make_candidates(design, arguments, settings)
-        groups = _groups(candidates, y)
+        forced = Forced.of(candidates, y, arguments.control.keep)
+        groups = forced.groups
         choice = _choose(design, groups, sparsity, roughness, arguments.control, settings)
         problem = groups.problem(choice.roughness)
         solutions = list(tuning.follow(problem, choice.grid, settings.tightened(1e-2)))
-        order = _order_of_entry(problem, solutions, settings)
-    notes, converged = [], solutions[choice.step].converged
+        order = [*forced.kept, *forced.free[_order_of_entry(problem, solutions, settings)]]
+    scales, step, rule = groups.scales(choice.roughness), choice.step, "penalties"
+    table = {"sparsity": choice.grid, "roughness": np.full(len(choice.grid), choice.roughness)}
+    table |= {} if choice.errors is None else {"CV": choice.errors * y.var()}
+    if (
+        sparsity is None
+        and (rule := arguments.control.penalty_method or arguments.control.stop) == "EBIC"
+    ):
+        table["EBIC"] = _refitted_criteria(groups, problem, solutions[: step + 1], len(solutions))
+        sparsest = np.flatnonzero(table["EBIC"] == np.nanmin(table["EBIC"]))[-1]
+        losses = table["CV"] - table["CV"].min()
+        allowed = min(_MOST_LOSS * losses[0], table["CV"].min())
+        step = int(max(sparsest, (losses <= allowed).argmax()))
+    notes, converged = [], solutions[step].converged
     if not converged:
         notes.append("The fit did not converge. Try a larger sparsity, or more iterations.")
         warn_of_convergence(notes[-1])
-    scales = groups.scales(choice.roughness)
-    table = {"sparsity": choice.grid, "roughness": np.full(len(choice.grid), choice.roughness)}
-    table |= {} if choice.errors is None else {"CV": choice.errors * y.var()}
     model, path, fitted = assemble(
         design,
         candidates,
-        np.array([solution.coefficients for solution in solutions]) * scales * y.std(),
-        np.array([_ridge_penalties(problem, each) for each in solutions]) * len(y) / scales**2,
-        1 + np.array([degrees_of_freedom(problem, solution) for solution in solutions]),
+        forced.coefficients(np.array([each.coefficients for each in solutions]) * scales * y.std()),
+        forced.padded(
+            np.array([_ridge_penalties(problem, each) for each in solutions]) * len(y) / scales**2
+        ),
+        1 + forced.mask.sum() + np.array([degrees_of_freedom(problem, each) for each in solutions]),
         table=table,
-        criteria=() if choice.errors is None else ("CV",),
-        step=choice.step,
-        rule="CV" if sparsity is None else "penalties",
+        criteria=tuple(name for name in ("EBIC", "CV") if name in table),
+        step=step,
+        rule=rule,
         converged=converged,
         notes=notes,
     )
     places = [path.names.index(candidates.members[j].name) for j in order]
     names = tuple(path.names[j] for j in places)
     return model, replace(path, names=names, active=path.active[:, places]), fitted
+
+
+def _refitted_criteria(
+    groups: Groups, problem: Problem, solutions: list[Solution], length: int
+) -> Array:
+    """The extended BIC of each step's terms without shrinkage, which their errors would reward."""
+    values, y, known = np.full(length, np.nan), groups.response, dict[bytes, float]()
+    curved = np.bincount(groups.owners, groups.curvature) > 0
+    for j, solution in enumerate(solutions):
+        active = problem.norms(solution.coefficients) > 0
+        if active.tobytes() not in known:
+            own = active[groups.owners]
+            columns, ridge = groups.columns[:, own], 1.0 * curved[groups.owners][own]
+            fit = canonical(columns, y, groups.curvature[own], ridge, ratios=RATIOS[:1])
+            rss = float(np.square(y - columns @ fit.coefficients).sum())
+            known[active.tobytes()] = extended_bic(
+                rss, fit.edf, int(active.sum()), len(y), len(active)
+            )
+        values[j] = known[active.tobytes()]
+    return values
 
 
 def _check_model(design: ScalarDesign, arguments: Arguments) -> None:
@@ -94,6 +130,7 @@ def _check_model(design: ScalarDesign, arguments: Arguments) -> None:
             f"{binary}The group.lasso driver fits only the Gaussian family with the identity link. "
             "Use driver='gfera', or family='gaussian' to select by least squares."
         )
+    check_choice("stop", arguments.control.stop, ("EBIC", "CV"))
     if arguments.control.penalty_method not in (None, "CV"):
         raise PfdaError(
             "The group.lasso driver chooses penalties by cross-validation, not by "
@@ -116,15 +153,12 @@ def _read_arguments(
         arguments,
         design.driver + " (without curves)" * (not curved),
         ("penalties", "family", *("knots", "basis") * curved),
-        _CONTROLS + _CURVE_CONTROLS * curved + _SEARCH_CONTROLS * (None in (sparsity, roughness)),
+        _CONTROLS
+        + ("stop",) * (sparsity is None)
+        + _CURVE_CONTROLS * curved
+        + _SEARCH_CONTROLS * (None in (sparsity, roughness)),
     )
     return sparsity, roughness
-
-
-def _groups(candidates: Candidates, y: Array) -> Groups:
-    sizes = [len(member.roughness) for member in candidates.members]
-    owners = np.repeat(np.arange(len(sizes)), sizes)
-    return Groups(candidates.standard, (y - y.mean()) / y.std(), owners, candidates.roughness)
 
 
 def _choose(

@@ -1,0 +1,154 @@
+"""A long frame cut into recordings, and a new frame made from points along them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pfda_py.arrays import Array
+from pfda_py.design import Axis
+from pfda_py.design.columns.ids import wanted_ids
+from pfda_py.design.columns.numbers import as_quantity, check_finite, read_numbers, tidy
+from pfda_py.design.columns.table import Table, column_names, listed, read_table
+from pfda_py.design.scalar.subjects import Subjects
+from pfda_py.errors import DataError, PfdaError
+
+Names = str | Sequence[str]
+
+
+def as_names(names: Names) -> tuple[str, ...]:
+    return (names,) if isinstance(names, str) else tuple(names)
+
+
+def read_columns(data: Any, argument: str, names: Names, count: int | None = None) -> Array:
+    """Numbers (rows, names), NaN where missing."""
+    names = as_names(names)
+    if len(names) != (count or len(names)):
+        raise PfdaError(f"{argument} must name {count} columns, not {list(names)}.")
+    table = read_table(data, list(names))
+    columns = [read_numbers(table[name], name) for name in names]
+    for name, values in zip(names, columns, strict=True):
+        check_finite(np.where(np.isnan(values), 0.0, values), name, table.index)
+    return np.column_stack(columns)
+
+
+@dataclass(frozen=True)
+class Recordings:
+    """The caller's `table`, with each row's recording and its time, NaN if it lacks either."""
+
+    table: Table
+    subjects: Subjects
+    by: tuple[str, ...]
+    axis: Axis
+    times: Array
+
+    @classmethod
+    def read(cls, data: Any, by: Names, time: str | None, axis: Axis | None = None) -> "Recordings":
+        """Without a `time`, rows keep their order."""
+        by = as_names(by)
+        table = read_table(data, [*by, *filter(None, [time]), *column_names(data)])
+        if not len(table.index):
+            raise DataError("The data are empty: there are no rows.")
+        subjects, times = Subjects.read(table, by), np.arange(len(table.index), dtype=float)
+        if time is not None:
+            axis = axis or Axis.of(as_quantity(table[time], time), time)
+            times = axis.read(table[time])
+            check_finite(np.where(np.isnan(times), 0.0, times), time, table.index)
+        return cls(
+            table, subjects, by, axis or Axis(""), np.where(subjects.codes < 0, np.nan, times)
+        )
+
+    @cached_property
+    def runs(self) -> list[Array]:
+        """Each recording's rows, in time order."""
+        rows = np.flatnonzero(~np.isnan(self.times))
+        rows = rows[np.lexsort((self.times[rows], self.subjects.codes[rows]))]
+        ends = np.searchsorted(self.subjects.codes[rows], np.arange(len(self.subjects.ids) + 1))
+        return [rows[a:b] for a, b in pairwise(ends)]
+
+    @cached_property
+    def ends(self) -> Array:
+        """(recordings, 2), the first and last time of each."""
+        ends = np.array([self.times[rows[[0, -1]]] if len(rows) else [0, 0] for rows in self.runs])
+        self.refuse(ends[:, 0] == ends[:, 1], f"has fewer than two values of {self.axis.name!r}")
+        return ends
+
+    def refuse(self, faulty: Array, fault: str) -> None:
+        """Name the first recording of a mask."""
+        if faulty.any():
+            ids, more = (
+                self.subjects.ids,
+                f" So it is for {faulty.sum() - 1} more." * bool(faulty.sum() > 1),
+            )
+            raise DataError(f"{ids.name} {listed(ids[faulty][:1])} {fault}.{more}")
+
+    def each(self, argument: str, value: Any, axis: Axis | None = None) -> Array:
+        """A number for each recording, from one value, a column, or a Series by recording."""
+        if isinstance(value, Mapping | pd.Series):
+            column = self.aligned(pd.Series(value))
+        elif isinstance(value, str):
+            column = self.constant(value)
+        else:
+            column = pd.Series([value] * len(self.runs))
+        numbers = axis.read(column) if axis else read_numbers(column, argument)
+        self.refuse(~np.isfinite(numbers), f"has no {argument}")
+        return numbers
+
+    def aligned(self, values: Any) -> Any:
+        """A Series or frame by recording, in the order of the recordings."""
+        wanted = wanted_ids(list(values.index), len(self.by))
+        if not wanted.is_unique:
+            twice = listed(wanted[wanted.duplicated()][:1])
+            raise DataError(f"{self.subjects.ids.name} {twice} is given twice.")
+        return values.set_axis(wanted).reindex(self.subjects.ids)
+
+    def constant(self, name: str) -> "pd.Series[Any]":
+        """A column that has one value a recording."""
+        column = tidy(self.table[name], name)
+        return self.subjects.collapse({name: column}, "Give it one value a recording.")[name]
+
+    def resampled(self, at: Array, labels: Any, curves: Mapping[str, Array]) -> pd.DataFrame:
+        """A row for each recording's each time `at` (recordings, points), which `labels` name.
+
+        Columns other than the `curves` are interpolated if they are numbers, and else are nearest.
+        """
+        columns: dict[str, Any] = {}
+        for name, column in self.table.columns.items():
+            rows, clash = self.subjects.compare(tidied := tidy(column, name), name)
+            if name == self.axis.name:
+                columns[name] = labels.take(np.tile(np.arange(len(labels)), len(at)))
+            elif name in curves:
+                columns[name] = curves[name].ravel()
+            elif clash is None:
+                columns[name] = column.iloc[rows.repeat(len(labels))].array
+            elif tidied.dtype.kind in "iuf":
+                columns[name] = self.interpolated(read_numbers(tidied, name), at).ravel()
+            else:
+                nearest = (
+                    run[np.interp(t, self.times[run], np.arange(len(run))).round().astype(np.intp)]
+                    for run, t in zip(self.runs, at, strict=True)
+                )
+                columns[name] = column.iloc[np.concatenate(list(nearest))].array
+        order = [name for name in self.table.available if name in columns]
+        return pd.DataFrame(columns)[list(dict.fromkeys(order))]
+
+    def observed(self, values: Array, run: Array) -> tuple[Array, Array]:
+        """A recording's distinct times that have a value, and the mean value at each."""
+        run = run[~np.isnan(values[run])]
+        times, codes = np.unique(self.times[run], return_inverse=True)
+        return times, np.bincount(codes, values[run]) / np.bincount(codes)
+
+    def interpolated(self, values: Array, at: Array) -> Array:
+        """By monotone cubics, across gaps too; NaN beyond a recording's values."""
+        from scipy.interpolate import PchipInterpolator
+
+        found = np.full(at.shape, np.nan)
+        for i, run in enumerate(self.runs):
+            times, own = self.observed(values, run)
+            if len(times) > 1:
+                found[i] = PchipInterpolator(times, own, extrapolate=False)(at[i])
+        return found

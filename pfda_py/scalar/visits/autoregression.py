@@ -1,0 +1,134 @@
+"""The ar1 driver: from visits to transitions, and their fit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pfda_py.arrays import Array
+from pfda_py.design.columns.labels import find_labels
+from pfda_py.design.columns.table import Index, listed
+from pfda_py.design.covariates.rank import check_covariates
+from pfda_py.errors import DataError, warn
+from pfda_py.results.bands import check_size
+from pfda_py.scalar.effects.process import Groups
+from pfda_py.scalar.model import Fitted, LinearEstimate, ScalarModel
+from pfda_py.scalar.visits import solver
+from pfda_py.scalar.visits.interpolation import Interpolator
+
+
+@dataclass(frozen=True)
+class Autoregression:
+    """An interpolator for each covariate column. The response is fitted less its `centre`."""
+
+    interpolators: tuple[Interpolator, ...]
+    centre: float
+
+    def transitions(
+        self,
+        model: ScalarModel,
+        sources: Sequence[Fitted],
+        wanted: Fitted,
+        *,
+        recursive: bool = False,
+    ) -> tuple[Array, solver.Transitions]:
+        """The wanted visits that have an earlier one in the first source that knows their patient.
+
+        Each starts from the latest of those or, if `recursive`, the first.
+        """
+        assert wanted.groups is not None and wanted.inputs is not None
+        codes, patients = wanted.groups.factorize()
+        past = _history(sources, pd.Index(patients))
+        starts = Groups(past[:, 1:2], past[:, 0].astype(np.intp))
+        origins = starts.latest(codes, wanted.inputs[:, 0])
+        rows = np.flatnonzero(origins >= 0)
+        origins = np.searchsorted(starts.codes, codes[rows]) if recursive else origins[rows]
+        times = wanted.inputs[rows, 0]
+        gaps = _whole(times - past[origins, 1], model, wanted.groups[rows])
+        check_size(
+            f"Gaps of {gaps.sum():,} units of time in all", int(gaps.sum()) * wanted.matrix.shape[1]
+        )
+        ages, columns = solver.ages(gaps), wanted.matrix[rows].repeat(gaps, axis=0)
+        if ages.any():
+            table = np.vstack(
+                [np.column_stack([codes, wanted.inputs, wanted.matrix]), np.delete(past, 2, axis=1)]
+            )
+            table = table[np.unique(table[:, 0] + 1j * table[:, 1], return_index=True)[1]]
+            seen, between = Groups(table[:, 1:2], table[:, 0].astype(np.intp)), ages > 0
+            earlier = Groups(
+                (times.repeat(gaps) - ages)[between, None], codes[rows].repeat(gaps)[between]
+            )
+            for j, interpolate in enumerate(self.interpolators, 1):
+                columns[between, j] = interpolate(seen, table[:, 2 + j], earlier)
+        return rows, solver.Transitions(past[origins, 2] - self.centre, gaps, columns)
+
+
+def fit_ar1(
+    model: ScalarModel, fitted: Fitted, lost: int, notes: list[str]
+) -> tuple[LinearEstimate, Autoregression]:
+    """Maximum likelihood, given each patient's first visit."""
+    assert fitted.groups is not None and fitted.inputs is not None
+    codes, times, encoding = fitted.groups.factorize()[0], fitted.inputs[:, 0], model.encoding
+    if (twice := pd.Index(codes + 1j * times).duplicated()).any():
+        raise DataError(
+            f"{encoding.gp_by} {listed(fitted.groups[twice], 1)} has two rows at one value of "
+            f"{encoding.gp_names[0]!r}. ar1() needs one a visit: average them, or drop one."
+        )
+    interpolators = (Interpolator.learn(codes, times, column) for column in fitted.matrix.T[1:])
+    process = Autoregression(tuple(interpolators), float(fitted.response.mean()))
+    rows, steps = process.transitions(model, [fitted], fitted)
+    y, width = fitted.response[rows] - process.centre, fitted.matrix.shape[1] + 1
+    if len(rows) <= width:
+        raise DataError(
+            f"Only {len(rows)} visits follow an earlier one of their {encoding.gp_by!r}, too few "
+            f"for {width} coefficients."
+        )
+    check_covariates(
+        steps.at(0.5)[0][:, 1:],
+        encoding.covariate_names,
+        encoding.covariate_terms,
+        " after first visits",
+    )
+    coefficients, covariance, scale, llf = solver.fit(steps, y)
+    if abs(coefficients[-1]) > 1 - 1e-6:
+        notes.append(
+            "ar1 is at its bound: the response does not return to a level, and standard errors "
+            "mean little. Fit its changes, or use gp()."
+        )
+        warn(notes[-1])
+    design, carried, _ = steps.at(coefficients[-1])
+    deviances = float(np.square(y - carried - design @ coefficients[:-1]).sum()), len(y) * y.var()
+    estimate = LinearEstimate(
+        coefficients, covariance, scale, llf, *deviances, width, len(y), True, lost, tuple(notes)
+    )
+    return estimate, process
+
+
+def _history(sources: Sequence[Fitted], patients: Index) -> Array:
+    """Rows (code, time, response, matrix) of these patients, sorted by the first two."""
+    parts, open_ = [], np.ones(len(patients) + 1, dtype=bool)
+    open_[-1] = False
+    for source in sources:
+        assert source.groups is not None and source.inputs is not None
+        labels = source.groups.unique()
+        places = find_labels(labels, patients)
+        codes = np.full(len(labels) + 1, -1)
+        codes[places] = np.arange(len(patients))
+        codes = codes[labels.get_indexer(source.groups)]
+        parts.append(
+            np.column_stack([codes, source.inputs, source.response, source.matrix])[open_[codes]]
+        )
+        open_[codes] = False
+    table = np.vstack(parts) if parts else np.empty((0, 3))
+    return table[np.lexsort((table[:, 1], table[:, 0]))]
+
+
+def _whole(gaps: Array, model: ScalarModel, patients: Index) -> Array:
+    if (broken := np.abs(gaps - np.maximum(gaps.round(), 1)) > 1e-6).any():
+        (time,), by = model.encoding.gp_names, model.encoding.gp_by
+        raise DataError(
+            f"ar1() steps by whole units of {time!r}, but {by} {listed(patients[broken], 1)} has a "
+            f"gap of {gaps[broken][0]:g}. Write ar1(round({time}), by={by}), or use a finer unit."
+        )
+    return gaps.round().astype(np.intp)

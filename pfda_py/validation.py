@@ -1,0 +1,227 @@
+"""Cross-validation of any driver."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pfda_py.api import pfda, read_formula
+from pfda_py.arrays import Array
+from pfda_py.checks import random_generator, whole_number
+from pfda_py.design.columns.ids import read_ids
+from pfda_py.design.columns.labels import read_subjects
+from pfda_py.design.columns.repairs import repaired
+from pfda_py.design.columns.table import as_frame, read_table
+from pfda_py.design.columns.variable import Variable, checked_context, complete
+from pfda_py.design.scalar.predictors import compute_numbers
+from pfda_py.errors import DataError, PfdaError, check_choice, warn
+from pfda_py.formula import ModelFormula
+from pfda_py.running import Progress, parallel_map
+
+_MOST_WARNINGS = 5
+_OF_PREDICT = ("unseen", "recursive")
+
+
+@dataclass(frozen=True, repr=False)
+class CrossValidation:
+    """The result of `cross_validate`.
+
+    Attributes
+    ----------
+    predictions : DataFrame
+        A row for each held-out value in each repeat, under the index that `predict` gives it:
+        repeat, fold, response, observed and predicted. Categories count as 0, 1, 2, ..., and a
+        prediction beyond a detection limit is put at it.
+    """
+
+    predictions: pd.DataFrame
+
+    @property
+    def errors(self) -> pd.DataFrame:
+        """rmse, mae and nobs, a row for each repeat and, if there are several, each response."""
+        table = self.predictions.reset_index(drop=True).dropna(subset="predicted")
+        keys = ["repeat", "response"] if table["response"].nunique() > 1 else ["repeat"]
+        misses = (table.observed - table.predicted).abs()
+        groups = table.assign(mae=misses, rmse=misses**2).groupby(keys, sort=False)
+        return pd.DataFrame(
+            {"rmse": groups.rmse.mean() ** 0.5, "mae": groups.mae.mean(), "nobs": groups.size()}
+        )
+
+    @property
+    def rmse(self) -> float | Any:
+        """The mean over repeats of the root mean squared error; a Series for several responses."""
+        errors = self.errors.rmse
+        return (
+            errors.groupby("response", sort=False).mean()
+            if errors.index.nlevels > 1
+            else float(errors.mean())
+        )
+
+    def summary(self) -> pd.DataFrame:
+        """The mean and standard deviation of `errors` over the repeats."""
+        errors = self.errors
+        return (errors.groupby("response", sort=False) if errors.index.nlevels > 1 else errors).agg(
+            ["mean", "std"]
+        )
+
+    def __repr__(self) -> str:
+        repeats = self.predictions["repeat"].nunique()
+        table = self.summary() if repeats > 1 else self.errors
+        return f"<CrossValidation of {repeats} repeat(s)>\n{table}"
+
+
+def cross_validate(
+    formula: str,
+    data: Any,
+    *,
+    groups: Any = None,
+    folds: int = 5,
+    repeats: int = 1,
+    seed: Any = None,
+    given: str | None = None,
+    refit: bool = False,
+    n_jobs: int = 1,
+    progress: bool | None = None,
+    **options: Any,
+) -> CrossValidation:
+    """Fit without each fold in turn, with all tuning done afresh, and predict that fold.
+
+    Parameters
+    ----------
+    formula, data, **options
+        As `pfda` takes them. `unseen` and `recursive` go to ``predict`` instead.
+    groups : str or sequence, optional
+        A column, or a value for each row, whose groups stay in one fold. By default the ``by=`` of
+        ``gp()`` or ``ar1()``, an outer level, the subjects, or else the rows.
+    folds, repeats : int
+        Each repeat deals the groups into folds anew.
+    seed : int or Generator, optional
+        The folds repeat without it too.
+    given : {None, "earlier"}
+        Whether a held-out visit is predicted from its subject's or patient's earlier ones, as it
+        always is by ``ar1()``.
+    refit : bool
+        Whether a selection predicts by its ``refit()``.
+    n_jobs : int
+        The number of joblib workers.
+    progress : bool, optional
+        By default a bar appears after two seconds.
+
+    Examples
+    --------
+    >>> from pfda_py import datasets
+    >>> pbc = datasets.load("pbcseq")
+    >>> found = cross_validate("albumin ~ day %|% id", pbc, k=1, errors="independent")
+    >>> round(found.rmse, 1), found.errors.nobs.tolist()
+    (0.5, [1945])
+    """
+    check_choice("given", given, (None, "earlier"))
+    if refit and options.get("driver") not in ("flars", "group.lasso"):
+        raise PfdaError("refit=True needs driver='flars' or 'group.lasso'.")
+    parsed, serial = read_formula(formula, options.get("driver"), options.get("context"))
+    frame, rng = as_frame(data), random_generator(0 if seed is None else seed)
+    codes = _groups(parsed, frame, groups)
+    count = whole_number("folds", folds, 2)
+    if count > codes.max(initial=-1) + 1:
+        raise PfdaError(f"folds={count} is more than the {codes.max(initial=-1) + 1} groups.")
+    turns = _turns(parsed, frame, options.get("context")) if given and not serial else None
+    deals = [
+        np.append(rng.permutation(codes.max() + 1) % count, -1)[codes]
+        for _ in range(whole_number("repeats", repeats, 1))
+    ]
+    tasks = [
+        (repeat, fold, deal == fold) for repeat, deal in enumerate(deals) for fold in range(count)
+    ]
+    parts, remarks = [], dict[str, type[Warning]]()
+    with Progress(progress, "Cross-validation", len(tasks)) as tick:
+        run = partial(_one_fold, formula, frame, options, turns, serial, refit)
+        for part, found in parallel_map(run, tasks, whole_number("n_jobs", n_jobs, -64) or 1):
+            parts.append(part)
+            remarks |= found
+            tick()
+    for message, category in list(remarks.items())[:_MOST_WARNINGS]:
+        warn(f"In cross-validation: {message}", category)
+    return CrossValidation(
+        pd.concat(parts)[["repeat", "fold", "response", "observed", "predicted"]]
+    )
+
+
+def _groups(formula: ModelFormula, frame: pd.DataFrame, groups: Any) -> Array:
+    """Each row's group. A row of a subject that lacks one takes that of the subject's others."""
+    if groups is None or isinstance(groups, str):
+        default = (
+            [formula.gp.by.name] if formula.gp else formula.outer_columns or formula.subject_columns
+        )
+        names = [groups] if groups else list(default)
+        codes = read_ids(read_table(frame, names), names).codes if names else np.arange(len(frame))
+    else:
+        aligned = isinstance(groups, pd.Series) and not groups.index.equals(frame.index)
+        column = groups.reindex(frame.index) if aligned else pd.Series(groups)
+        if len(column) != len(frame):
+            raise DataError(f"groups has {len(column)} values for the data's {len(frame)} rows.")
+        codes = read_subjects(repaired(column), "groups").codes
+    if formula.is_scalar and (ids := formula.subject_columns):
+        subjects = read_ids(read_table(frame, list(ids)), ids).codes
+        own = pd.Series(codes).groupby(subjects).transform("max").to_numpy()
+        if ((codes >= 0) & (subjects >= 0) & (codes != own)).any():
+            raise DataError(f"groups splits a {formula.subject!r}, whose rows must stay together.")
+        codes = np.where(subjects < 0, -1, own)
+    return codes
+
+
+def _turns(formula: ModelFormula, frame: pd.DataFrame, context: Any) -> Array:
+    """Each row's rank in time among its subject's or patient's visits, from 1; 0 if it has none."""
+    if formula.is_scalar and formula.gp is None:
+        raise PfdaError("given='earlier' needs a curve model, gp() or ar1().")
+    time = formula.gp.inputs[0] if formula.gp else formula.domain_expressions[0]
+    owners = (formula.gp.by.name,) if formula.gp else formula.subject_columns
+    table, context = (
+        read_table(frame, [*time.syntax.names, *owners, *formula.subject_columns]),
+        checked_context(context),
+    )
+    variable = Variable.bind(time, table, context)
+    inputs, times = variable.inputs(table, quantity=True), np.full(len(frame), np.nan)
+    times[complete(inputs)] = compute_numbers(variable, inputs, complete(inputs), context)[0]
+    ranks = pd.Series(times).groupby(read_ids(table, owners).codes).rank(method="dense").fillna(0)
+    if formula.is_scalar and formula.subject_columns:
+        ranks = ranks.groupby(read_ids(table, formula.subject_columns).codes).transform("max")
+    return ranks.to_numpy()
+
+
+def _one_fold(
+    formula: str,
+    frame: pd.DataFrame,
+    options: dict[str, Any],
+    turns: Array | None,
+    serial: bool,
+    refit: bool,
+    task: tuple[int, int, Array],
+) -> tuple[pd.DataFrame, dict[str, type[Warning]]]:
+    """The fold's predictions, and the fit's warnings. Predictions may extrapolate a little."""
+    repeat, fold, held = task
+    asked = {name: options[name] for name in _OF_PREDICT if name in options}
+    rest = {name: value for name, value in options.items() if name not in asked}
+    try:
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            fit: Any = pfda(formula, frame[~held], progress=False, **rest)
+            fit = fit.refit() if refit else fit
+            remarks = {str(each.message): each.category for each in caught or ()}
+            parts = [fit._held_out(*pair, **asked) for pair in _batches(frame, held, turns, serial)]
+    except PfdaError as error:
+        raise type(error)(f"In fold {fold} of repeat {repeat}: {error}") from None
+    return pd.concat(parts).assign(repeat=repeat, fold=fold), remarks
+
+
+def _batches(
+    frame: pd.DataFrame, held: Array, turns: Array | None, serial: bool
+) -> Iterator[tuple[Any, Any]]:
+    """Rows to predict, each with what they are given."""
+    if turns is None:
+        yield frame[held], frame if serial else None
+        return
+    for turn in np.unique(turns[held & (turns > 0)]):
+        yield frame[held & (turns == turn)], frame[held & (turns < turn)] if turn > 1 else None
