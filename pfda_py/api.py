@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from pfda_py.call import Arguments
 from pfda_py.control import Control, as_control
 from pfda_py.design import SCALAR_DRIVERS, Design, ScalarDesign, build_design, build_scalar_design
+from pfda_py.design.columns.table import is_dask
 from pfda_py.design.columns.variable import checked_context
 from pfda_py.errors import PfdaError
 from pfda_py.formula import ModelFormula, parse_formula
@@ -39,7 +40,7 @@ def pfda(
     ----------
     formula : str
         Such as ``"y ~ t %|% id + age"``: response, domain, subject and covariates.
-    data : DataFrame, polars frame or dict of columns
+    data : pandas, polars or Dask frame, or dict of columns
         A row for each visit, in any order. It is never changed.
     knots : int or sequence, optional
         A count, or break points with both ends. For two domains a pair, or a dict by name.
@@ -96,9 +97,15 @@ def pfda(
     visits = "ar1" if serial else "mixed"
     if serial and driver not in (None, visits):
         raise PfdaError(f"ar1() has a driver of its own. Leave out driver={driver!r}.")
-    if parsed.gp and not parsed.components and driver in (None, visits):
+    plain = parsed.gp and not parsed.components and driver in (None, visits)
+    if parsed.is_scalar and is_dask(data):
+        name = visits if plain else driver or "gfera"
+        raise PfdaError(f"The {name} driver cannot run on a Dask frame. Pass data.compute().")
+    if plain:
         return _fit_visits(parsed, data, visits, arguments, missing, context)
     options: dict[str, Any] = {"driver": driver, "missing": missing, "context": context}
+    if is_dask(data):
+        return _fit_remote(parsed, data, arguments, **options)
     if not parsed.is_scalar:
         return _fit_curves(build_design(parsed, data, family=family, **options), arguments)
     groups = arguments.control.groups
@@ -117,6 +124,12 @@ def _fit_curves(design: Design, arguments: Arguments) -> Any:
     from pfda_py.curves.steps import fit_curves
 
     return CurveResults(*fit_curves(design, arguments), design)
+
+
+def _fit_remote(*parts: Any, **options: Any) -> Any:
+    from pfda_py.curves.remote.driver import fit_remote
+
+    return fit_remote(*parts, **options)
 
 
 def _fit_visits(*parts: Any) -> Any:

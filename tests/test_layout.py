@@ -30,10 +30,11 @@ STAGES = [
     "curves.tuning",
     "curves",
     "curves.results",
+    "curves.remote",
     "scalar",
     "motion",
     "registration",
-    "api validation __init__",
+    "api validation sklearn __init__",
 ]
 SOLVERS = [
     name

@@ -1,6 +1,8 @@
 """The steps from a design to an estimate, which all curve drivers share."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -45,6 +47,8 @@ from pfda_py.design.curves.settings import Averages
 from pfda_py.errors import PfdaError
 from pfda_py.running import Progress
 
+SampleOf = Callable[[CurveModel], Sample]
+
 _SCANNED_COMPONENTS = 5
 _SCAN_ITERATIONS = 300
 # Past this many parameters an observation, the criterion falls because the data are interpolated.
@@ -72,11 +76,17 @@ class Tuned:
     tallies: tuple[Tally, ...]
 
 
-def fit_curves(design: Design, arguments: Arguments) -> tuple[CurveModel, Estimate]:
-    """Choose what the call leaves open, fit, and take the covariance of the parameters."""
+def fit_curves(
+    design: Design, arguments: Arguments, sample_of: SampleOf | None = None
+) -> tuple[CurveModel, Estimate]:
+    """Choose what the call leaves open, fit, and take the covariance of the parameters.
+
+    If the `design` is only a share of the subjects, `sample_of` reduces them all for a model.
+    """
     arguments = for_estimators(arguments, design)
     warn_of_unused(arguments, design)
     check_smooths(arguments, design)
+    sample_of = sample_of or partial(_in_memory, design, arguments.control.n_jobs)
     names = design.encoding.domain_names
     knots, kinds = (
         by_name("knots", arguments.knots, names),
@@ -92,9 +102,9 @@ def fit_curves(design: Design, arguments: Arguments) -> tuple[CurveModel, Estima
     with Progress(arguments.progress, "Fitting") as tick:
         settings = replace(settings_of(arguments.control), tick=tick)
         if len(choices) == 1:
-            tuned = _tune(design, arguments, settings, choices[0])
+            tuned = _tune(design, sample_of, arguments, settings, choices[0])
         else:
-            tuned = _tune_basis(design, arguments, settings, choices)
+            tuned = _tune_basis(design, sample_of, arguments, settings, choices)
         model, estimate = tuned.model, _estimate(design, tuned)
     remarks = chain(*map(describe, design.encoding.axes, scouts, model.bases))
     model = replace(model, averages=Averages.of(design))
@@ -127,17 +137,20 @@ def specify(design: Design, arguments: Arguments, choice: Choice) -> CurveModel:
     )
 
 
+def _in_memory(design: Design, n_jobs: int, model: CurveModel) -> Sample:
+    return Sample(model.structure, model.observations(design.rows), n_jobs)
+
+
 def _tune(
     design: Design,
+    sample_of: SampleOf,
     arguments: Arguments,
     settings: Settings,
     choice: Choice,
     most: int = MOST_COMPONENTS,
 ) -> Tuned:
     model = specify(design, arguments, choice)
-    sample = Sample(
-        model.structure, model.observations(design.rows), arguments.control.n_jobs
-    ).with_pilot()
+    sample = sample_of(model).with_pilot()
     check_domains(model, sample)
     check_covariates(model, sample)
     request = replace(make_request(arguments, model, sample, settings), most_components=most)
@@ -153,7 +166,11 @@ def _tune(
 
 
 def _tune_basis(
-    design: Design, arguments: Arguments, settings: Settings, choices: list[Choice]
+    design: Design,
+    sample_of: SampleOf,
+    arguments: Arguments,
+    settings: Settings,
+    choices: list[Choice],
 ) -> Tuned:
     """Compare bases, passing over any that the data or `k` cannot use, and fit with the best."""
     whole = arguments.control.basis_sizes is not None
@@ -168,7 +185,7 @@ def _tune_basis(
         if not whole and choice.size > min(spent, default=choice.size):
             return np.inf
         try:
-            fitted[choice] = _tune(design, plain, rough, choice, most).selection
+            fitted[choice] = _tune(design, sample_of, plain, rough, choice, most).selection
         except PfdaError:
             return np.inf
         return fitted[choice].criterion
@@ -176,7 +193,7 @@ def _tune_basis(
     explore(choices, criterion, whole)
     # If no basis will do, fitting the largest raises the error that says why.
     best = min(fitted, key=lambda choice: fitted[choice].criterion, default=choices[-1])
-    tuned = _tune(design, arguments, settings, best)
+    tuned = _tune(design, sample_of, arguments, settings, best)
     trials = tuple(
         replace(trial, chosen=trial.chosen and choice == best, basis=choice.columns)
         for choice, selection in (fitted | {best: tuned.selection}).items()
@@ -196,10 +213,7 @@ def _estimate(design: Design, tuned: Tuned) -> Estimate:
     correction, faults = correct(sample, fit), alarms(design, sample, fit, tail_tried)
     sample.discount([tally.efficiency for tally in tuned.tallies])
     covariance = parameter_covariance(sample, parameters, fit.penalties, classic)
-    counts, censored = (
-        np.count_nonzero(~np.isnan(design.rows.responses), axis=0),
-        censored_rows(sample),
-    )
+    counts, censored = sample.counts, sample.total(censored_rows)
     return Estimate(
         method=request.method,
         control=request.control,

@@ -25,6 +25,7 @@ class Results(Saveable):
 
     model: Any
     use_t = False
+    k_constant = 1
 
     @property
     @abstractmethod

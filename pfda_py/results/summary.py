@@ -1,6 +1,9 @@
 """A summary: titled tables that print as text, HTML or LaTeX."""
 
+import csv
 import html
+import io
+import re
 import textwrap
 from collections.abc import Sequence
 from itertools import zip_longest
@@ -10,6 +13,9 @@ import numpy as np
 import pandas as pd
 
 _WIDTH = 78
+_FORMULA = re.compile(
+    r"(?![-+]?[\d.]+(e[-+]?\d+)?%?\Z)(\s*[-=+@\uff0b\uff0d\uff1d\uff20]|[\t\r\n])"
+)
 _LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -35,7 +41,7 @@ def number(value: Any) -> str:
 
 
 class Summary:
-    """The result of ``fit.summary()``. Print it, or use `as_text`, `as_html` or `as_latex`.
+    """The result of ``fit.summary()``. Print it, or use one of the ``as_`` methods.
 
     Attributes
     ----------
@@ -95,6 +101,16 @@ class Summary:
             parts += [rf"\medskip\begin{{tabular}}{{{columns}}} \hline", *lines]
             parts += [r"\hline \end{tabular}", ""]
         return "\n".join([*parts, r"\end{center}", *map(_latex, self.notes)])
+
+    def as_csv(self) -> str:
+        """Comma-separated cells. Text that a spreadsheet would run gets an apostrophe before it."""
+        rows = [[self.title], ["Formula:", self.formula]]
+        for table in (*self._cells(), [[note] for note in self.notes]):
+            rows += [*table, []]
+        text = io.StringIO()
+        writer = csv.writer(text, quoting=csv.QUOTE_ALL, lineterminator="\n")
+        writer.writerows(["'" * bool(_FORMULA.match(c)) + c for c in row] for row in rows[:-1])
+        return text.getvalue()
 
     def _cells(self) -> list[list[list[str]]]:
         facts, *tables = self.tables

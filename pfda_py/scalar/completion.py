@@ -250,7 +250,7 @@ def _least_squares(visits: Visits, values: Array, enough: float) -> tuple[Array,
 
 def _irregular(sample: Sample, enough: float) -> tuple[Array, float]:
     parts, explained = [], []
-    for (products,) in sample.chunks:
+    for (products,) in (part.plain for part in sample.parts):
         gram, right = products.band.dense(products.gram.T), products.cross[0].T
         good, solved = np.linalg.eigvalsh(gram)[:, 0] >= enough, np.full(right.shape, np.nan)
         solved[good] = np.linalg.solve(gram[good], right[good, :, None])[..., 0]

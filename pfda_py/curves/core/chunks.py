@@ -1,9 +1,11 @@
 """A chunk of subjects: its cross-products, and the state that some models keep beside them."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from pfda_py.arrays import Array
 from pfda_py.curves.core.errors.curvature import bordered
 from pfda_py.curves.core.errors.model import ErrorModel
 from pfda_py.curves.core.errors.rows import ErrorRows, Residuals, Weights
@@ -107,6 +109,38 @@ class Part:
             weights, tallies[r] = reweigh(residuals, r)
             self.errors[r] = replace(residuals.source, weights=weights)
         return tallies
+
+    def discount(self, efficiencies: Sequence[float]) -> None:
+        for r, rows in self.errors.items():
+            weights = rows.weights
+            sizes = weights.subjects + np.log1p(weights.doubts)
+            lower = replace(weights, rows=weights.rows * efficiencies[r], subjects=sizes)
+            self.errors[r] = replace(rows, weights=lower)
+
+    def squares(self, parameters: Parameters, tolerance: float) -> Array:
+        """Sums of squares of each response's residuals, and last of the white scores."""
+        chunk, scores = self.condition(parameters, tolerance)
+        certain = replace(scores, covariance=np.zeros_like(scores.covariance))
+        errors = [
+            moments.normal_residual(*response_curves(self.structure, parameters, r))[2]
+            for r, moments in enumerate(expectation(chunk, certain).moments)
+        ]
+        return np.append(errors, scores.total(np.square(scores.mean), parameters.k[0]))
+
+    def known_scores(self, parameters: Parameters, tolerance: float) -> float:
+        """The effective number of scores."""
+        scores = self.condition(parameters, tolerance)[1]
+        return scores.total(1 - np.einsum("jjn->jn", scores.covariance), parameters.k[0])
+
+    def strains(self, tolerance: float) -> tuple[float, float, float]:
+        """What costs precision: unsettled sites, the least relative variance, and large weights."""
+        sites, errors = self.sites.values(), self.errors.values()
+        return (
+            max((tolerance**2 + each.family.roughness for each in sites), default=0.0),
+            min(((e.process.noise * e.sizes**2).min(initial=1.0) for e in errors), default=1.0),
+            sum((1 / each.weights.rows).sum() for each in errors if each.model.serial)
+            + 100 * sum(each.weights.sum() for each in sites),
+        )
 
     def remodel(self, structure: Structure, centres: list[float]) -> None:
         """Take other error models, with no more parts, and centre the subjects' log variances."""

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property, partial, reduce
-from operator import add
+from operator import add, methodcaller
 from typing import Any
 
 import numpy as np
@@ -18,20 +18,18 @@ from pfda_py.curves.core.estep import (
     Chunk,
     Expectation,
     Posterior,
-    expectation,
-    response_curves,
 )
 from pfda_py.curves.core.information import Information, coupling
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.products import Band
-from pfda_py.curves.core.sites.propagation import Sites
 from pfda_py.curves.core.structure import Structure
 from pfda_py.running import parallel_map
 
 _SITE_TOLERANCE = 1e-9
 _ROUGH_SITE_TOLERANCE = 1e-2
 _PILOT_SUBJECTS = 1000
+LEAST_PILOTED = 3 * _PILOT_SUBJECTS
 _SWEEPS = 12
 _MOST_SURPRISE = 20.0
 _GLIMPSED_ROWS, _GLIMPSED_SUBJECTS = 20_000, 10
@@ -40,30 +38,67 @@ _LEAST_PARALLEL_CHUNKS = 16
 
 
 class Sample:
-    """Observations reduced to each subject's cross-products."""
+    """Observations reduced to each subject's cross-products.
+
+    Only `each`, `total`, `change` and `derived` touch the parts, so a subclass may keep them
+    elsewhere. It is then not `is_whole`: its `observations` are a fair share of the subjects.
+    """
+
+    is_whole = True
 
     def __init__(self, structure: Structure, observations: Observations, n_jobs: int = 1) -> None:
-        self.structure, self.observations, self.n_jobs = structure, observations, n_jobs
+        self._begin(structure, observations, n_jobs)
         self.n_subjects, self.n_units = observations.n_subjects, observations.n_units
-        self.n_rows = int(np.count_nonzero(~np.isnan(observations.responses)))
+        self.counts = np.count_nonzero(~np.isnan(observations.responses), axis=0)
+        reduced = self._map(partial(Part, structure, self.bands), list(observations.chunks()))
+        self.parts: list[Part] = list(reduced)
+
+    def _begin(self, structure: Structure, observations: Observations, n_jobs: int) -> None:
+        self.structure, self.observations, self.n_jobs = structure, observations, n_jobs
         self.bands = [
             Band(structure.blocks_of(r), structure.serial) for r in range(structure.n_responses)
         ]
         self.tolerance = _SITE_TOLERANCE
         self.pilot: Sample | None = None
-        reduced = self._map(partial(Part, structure, self.bands), list(observations.chunks()))
-        self.parts: list[Part] = list(reduced)
-        self.chunks: list[Chunk] = [part.plain for part in self.parts]
-        self.sites: list[Sites] = [each for part in self.parts for each in part.sites.values()]
+        self._grams: dict[int, Array] = {}
+
+    def each(self, term: Callable[[Part], Any]) -> Iterator[Any]:
+        """A term of every part, in their order. It must not refer to the sample."""
+        return self._map(term, self.parts)
+
+    def total(self, term: Callable[[Part], Any]) -> Any:
+        return reduce(add, self.each(term))
+
+    def change(self, term: Callable[[Part], Any]) -> list[Any]:
+        """As `each`, for a term that alters the part."""
+        return list(self.each(term))
+
+    def derived(
+        self,
+        structure: Structure,
+        rows: Callable[[Observations], Observations] = lambda rows: rows,
+        weights_of: int | None = None,
+    ) -> "Sample":
+        """The same subjects under another structure, with one response's weights as its first's."""
+        other = Sample(structure, rows(self.observations), self.n_jobs)
+        for ours, theirs in zip(self.parts, other.parts, strict=True):
+            if weights_of in ours.errors:
+                weights = ours.errors[weights_of].weights
+                theirs.errors[0] = replace(theirs.errors[0], weights=weights)
+        return other
+
+    @cached_property
+    def n_rows(self) -> int:
+        return int(self.counts.sum())
 
     def with_pilot(self) -> "Sample":
         """This sample with a fair subsample that can stand in for it, if it is large enough.
 
         The subsample grows until it sees every basis function and covariate in proportion.
         """
-        size, view = _PILOT_SUBJECTS, copy(self)
-        order = self.observations.mixed_order() if self.n_units >= 3 * size else None
-        while order is not None and view.pilot is None and self.n_units >= 3 * size:
+        size, view, units = _PILOT_SUBJECTS, copy(self), self.observations.n_units
+        order = self.observations.mixed_order() if units >= LEAST_PILOTED else None
+        while order is not None and view.pilot is None and units >= 3 * size:
             pilot = self.take(order[:size])
             view.pilot, size = pilot if self._resembles(pilot) else None, 3 * size
         return view
@@ -76,14 +111,14 @@ class Sample:
 
     def posteriors(self, parameters: Parameters) -> Iterator[tuple[Chunk, Posterior]]:
         """Each chunk with the posterior of its subjects' scores."""
-        return (part.condition(parameters, self.tolerance) for part in self.parts)
+        return self.each(methodcaller("condition", parameters, self.tolerance))
 
     def expect(self, parameters: Parameters) -> Expectation:
         """The E-step."""
-        return self._total(lambda part: part.expect(parameters, self.tolerance))
+        return self.total(methodcaller("expect", parameters, self.tolerance))
 
     def information(self, parameters: Parameters) -> Information:
-        return self._total(lambda part: part.information(parameters, self.tolerance))
+        return self.total(methodcaller("information", parameters, self.tolerance))
 
     def rough_information(self, parameters: Parameters) -> Information:
         """The information, from the pilot if there is one. Steps need no more; gradients do."""
@@ -93,16 +128,14 @@ class Sample:
         return small.scaled(self.n_subjects / self.pilot.n_subjects)
 
     def coupling(self, parameters: Parameters) -> Array:
-        term = partial(coupling, self.structure, parameters)
-        return self._total(lambda part: term(*part.condition(parameters, self.tolerance)))
+        term, tolerance = partial(coupling, self.structure, parameters), self.tolerance
+        return self.total(lambda part: term(*part.condition(parameters, tolerance)))
 
     def reweigh(self, parameters: Parameters) -> list[Tally]:
         """Move the weights of the error models one sweep, and tally each response's."""
         if self.pilot is not None:
             self.pilot.reweigh(parameters)
-        tallies = self._map(
-            lambda part: part.reweigh(parameters, _ROUGH_SITE_TOLERANCE / 100), self.parts
-        )
+        tallies = self.change(methodcaller("reweigh", parameters, _ROUGH_SITE_TOLERANCE / 100))
         return [reduce(add, each) for each in zip(*tallies, strict=True)]
 
     def weighed(self, parameters: Parameters) -> "Sample":
@@ -117,18 +150,13 @@ class Sample:
 
     def discount(self, efficiencies: Sequence[float]) -> None:
         """Lower the weights to what they are worth as information, being estimates themselves."""
-        for part in self.parts:
-            for r, rows in part.errors.items():
-                weights = rows.weights
-                sizes = weights.subjects + np.log1p(weights.doubts)
-                lower = replace(weights, rows=weights.rows * efficiencies[r], subjects=sizes)
-                part.errors[r] = replace(rows, weights=lower)
+        if self.structure.errors:
+            self.change(methodcaller("discount", efficiencies))
 
     def remodel(self, errors: Sequence[ErrorModel], centres: list[float]) -> None:
         """Go on with other error models. See `Part.remodel`."""
         self.structure = replace(self.structure, errors=tuple(errors))
-        for part in self.parts:
-            part.remodel(self.structure, centres)
+        self.change(methodcaller("remodel", self.structure, centres))
         if self.pilot is not None:
             self.pilot.remodel(errors, centres)
 
@@ -143,21 +171,13 @@ class Sample:
 
     def _squares(self, parameters: Parameters) -> tuple[Array, float]:
         """Sums of squares of each response's residuals, and of the white scores."""
-        errors, total = np.zeros(self.structure.n_responses), 0.0
-        for chunk, scores in self.posteriors(parameters):
-            certain = replace(scores, covariance=np.zeros_like(scores.covariance))
-            total += scores.total(np.square(scores.mean), parameters.k[0])
-            for r, moments in enumerate(expectation(chunk, certain).moments):
-                errors[r] += moments.normal_residual(
-                    *response_curves(self.structure, parameters, r)
-                )[2]
-        return errors, total
+        squares = self.total(methodcaller("squares", parameters, self.tolerance))
+        return squares[:-1], squares[-1]
 
     def unexplained_rows(self, parameters: Parameters) -> float:
         """The number of rows less the effective number of scores."""
-        pairs = self.loosened(_ROUGH_SITE_TOLERANCE).posteriors(parameters)
-        known = (s.total(1 - np.einsum("jjn->jn", s.covariance), parameters.k[0]) for _, s in pairs)
-        return self.n_rows - sum(known)
+        known = self.total(methodcaller("known_scores", parameters, _ROUGH_SITE_TOLERANCE))
+        return self.n_rows - known
 
     @property
     def owners(self) -> tuple[int, ...]:
@@ -166,27 +186,23 @@ class Sample:
 
     def rounding(self, parameters: Parameters) -> float:
         """A bound on the numerical error of the log likelihood."""
-        unsettled = max(
-            (self.tolerance**2 + each.family.roughness for each in self.sites), default=0.0
-        )
-        rows = [each for part in self.parts for each in part.errors.values()]
-        small = (
-            min((each.process.noise * each.sizes**2).min(initial=1.0) for each in rows)
-            if rows
-            else 1.0
-        )
-        wild = sum((1 / each.weights.rows).sum() for each in rows if each.model.serial)
-        wild += 100 * sum(each.weights.sum() for each in self.sites)
+        unsettled, small, wild, tolerance = 0.0, 1.0, 0.0, self.tolerance
+        if self.structure.errors or not self.structure.gaussian.all():
+            by_part = np.transpose(self.total(lambda part: [part.strains(tolerance)]))
+            unsettled, small, wild = by_part[0].max(), by_part[1].min(), by_part[2].sum()
         least = min(parameters.variances.min() * max(small, 1e-4), 1.0)
         return self.n_rows * (1e-14 / least + unsettled) + 1e-14 * wild
 
     def misfit(self, llf: float) -> float:
         """Above 1 if counts are so far from Poisson that differences of likelihood mean little."""
-        return max(-llf / (_MOST_SURPRISE * self.n_rows), 1.0) if self.sites else 1.0
+        surprise = -llf / (_MOST_SURPRISE * self.n_rows)
+        return 1.0 if self.structure.gaussian.all() else max(surprise, 1.0)
 
     def total_gram(self, response: int) -> Array:
         """(B, covariates)'(B, covariates) over all of a response's rows."""
-        return reduce(add, (chunk[response].total_gram for chunk in self.chunks))
+        if response not in self._grams:
+            self._grams[response] = self.total(lambda part: part.plain[response].total_gram)
+        return self._grams[response]
 
     def gram(self, block: int) -> Array:
         """B'B of one block over all rows."""
@@ -220,18 +236,11 @@ class Sample:
         return Sample(self.structure, self.observations.take(units))
 
     def alone(self, response: int) -> "Sample":
-        structure, observations = self.structure.alone(response), self.observations.alone(response)
-        alone = Sample(structure, observations, self.n_jobs)
-        for whole, part in zip(self.parts, alone.parts, strict=True):
-            if response in whole.errors:
-                part.errors[0] = replace(part.errors[0], weights=whole.errors[response].weights)
+        structure = self.structure.alone(response)
+        alone = self.derived(structure, methodcaller("alone", response), response)
         if self.structure.errors and self.pilot is not None:
             alone.pilot = self.pilot.alone(response)
         return alone if self.structure.errors else alone.with_pilot()
-
-    def _total(self, term: Callable[[Part], Any]) -> Any:
-        """Sum a term over the chunks, always in their order."""
-        return reduce(add, self._map(term, self.parts))
 
     def _map(self, function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
         n_jobs = self.n_jobs if len(items) >= _LEAST_PARALLEL_CHUNKS else 1

@@ -6,8 +6,8 @@ from itertools import compress
 import numpy as np
 
 from pfda_py.arrays import Array
+from pfda_py.curves.core.chunks import Part
 from pfda_py.curves.core.families.censored import Censored
-from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.structure import Structure
 from pfda_py.design import Design, Encoding
 from pfda_py.errors import warn
@@ -46,13 +46,12 @@ def better_families(design: Design) -> Iterator[str]:
                 )
 
 
-def censored_rows(sample: Sample) -> Array:
+def censored_rows(part: Part) -> Array:
     """How many of each response's rows lie at a lower limit, and at an upper one: (R, 2)."""
-    counts = np.zeros((sample.structure.n_responses, 2), dtype=int)
-    for part in sample.parts:
-        for r, sites in part.sites.items():
-            if isinstance(sites.family, Censored):
-                counts[r] += np.sum(sites.family.sides(sites.cavity[0]), axis=1)
+    counts = np.zeros((part.structure.n_responses, 2), dtype=int)
+    for r, sites in part.sites.items():
+        if isinstance(sites.family, Censored):
+            counts[r] = np.sum(sites.family.sides(sites.cavity[0]), axis=1)
     return counts
 
 

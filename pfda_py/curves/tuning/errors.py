@@ -132,7 +132,7 @@ def _faults(plain: Sample, independent: Selection) -> set[str] | None:
 
 def _rank_if_tame(weighed: Sample, request: Request) -> tuple[int, ...] | None:
     """The k of the independent fit, if that can stand once a few wild rows are set aside."""
-    if weighed.pilot is not None:
+    if weighed.pilot is not None or not weighed.is_whole:
         return None
     rows = (
         weighed.observations.in_domain_order() if weighed.structure.serial else weighed.observations

@@ -64,7 +64,7 @@ def search_parts(plain: Sample, request: Request, parts: tuple[str, ...]) -> Out
     It is all done with open penalties, so that a call that gives them takes the same path.
     """
     structure = replace(plain.structure, errors=first_models(plain, parts))
-    sample = Sample(structure, plain.observations, plain.n_jobs).with_pilot()
+    sample = plain.derived(structure).with_pilot()
     settings = rough_settings(request)
     request = replace(request, penalties=open_penalties(request), settings=settings)
     if structure.serial and request.k[0] and request.free[0, 1]:

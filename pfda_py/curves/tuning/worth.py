@@ -6,12 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from pfda_py.arrays import Array
+from pfda_py.curves.core.chunks import Part
 from pfda_py.curves.core.errors.weighing import Tally
 from pfda_py.curves.core.fitting.fit import Fit, Settings
 from pfda_py.curves.core.fitting.growth import add_component
 from pfda_py.curves.core.fitting.marginal import fit_marginal
 from pfda_py.curves.core.fitting.prior import Prior, inverse
 from pfda_py.curves.core.fitting.weighted import fit_weighted
+from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
 
@@ -50,7 +53,7 @@ def _gains(sample: Sample, fit: Fit, tallies: Sequence[Tally]) -> dict[str, floa
 
 def _can_leap(sample: Sample) -> bool:
     """Whether the process changes between visits by clearly more than the noise."""
-    process = sample.parts[0].errors[0].process
+    process = next(sample.each(lambda part: part.errors[0].process))
     steps = 1 - process.decay[process.decay > 0] ** 2
     return bool(len(steps) and process.share * np.median(steps) > _LEAPING * (1 - process.share))
 
@@ -60,13 +63,16 @@ def _weights_help(sample: Sample, parameters: Parameters) -> bool:
 
     They are not where a subject's curve really leaps, which also looks like a heavy tail.
     """
-    totals = np.zeros(2)
-    for part in sample.parts:
-        rows = part.errors[0]
+
+    def squares(part: Part) -> Array:
+        rows, totals = part.errors[0], np.zeros(2)
         even = replace(rows, weights=replace(rows.weights, rows=np.ones(len(rows.times))))
         for j, part.errors[0] in enumerate([even, rows]):
             residuals = part.residuals(parameters, part.condition(parameters, 0.0)[1])[0]
-            totals[j] += np.square(residuals.left_out()[0] * residuals.deviations).sum()
+            totals[j] = np.square(residuals.left_out()[0] * residuals.deviations).sum()
+        return totals
+
+    totals = sample.total(squares)
     return bool(totals[1] < totals[0] * _CLEARLY_BETTER)
 
 
@@ -77,9 +83,7 @@ def rank_without_process(sample: Sample, fit: Fit, settings: Settings) -> int | 
     """
     parameters, (rank,) = fit.parameters, fit.parameters.k
     structure = replace(sample.structure, errors=(replace(sample.structure.errors[0], reach=None),))
-    rival = Sample(structure, sample.observations.in_domain_order(), sample.n_jobs).with_pilot()
-    for theirs, own in zip(sample.parts, rival.parts, strict=True):
-        own.errors[0] = replace(own.errors[0], weights=theirs.errors[0].weights)
+    rival = sample.derived(structure, Observations.in_domain_order, 0).with_pilot()
     start = replace(fit, parameters=replace(parameters, shape=parameters.shape[2:]))
     without = fit_weighted(rival, start, settings, _ROUNDS)[0]
     if fit.llf - without.llf <= _WORTH["serial"]:

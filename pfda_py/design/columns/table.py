@@ -76,10 +76,20 @@ def read_table(data: Any, names: list[str]) -> Table:
         wanted = set(names)
         used = {str(name): values for name, values in data.items() if str(name) in wanted}
         return _from_columns(used, tuple(map(str, data)))
+    if is_dask(data):
+        raise DataError(
+            "A Dask frame serves only to fit a curve model with pfda(), and to predict from that "
+            "fit. Here, pass data.compute()."
+        )
     raise DataError(
         "The data must be a pandas or polars frame or a dict of columns, with a row for each "
         f"observation, not {type(data).__name__}."
     )
+
+
+def is_dask(data: Any) -> bool:
+    """Whether it is a Dask frame, without importing Dask."""
+    return hasattr(type(data), "__dask_graph__") and hasattr(type(data), "columns")
 
 
 def column_names(data: Any) -> list[str]:

@@ -10,24 +10,23 @@ import pandas as pd
 from pfda_py.arrays import Array
 from pfda_py.design.columns.axis import Axis
 from pfda_py.design.columns.ids import read_ids
-from pfda_py.design.columns.labels import Labels, warn_of_lookalikes
+from pfda_py.design.columns.labels import warn_of_lookalikes
 from pfda_py.design.columns.numbers import as_quantity
-from pfda_py.design.columns.response import Response, response_inputs
-from pfda_py.design.columns.table import Table, locate, read_table
-from pfda_py.design.columns.variable import Context, Inputs, Variable, checked_context, complete
+from pfda_py.design.columns.response import Response
+from pfda_py.design.columns.table import read_table
+from pfda_py.design.columns.variable import Inputs, Variable, checked_context, complete
 from pfda_py.design.covariates.matrix import learn_covariates
 from pfda_py.design.covariates.timing import Domain
-from pfda_py.design.curves.encoding import Encoding, Rows, read_domain, usable
+from pfda_py.design.curves.encoding import Encoding, Rows, read_domain
 from pfda_py.design.curves.estimable import check_rows
-from pfda_py.design.curves.extras import Extras, check_censoring, within
+from pfda_py.design.curves.extras import check_censoring, within
 from pfda_py.design.curves.families import read_families, read_outcome
 from pfda_py.design.curves.restarts import warn_of_restarts
 from pfda_py.design.curves.shapes import Shapes
+from pfda_py.design.curves.source import Source, States
 from pfda_py.design.drivers import IMPLIED_FAMILIES, check_driver, settle_driver
 from pfda_py.errors import DataError, PfdaError, check_choice
 from pfda_py.formula import ModelFormula
-from pfda_py.formula.extras import ExtraTerms, without_extras
-from pfda_py.formula.smooths import with_smooths
 
 
 @dataclass(frozen=True)
@@ -78,6 +77,7 @@ def build_design(
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
     family: Any = None,
+    states: States | None = None,
 ) -> Design:
     """Read and check the data for a formula.
 
@@ -94,6 +94,8 @@ def build_design(
         Further functions and constants for the formula.
     family : optional
         As `pfda` takes it.
+    states : mapping, optional
+        By variable, what its transforms have learnt from more rows than these.
 
     Returns
     -------
@@ -111,15 +113,14 @@ def build_design(
     check_driver(driver, formula)
     if formula.is_scalar or formula.subject is None:
         raise PfdaError(f"{formula.text!r} has a scalar response: use build_scalar_design.")
-    subject, context = formula.subject, checked_context(context)
-    taken = [name for name, value in context.items() if callable(value)]
-    formula, terms = without_extras(formula, taken)
-    formula = formula if "s" in taken else with_smooths(formula)
+    subject = formula.subject
+    source = Source.read(formula, data, checked_context(context), states or {})
+    formula, keep = source.formula, source.usable_rows(missing)
     families = [
         name or IMPLIED_FAMILIES.get(driver) for name in read_families(family, formula.responses)
     ]
-    source = _Source.read(formula, terms, data, context)
-    keep = source.usable_rows(missing)
+    if not keep.any():
+        raise DataError(f"No row is complete. Values are missing: {source.gaps()}.")
     subjects = source.subjects.take(keep)
     warn_of_lookalikes(subjects.values, subject, "ids")
 
@@ -172,96 +173,32 @@ def build_design(
     check_rows(rows, encoding)
     warn_of_restarts(rows, source.factors.inputs, formula.subject_columns)
     dropped, lost = len(keep) - len(rows.positions), len(source.subjects.values) - len(rows.ids)
-    multipliers = _multipliers(source, keep, encoding, rows)
+    multipliers = _multipliers(source.factors.inputs, keep, encoding, rows)
     return Design(encoding, rows, driver, source.table.to_frame(), dropped, lost, multipliers)
 
 
-@dataclass(frozen=True)
-class _Part:
-    """The variables that have one part in the formula, and the columns of each."""
-
-    variables: list[Variable]
-    inputs: list[Inputs]
-
-
-@dataclass(frozen=True)
-class _Source:
-    """The caller's columns, read but not yet transformed or cut to the usable rows."""
-
-    table: Table
-    context: Context
-    responses: _Part
-    domains: _Part
-    factors: _Part
-    subjects: Labels
-    extras: Extras
-    offsets: list[Inputs]
-
-    @classmethod
-    def read(
-        cls, formula: ModelFormula, terms: ExtraTerms, data: Any, context: Context
-    ) -> "_Source":
-        parts = formula.response_expressions, formula.domain_expressions, formula.factors
-        names = [
-            name
-            for part in (*parts, terms.expressions)
-            for member in part
-            for name in member.syntax.names
-        ]
-        table = read_table(data, [*names, *formula.subject_columns, *formula.responses])
-        bound = [[Variable.bind(member, table, context) for member in part] for part in parts]
-        if len(table.index) == 0 and (table.columns or not table.available):
-            raise DataError("The data are empty: there are no rows to fit.")
-        responses, domains, factors = bound
-        times = {variable.name for variable in domains}
-        extras = Extras.bind(terms, table, context)
-        bound.append([*extras.offsets, *extras.limit_variables])
-        return cls(
-            table,
-            {name: context[name] for part in bound for v in part for name in v.context_names},
-            _Part(responses, [response_inputs(v.as_stored(table), table) for v in responses]),
-            _Part(domains, [variable.inputs(table, quantity=True) for variable in domains]),
-            _Part(factors, [v.inputs(table, quantity=v.name in times) for v in factors]),
-            read_ids(table, formula.subject_columns),
-            extras,
-            extras.inputs(table),
-        )
-
-    def usable_rows(self, missing: str) -> Array:
-        keep = usable(
-            [*self.domains.inputs, *self.factors.inputs, *self.offsets], self.responses.inputs
-        )
-        keep &= self.subjects.codes >= 0
-        if missing == "raise" and (gaps := self._gaps()):
-            raise DataError(f"Values are missing: {gaps}. Fill them, or pass missing='drop'.")
-        if not keep.any():
-            raise DataError(f"No row is complete. Values are missing: {self._gaps()}.")
-        return keep
-
-    def _gaps(self) -> str:
-        everything = [
-            *self.responses.inputs,
-            *self.domains.inputs,
-            *self.factors.inputs,
-            *self.offsets,
-        ]
-        masks = [(name, c.isna().to_numpy()) for inputs in everything for name, c in inputs.items()]
-        masks.append((str(self.subjects.values.name), self.subjects.codes < 0))
-        gaps = {name: locate(mask, self.table.index) for name, mask in masks if mask.any()}
-        return "; ".join(f"{name!r} in {rows}" for name, rows in gaps.items())
+def reread(encoding: Encoding, driver: str, frame: pd.DataFrame) -> Design | None:
+    """The design of some of a fit's subjects, or None if no row is usable."""
+    rows = encoding.encode(frame, responses=True) if len(frame) else None
+    if rows is None or not len(rows.ids):
+        return None
+    table = read_table(frame, [*map(str, frame.columns), *encoding.predictor_columns])
+    keep = np.bincount(rows.positions, minlength=len(frame)) > 0
+    multipliers = _multipliers(encoding.covariates.inputs(table), keep, encoding, rows)
+    return Design(encoding, rows, driver, table.to_frame(), int((~keep).sum()), 0, multipliers)
 
 
-def _multipliers(source: _Source, keep: Array, encoding: Encoding, rows: Rows) -> Array:
+def _multipliers(inputs: list[Inputs], keep: Array, encoding: Encoding, rows: Rows) -> Array:
     matrix, covariates = rows.covariates, encoding.covariates
     if any(piece.timed for piece in covariates.pieces):
-        values = covariates.read(source.factors.inputs, keep, source.context)
+        values = covariates.read(inputs, keep, encoding.context)
         matrix = covariates.matrix(values, len(matrix), lambda piece, i: i not in piece.timed)
     sums = np.array([np.bincount(rows.subjects, column) for column in matrix.T])
     return (sums.reshape(-1, len(rows.ids)) / np.bincount(rows.subjects)).T
 
 
 def _learn_responses(
-    source: _Source, keep: Array, families: list[str | None], limits: Array | None, ordered: bool
+    source: Source, keep: Array, families: list[str | None], limits: Array | None, ordered: bool
 ) -> tuple[tuple[Variable, ...], list[Response], list[Array]]:
     """Return the variables, their values, and for each the mask of the kept rows that have it."""
     variables, responses, present = [], [], []
@@ -292,7 +229,7 @@ def _response_matrix(responses: Iterable[Response], present: list[Array]) -> Arr
 
 
 def _learn_domains(
-    source: _Source, keep: Array
+    source: Source, keep: Array
 ) -> tuple[tuple[Variable, ...], tuple[Axis, ...], Array]:
     variables, axes, columns = [], [], []
     for variable, inputs in zip(source.domains.variables, source.domains.inputs, strict=True):

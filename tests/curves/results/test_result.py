@@ -1,5 +1,6 @@
 """The result of a curve model, as a user meets it."""
 
+import csv
 import pickle
 
 import numpy as np
@@ -13,6 +14,7 @@ from statsmodels.iolib.summary2 import summary_col
 
 from pfda_py import DataError, PfdaError, PfdaWarning, pfda
 from pfda_py.results.bands import simultaneous_critical
+from pfda_py.results.summary import Summary
 
 CASE = simulated.single(150)
 DATA = CASE.data
@@ -225,3 +227,14 @@ def test_the_bootstrap_keeps_a_rare_level():
     many = pfda("y ~ t %|% id + C(site)", DATA.assign(site=DATA.id.clip(upper=25)), k=1)
     with pytest.raises(PfdaError, match="Merge the levels"):
         many.bootstrap(2, seed=1)
+
+
+def test_the_csv_summary_keeps_numbers_and_disarms_text():
+    data = simulated.single(30).data.rename(columns={"w": "=1+1"})
+    fit = pfda("y ~ t %|% id + `=1+1`", data.assign(y=-data.y), k=1, errors="independent")
+    rows = {row[0]: row[1:] for row in csv.reader(fit.summary().as_csv().splitlines()) if row}
+    assert float(rows["'=1+1"][0]) == pytest.approx(fit.params.iloc[0], rel=1e-3)
+    assert fit.params.iloc[0] < 0 and fit.k_constant == fit.edf - fit.df_model
+    notes = ["@SUM(A1)", " +A1", "-2+3", "\tx"]
+    text = Summary("title", "y", {"a": 1}, [], notes).as_csv()
+    assert [row[0] for row in csv.reader(text.splitlines()[-4:])] == ["'" + n for n in notes]

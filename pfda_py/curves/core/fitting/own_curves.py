@@ -40,6 +40,7 @@ class OwnCurves:
         size = structure.blocks[0].size
         if (
             structure.n_sets > 1
+            or not sample.is_whole
             or not structure.gaussian.all()
             or structure.serial
             or size < LARGE_BASIS

@@ -31,7 +31,7 @@ def family_information(sample: Sample, parameters: Parameters) -> Array:
     structure = sample.structure
     plain, even = sample, replace(parameters, shape=parameters.shape[~structure.of_errors])
     if structure.errors:
-        plain = Sample(replace(structure, errors=()), sample.observations)
+        plain = sample.derived(replace(structure, errors=()))
     with np.errstate(all="ignore"):
         found = _simulated(plain, even)
     if found is None or not np.isfinite(found).all():  # as when drawn counts overflow
@@ -58,7 +58,7 @@ def _root(matrix: Array) -> Array:
 
 def _simulated(sample: Sample, parameters: Parameters) -> Array | None:
     """The draws are the same on every call. None if clusters are too large to draw enough."""
-    observations, n = sample.observations, sample.n_units
+    observations, n = sample.observations, sample.observations.n_units
     count = max(min(_SUBJECTS, _ROWS * n // len(observations.domains)), min(n, _SUBJECTS))
     if (
         observations.nesting
@@ -72,7 +72,7 @@ def _simulated(sample: Sample, parameters: Parameters) -> Array | None:
         gradients = _subject_gradients(replicate.loosened(1e-3), parameters)
         gradients = part.nesting.total(gradients) if part.nesting else gradients
         information = information + gradients.T @ gradients
-    return information * n / count
+    return information * sample.n_units / count
 
 
 def _redrawn(

@@ -91,7 +91,9 @@ def approximate(
     layout = Layout(structure, parameters.k)
     step = _classic_step if classic else _scoring_step
     move = step(sample, layout, parameters, fit.penalties, settings)
-    starts = zip(sample.chunks, sample.sites, sample.posteriors(parameters), strict=True)
+    chunks = [part.plain for part in sample.parts]
+    every = [each for part in sample.parts for each in part.sites.values()]
+    starts = zip(chunks, every, sample.posteriors(parameters), strict=True)
     chains = [Chain(chunk, sites.rows, start.mean, rng) for chunk, sites, (_, start) in starts]
     vector = average = checkpoint = layout.pack(parameters)
     distance, tolerance = np.inf, max(settings.tolerance, _LEAST_TOLERANCE)

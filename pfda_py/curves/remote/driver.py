@@ -1,0 +1,137 @@
+"""From a Dask frame to its fit: the client sets the model up on a pilot, and the workers sum."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import compress
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+
+from pfda_py.arrays import Array
+from pfda_py.call import Arguments
+from pfda_py.control import STOCHASTIC
+from pfda_py.curves.core.sample import LEAST_PILOTED
+from pfda_py.curves.remote.partitions import Partitions, row_keys, tasks
+from pfda_py.curves.remote.result import DaskResults
+from pfda_py.curves.remote.sample import RemoteSample
+from pfda_py.curves.steps import fit_curves
+from pfda_py.design import Design, build_design
+from pfda_py.design.columns.variable import Context, Variable, checked_context
+from pfda_py.design.curves import survey
+from pfda_py.design.curves.build import reread
+from pfda_py.design.curves.settings import Averages
+from pfda_py.design.curves.source import Source, States, used_columns
+from pfda_py.errors import DataError, PfdaError, check_choice
+from pfda_py.formula import ModelFormula
+
+PILOT_ROWS = 500_000
+_LEARNING_ROWS = 50_000_000
+
+
+@dataclass(frozen=True)
+class Reader:
+    """What a worker needs to read its partition."""
+
+    formula: ModelFormula
+    context: Context
+    missing: str
+    states: States
+
+    def read(self, part: pd.DataFrame) -> tuple[Source, Array]:
+        source = Source.read(self.formula, part, self.context, self.states)
+        return source, source.usable_rows(self.missing)
+
+    def lessons(self, stride: int, part: pd.DataFrame) -> dict[str, survey.Lesson]:
+        return survey.lessons(*self.read(part), stride) if len(part) else {}
+
+    def report(self, share: float, part: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame, Array]:
+        """A share of the subjects, other rows that must be seen, and counts.
+
+        Those are of the usable rows, the others, the subjects with a usable row and the others.
+        """
+        if not len(part):
+            return part, part, np.zeros(4, dtype=int)
+        source, keep = self.read(part)
+        drawn = (row_keys(part, self.formula.subject_columns) >> np.uint64(32)) < share * 2.0**32
+        shown = ~drawn & survey.witnesses(source, keep) if share < 1 else ~drawn
+        rows, subjects = keep.sum(), len(pd.unique(source.subjects.codes[keep]))
+        counts = [rows, len(part) - rows, subjects, len(source.subjects.values) - subjects]
+        return part[drawn], part[shown], np.array(counts)
+
+
+def fit_remote(
+    formula: ModelFormula, frame: Any, arguments: Arguments, **options: Any
+) -> DaskResults:
+    """`options` are the driver, missing and context of `build_design`."""
+    _refuse_local_work(formula, arguments)
+    check_choice("missing", options["missing"], ("drop", "raise"))
+    context = checked_context(options["context"])
+    frame = frame[_columns(formula, frame._meta, context)]
+    partitions = Partitions.of(frame, formula.subject_columns, frame.npartitions, keep=True)
+    if not (total := sum(partitions.gather(len))):
+        raise DataError("The data are empty: there are no rows to fit.")
+    reader, share = Reader(formula, context, options["missing"], {}), PILOT_ROWS / total
+    if share < 1:
+        lessons = tasks(partial(reader.lessons, total // _LEARNING_ROWS + 1), partitions.parts)
+        (states,) = tasks(partial(survey.learn, context), *([each] for each in lessons))
+        reader = replace(reader, states=states.compute())
+    pilot, counts = _pilot(partitions, reader, share)
+    design = build_design(formula, pilot, family=arguments.family, states=reader.states, **options)
+    _, dropped, subjects, lost = counts.sum(axis=0).tolist()
+    design = replace(design, dropped_rows=dropped, lost_subjects=lost)
+    usable = list(compress(partitions.parts, counts[:, 0]))
+    averages = None
+    if share < 1 and design.encoding.covariates.factors:
+        design, averages = _with_averages(design, usable, counts[counts[:, 0] > 0, 0])
+    small = share >= 1 and subjects < LEAST_PILOTED
+    model, estimate = fit_curves(
+        design, arguments, None if small else partial(RemoteSample.of, usable, design.rows)
+    )
+    model = replace(model, averages=averages or model.averages)
+    return DaskResults(model, estimate, partitions, pilot.iloc[design.rows.positions[:1]])
+
+
+def _refuse_local_work(formula: ModelFormula, arguments: Arguments) -> None:
+    control = arguments.control
+    for name, asked in {
+        "A model with two levels": formula.n_outer,
+        "penalty_method='CV'": control.penalty_method == "CV",
+        "Stochastic approximation (the binary_* controls)": control.changed(*STOCHASTIC),
+        "The control n_jobs": control.changed("n_jobs"),
+    }.items():
+        if asked:
+            raise PfdaError(f"{name} cannot run on a Dask frame. Pass data.compute() instead.")
+
+
+def _columns(formula: ModelFormula, empty: pd.DataFrame, context: Context) -> list[Any]:
+    """Those that the formula reads. One that is absent is refused before any work starts."""
+    formula, _, table = used_columns(formula, empty, context)
+    table.require(formula.subject_columns)
+    for each in (*formula.response_expressions, *formula.domain_expressions, *formula.factors):
+        table.require(Variable.bind(each, table, context).as_stored(table).columns)
+    return [name for name in empty.columns if str(name) in table.columns]
+
+
+def _pilot(partitions: Partitions, reader: Reader, share: float) -> tuple[pd.DataFrame, Array]:
+    """The rows that the client holds, and each partition's counts."""
+    drawn, shown, counts = zip(*partitions.gather(partial(reader.report, share)), strict=True)
+    if len(others := pd.concat(shown)):
+        others = others[survey.witnesses(*reader.read(others))]
+    return pd.concat([each for each in (*drawn, others) if len(each)]), np.array(counts)
+
+
+def _with_averages(design: Design, parts: list[Any], rows: Array) -> tuple[Design, Averages]:
+    """The pilot, with the average covariates of all partitions in place of its own."""
+    encoding, driver = design.encoding, design.driver
+
+    def of_part(part: pd.DataFrame) -> tuple[Array, ...]:
+        own = reread(encoding, driver, part)
+        assert own is not None
+        return own.mean_multipliers, *Averages.of(own).factors
+
+    found = zip(*dask.compute(*tasks(of_part, parts)), strict=True)
+    mean, *factors = (np.average(each, axis=0, weights=rows) for each in found)
+    moved = replace(design, multipliers=design.multipliers + mean - design.mean_multipliers)
+    return moved, replace(Averages.of(design), factors=tuple(factors))

@@ -1,0 +1,95 @@
+"""A sample whose parts stay on Dask's workers."""
+
+import pickle
+from collections.abc import Callable, Iterator
+from copy import copy
+from dataclasses import dataclass
+from functools import partial, reduce
+from itertools import chain
+from operator import add, attrgetter
+from typing import Any
+
+import dask
+import numpy as np
+import pandas as pd
+
+from pfda_py.curves.core.chunks import Part
+from pfda_py.curves.core.observations import Observations
+from pfda_py.curves.core.sample import Sample
+from pfda_py.curves.core.structure import Structure
+from pfda_py.curves.model import CurveModel
+from pfda_py.curves.remote.partitions import tasks
+
+Term = Callable[[Part], Any]
+
+
+@dataclass(frozen=True)
+class Shard:
+    """One partition's sample, and what the last change to it returned."""
+
+    sample: Sample
+    returned: tuple[Any, ...] = ()
+
+    @classmethod
+    def of(cls, model: CurveModel, frame: pd.DataFrame) -> "Shard":
+        rows = model.encoding.encode(frame, responses=True)
+        return cls(Sample(model.structure, model.observations(rows)))
+
+    def changed(self, term: Term) -> "Shard":
+        """A copy, so that Dask can replay the changes if a worker is lost."""
+        sample = copy(self.sample)
+        sample.parts = list(map(copy, sample.parts))
+        for part in sample.parts:
+            part.errors = dict(part.errors)
+        return Shard(sample, tuple(sample.each(term)))
+
+    def __sizeof__(self) -> int:
+        """The bytes of its arrays, by which Dask decides when to spill to disk."""
+        sizes: list[int] = []
+        pickle.dumps(self, 5, buffer_callback=lambda buffer: sizes.append(buffer.raw().nbytes))
+        return sum(sizes)
+
+
+class RemoteSample(Sample):
+    """`observations` are the client's share; `shards` are lazy, and are computed here."""
+
+    is_whole = False
+
+    def __init__(self, structure: Structure, observations: Observations, shards: list[Any]) -> None:
+        self._begin(structure, observations, 1)
+        self._shards = list(dask.persist(*shards))
+        subjects, counts = zip(
+            *self._gather(attrgetter("sample.n_subjects", "sample.counts")), strict=True
+        )
+        self.n_subjects = self.n_units = sum(subjects)
+        self.counts = np.sum(counts, axis=0)
+
+    @classmethod
+    def of(cls, frames: list[Any], share: Any, model: CurveModel) -> "RemoteSample":
+        """From lazy partitions that have usable rows, and the `Rows` that the client holds."""
+        shards = tasks(partial(Shard.of, model), frames)
+        return cls(model.structure, model.observations(share), shards)
+
+    def each(self, term: Term) -> Iterator[Any]:
+        for shard in tasks(lambda shard: list(shard.sample.each(term)), self._shards):
+            yield from shard.compute()
+
+    def total(self, term: Term) -> Any:
+        return reduce(add, self._gather(lambda shard: shard.sample.total(term)))
+
+    def change(self, term: Term) -> list[Any]:
+        # In place, because views of this sample share the list.
+        self._shards[:] = dask.persist(*tasks(lambda shard: shard.changed(term), self._shards))
+        return list(chain(*self._gather(attrgetter("returned"))))
+
+    def derived(
+        self,
+        structure: Structure,
+        rows: Callable[[Observations], Observations] = lambda rows: rows,
+        weights_of: int | None = None,
+    ) -> Sample:
+        shards = tasks(lambda s: Shard(s.sample.derived(structure, rows, weights_of)), self._shards)
+        return RemoteSample(structure, rows(self.observations), shards)
+
+    def _gather(self, function: Callable[[Shard], Any]) -> tuple[Any, ...]:
+        return dask.compute(*tasks(function, self._shards))

@@ -1,0 +1,98 @@
+"""The columns that a curve formula reads, before anything is learnt from them."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from pfda_py.arrays import Array
+from pfda_py.design.columns.ids import read_ids
+from pfda_py.design.columns.labels import Labels
+from pfda_py.design.columns.response import response_inputs
+from pfda_py.design.columns.table import Table, locate, read_table
+from pfda_py.design.columns.variable import Context, Inputs, Variable
+from pfda_py.design.curves.encoding import usable
+from pfda_py.design.curves.extras import Extras
+from pfda_py.errors import DataError
+from pfda_py.formula import ModelFormula
+from pfda_py.formula.extras import ExtraTerms, without_extras
+from pfda_py.formula.smooths import with_smooths
+
+States = Mapping[str, dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class _Part:
+    """The variables that have one part in the formula, and the columns of each."""
+
+    variables: list[Variable]
+    inputs: list[Inputs]
+
+
+@dataclass(frozen=True)
+class Source:
+    """The caller's columns, read but not yet transformed or cut to the usable rows."""
+
+    formula: ModelFormula
+    table: Table
+    context: Context
+    responses: _Part
+    domains: _Part
+    factors: _Part
+    subjects: Labels
+    extras: Extras
+    offsets: list[Inputs]
+
+    @classmethod
+    def read(cls, formula: ModelFormula, data: Any, context: Context, states: States) -> "Source":
+        """Transforms start from any `states` that their variables have learnt elsewhere."""
+        formula, terms, table = used_columns(formula, data, context)
+        parts = formula.response_expressions, formula.domain_expressions, formula.factors
+        bound = [[Variable.bind(member, table, context) for member in part] for part in parts]
+        bound = [[replace(v, state=states.get(v.name, {})) for v in part] for part in bound]
+        if len(table.index) == 0 and (table.columns or not table.available):
+            raise DataError("The data are empty: there are no rows to fit.")
+        responses, domains, factors = bound
+        times = {variable.name for variable in domains}
+        extras = Extras.bind(terms, table, context)
+        bound.append([*extras.offsets, *extras.limit_variables])
+        return cls(
+            formula,
+            table,
+            {name: context[name] for part in bound for v in part for name in v.context_names},
+            _Part(responses, [response_inputs(v.as_stored(table), table) for v in responses]),
+            _Part(domains, [variable.inputs(table, quantity=True) for variable in domains]),
+            _Part(factors, [v.inputs(table, quantity=v.name in times) for v in factors]),
+            read_ids(table, formula.subject_columns),
+            extras,
+            extras.inputs(table),
+        )
+
+    def usable_rows(self, missing: str) -> Array:
+        if missing == "raise" and (gaps := self.gaps()):
+            raise DataError(f"Values are missing: {gaps}. Fill them, or pass missing='drop'.")
+        required = [*self.domains.inputs, *self.factors.inputs, *self.offsets]
+        return usable(required, self.responses.inputs) & (self.subjects.codes >= 0)
+
+    def gaps(self) -> str:
+        everything = [
+            *self.responses.inputs,
+            *self.domains.inputs,
+            *self.factors.inputs,
+            *self.offsets,
+        ]
+        masks = [(name, c.isna().to_numpy()) for inputs in everything for name, c in inputs.items()]
+        masks.append((str(self.subjects.values.name), self.subjects.codes < 0))
+        gaps = {name: locate(mask, self.table.index) for name, mask in masks if mask.any()}
+        return "; ".join(f"{name!r} in {rows}" for name, rows in gaps.items())
+
+
+def used_columns(
+    formula: ModelFormula, data: Any, context: Context
+) -> tuple[ModelFormula, ExtraTerms, Table]:
+    """The formula with its special terms read, its offsets and limits, and their columns."""
+    taken = [name for name, value in context.items() if callable(value)]
+    formula, terms = without_extras(formula, taken)
+    formula = formula if "s" in taken else with_smooths(formula)
+    parts = formula.response_expressions, formula.domain_expressions, formula.factors
+    names = [n for part in (*parts, terms.expressions) for each in part for n in each.syntax.names]
+    return formula, terms, read_table(data, [*names, *formula.subject_columns, *formula.responses])
