@@ -126,6 +126,13 @@ def dense_curves() -> None:
     verdict(label, seconds[5000] <= 12 * seconds[500])
 
 
+def many_levels() -> tuple[float, float]:
+    data = simulated.workload(20_000)
+    data["y"] += np.sin(data.id % 1000)
+    seconds = timed(pfda, FORMULA + " + C(id %% 1000)", data, progress=False)[1]
+    return seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
 def importing() -> None:
     def seconds(name: str) -> float:
         return timed(subprocess.run, [sys.executable, "-c", f"import {name}"], check=True)[1]

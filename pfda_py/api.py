@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 from pfda_py.call import Arguments
 from pfda_py.control import Control, as_control
-from pfda_py.design import SCALAR_DRIVERS, Design, ScalarDesign, build_design, build_scalar_design
+from pfda_py.design import SCALAR_DRIVERS, ScalarDesign, build_design, build_scalar_design
 from pfda_py.design.columns.table import is_dask
 from pfda_py.design.columns.variable import checked_context
 from pfda_py.errors import PfdaError
 from pfda_py.formula import ModelFormula, parse_formula
 from pfda_py.formula.visits import mentions_ar1, without_ar1
+from pfda_py.running import Progress
 
 if TYPE_CHECKING:
     from pfda_py.hints import InferredResults
@@ -104,10 +105,8 @@ def pfda(
     if plain:
         return _fit_visits(parsed, data, visits, arguments, missing, context)
     options: dict[str, Any] = {"driver": driver, "missing": missing, "context": context}
-    if is_dask(data):
-        return _fit_remote(parsed, data, arguments, **options)
     if not parsed.is_scalar:
-        return _fit_curves(build_design(parsed, data, family=family, **options), arguments)
+        return _fit_curves(parsed, data, arguments, options)
     groups = arguments.control.groups
     return _fit_scalar(build_scalar_design(parsed, data, groups=groups, **options), arguments)
 
@@ -119,17 +118,20 @@ def read_formula(text: str, driver: str | None, context: Any) -> tuple[ModelForm
     return without_ar1(parse_formula(text, scalar=scalar), taken)
 
 
-def _fit_curves(design: Design, arguments: Arguments) -> Any:
+def _fit_curves(
+    formula: ModelFormula, data: Any, arguments: Arguments, options: dict[str, Any]
+) -> Any:
     from pfda_py.curves.results.result import CurveResults
     from pfda_py.curves.steps import fit_curves
 
-    return CurveResults(*fit_curves(design, arguments), design)
+    with Progress(arguments.progress, "Fitting") as tick:
+        tick()
+        if is_dask(data):
+            from pfda_py.curves.remote.driver import fit_remote
 
-
-def _fit_remote(*parts: Any, **options: Any) -> Any:
-    from pfda_py.curves.remote.driver import fit_remote
-
-    return fit_remote(*parts, **options)
+            return fit_remote(formula, data, arguments, tick, **options)
+        design = build_design(formula, data, family=arguments.family, tick=tick, **options)
+        return CurveResults(*fit_curves(design, arguments, tick), design)
 
 
 def _fit_visits(*parts: Any) -> Any:

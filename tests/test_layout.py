@@ -15,7 +15,7 @@ FILES = {
 }
 # A module belongs to the stage that names it most closely, and imports none from a later one.
 STAGES = [
-    "arrays errors checks criteria running control call hints",
+    "arrays errors checks criteria running control call hints wide",
     "basis",
     "formula",
     "design.columns",

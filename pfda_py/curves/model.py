@@ -5,6 +5,7 @@ from functools import cached_property
 from itertools import compress
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from pfda_py.arrays import Array
 from pfda_py.basis import Basis
@@ -18,10 +19,11 @@ from pfda_py.curves.core.structure import Structure
 from pfda_py.curves.tuning.search import Trial
 from pfda_py.design import Encoding, Rows
 from pfda_py.design.covariates.matrix import Covariates
-from pfda_py.design.covariates.rank import unit_triangle
+from pfda_py.design.covariates.rank import deviations, unit_triangle
 from pfda_py.design.curves.settings import Averages
 from pfda_py.design.curves.shapes import Shapes
 from pfda_py.errors import PfdaError, check_choice
+from pfda_py.wide import Matrix, dense, rare_columns
 
 _SUSPECT, _WILD = 6.0, 12.0
 
@@ -50,35 +52,50 @@ class Whitening:
     """Takes covariates to uncorrelated columns of variance 1, each from those up to its own.
 
     Neither the core's ridge nor its precision then depends on their origins, even in interactions.
+    The rare columns of a sparse matrix are only scaled; `whole` is then the matrix that would
+    whiten them too.
     """
 
     centres: Array
     matrix: Array
+    whole: Array | None = None
 
     @classmethod
-    def of(cls, columns: Array) -> "Whitening":
-        if not columns.size:
+    def of(cls, columns: Matrix) -> "Whitening":
+        if 0 in columns.shape:
             return cls(np.empty(0), np.empty((0, 0)))
         triangle = unit_triangle(columns)
         triangle *= np.sign(triangle.diagonal())[:, None]
-        return cls(columns.mean(axis=0), np.linalg.inv(triangle) / columns.std(axis=0)[:, None])
+        return cls(columns.mean(axis=0), np.linalg.inv(triangle) / deviations(columns)[:, None])
 
     @classmethod
-    def with_smooths(cls, columns: Array, covariates: Covariates) -> "Whitening":
+    def with_smooths(cls, columns: Matrix, covariates: Covariates) -> "Whitening":
         """Bends of smooth terms are only scaled, so that their roughness is a sum of squares."""
-        if (plain := covariates.unpenalised).all():
+        plain, rare = covariates.unpenalised, rare_columns(columns)
+        if plain.all() and not rare.any():
             return cls.of(columns)
-        matrix = np.zeros((len(plain), len(plain)))
-        matrix[np.ix_(plain, plain)] = cls.of(columns[:, plain]).matrix
+        whole = np.zeros((len(plain), len(plain)))
+        whole[np.ix_(plain, plain)] = cls.of(columns[:, plain]).matrix
         for own, roughness in covariates.smooths.values():
             root = np.linalg.inv(np.linalg.cholesky(roughness)).T
-            matrix[np.ix_(own, own)] = root / np.sqrt(
-                (columns[:, own] @ root).var(axis=0).sum() or 1.0
-            )
-        return cls(columns.mean(axis=0), matrix)
+            size = np.sqrt((columns[:, own] @ root).var(axis=0).sum() or 1.0)
+            whole[np.ix_(own, own)] = root / size
+        if not rare.any():
+            return cls(columns.mean(axis=0), whole)
+        matrix, common, lone = whole * ~plain, plain & ~rare, plain & rare
+        matrix[np.ix_(common, common)] = cls.of(dense(columns[:, common])).matrix
+        matrix[lone, lone] = 1 / deviations(columns[:, lone])
+        return cls(columns.mean(axis=0) * ~rare, matrix, whole)
 
-    def __call__(self, columns: Array) -> Array:
-        return (columns - self.centres) @ self.matrix
+    def __call__(self, columns: Matrix) -> Matrix:
+        if self.whole is None:
+            return (dense(columns) - self.centres) @ self.matrix
+        ones = csr_array(np.ones((columns.shape[0], 1)))
+        return (csr_array(columns) - ones @ csr_array([self.centres])) @ self._sparse
+
+    @cached_property
+    def _sparse(self) -> Matrix:
+        return csr_array(self.matrix)
 
 
 @dataclass(frozen=True)
@@ -172,7 +189,7 @@ class CurveModel:
         """The response that `of` names."""
         return find(of, self.encoding.response_names)
 
-    def standard_covariates(self, covariates: Array, domains: Array) -> Array:
+    def standard_covariates(self, covariates: Matrix, domains: Array) -> Matrix:
         """Rows of covariates as the core takes them."""
         return self.covariate_scaling(
             self.shapes.centred(covariates, domains, self.mean_multipliers)

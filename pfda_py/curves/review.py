@@ -18,18 +18,19 @@ def check_covariates(model: CurveModel, sample: Sample) -> None:
     for r, response in enumerate(encoding.response_names if q else ()):
         gram, plain = sample.total_gram(r), encoding.covariates.unpenalised
         held = gram[-q:, :-q] @ np.linalg.pinv(gram[:-q, :-q], 1e-13, True) @ gram[:-q, -q:]
-        left = gram[-q:, -q:] - held
+        left, root = gram[-q:, -q:] - held, np.zeros((q, q))
         for j, term in enumerate(encoding.covariate_terms):
             if not plain[j]:
                 continue
-            if left[j, j] <= 1e-9 * max(gram[j - q, j - q], 1.0):
+            column = left[j:, j] - root[j:, :j] @ root[j, :j]
+            if column[0] <= 1e-9 * max(gram[j - q, j - q], 1.0):
                 domains = " and ".join(map(repr, encoding.domain_names))
                 raise DataError(
                     f"The covariate {term!r} adds nothing: where {response!r} is observed, it is "
                     f"a function of {domains} that the mean curve"
                     f"{' and the terms before it' if j else ''} can already follow. Remove it."
                 )
-            left[j:, j:] -= np.outer(left[j:, j], left[j, j:] / left[j, j])
+            root[j:, j] = column / np.sqrt(column[0])
 
 
 def check_domains(model: CurveModel, sample: Sample) -> None:

@@ -11,6 +11,7 @@ from pfda_py.curves.model import Scaling, without_wild
 from pfda_py.curves.tuning.knots.choice import Scout
 from pfda_py.design import Axis, Design
 from pfda_py.errors import warn
+from pfda_py.wide import dense, rare_columns
 
 
 def scouts_of(design: Design, rough: Array) -> list[Scout]:
@@ -18,7 +19,8 @@ def scouts_of(design: Design, rough: Array) -> list[Scout]:
     rows = design.rows
     tame = without_wild(rough)
     responses = Scaling.of(tame)(tame)
-    covariates = design.centred_covariates[:, design.encoding.covariates.unpenalised]
+    centred = design.centred_covariates
+    covariates = dense(centred[:, design.encoding.covariates.unpenalised & ~rare_columns(centred)])
     columns = responses, rows.domains, covariates
     observations = Observations.group(*columns, rows.subjects, len(rows.ids))
     return [Scout.of(observations, d) for d in range(rows.domains.shape[1])]

@@ -45,7 +45,6 @@ from pfda_py.curves.tuning.search import Selection, most_components
 from pfda_py.design import Design
 from pfda_py.design.curves.settings import Averages
 from pfda_py.errors import PfdaError
-from pfda_py.running import Progress
 
 SampleOf = Callable[[CurveModel], Sample]
 
@@ -77,7 +76,10 @@ class Tuned:
 
 
 def fit_curves(
-    design: Design, arguments: Arguments, sample_of: SampleOf | None = None
+    design: Design,
+    arguments: Arguments,
+    tick: Callable[[], None],
+    sample_of: SampleOf | None = None,
 ) -> tuple[CurveModel, Estimate]:
     """Choose what the call leaves open, fit, and take the covariance of the parameters.
 
@@ -99,13 +101,13 @@ def fit_curves(
     )
     splines = chosen_splines(arguments, scouts)
     arguments = replace(arguments, basis=[a or b for a, b in zip(splines, kinds, strict=True)])
-    with Progress(arguments.progress, "Fitting") as tick:
-        settings = replace(settings_of(arguments.control), tick=tick)
-        if len(choices) == 1:
-            tuned = _tune(design, sample_of, arguments, settings, choices[0])
-        else:
-            tuned = _tune_basis(design, sample_of, arguments, settings, choices)
-        model, estimate = tuned.model, _estimate(design, tuned)
+    tick()
+    settings = replace(settings_of(arguments.control), tick=tick)
+    if len(choices) == 1:
+        tuned = _tune(design, sample_of, arguments, settings, choices[0])
+    else:
+        tuned = _tune_basis(design, sample_of, arguments, settings, choices)
+    model, estimate = tuned.model, _estimate(design, tuned)
     remarks = chain(*map(describe, design.encoding.axes, scouts, model.bases))
     model = replace(model, averages=Averages.of(design))
     return model, replace(estimate, notes=(*remarks, *estimate.notes))
@@ -151,6 +153,7 @@ def _tune(
 ) -> Tuned:
     model = specify(design, arguments, choice)
     sample = sample_of(model).with_pilot()
+    settings.tick()
     check_domains(model, sample)
     check_covariates(model, sample)
     request = replace(make_request(arguments, model, sample, settings), most_components=most)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
 from pfda_py.arrays import Array
 from pfda_py.formula import Expression
@@ -35,6 +36,8 @@ class Writer:
             return self._keep(value, "record", self.records, record)
         if isinstance(value, pd.Index | pd.DataFrame):
             return {"pandas": self(labels.flatten(value))}
+        if isinstance(value, csr_array):
+            return {"sparse": self((value.data, value.indices, value.indptr, value.shape))}
         if isinstance(value, tuple):
             return list(map(self, value))
         if isinstance(value, list):
@@ -77,6 +80,11 @@ class Reader:
             return self._records[body]
         if kind == "pandas":
             return labels.restore(self(body))
+        if kind == "sparse":
+            *arrays, shape = self(body)
+            matrix = csr_array(tuple(arrays), shape)
+            matrix.check_format(full_check=True)
+            return matrix
         if kind == "list":
             return list(map(self, body))
         if kind == "dict":

@@ -22,7 +22,7 @@ from pfda_py.curves.core.information import Information, SubjectTerms, informati
 from pfda_py.curves.core.levels.information import nested_information
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.parameters import Parameters
-from pfda_py.curves.core.products import Band, Products
+from pfda_py.curves.core.products import Band, Products, SparseProducts
 from pfda_py.curves.core.sites.propagation import Sites, propagate
 from pfda_py.curves.core.structure import Structure
 
@@ -87,7 +87,8 @@ class Part:
 
     def information(self, parameters: Parameters, tolerance: float) -> Information:
         structure, (chunk, scores) = self.structure, self.condition(parameters, tolerance)
-        terms = SubjectTerms.of(structure, parameters, chunk, scores)
+        brief = all(isinstance(each, SparseProducts) for each in chunk) and not structure.nested
+        terms = SubjectTerms.of(structure, parameters, chunk, scores, brief=brief)
         plain = (
             nested_information(structure, parameters, chunk, terms)
             if structure.nested

@@ -10,6 +10,7 @@ from pfda_py.curves.core.levels.nesting import Nesting
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.products import Products, triangle
 from pfda_py.curves.core.structure import Structure
+from pfda_py.wide import Matrix
 
 Chunk = tuple[Products, ...]
 
@@ -52,7 +53,7 @@ class Moments:
 
     gram: Array
     cross: Array
-    totals: Array
+    totals: Matrix
     count: float
 
     def __add__(self, other: "Moments") -> "Moments":
@@ -154,7 +155,7 @@ def normal_equations(
         quadratic = quadratic[triangle(size)[2]]
         linear = (curves.T / variance) @ products.adjusted(coefficients)
         contrast = np.append(1.0, -coefficients)
-        deviance += contrast @ products.totals @ contrast / variance
+        deviance += contrast @ (products.totals @ contrast) / variance
         deviance += (quadratic[0, 0] - 2 * linear[0]).sum()
         deviance += products.count * np.log(2 * np.pi * variance)
         precisions.append(quadratic[1:, 1:])
@@ -184,7 +185,7 @@ def expectation(chunk: Chunk, scores: Posterior) -> Expectation:
     moments = tuple(
         Moments(
             products.band.dense(second @ products.gram.T)[places],
-            products.cross @ first.T,
+            products.summed(first.T),
             products.totals,
             products.count,
         )

@@ -5,6 +5,7 @@ and u = B'V^-1 e. Subjects come first in this module, so that NumPy multiplies s
 """
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -12,7 +13,9 @@ from pfda_py.arrays import Array
 from pfda_py.curves.core.estep import Chunk, Posterior, response_curves
 from pfda_py.curves.core.levels.nesting import Nesting
 from pfda_py.curves.core.parameters import Parameters
+from pfda_py.curves.core.products import SparseProducts
 from pfda_py.curves.core.structure import Structure
+from pfda_py.wide import dense, stacked
 
 # A matrix for each of this many subjects stays in the processor's cache.
 _BATCH = 128
@@ -72,10 +75,17 @@ class SubjectTerms:
 
     @classmethod
     def of(
-        cls, structure: Structure, parameters: Parameters, chunk: Chunk, scores: Posterior
+        cls,
+        structure: Structure,
+        parameters: Parameters,
+        chunk: Chunk,
+        scores: Posterior,
+        *,
+        brief: bool = False,
     ) -> "SubjectTerms":
+        """If `brief`, without the covariates' rows."""
         total, n = scores.mean.shape
-        projected = np.empty((n, structure.n_fixed, total))
+        projected = np.empty((n, structure.n_curve if brief else structure.n_fixed, total))
         residual = np.empty((n, structure.n_curve))
         for r, products in enumerate(chunk):
             curves, coefficients = response_curves(structure, parameters, r)
@@ -83,8 +93,8 @@ class SubjectTerms:
             curves = curves / variance
             both = (products.gram.T @ products.band.linear(curves)).reshape(n, -1, total + 1)
             projected[:, rows] = both[:, :, 1:]
-            covariates = curves[:, 1:].T @ products.cross[1:]
-            projected[:, structure.covariate_rows[r]] = covariates.transpose(2, 0, 1)
+            if not brief:
+                projected[:, structure.covariate_rows[r]] = products.loads(curves[:, 1:])
             residual[:, rows] = products.adjusted(coefficients).T / variance - both[:, :, 0]
         mean = np.ascontiguousarray(scores.mean.T)
         covariance = np.ascontiguousarray(scores.covariance.transpose(2, 0, 1))
@@ -120,12 +130,32 @@ def fixed_information(
 ) -> Array:
     """The sum of (B, X)'V^-1 (B, X)."""
     fixed = -np.tensordot(terms.leverage, terms.projected, ([0, 2], [0, 2]))
+    if len(fixed) < structure.n_fixed:
+        fixed = _with_sparse_covariates(structure, parameters, chunk, terms, fixed)
     for r, products in enumerate(chunk):
-        own = np.r_[structure.response_rows[r], structure.covariate_rows[r]]
-        fixed[np.ix_(own, own)] += products.total_gram / parameters.variances[r]
+        gram, curve = products.total_gram / parameters.variances[r], structure.response_rows[r]
+        p = curve.stop - curve.start
+        pairs = (curve, slice(p)), (structure.covariate_rows[r], slice(p, None))
+        for (rows, a), (columns, b) in product(pairs, pairs):
+            fixed[rows, columns] += gram[a, b]
     if terms.nesting:
         fixed -= np.tensordot(terms.shared, terms.nesting.others(terms.shared), ([0, 2], [0, 2]))
     return fixed
+
+
+def _with_sparse_covariates(
+    structure: Structure, parameters: Parameters, chunk: Chunk, terms: SubjectTerms, curves: Array
+) -> Array:
+    """What the scores take from the information, with the rows that brief `terms` lack."""
+    loads, moved = [], []
+    for r, products in enumerate(chunk):
+        assert isinstance(products, SparseProducts)
+        own = products.cross @ parameters.factor[structure.response_rows[r]]
+        own /= parameters.variances[r]
+        loads.append(products.by_score(own))
+        moved.append(products.by_score((own[:, None] @ terms.covariance[products.subjects])[:, 0]))
+    cross = -(stacked(loads) @ terms.leverage.transpose(0, 2, 1).reshape(-1, len(curves)))
+    return np.block([[curves, cross.T], [cross, dense(-stacked(moved) @ stacked(loads).T)]])
 
 
 def _loading_information(
@@ -184,7 +214,7 @@ def coupling(
     for r, products in enumerate(chunk):
         rows, weights = structure.response_rows[r], terms.mean / parameters.variances[r]
         observed[rows, rows] += products.band.dense((products.gram @ weights).T).transpose(1, 2, 0)
-        observed[structure.covariate_rows[r], rows] += products.cross[1:] @ weights
+        observed[structure.covariate_rows[r], rows] += products.summed(weights)[1:]
     return observed.reshape(structure.n_fixed, -1)
 
 

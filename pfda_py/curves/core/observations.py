@@ -4,10 +4,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.sparse import issparse
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.levels.nesting import Nesting
 from pfda_py.curves.core.products import Band, LocalRows
+from pfda_py.wide import Matrix, fingerprints, stacked
 
 _CHUNK_SUBJECTS = 2048
 _CHUNK_ROWS = 65536
@@ -38,7 +40,7 @@ class Observations:
 
     responses: Array
     domains: Array
-    covariates: Array
+    covariates: Matrix
     offsets: Array
     extras: Array | None = None
     nesting: Nesting | None = None
@@ -48,7 +50,7 @@ class Observations:
         cls,
         responses: Array,
         domains: Array,
-        covariates: Array,
+        covariates: Matrix,
         subjects: Array,
         n_subjects: int,
         extras: Array | None = None,
@@ -91,8 +93,9 @@ class Observations:
     def _select(
         self, rows: Array | slice, offsets: Array, nesting: Nesting | None = None
     ) -> "Observations":
-        def of(values: Array) -> Array:
-            return values[rows] if isinstance(rows, slice) else values.take(rows, axis=0)
+        def of(values: Matrix) -> Matrix:
+            plain = isinstance(rows, slice) or issparse(values)
+            return values[rows] if plain else values.take(rows, axis=0)
 
         extras = None if self.extras is None else of(self.extras)
         return Observations(
@@ -104,7 +107,7 @@ class Observations:
         return Observations(
             np.vstack([self.responses, other.responses]),
             np.vstack([self.domains, other.domains]),
-            np.vstack([self.covariates, other.covariates]),
+            stacked([self.covariates, other.covariates]),
             np.append(self.offsets, other.offsets[1:] + self.offsets[-1]),
             np.vstack(extras) if extras else None,
             self.nesting
@@ -124,7 +127,8 @@ class Observations:
         rising = np.diff(self.domains[:, 0]) > 0
         if (rising | (np.diff(self.subjects) > 0)).all():
             return np.arange(len(self.domains))
-        return np.lexsort((*self.covariates.T, *self.responses.T, *self.domains.T, self.subjects))
+        keys = *fingerprints(self.covariates).T, *self.responses.T, *self.domains.T
+        return np.lexsort((*keys, self.subjects))
 
     def mixed_order(self) -> Array:
         """An order of the units in which every stretch is a fair sample of them all.

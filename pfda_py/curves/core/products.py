@@ -5,10 +5,12 @@ from functools import cache, cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.sparse import csc_array, csr_array, hstack, issparse
 
 from pfda_py.arrays import Array
 from pfda_py.basis import Basis
 from pfda_py.curves.core.structure import Block, consecutive
+from pfda_py.wide import Matrix, dense
 
 
 @cache
@@ -90,7 +92,7 @@ class LocalRows:
     subjects: Array
     indices: Array
     values: Array
-    covariates: Array
+    covariates: Matrix
     response: Array
 
     def curves(self, coefficients: Array) -> Array:
@@ -133,7 +135,7 @@ class LocalRows:
         size, n = len(self.band.entry), len(self.response)
         columns = np.zeros((size + 1 + self.covariates.shape[1], n))
         columns[self.indices, np.arange(n)] = self.values
-        columns[size], columns[size + 1 :] = self.response, self.covariates.T
+        columns[size], columns[size + 1 :] = self.response, dense(self.covariates).T
         return columns
 
     @cached_property
@@ -166,7 +168,7 @@ class Products:
     band: Band
     gram: Array
     cross: Array
-    totals: Array
+    totals: Matrix
     count: float
 
     @classmethod
@@ -178,6 +180,8 @@ class Products:
             cells = (band.entry * n).take(index * len(band.entry) + rows.indices[a:])
             cells += rows.subjects
             gram += np.bincount(cells.ravel(), (value * rows.values[a:]).ravel(), len(gram))
+        if issparse(rows.covariates):
+            return SparseProducts.beside(gram.reshape(-1, n), rows, weights)
         data = np.vstack([rows.response, rows.covariates.T])
         cells, size = (rows.indices * n + rows.subjects).ravel(), len(band.entry) * n
         raw = np.stack([np.bincount(cells, (weighted * d).ravel(), size) for d in data])
@@ -198,12 +202,65 @@ class Products:
     @cached_property
     def total_gram(self) -> Array:
         """(B, covariates)'W(B, covariates) summed over subjects."""
-        cross = self.cross[1:].sum(axis=2)
+        cross = self.summed(np.ones((self.gram.shape[1], 1)))[1:, :, 0]
         gram = self.band.dense(self.gram.sum(axis=1))
-        return np.block([[gram, cross.T], [cross, self.totals[1:, 1:]]])
+        return np.block([[gram, cross.T], [cross, dense(self.totals)[1:, 1:]]])
 
     def adjusted(self, coefficients: Array) -> Array:
         """B'W(y - X beta) for each subject: (p, subjects)."""
         if not len(coefficients):
             return self.cross[0]
         return np.tensordot(np.append(1.0, -coefficients), self.cross, 1)
+
+    def summed(self, weights: Array) -> Array:
+        """D'WB summed with each column of `weights` (subjects, m): (1 + covariates, p, m)."""
+        return self.cross @ weights
+
+    def loads(self, curves: Array) -> Array:
+        """X'WB times `curves` (p, m): (subjects, covariates, m)."""
+        return (curves.T @ self.cross[1:]).transpose(2, 0, 1)
+
+
+@dataclass(frozen=True)
+class SparseProducts(Products):
+    """`cross` (pairs, p) has only the `columns` of D that each of the `subjects` has values in."""
+
+    columns: Array
+    subjects: Array
+
+    @classmethod
+    def beside(cls, gram: Array, rows: LocalRows, weights: Array | None) -> "SparseProducts":
+        band, count = rows.band, len(rows.response)
+        data = csr_array(hstack([rows.response[:, None], rows.covariates]))
+        weighted = (data if weights is None else data.multiply(weights[:, None])).tocoo()
+        keys = rows.subjects[weighted.row] * data.shape[1] + weighted.col
+        pairs, places = np.unique(keys, return_inverse=True)
+        basis = np.zeros((count, len(band.entry)))
+        basis[np.arange(count), rows.indices] = rows.values
+        raw = csr_array((weighted.data, (places, weighted.row)), (len(pairs), count)) @ basis
+        subjects, columns = np.divmod(pairs, data.shape[1])
+        totals = csr_array(weighted.T @ data)
+        return cls(band, gram, raw @ band.transform, totals, count, columns, subjects)
+
+    def adjusted(self, coefficients: Array) -> Array:
+        contrast = np.append(1.0, -coefficients)[self.columns]
+        return (self._adding(self.subjects, self.gram.shape[1], contrast) @ self.cross).T
+
+    def summed(self, weights: Array) -> Array:
+        width, own = self.totals.shape[0], weights[self.subjects].T
+        return np.stack([self._adding(self.columns, width, each) @ self.cross for each in own], 2)
+
+    def loads(self, curves: Array) -> Array:
+        loads = np.zeros((self.gram.shape[1], self.totals.shape[0], curves.shape[1]))
+        loads[self.subjects, self.columns] = self.cross @ curves
+        return loads[:, 1:]
+
+    def by_score(self, values: Array) -> Matrix:
+        """Values (pairs, m) as a sparse matrix (covariates, subjects * m)."""
+        m, (width, n) = values.shape[1], (self.totals.shape[0], self.gram.shape[1])
+        cells = self.columns.repeat(m), (self.subjects[:, None] * m + np.arange(m)).ravel()
+        return csr_array((values.ravel(), cells), (width, n * m))[1:]
+
+    @staticmethod
+    def _adding(groups: Array, count: int, weights: Array) -> Matrix:
+        return csc_array((weights, groups, np.arange(len(groups) + 1)), (count, len(groups)))

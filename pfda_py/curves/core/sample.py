@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import eigh
+from scipy.sparse import issparse
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.chunks import Part
@@ -25,12 +26,14 @@ from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.products import Band
 from pfda_py.curves.core.structure import Structure
 from pfda_py.running import parallel_map
+from pfda_py.wide import check_memory
 
 _SITE_TOLERANCE = 1e-9
 _ROUGH_SITE_TOLERANCE = 1e-2
 _PILOT_SUBJECTS = 1000
 LEAST_PILOTED = 3 * _PILOT_SUBJECTS
 _SWEEPS = 12
+_TOO_LARGE = "Use fewer knots, covariates or levels, or pass a Dask frame."
 _MOST_SURPRISE = 20.0
 _GLIMPSED_ROWS, _GLIMPSED_SUBJECTS = 20_000, 10
 # With fewer chunks, handing them to threads costs more than it saves.
@@ -50,6 +53,7 @@ class Sample:
         self._begin(structure, observations, n_jobs)
         self.n_subjects, self.n_units = observations.n_subjects, observations.n_units
         self.counts = np.count_nonzero(~np.isnan(observations.responses), axis=0)
+        check_memory(f"A fit of {self.n_subjects:,} subjects", self._cells, _TOO_LARGE)
         reduced = self._map(partial(Part, structure, self.bands), list(observations.chunks()))
         self.parts: list[Part] = list(reduced)
 
@@ -86,6 +90,18 @@ class Sample:
                 weights = ours.errors[weights_of].weights
                 theirs.errors[0] = replace(theirs.errors[0], weights=weights)
         return other
+
+    @property
+    def is_sparse(self) -> bool:
+        return issparse(self.observations.covariates)
+
+    @property
+    def _cells(self) -> int:
+        """The numbers in the parts. A serial process makes sparse covariates dense."""
+        structure = self.structure
+        width = 0 if self.is_sparse and not structure.serial else structure.n_covariates
+        each = sum(band.size for band in self.bands) + (1 + width) * structure.n_curve
+        return self.n_subjects * each * (1 + bool(structure.errors or any(structure.families)))
 
     @cached_property
     def n_rows(self) -> int:

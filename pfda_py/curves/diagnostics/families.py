@@ -11,6 +11,7 @@ from pfda_py.curves.core.families.censored import Censored
 from pfda_py.curves.core.structure import Structure
 from pfda_py.design import Design, Encoding
 from pfda_py.errors import warn
+from pfda_py.wide import Matrix, extremes
 
 _MOST_ROWS = 50_000
 _SMALL_COUNT, _FEW_VALUES = 10, 10
@@ -94,7 +95,7 @@ def separation(design: Design, structure: Structure) -> Iterator[str]:
                 yield note
 
 
-def _one_sided(covariates: Array, terms: tuple[str, ...], extreme: Array) -> Iterator[str]:
+def _one_sided(covariates: Matrix, terms: tuple[str, ...], extreme: Array) -> Iterator[str]:
     """The terms with a column that varies among the `extreme` rows alone, and there one way."""
     for term, a, b in (
         _by_term(covariates[~extreme], covariates[extreme], terms) if extreme.any() else ()
@@ -105,16 +106,22 @@ def _one_sided(covariates: Array, terms: tuple[str, ...], extreme: Array) -> Ite
 
 
 def _by_term(
-    first: Array, second: Array, terms: tuple[str, ...]
+    first: Matrix, second: Matrix, terms: tuple[str, ...]
 ) -> Iterator[tuple[str, Array, Array]]:
-    """Each term's columns in two sets of rows, with their sum, which marks a reference level."""
+    """In two sets of rows, the extremes of each term's columns and of their sum.
+
+    That marks a reference level.
+    """
     for term in dict.fromkeys(terms):
-        own = [each == term for each in terms]
-        a, b = (np.column_stack([x[:, own], x[:, own].sum(axis=1)]) for x in (first, second))
+        own = np.array(terms) == term
+        a, b = (
+            np.column_stack([extremes(x[:, own]), extremes(x @ own.astype(float))])
+            for x in (first, second)
+        )
         yield term, a, b
 
 
-def separating_terms(covariates: Array, terms: tuple[str, ...], outcome: Array) -> list[str]:
+def separating_terms(covariates: Matrix, terms: tuple[str, ...], outcome: Array) -> list[str]:
     """The terms with a column, or a reference level, that has all the ones on one side."""
     found = []
     for term, a, b in _by_term(covariates[outcome == 1], covariates[outcome == 0], terms):

@@ -9,6 +9,7 @@ from pfda_py.arrays import Array
 from pfda_py.curves.core.observations import Observations
 from pfda_py.design import Design
 from pfda_py.design.columns.table import listed
+from pfda_py.wide import fingerprints
 
 _MOST_FAR_ROWS, _FAR_STRETCH = 5, 3.0
 _LEAST_COPIED, _FEW_VALUES = 0.02, 10
@@ -46,7 +47,7 @@ def _shown(value: object) -> str:
 def copied_rows(design: Design, part: Observations) -> Iterator[str]:
     """More exact copies than rounding explains. `part` is a fair sample, in domain order."""
     tied = (np.diff(part.subjects) == 0) & (np.diff(part.domains, axis=0) == 0).all(axis=1)
-    tied &= (np.diff(part.covariates, axis=0) == 0).all(axis=1)
+    tied &= (np.diff(fingerprints(part.covariates), axis=0) == 0).all(axis=1)
     gaps = np.abs(np.diff(np.nan_to_num(part.responses), axis=0))[tied].sum(axis=1)
     copies, distinct = np.count_nonzero(gaps == 0), np.unique(np.nan_to_num(part.responses[:, 0]))
     if copies < max(_LEAST_COPIED * len(part.domains), 5):
@@ -57,7 +58,9 @@ def copied_rows(design: Design, part: Observations) -> Iterator[str]:
         return
     rows = design.rows
     table = pd.DataFrame(
-        np.column_stack([rows.subjects, rows.domains, rows.responses, rows.covariates])
+        np.column_stack(
+            [rows.subjects, rows.domains, rows.responses, fingerprints(rows.covariates)]
+        )
     )
     repeats = np.flatnonzero(table.duplicated())
     yield (

@@ -1,5 +1,6 @@
 """From a Dask frame to its fit: the client sets the model up on a pilot, and the workers sum."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import compress
@@ -62,7 +63,11 @@ class Reader:
 
 
 def fit_remote(
-    formula: ModelFormula, frame: Any, arguments: Arguments, **options: Any
+    formula: ModelFormula,
+    frame: Any,
+    arguments: Arguments,
+    tick: Callable[[], None],
+    **options: Any,
 ) -> DaskResults:
     """`options` are the driver, missing and context of `build_design`."""
     _refuse_local_work(formula, arguments)
@@ -72,6 +77,7 @@ def fit_remote(
     partitions = Partitions.of(frame, formula.subject_columns, frame.npartitions, keep=True)
     if not (total := sum(partitions.gather(len))):
         raise DataError("The data are empty: there are no rows to fit.")
+    tick()
     reader, share = Reader(formula, context, options["missing"], {}), PILOT_ROWS / total
     if share < 1:
         lessons = tasks(partial(reader.lessons, total // _LEARNING_ROWS + 1), partitions.parts)
@@ -79,6 +85,7 @@ def fit_remote(
         reader = replace(reader, states=states.compute())
     pilot, counts = _pilot(partitions, reader, share)
     design = build_design(formula, pilot, family=arguments.family, states=reader.states, **options)
+    tick()
     _, dropped, subjects, lost = counts.sum(axis=0).tolist()
     design = replace(design, dropped_rows=dropped, lost_subjects=lost)
     usable = list(compress(partitions.parts, counts[:, 0]))
@@ -87,7 +94,7 @@ def fit_remote(
         design, averages = _with_averages(design, usable, counts[counts[:, 0] > 0, 0])
     small = share >= 1 and subjects < LEAST_PILOTED
     model, estimate = fit_curves(
-        design, arguments, None if small else partial(RemoteSample.of, usable, design.rows)
+        design, arguments, tick, None if small else partial(RemoteSample.of, usable, design.rows)
     )
     model = replace(model, averages=averages or model.averages)
     return DaskResults(model, estimate, partitions, pilot.iloc[design.rows.positions[:1]])

@@ -21,6 +21,7 @@ from pfda_py.curves.tuning.request import refit
 from pfda_py.errors import PfdaError, warn_of_convergence
 from pfda_py.results.bands import band_frame, check_alpha
 from pfda_py.running import Progress, parallel_map
+from pfda_py.wide import Matrix, dense
 
 _MOST_DRAWS = 1_000
 _WEIGHING_ROUNDS = 4
@@ -167,6 +168,6 @@ def _draw(observations: Observations, rng: np.random.Generator) -> Observations:
     )
 
 
-def _has_full_rank(covariates: Array) -> bool:
-    design = np.column_stack([np.ones(len(covariates)), covariates])
+def _has_full_rank(covariates: Matrix) -> bool:
+    design = np.column_stack([np.ones(covariates.shape[0]), dense(covariates)])
     return bool(np.linalg.eigvalsh(design.T @ design)[0] > 1e-9 * len(design))

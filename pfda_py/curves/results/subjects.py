@@ -15,6 +15,7 @@ from pfda_py.curves.results.batch import Batch
 from pfda_py.curves.results.population import Population
 from pfda_py.design import Rows
 from pfda_py.design.columns.labels import find_labels
+from pfda_py.wide import dense
 
 _BATCH_CELLS = 4_000_000
 
@@ -108,7 +109,7 @@ def row_design(population: Population, domains: Array, covariates: Array) -> Arr
     design = np.zeros((len(domains), structure.n_responses, structure.n_fixed))
     for block, own in zip(structure.blocks, structure.block_rows, strict=True):
         design[:, block.response, own] = block.basis(domains[:, block.domain])
-    standard = population.model.standard_covariates(covariates, domains)
+    standard = dense(population.model.standard_covariates(covariates, domains))
     for r, own in enumerate(structure.covariate_rows):
         design[:, r, own] = standard
     return design

@@ -45,6 +45,12 @@ def possible_parts(structure: Structure) -> tuple[str, ...]:
     return PARTS if len(structure.blocks) == 1 else PARTS[1:]
 
 
+def _tried_parts(sample: Sample) -> tuple[str, ...]:
+    """A serial process would make sparse covariates dense."""
+    parts = possible_parts(sample.structure)
+    return tuple(part for part in parts if part != "serial" or not sample.is_sparse)
+
+
 def select_errors(plain: Sample, request: Request) -> Outcome:
     """Fit with the requested parts, or with those that the data call for.
 
@@ -102,7 +108,7 @@ def _with_or_without_process(
 
 def _richer(plain: Sample, request: Request, independent: Selection) -> Outcome | None:
     """A fit with every possible part, unless the `independent` one will do."""
-    parts, fit = possible_parts(plain.structure), independent.fit
+    parts, fit = _tried_parts(plain), independent.fit
     if plain.n_rows < 2 * plain.structure.n_fixed or not _has_errors(plain):
         return None
     found = _faults(plain, independent)
@@ -120,7 +126,7 @@ def _faults(plain: Sample, independent: Selection) -> set[str] | None:
 
     In a small sample its freedom costs accuracy, so that finding nothing is not enough.
     """
-    parts = possible_parts(plain.structure)
+    parts = _tried_parts(plain)
     found = suspicions(plain, independent.fit, first_models(plain, parts))
     if plain.structure.nested and plain.n_rows > _MANY_ROWS:
         return found & {"wild"} or None

@@ -15,6 +15,7 @@ from pfda_py.design.covariates.factors import Factor, learn_factor, learn_spline
 from pfda_py.design.covariates.timing import Domain, domain_of
 from pfda_py.errors import DataError
 from pfda_py.formula import Term
+from pfda_py.wide import Matrix, in_blocks
 
 MAX_COLUMNS = 2_000
 
@@ -113,9 +114,22 @@ class Covariates:
             for factor, columns in zip(self.factors, inputs, strict=True)
         ]
 
-    def encode(self, inputs: Sequence[Inputs], rows: Array, context: Context) -> Array:
+    def encode(self, inputs: Sequence[Inputs], rows: Array, context: Context) -> Matrix:
         """Return the matrix for the rows of a mask, which must be complete."""
-        return self.matrix(self.read(inputs, rows, context), np.count_nonzero(rows))
+        return self.compact(self.read(inputs, rows, context), int(np.count_nonzero(rows)))
+
+    def compact(
+        self,
+        values: Sequence[Array],
+        n_rows: int,
+        used: Callable[[Piece, int], bool] = lambda piece, factor: True,
+    ) -> Matrix:
+        """As `matrix`, but sparse if it is large and mostly zero."""
+
+        def build(rows: slice) -> Array:
+            return self.matrix([each[rows] for each in values], len(range(n_rows)[rows]), used)
+
+        return in_blocks(build, n_rows, sum(map(self.width, self.pieces)))
 
     def matrix(
         self,
@@ -151,7 +165,7 @@ def learn_covariates(
     context: Context,
     max_columns: int = MAX_COLUMNS,
     domains: Sequence[Domain] = (),
-) -> tuple[Covariates, Array]:
+) -> tuple[Covariates, Matrix]:
     """Learn the coding of `terms` from the rows of a mask, and return it with their matrix.
 
     `variables` are the distinct factors of the terms, and `inputs` their columns. The mean curves
@@ -180,7 +194,7 @@ def learn_covariates(
     pieces = (_with_timing(piece, places, held) for piece in _pieces(terms, factors, held))
     covariates = Covariates(tuple(factors), tuple(pieces))
     _check_width(covariates, max_columns)
-    return covariates, covariates.matrix(values, np.count_nonzero(rows))
+    return covariates, covariates.compact(values, int(np.count_nonzero(rows)))
 
 
 def _interact(left: Array, right: Array) -> Array:

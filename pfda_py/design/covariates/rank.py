@@ -4,20 +4,22 @@ from collections.abc import Sequence
 from itertools import compress
 
 import numpy as np
+from scipy.sparse import csr_array, issparse
 
 from pfda_py.arrays import Array
 from pfda_py.design.columns.table import listed
 from pfda_py.errors import DataError
+from pfda_py.wide import Matrix, dense, extremes, rare_columns
 
 _CHUNK = 20_000
 _TOLERANCE = 1e-7
 
 
 def check_varying(
-    matrix: Array, names: Sequence[str], terms: Sequence[str], where: str = ""
+    matrix: Matrix, names: Sequence[str], terms: Sequence[str], where: str = ""
 ) -> None:
     """Refuse a constant column."""
-    low, high = matrix.min(axis=0), matrix.max(axis=0)
+    low, high = extremes(matrix)
     for column in np.flatnonzero(high - low <= 1e-15 * np.abs(high)).tolist():
         raise DataError(
             f"The covariate {_describe(names[column], terms[column])} is constant{where}: it is "
@@ -26,7 +28,7 @@ def check_varying(
 
 
 def check_covariates(
-    matrix: Array, names: Sequence[str], terms: Sequence[str], where: str = ""
+    matrix: Matrix, names: Sequence[str], terms: Sequence[str], where: str = ""
 ) -> None:
     """Refuse a column that a constant and the columns before it already span."""
     if not names:
@@ -43,14 +45,37 @@ def check_covariates(
         )
 
 
-def unit_triangle(matrix: Array) -> Array:
+def unit_triangle(matrix: Matrix) -> Array:
     """Return R of the QR decomposition of the centred columns, each scaled to length one."""
+    if issparse(matrix):
+        return _from_covariance(covariance(matrix))
     mean, spread = matrix.mean(axis=0), np.ptp(matrix, axis=0)
     triangle = np.zeros((matrix.shape[1], matrix.shape[1]))
     for start in range(0, len(matrix), _CHUNK):
         chunk = (matrix[start : start + _CHUNK] - mean) / spread
         triangle = np.asarray(np.linalg.qr(np.vstack([triangle, chunk]), mode="r"))
     return np.asarray(triangle / np.linalg.norm(triangle, axis=0))
+
+
+def deviations(matrix: Matrix) -> Array:
+    """The standard deviation of each column."""
+    return np.sqrt(covariance(matrix).diagonal()) if issparse(matrix) else matrix.std(axis=0)
+
+
+def covariance(sparse: Matrix) -> Array:
+    """Common columns are centred first, so that a far origin costs no precision."""
+    common = ~rare_columns(sparse)
+    shift = csr_array(np.ones((sparse.shape[0], 1))) @ csr_array([sparse.mean(axis=0) * common])
+    sparse = sparse - shift
+    mean = sparse.mean(axis=0)
+    return dense(sparse.T @ sparse) / sparse.shape[0] - np.outer(mean, mean)
+
+
+def _from_covariance(matrix: Array) -> Array:
+    sizes = np.sqrt(matrix.diagonal())
+    values, vectors = np.linalg.eigh(matrix / sizes / sizes[:, None])
+    root = vectors * np.sqrt(np.where(values > 1e-12, values, 0.0))
+    return np.asarray(np.linalg.qr(root.T, mode="r"))
 
 
 def _describe(name: str, term: str) -> str:

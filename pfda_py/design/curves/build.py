@@ -1,11 +1,12 @@
 """From a formula and the caller's data to the arrays that a driver fits."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csc_array
 
 from pfda_py.arrays import Array
 from pfda_py.design.columns.axis import Axis
@@ -27,6 +28,7 @@ from pfda_py.design.curves.source import Source, States
 from pfda_py.design.drivers import IMPLIED_FAMILIES, check_driver, settle_driver
 from pfda_py.errors import DataError, PfdaError, check_choice
 from pfda_py.formula import ModelFormula
+from pfda_py.wide import Matrix, dense
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,7 @@ class Design:
         return np.bincount(self.rows.subjects) @ self.multipliers / len(self.rows.subjects)
 
     @property
-    def centred_covariates(self) -> Array:
+    def centred_covariates(self) -> Matrix:
         """The covariates less what the average subject's mean curve holds of them."""
         rows = self.rows
         return Shapes(self.encoding).centred(rows.covariates, rows.domains, self.mean_multipliers)
@@ -78,6 +80,7 @@ def build_design(
     context: Mapping[str, Any] | None = None,
     family: Any = None,
     states: States | None = None,
+    tick: Callable[[], None] = lambda: None,
 ) -> Design:
     """Read and check the data for a formula.
 
@@ -96,6 +99,8 @@ def build_design(
         As `pfda` takes it.
     states : mapping, optional
         By variable, what its transforms have learnt from more rows than these.
+    tick : callable, optional
+        Called after each stage.
 
     Returns
     -------
@@ -123,6 +128,7 @@ def build_design(
         raise DataError(f"No row is complete. Values are missing: {source.gaps()}.")
     subjects = source.subjects.take(keep)
     warn_of_lookalikes(subjects.values, subject, "ids")
+    tick()
 
     extras = source.extras.learnt(source.table, keep, source.context)
     offsets = extras.read_offsets(source.table, keep, source.context)
@@ -141,6 +147,7 @@ def build_design(
         source.context,
         domains=list(map(Domain, domain_variables, domains.T)),
     )
+    tick()
     encoding = Encoding(
         formula=formula,
         response_names=formula.responses,
@@ -171,6 +178,7 @@ def build_design(
         clusters,
     )
     check_rows(rows, encoding)
+    tick()
     warn_of_restarts(rows, source.factors.inputs, formula.subject_columns)
     dropped, lost = len(keep) - len(rows.positions), len(source.subjects.values) - len(rows.ids)
     multipliers = _multipliers(source.factors.inputs, keep, encoding, rows)
@@ -192,9 +200,15 @@ def _multipliers(inputs: list[Inputs], keep: Array, encoding: Encoding, rows: Ro
     matrix, covariates = rows.covariates, encoding.covariates
     if any(piece.timed for piece in covariates.pieces):
         values = covariates.read(inputs, keep, encoding.context)
-        matrix = covariates.matrix(values, len(matrix), lambda piece, i: i not in piece.timed)
-    sums = np.array([np.bincount(rows.subjects, column) for column in matrix.T])
-    return (sums.reshape(-1, len(rows.ids)) / np.bincount(rows.subjects)).T
+        matrix = covariates.compact(
+            values, len(rows.subjects), lambda piece, i: i not in piece.timed
+        )
+    if not matrix.shape[1]:
+        return np.empty((len(rows.ids), 0))
+    counts, places = np.bincount(rows.subjects), np.arange(len(rows.subjects) + 1)
+    sums = dense(csc_array((np.ones(counts.sum()), rows.subjects, places)) @ matrix)
+    sums /= counts[:, None]
+    return sums
 
 
 def _learn_responses(

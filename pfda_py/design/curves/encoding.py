@@ -19,6 +19,7 @@ from pfda_py.design.covariates.matrix import Covariates
 from pfda_py.design.curves.extras import Extras, within
 from pfda_py.design.curves.families import COUNTS, read_counts
 from pfda_py.formula import ModelFormula
+from pfda_py.wide import Matrix
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,7 @@ class Rows:
     domains : ndarray, shape (n, D)
         Dates and durations are in days.
     covariates : ndarray, shape (n, q)
-        Coded as if there were an intercept, but without one. Not centred.
+        Coded as if there were an intercept, but without one. Not centred. Sparse if it is wide.
     subjects : ndarray, shape (n,)
         Positions in `ids`; -1 for a row of new data that names no subject.
     ids : pandas.Index
@@ -52,7 +53,7 @@ class Rows:
 
     responses: Array
     domains: Array
-    covariates: Array
+    covariates: Matrix
     subjects: Array
     ids: "pd.Index[Any]"
     positions: Array

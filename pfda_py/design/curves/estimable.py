@@ -10,6 +10,7 @@ from pfda_py.design.covariates.rank import check_covariates
 from pfda_py.design.curves.encoding import Encoding, Rows
 from pfda_py.design.curves.shapes import Shapes
 from pfda_py.errors import DataError
+from pfda_py.wide import stacked
 
 
 def check_rows(rows: Rows, encoding: Encoding) -> None:
@@ -57,6 +58,6 @@ def _check_subset(rows: Rows, encoding: Encoding, subset: Array | slice, where: 
     names, terms = (
         tuple(compress(x, plain)) for x in (encoding.covariate_names, encoding.covariate_terms)
     )
-    check_covariates(
-        np.hstack([held, matrix]) if mean else matrix, mean + names, mean + terms, where
-    )
+    if mean:
+        matrix = stacked([held.T, matrix.T]).T
+    check_covariates(matrix, mean + names, mean + terms, where)

@@ -13,6 +13,7 @@ from pfda_py.design.columns.axis import Axis
 from pfda_py.design.covariates.factors import Factor
 from pfda_py.design.curves.encoding import Encoding
 from pfda_py.errors import DataError
+from pfda_py.wide import Matrix, dense, in_blocks
 
 
 @dataclass(frozen=True)
@@ -62,22 +63,30 @@ class Shapes:
         held = self.held(self.encoding.covariates.unpenalised) > 0
         if not held.any():
             return np.empty((len(domains), 0))
-        columns = np.sum([self.at(d, points)[:, held] for d, points in enumerate(domains.T)], 0)
+        blocks = np.array_split(domains, len(domains) * len(held) // 4_000_000 + 1)
+        columns = np.vstack(
+            [np.sum([self.at(d, t)[:, held] for d, t in enumerate(each.T)], 0) for each in blocks]
+        )
         columns = columns[:, np.ptp(columns, axis=0) > 0]
         if not columns.size:
             return columns
         return orth((columns - columns.mean(axis=0)) / np.ptp(columns, axis=0), 1e-6)
 
-    def centred(self, covariates: Array, domains: Array, multipliers: Array) -> Array:
+    def centred(self, covariates: Matrix, domains: Array, multipliers: Array) -> Matrix:
         """Covariates less the `held` shapes at these multipliers.
 
         At the average ones, the spline is the curve of the average subject. What it fails to follow
         then does not pass for a difference between groups.
         """
         weights = self.held(multipliers)
-        for domain in np.unique(self.crossed[weights != 0]):
-            covariates = covariates - weights * self.at(domain, domains[:, domain])
-        return covariates
+        if not len(crossed := np.unique(self.crossed[weights != 0])):
+            return covariates
+
+        def build(rows: slice) -> Array:
+            shapes = sum(weights * self.at(domain, domains[rows, domain]) for domain in crossed)
+            return dense(covariates[rows]) - shapes
+
+        return in_blocks(build, *covariates.shape)
 
     def at(self, domain: int, points: Array) -> Array:
         """The covariate columns (points, q) at unit multipliers; 0 unless over this domain."""

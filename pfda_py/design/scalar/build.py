@@ -22,6 +22,7 @@ from pfda_py.design.scalar.source import ScalarSource
 from pfda_py.errors import DataError, PfdaError, check_choice
 from pfda_py.formula import Block, ModelFormula, parse_formula
 from pfda_py.formula.expression import quoted
+from pfda_py.wide import dense
 
 
 @dataclass(frozen=True)
@@ -139,6 +140,7 @@ def _learn(
     covariates, matrix = learn_covariates(
         source.terms, source.factors, scalars.factors, keep, context, limit
     )
+    matrix = dense(matrix)
     *blocks, (gp_inputs, gp_variables) = scalars.matrices(keep, context)
     curves, curve_variables = read_curves(source.curves, source.table, codes, context)
     encoding = ScalarEncoding(

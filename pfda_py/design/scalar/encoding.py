@@ -24,6 +24,7 @@ from pfda_py.design.scalar.predictors import (
 )
 from pfda_py.design.scalar.subjects import Subjects
 from pfda_py.formula import ModelFormula
+from pfda_py.wide import dense
 
 _ONE_VALUE = "Give it one value a subject."
 
@@ -212,7 +213,7 @@ class ScalarEncoding:
     def _covariates(self, inputs: list[Inputs], keep: Array) -> Array:
         if not keep.any():
             return np.empty((0, len(self.covariate_names)))
-        return self.covariates.encode(inputs, keep, self.context)
+        return dense(self.covariates.encode(inputs, keep, self.context))
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from pfda_py.curves.core.estep import Expectation, Moments, response_curves
 from pfda_py.curves.core.fitting.prior import LATENT_FIXED_RIDGE, LATENT_RIDGE
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.structure import Structure
+from pfda_py.wide import dense
 
 
 def maximise(
@@ -30,7 +31,7 @@ def maximise(
         curves[:, 0], fixed[covariates] = _mean(
             gram,
             cross,
-            moments.totals,
+            dense(moments.totals),
             curves,
             np.pad(stiffness[:, 0], (0, structure.n_covariates)) + ridge,
         )

@@ -101,7 +101,7 @@ def _response(sample: Sample, mean: Parameters, r: int) -> tuple[Array, Array, f
         pulls = (right - grams @ centre)[:, :, None]
         deviations.append(np.linalg.solve(grams + 1e-3 * np.eye(len(centre)), pulls)[:, :, 0])
         own = centre + deviations[-1]
-        squares += contrast @ products.totals @ contrast
+        squares += contrast @ (products.totals @ contrast)
         squares -= np.vdot(own, 2 * right - (grams @ own[:, :, None])[:, :, 0])
         count, total = count + products.count - right.size, total + grams.sum(axis=0)
     variance = max(squares / count, 1e-8)

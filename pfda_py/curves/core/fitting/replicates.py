@@ -16,6 +16,7 @@ from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.parameters import Layout, Parameters
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.sites.latent import Latent
+from pfda_py.wide import dense
 
 _SUBJECTS = 4000
 _ROWS = 200_000
@@ -117,7 +118,7 @@ def _subject_gradients(sample: Sample, parameters: Parameters) -> Array:
         else:
             errors = sites.pulls - sites.weights * fitted
             slopes = rows.by_subject(sites.family.slopes(*sites.cavity))
-        covariates.append(rows.by_subject(rows.covariates.T * errors).T)
+        covariates.append(rows.by_subject(dense(rows.covariates).T * errors).T)
         variances.append(slopes[0])
         shapes.append(slopes[1:].T)
     return np.column_stack(

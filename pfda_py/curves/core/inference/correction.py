@@ -181,7 +181,7 @@ def _by_subject(
         links[:, rows] += (products.gram.T @ products.band.linear(own)).reshape(
             len(links), -1, count
         )
-        links[:, structure.covariate_rows[r]] += (own.T @ products.cross[1:]).transpose(2, 0, 1)
+        links[:, structure.covariate_rows[r]] += products.loads(own)
     return (
         links,
         terms.residual @ curves,

@@ -12,6 +12,8 @@ from pfda_py.call import Arguments
 from pfda_py.curves.results.result import CurveResults
 from pfda_py.curves.steps import fit_curves
 from pfda_py.errors import DataError, PfdaError
+from pfda_py.running import Progress
+from pfda_py.wide import dense
 
 _COLUMNS = ["test", "statistic", "df", "df_denom", "pvalue"]
 
@@ -77,7 +79,8 @@ def _matched(*fits: CurveResults) -> list[tuple[CurveResults, Array]]:
         key = np.hstack([key, fit.model.encoding.offsets_of(rows)])
         order = np.lexsort(key.T)
         keys.append(key[order])
-        found.append((fit, fit.model.standard_covariates(rows.covariates, rows.domains)[order]))
+        standard = fit.model.standard_covariates(rows.covariates, rows.domains)
+        found.append((fit, dense(standard[order])))
     if fits[0].model.structure.nested != fits[1].model.structure.nested:
         raise PfdaError("Only one fit has two levels. To test the outer one, give k=(0, None).")
     first, second = (tuple(map(type, fit.model.structure.families)) for fit in fits)
@@ -121,6 +124,7 @@ def _likelihood_ratio(
         large.basis,
         errors=small.errors,
     )
-    refit = CurveResults(*fit_curves(large._design, arguments), None)
+    with Progress(arguments.progress, "Fitting") as tick:
+        refit = CurveResults(*fit_curves(large._design, arguments, tick), None)
     statistic, df = max(2 * (large.llf - refit.llf), 0.0), max(large.edf - refit.edf, 1.0)
     return "chi2", statistic, df, np.nan, float(chdtrc(df, statistic))

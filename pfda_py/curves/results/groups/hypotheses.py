@@ -180,15 +180,16 @@ class CurveTests(CurveMeans):
     @cached_property
     def _term_contrasts(self) -> dict[str, Array]:
         encoding, found = self.model.encoding, {}
-        terms = np.array(encoding.covariate_terms)
+        terms, scaling = np.array(encoding.covariate_terms), self.model.covariate_scaling
+        white = scaling.matrix if scaling.whole is None else scaling.whole
         factors = {term.name: set(term.factors) for term in encoding.formula.covariates}
         for r, response in enumerate(encoding.response_names):
             rows = self._column_rows(r)
             for term in dict.fromkeys(encoding.covariate_terms):
-                own = rows[terms == term]
-                wider = rows[[factors[term] < factors[other] for other in terms]]
-                if len(wider):
-                    # The standard covariates are orthonormal, so this averages over the rows.
-                    own = own - solve(wider @ wider.T, wider @ own.T).T @ wider
+                own, wider = rows[terms == term], [factors[term] < factors[t] for t in terms]
+                if any(wider):
+                    # White covariates are orthonormal, so this averages over the rows.
+                    above = white[wider]
+                    own -= solve(above @ above.T, above @ white[terms == term].T).T @ rows[wider]
                 found[f"{response}:{term}" if len(encoding.response_names) > 1 else term] = own
         return found

@@ -1,0 +1,91 @@
+"""Covariate matrices with hundreds of columns, which are sparse if they are large and mostly 0."""
+
+import os
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array, issparse, vstack
+
+from pfda_py.arrays import Array
+from pfda_py.errors import DataError
+
+# An array, or a SciPy `csr_array`.
+Matrix = Any
+
+LEAST_CELLS, LEAST_WIDTH = 20_000_000, 100
+_BLOCK_CELLS = 1_000_000
+_RARE = 0.1
+
+
+def memory() -> float:
+    """The bytes that this machine, or this container, has."""
+    limits = [np.inf]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with suppress(ValueError, OSError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
+
+
+def check_memory(work: str, cells: float, advice: str = "Use fewer covariates or levels.") -> None:
+    """Refuse work that would hold more numbers than there is memory for."""
+    if cells > _BLOCK_CELLS and 8 * cells > (limit := memory()):
+        raise DataError(
+            f"{work} would take about {8e-9 * cells:,.1f} GB of memory, but there are "
+            f"{1e-9 * limit:,.1f} GB. {advice}"
+        )
+
+
+def dense(matrix: Matrix) -> Array:
+    if not issparse(matrix):
+        return matrix
+    _check_shape(matrix.shape[0], matrix.shape[-1] if matrix.ndim > 1 else 1)
+    return matrix.toarray()
+
+
+def in_blocks(build: Callable[[slice], Array], n_rows: int, width: int) -> Matrix:
+    """The matrix whose rows `build` gives."""
+    step = _BLOCK_CELLS // max(width, 1)
+    if n_rows * width >= LEAST_CELLS and width >= LEAST_WIDTH:
+        first = csr_array(build(slice(None, None, n_rows // step + 1)))
+        if first.nnz < 2 * _RARE * first.shape[0] * width:
+            return stacked([_sparse(build(slice(j, j + step))) for j in range(0, n_rows, step)])
+    _check_shape(n_rows, width)
+    return build(slice(None))
+
+
+def stacked(matrices: Sequence[Matrix]) -> Matrix:
+    if any(map(issparse, matrices)):
+        return csr_array(vstack(list(map(csr_array, matrices)), format="csr"))
+    return np.vstack(matrices)
+
+
+def rare_columns(matrix: Matrix) -> Array:
+    """The mask of the columns that only their zeros make affordable; none of a dense matrix."""
+    if not issparse(matrix):
+        return np.zeros(matrix.shape[1], dtype=bool)
+    return np.bincount(matrix.tocsr().indices, minlength=matrix.shape[1]) < _RARE * matrix.shape[0]
+
+
+def extremes(matrix: Matrix) -> Array:
+    """(2, columns): the least and the greatest of each."""
+    return np.vstack([dense(matrix.min(axis=0)), dense(matrix.max(axis=0))])
+
+
+def fingerprints(matrix: Matrix) -> Array:
+    """A few columns that tell the rows apart."""
+    weights = np.sin(np.arange(1, matrix.shape[1] + 1))[:, None]
+    return matrix @ weights if issparse(matrix) else matrix
+
+
+def _sparse(block: Array) -> Matrix:
+    cells = np.flatnonzero(block != 0)
+    return csr_array((block.ravel()[cells], np.divmod(cells, block.shape[1])), block.shape)
+
+
+def _check_shape(n_rows: int, width: int) -> None:
+    # Whatever uses the matrix also copies it.
+    check_memory(f"{n_rows:,} rows of {width:,} covariate columns", 3 * n_rows * width)
