@@ -15,3 +15,13 @@ def solve(matrix: Array, right: Array) -> Array:
     # The intercept comes first and gets no jitter, which would shrink a large one visibly.
     scaled.flat[len(scaled) + 1 :: len(scaled) + 1] += 1e-13
     return (np.linalg.solve(scaled, (right.T * scale).T).T * scale).T
+
+
+def diagonal_blocks(blocks: list[Array]) -> Array:
+    """SciPy's `block_diag` of square matrices, at a twentieth of its cost for small ones."""
+    size, start = sum(map(len, blocks)), 0
+    matrix = np.zeros((size, size))
+    for block in blocks:
+        stop = start + len(block)
+        matrix[start:stop, start:stop], start = block, stop
+    return matrix

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from pfda_py.arrays import Array
+from pfda_py.arrays import Array, diagonal_blocks
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.structure import Structure
 
@@ -16,7 +16,7 @@ def orthogonal(structure: Structure, parameters: Parameters) -> Parameters:
         np.linalg.svd(parameters.loadings[rows, columns], full_matrices=False)[2].T
         for rows, columns in zip(structure.set_rows, parameters.columns, strict=True)
     ]
-    return _rotated(parameters, rotations[0] if len(rotations) == 1 else block_diag(*rotations))
+    return _rotated(parameters, diagonal_blocks(rotations))
 
 
 def aligned(parameters: Parameters, loadings: Array) -> Parameters:

@@ -15,13 +15,22 @@ _REACH = 14.0
 _TRIAL_ITERATIONS = 60
 
 
-def optimise_penalties(sample: Sample, guide: Fit, request: Request, judge: Judge) -> Array:
+def is_laborious(sample: Sample, request: Request) -> bool:
+    """Whether k and so many penalties are open that candidates get only a `brief` search."""
+    open_k = None in request.k and request.control.optim_method is None
+    return open_k and len(_directions(sample, request.free)) > 2
+
+
+def optimise_penalties(
+    sample: Sample, guide: Fit, request: Request, judge: Judge, *, brief: bool = False
+) -> Array:
     """Minimise the criterion over the open log penalties, starting near a marginal fit's."""
     start = np.where(request.free, _starting_penalties(sample, guide, request), request.penalties)
     directions = _directions(sample, request.free)
     if not len(directions):
         return start
-    settings = request.settings.loosened(SEARCH_TOLERANCE).capped(_TRIAL_ITERATIONS)
+    iterations = _TRIAL_ITERATIONS // (2 if len(directions) > 2 else 1)
+    settings = request.settings.loosened(SEARCH_TOLERANCE).capped(iterations)
     best, lowest, memory = replace(guide, penalties=start), np.inf, Extrapolation()
 
     def criterion(shift: Array) -> float:
@@ -37,7 +46,8 @@ def optimise_penalties(sample: Sample, guide: Fit, request: Request, judge: Judg
 
     method, size = request.control.optim_method or "Nelder-Mead", len(directions)
     method = "Powell" if method == "Brent" else method
-    minimize(criterion, np.zeros(size), method=method, options=_options(method, size))
+    options = _options(method, size) | ({"maxfev": size + 3} if brief else {})
+    minimize(criterion, np.zeros(size), method=method, options=options)
     return best.penalties
 
 

@@ -10,12 +10,12 @@ from pfda_py.arrays import Array
 from pfda_py.curves.core.components import idle_sets
 from pfda_py.curves.core.fitting.classic import fit_classic
 from pfda_py.curves.core.fitting.fit import Fit
-from pfda_py.curves.core.fitting.growth import add_component, fit_mean, informed
+from pfda_py.curves.core.fitting.growth import add_component, expected_gain, fit_mean, informed
 from pfda_py.curves.core.fitting.marginal import fit_marginal
 from pfda_py.curves.core.fitting.own_curves import OwnCurves
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
-from pfda_py.curves.tuning.penalties import optimise_penalties
+from pfda_py.curves.tuning.penalties import is_laborious, optimise_penalties
 from pfda_py.curves.tuning.request import SEARCH_TOLERANCE, Judge, Request, refit
 
 # AIC keeps falling as a small sample is fitted exactly, so parameters may use only this share of
@@ -26,6 +26,10 @@ _DENSE_PENALTY = 10.0
 _CANDIDATE_ITERATIONS = 300
 # The marginal method shrinks a needless component to nothing, which leaves the criterion level.
 _MARGINS = {"marginal": 1.0, "classic": 0.0}
+# In a large sample a component must also lower the errors of prediction by about this share.
+_LEAST_GAIN = 2e-4
+# A score test's forecast leaves out what the other parameters can add.
+_OPTIMISM, _LEAST_EDF = 3.0, 3.0
 
 
 @dataclass(frozen=True)
@@ -89,7 +93,8 @@ class Search:
     that gives the k and penalties of an earlier fit then takes the same path to the same maximum.
     """
 
-    def __init__(self, sample: Sample, request: Request) -> None:
+    def __init__(self, sample: Sample, request: Request, *, is_pilot: bool = False) -> None:
+        self.is_pilot = is_pilot
         self.sample, self.request, self.judge = sample, request, Judge(sample, request)
         self.classic = request.method == "classic"
         self.settings = request.settings.loosened(SEARCH_TOLERANCE).capped(_CANDIDATE_ITERATIONS)
@@ -160,7 +165,8 @@ class Search:
         small = Request(
             "marginal", request.k, penalties, np.full(penalties.shape, np.nan), control, settings
         )
-        search = Search(pilot, replace(small, most_components=request.most_components))
+        small = replace(small, most_components=request.most_components)
+        search = Search(pilot, small, is_pilot=True)
         fit = search.climb(search.first()).fit
         return fit.parameters, fit.penalties
 
@@ -174,25 +180,39 @@ class Search:
             steps = [self.candidate(*start, best) for start in self._next_starts(best, sets)]
             steps = [step for step in steps if self._is_supported(step.fit)]
             step = min(steps, key=lambda candidate: candidate.criterion, default=best)
-            if step.criterion >= best.criterion - _MARGINS[self.request.method]:
+            if step.criterion >= best.criterion - self._margin:
                 return best
             if self.sample.misfit(step.fit.llf) > max(self.sample.misfit(best.fit.llf) / 2, 1.0):
                 return best
             best = step
         return best
 
+    @property
+    def _margin(self) -> float:
+        large = _LEAST_GAIN * self.sample.n_rows * (self.sample.pilot is not None)
+        return max(_MARGINS[self.request.method], large)
+
     def _next_starts(self, best: Candidate, sets: list[int]) -> list[tuple[Parameters, Array]]:
-        """Starts with one more component in each of `sets`; in a large sample, from `best`."""
-        if self.sample.pilot is None or not sets:
+        """Starts with one more component in each of `sets`.
+
+        A large sample and its pilot start from `best`, and pass over those that promise too little.
+        """
+        large = self.sample.pilot is not None or (self.is_pilot and self._own is None)
+        if not (sets and large):
             return [self._start(_moved(best.fit.parameters.k, s, 1)) for s in sets]
-        guide = informed(self.sample, best.guide)
-        return [add_component(self.sample, guide, s, self.free) for s in sets]
+        sample, guide, starts = self.sample, informed(self.sample, best.guide), []
+        for s in sets:
+            start = add_component(sample, guide, s, self.free)
+            gain = _OPTIMISM * expected_gain(sample, guide, start[0], s)
+            if self.judge.splits or self.judge.charged(gain, _LEAST_EDF) < -self._margin:
+                starts.append(start)
+        return starts
 
     def _beaten_by(self, rival: Candidate | None) -> Callable[[float, float], bool] | None:
         """In a large sample, the test by which a needless component is given up early."""
         if rival is None or self.sample.pilot is None or self.classic or self.judge.splits:
             return None
-        bar = rival.criterion - _MARGINS["marginal"]
+        bar = rival.criterion - self._margin
         return lambda llf, edf: self.judge.charged(llf, edf) > bar
 
     def _is_exact(self, fit: Fit) -> bool:
@@ -222,7 +242,8 @@ class Search:
             sample, start, penalties, settings, self.free, self._beaten_by(rival)
         )
         if self.classic:
-            penalties = optimise_penalties(sample, guide, request, self.judge)
+            brief = is_laborious(sample, request)
+            penalties = optimise_penalties(sample, guide, request, self.judge, brief=brief)
             fit = fit_classic(sample, guide.parameters, penalties, settings)
         elif (self.free != request.free).any():
             penalties = np.where(request.free, guide.penalties, request.penalties)
@@ -237,7 +258,10 @@ class Search:
         settings = request.settings
         if self._is_exact(rough):
             settings = settings.capped(_CANDIDATE_ITERATIONS)
-        fit = refit(self.sample, request.method, start, rough.penalties, settings)
+        penalties = rough.penalties
+        if self.classic and is_laborious(self.sample, request):
+            penalties = optimise_penalties(self.sample, best.guide, request, self.judge)
+        fit = refit(self.sample, request.method, start, penalties, settings)
         if not self.classic:
             fit = replace(fit, iterations=rough.iterations + fit.iterations)
         final = Candidate(fit, self.judge(fit), best.guide)

@@ -81,7 +81,7 @@ def test_gradients_of_the_approximate_likelihood():
     np.testing.assert_allclose(by_subject.sum(axis=0)[:-1], white[:-1], atol=1e-5)
     start = next(sample.posteriors(parameters))[1].mean
     (part,) = sample.parts
-    chain = Chain(part.plain, part.sites[0].rows, start, np.random.default_rng(0))
+    chain = Chain(part.plain, part.sites[max(part.sites)].rows, start, np.random.default_rng(0))
     drawn = gradient(structure, parameters, chain.expect(sample, parameters, 2000))
     np.testing.assert_allclose(drawn[:-1], white[:-1], atol=0.005 * abs(white).max())
 

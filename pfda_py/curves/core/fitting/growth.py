@@ -33,6 +33,15 @@ def informed(sample: Sample, fit: Fit) -> Fit:
     return replace(fit, information=sample.loosened(1e-3).information(fit.parameters))
 
 
+def expected_gain(sample: Sample, fit: Fit, start: Parameters, score_set: int) -> float:
+    """The score test's forecast of what the new component of `start` adds to the llf of `fit`."""
+    assert fit.information is not None
+    information = fit.information.of_set(score_set)
+    column = start.loadings[:, start.columns[score_set].stop - 1]
+    excess = column @ information.outer @ column / (column @ information.precision @ column) - 1
+    return float(sample.owners[score_set] * max(excess, 0.0) ** 2 / 4)
+
+
 def add_component(
     sample: Sample, fit: Fit, score_set: int, free: Array
 ) -> tuple[Parameters, Array]:

@@ -1,9 +1,9 @@
 """The M-step of Redd (2010), which keeps the components orthonormal."""
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import lapack
 
-from pfda_py.arrays import Array
+from pfda_py.arrays import Array, diagonal_blocks
 from pfda_py.curves.core.components import aligned, orthogonal, sizes
 from pfda_py.curves.core.estep import Expectation, Moments, response_curves
 from pfda_py.curves.core.fitting.prior import LATENT_FIXED_RIDGE, LATENT_RIDGE
@@ -35,7 +35,7 @@ def maximise(
             curves,
             np.pad(stiffness[:, 0], (0, structure.n_covariates)) + ridge,
         )
-        target = np.tensordot(np.append(1.0, -fixed[covariates]), cross, 1)
+        target = cross[0] - (cross[1:].T @ fixed[covariates]).T
         for j, own in _component_rows(structure, parameters, r):
             curves[:, j] = 0.0
             right = target[own, j] - np.einsum("lab,bl->a", gram[j, :, own], curves)
@@ -85,10 +85,9 @@ def smoother_edf(
 
 def _solve(gram: Array, stiffness: Array, right: Array) -> Array:
     matrix = gram + np.diag(stiffness + 1e-11)
-    try:
-        return np.linalg.solve(matrix, right)
-    except np.linalg.LinAlgError:  # the jitter is lost in rounding beside a large gram
-        return np.linalg.pinv(matrix, hermitian=True) @ right
+    *_, solution, singular = lapack.dgesv(matrix, right)
+    # The jitter can be lost in rounding beside a large gram.
+    return np.linalg.pinv(matrix, hermitian=True) @ right if singular else solution
 
 
 def _error_variances(structure: Structure, parameters: Parameters, expected: Expectation) -> Array:
@@ -106,8 +105,8 @@ def _in_scores(parameters: Parameters, moments: Moments) -> tuple[Array, Array]:
         return moments.gram, moments.cross
     root = np.eye(len(moments.gram))
     root[1:, 1:] = parameters.root
-    gram = np.tensordot(root, np.tensordot(root, moments.gram, (1, 1)), (1, 1))
-    return gram, moments.cross @ root.T
+    half = root @ moments.gram.reshape(len(root), len(root), -1)
+    return (root @ half.reshape(len(root), -1)).reshape(moments.gram.shape), moments.cross @ root.T
 
 
 def _mean(
@@ -140,6 +139,6 @@ def _absorb(parameters: Parameters, expected: Expectation, loadings: Array) -> t
     moment = parameters.root @ (expected.scores[1:, 1:] / expected.scores[0, 0]) @ parameters.root.T
     if len(parameters.k) == 1:
         return loadings @ np.linalg.cholesky(moment), parameters.correlation
-    roots = block_diag(*(np.linalg.cholesky(moment[own, own]) for own in parameters.columns))
+    roots = diagonal_blocks([np.linalg.cholesky(moment[own, own]) for own in parameters.columns])
     correlation = np.linalg.solve(roots, np.linalg.solve(roots, moment).T)
     return loadings @ roots, correlation * (1 - 1e-12) + 1e-12 * np.eye(len(moment))

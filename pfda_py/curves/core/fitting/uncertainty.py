@@ -14,6 +14,9 @@ from pfda_py.curves.core.parameters import Layout, Parameters
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.structure import Structure
 
+# From here on the loadings' errors add under a thousandth to the fixed effects' variances.
+_MANY_SUBJECTS = 10_000
+
 
 def parameter_covariance(
     sample: Sample, parameters: Parameters, penalties: Array, classic: bool
@@ -41,7 +44,8 @@ def parameter_covariance(
     turns = _rotations(parameters.factor, parameters.k[0] * sample.structure.nested)
     jacobian[layout.white_factor] -= turns @ (turns.T @ jacobian[layout.white_factor])
     covariance = jacobian @ inverse(precision) @ jacobian.T
-    if penalties[:, 1].any() and gaussian and not sample.structure.nested:
+    few = sample.n_subjects < _MANY_SUBJECTS
+    if few and penalties[:, 1].any() and gaussian and not sample.structure.nested:
         _allow_for_loadings(covariance, layout, sample.coupling(parameters))
     return covariance
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csc_array, csr_array
 
 from pfda_py.arrays import Array
 from pfda_py.basis import Basis
@@ -30,8 +31,14 @@ class Pilot:
 
     def by_subject(self, columns: Array) -> Array:
         """Each subject's Z'columns for its lines Z: (subjects, 2, columns)."""
-        both = columns, columns * self.lines[:, 1:]
-        return np.stack([np.add.reduceat(each, self.starts) for each in both], axis=1)
+        return (self._by_line @ columns).reshape(len(self.starts), 2, -1)
+
+    @cached_property
+    def _by_line(self) -> csr_array:
+        count, n = len(self.starts), len(self.points)
+        places = 2 * np.arange(count).repeat(np.diff(self.starts, append=n))[:, None] + [0, 1]
+        parts = self.lines.ravel(), places.ravel(), 2 * np.arange(n + 1)
+        return csc_array(parts, (2 * count, n)).tocsr()
 
 
 @dataclass(frozen=True)
@@ -45,7 +52,8 @@ class WorkingModel:
     @classmethod
     def of(cls, pilot: Pilot, basis: Basis) -> "WorkingModel":
         """Estimate the lines' covariance from the residuals of a mean in `basis`."""
-        design = np.column_stack([basis(pilot.points), pilot.covariates])
+        design = basis(pilot.points)
+        design = np.column_stack([design, pilot.covariates]) if pilot.covariates.size else design
         gram = design.T @ design
         coefficients = np.linalg.solve(gram + 1e-8 * np.eye(len(gram)), pilot.values @ design)
         residuals = pilot.values - design @ coefficients
@@ -81,10 +89,10 @@ class WorkingModel:
         pilot = self.pilot
         line = (pilot.points - pilot.points.mean()) / (np.ptp(pilot.points) or 1.0)
         free = pilot.lines[:, 0], line, pilot.covariates
-        columns = np.column_stack([basis(pilot.points), pilot.values, *free])
-        sums = pilot.by_subject(columns)
-        width, p = columns.shape[1], basis.size + 1
-        gram = columns.T @ columns
+        curves, rest = basis(pilot.points), np.column_stack([pilot.values, *free])
+        sums = np.concatenate([pilot.by_subject(curves), pilot.by_subject(rest)], axis=2)
+        width, p, cross = sums.shape[2], basis.size + 1, curves.T @ rest
+        gram = np.block([[curves.T @ curves, cross], [cross.T, rest.T @ rest]])
         gram -= sums.reshape(-1, width).T @ (self.shrinkage @ sums).reshape(-1, width)
         return (
             gram[:p, :p] - gram[:p, p:] @ np.linalg.pinv(gram[p:, p:], 1e-12, True) @ gram[p:, :p]
