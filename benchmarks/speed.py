@@ -1,6 +1,6 @@
-"""Time and memory of default fits, beside fdars and one plain spline regression in the same run.
+"""Time and memory of fits, beside fdars, GPBoost and one plain spline regression in the same run.
 
-Usage: python benchmarks/speed.py [most subjects]. It needs fdars, and draws speed.png.
+Usage: python benchmarks/speed.py [most subjects]. It needs both peers, and draws speed.png.
 """
 
 from common import read, timed, verdict
@@ -15,12 +15,13 @@ from multiprocessing import get_context
 
 import numpy as np
 import pandas as pd
+import panel
 import simulated
 from scipy.interpolate import BSpline
 
 from pfda_py import datasets, pfda
 
-FORMULA = "y ~ t %|% id"
+FORMULA, PLAIN = "y ~ t %|% id", {"errors": "independent"}
 
 
 def best_time(function: Callable[[], object], repeats: int) -> float:
@@ -45,6 +46,7 @@ def at_size(subjects: int) -> dict[str, float]:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     return {
         "seconds": min(seconds, fit_time(FORMULA, data, repeats)) if repeats > 1 else seconds,
+        "independent": fit_time(FORMULA, data, repeats, **PLAIN),
         "one regression": best_time(lambda: one_regression(data), repeats),
         "peak GB": peak,
         "k": fit.k,
@@ -71,18 +73,27 @@ def against_fdars() -> None:
     t, y = ([own[name].to_numpy() for _, own in data.groupby("id")] for name in "ty")
     curves = pace_fpca.irreg_fdata_from_lists(t, y)
     theirs = best_time(lambda: pace_fpca.pace_fpca(curves, 3, 0.04, 0.25), 3)
-    ours = fit_time(FORMULA, data, 10)
+    ours = fit_time(FORMULA, data, 10, **PLAIN)
     label = f"1,000 subjects: {ours:.3f} s, fdars {theirs:.2f} s, {theirs / ours:.0f} times faster"
-    verdict(label, theirs >= 10 * ours)
+    verdict(label, theirs >= 12 * ours)
+
+
+def against_gpboost() -> None:
+    for subjects in (10_000, 100_000):
+        data = simulated.workload(subjects)
+        ours, theirs = fit_time(FORMULA, data), panel.peer(data, data[:10])[1]
+        verdict(f"{subjects:,} subjects: {theirs / ours:.0f} times GPBoost", theirs >= 15 * ours)
 
 
 def scaling(most: int) -> None:
     sizes = [size for size in (100, 1000, 10_000, 100_000, 1_000_000) if size <= most]
     with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
+        seconds, peak = pool.submit(many_levels).result()
+        verdict(f"1,000 levels: {seconds:.0f} s, {peak:.1f} GB", seconds <= 30 and peak <= 2)
         table = pd.DataFrame(pool.map(at_size, sizes), sizes).rename_axis("subjects")
-    table["ratio"] = table.seconds / table["one regression"]
+    table["ratio"] = table.independent / table["one regression"]
     print(table.round(4).to_string())
-    verdict("at most 15 regressions from 10,000 subjects", table.ratio.loc[10_000:].max() <= 15)
+    verdict("at most 5 regressions from 10,000 subjects", table.ratio.loc[10_000:].max() <= 5)
     verdict("under 3 GB", table["peak GB"].max() < 3)
     excess = table.error[1000] / table["error at the truth"][1000] - 1
     verdict(f"error {excess:.2%} above that at the true parameters, at most 1%", excess <= 0.01)
@@ -145,6 +156,9 @@ def real_data() -> None:
     actg = read("data/actg315.csv")
     seconds = fit_time("log10.RNA. ~ Day %|% Patid", actg, method="classic")
     verdict(f"classic on ACTG 315 with everything chosen: {seconds:.1f} s", seconds <= 3)
+    for formula in ("CD4 ~ Day %&% log10.RNA. %|% Patid", "log10.RNA. ~ Day %&% CD4 %|% Patid"):
+        seconds = fit_time(formula, actg, 1, method="classic")
+        verdict(f"classic {formula}: {seconds:.1f} s", seconds <= 5)
     for data, formula, limit in [
         (actg, "log10.RNA. %&% CD4 ~ Day %|% Patid", 2),
         (actg, "CD4 ~ Day %&% log10.RNA. %|% Patid", 2),
@@ -156,8 +170,10 @@ def real_data() -> None:
 
 
 if __name__ == "__main__":
-    against_fdars()
+    # First, because a new process inherits its parent's peak memory.
     scaling(int(sys.argv[1]) if sys.argv[1:] else 1_000_000)
+    against_fdars()
+    against_gpboost()
     other_drivers()
     families()
     dense_curves()

@@ -4,7 +4,9 @@ A row's level is its subject's curve plus the covariates' effects, without any e
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import numpy as np
@@ -12,6 +14,8 @@ import numpy as np
 from pfda_py.arrays import Array
 
 OFFSET, LOWER, UPPER = range(3)
+
+Matched = tuple[Array, Array, Callable[[], Array]]
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,10 @@ class Family(ABC):
 
         Returns its precision, and that times its value.
         """
+
+    def matched(self, seen: Seen, mean: Array, variance: Array) -> Matched:
+        """`match`, and a call that gives `log_chance`, which may reuse its work."""
+        return *self.match(seen, mean, variance), partial(self.log_chance, seen, mean, variance)
 
     @abstractmethod
     def log_chance(self, seen: Seen, mean: Array, variance: Array) -> Array:

@@ -3,13 +3,13 @@
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 from scipy.special import ndtr
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.families.base import Family, Seen
+from pfda_py.curves.core.families.base import Family, Matched, Seen
 
 MOST_LOG = 40.0
 # A wide posterior is also skewed, and needs more nodes.
@@ -72,21 +72,22 @@ class CountFamily(Family):
         return []
 
     def match(self, seen: Seen, mean: Array, variance: Array) -> tuple[Array, Array]:
+        return self.matched(seen, mean, variance)[:2]
+
+    def matched(self, seen: Seen, mean: Array, variance: Array) -> Matched:
         """By Stein's identity, the row is the posterior regression of the slope on the level."""
-        weights, pulls = np.empty((2, len(mean)))
+        weights, pulls, chances = np.empty((3, len(mean)))
         for part in self._tilted(seen, mean, variance):
             shift = part.average(part.steps)
             weighted = part.chances * (part.steps - shift)
             spread = np.einsum("mn,mn->n", weighted, part.steps)
             weights[part.rows] = own = -np.einsum("mn,mn->n", weighted, part.slopes) / spread
             pulls[part.rows] = part.average(part.slopes) + own * (part.centre + shift)
-        return weights, pulls - weights * seen.offset
+            chances[part.rows] = part.log_total
+        return weights, pulls - weights * seen.offset, partial(self._completed, seen, chances)
 
     def log_chance(self, seen: Seen, mean: Array, variance: Array) -> Array:
-        chances = self.constant(seen.values, seen.shape)
-        for part in self._tilted(seen, mean, variance):
-            chances[part.rows] += part.log_total
-        return chances
+        return self.matched(seen, mean, variance)[2]()
 
     def slopes(self, seen: Seen, mean: Array, variance: Array) -> Array:
         slopes = np.zeros((1 + len(self.ridge), len(mean)))
@@ -126,6 +127,9 @@ class CountFamily(Family):
 
     def on_link(self, seen: Seen) -> Array:
         return np.log(seen.values + 0.5) - seen.offset
+
+    def _completed(self, seen: Seen, chances: Array) -> Array:
+        return chances + self.constant(seen.values, seen.shape)
 
     def _tilted(self, seen: Seen, mean: Array, variance: Array) -> Iterator[Tilted]:
         mean, variance = mean + seen.offset, np.maximum(variance, 1e-10)

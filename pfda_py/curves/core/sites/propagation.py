@@ -44,14 +44,14 @@ class Sites:
         products = replace(Products.of(rows, weights), count=float(weights.sum()))
         spread = 1 + self.weights * variance
         misfit = (rows.response - mean) ** 2 * self.weights / spread
-        terms = self.family.log_chance(*self.cavity) + (np.log(spread) + misfit) / 2
+        terms = self._log_chances() + (np.log(spread) + misfit) / 2
         return products, float(terms.sum() + products.count * np.log(2 * np.pi * seen.variance) / 2)
 
     def propose(self, seen: Seen, mean: Array, variance: Array) -> float:
         """From the posterior of each level, find the next step. Returns its sum of squares."""
         rest = np.maximum(1 - self.weights * variance, 1e-12)
         self.cavity = seen, (mean - variance * self.pulls) / rest, np.maximum(variance, 0.0) / rest
-        weights, pulls = self.family.match(*self.cavity)
+        weights, pulls, self._log_chances = self.family.matched(*self.cavity)
         weights = np.maximum(weights, _LEAST_WEIGHT)
         self._steps = weights - self.weights, pulls - self.pulls
         # In units of the row's own error, where that is smaller than the level's unit.
