@@ -34,6 +34,7 @@ from pfda_py.curves.diagnostics.families import (
     censoring,
     separation,
 )
+from pfda_py.curves.diagnostics.layout import numbered_groups
 from pfda_py.curves.drivers import additive, dual, multivariate, single
 from pfda_py.curves.model import CurveModel, Estimate, Whitening, settings_of
 from pfda_py.curves.responses import Responses
@@ -236,6 +237,7 @@ def _estimate(design: Design, tuned: Tuned) -> Estimate:
             *faults,
             *separation(design, sample.structure),
             *better_families(design),
+            *numbered_groups(design),
             *review(tuned.model, request, fit, sample.n_rows),
             *stiff_means(tuned.model, request, fit, sample),
         ),
