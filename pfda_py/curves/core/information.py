@@ -208,14 +208,30 @@ def coupling(
     Its expectation is zero. Entry b, (a, j) is the sum of H[a, b] m[j] + u[a] (HL)[b, j].
     """
     terms, p = SubjectTerms.of(structure, parameters, chunk, scores), structure.n_curve
-    observed = np.tensordot(terms.leverage, terms.residual, (0, 0)).transpose(0, 2, 1)
+    loads = terms.leverage if terms.nesting is None else _nested_loads(parameters, terms)
+    observed = np.tensordot(loads, terms.residual, (0, 0)).transpose(0, 2, 1)
     scaled = terms.projected[:, :p, :, None] * terms.mean[:, None, None, :]
     observed -= np.tensordot(terms.leverage, scaled, ([0, 2], [0, 2]))
+    if terms.nesting:
+        scaled = terms.shared[:, :p, :, None] * terms.mean[:, None, None, :]
+        observed -= np.tensordot(terms.nesting.others(terms.shared), scaled, ([0, 2], [0, 2]))
     for r, products in enumerate(chunk):
         rows, weights = structure.response_rows[r], terms.mean / parameters.variances[r]
         observed[rows, rows] += products.band.dense((products.gram @ weights).T).transpose(1, 2, 0)
         observed[structure.covariate_rows[r], rows] += products.summed(weights)[1:]
     return observed.reshape(structure.n_fixed, -1)
+
+
+def _nested_loads(parameters: Parameters, terms: SubjectTerms) -> Array:
+    """HL for each subject's scores, with H over all rows of its cluster."""
+    assert terms.nesting is not None
+    nesting, factor, outer = terms.nesting, parameters.factor, slice(parameters.k[0])
+    own, shared = (
+        x[:, : len(factor)].transpose(0, 2, 1) @ factor for x in (terms.projected, terms.shared)
+    )
+    loads = terms.projected - terms.leverage @ own - nesting.others(terms.shared) @ shared
+    loads[:, :, outer] = nesting.spread(nesting.total(loads[:, :, outer]))
+    return loads
 
 
 def score_jacobian(structure: Structure, parameters: Parameters, terms: SubjectTerms) -> Array:

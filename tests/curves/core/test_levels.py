@@ -68,6 +68,14 @@ def derivative(function, layout, vector):
     )
 
 
+def test_coupling_is_the_observed_information(case):
+    def slope(parameters):
+        return DESIGN.T @ np.linalg.solve(covariance(parameters), Y - DESIGN @ parameters.fixed)
+
+    observed = -derivative(slope, *case)[case[0].loadings].T
+    assert_allclose(Sample(STRUCTURE, ROWS).coupling(case[0].unpack(case[1])), observed, atol=1e-5)
+
+
 @pytest.mark.parametrize("chunk", [2048, 5])
 def test_likelihood_gradient_and_information(case, chunk, monkeypatch):
     monkeypatch.setattr(observations_module, "_CHUNK_SUBJECTS", chunk)

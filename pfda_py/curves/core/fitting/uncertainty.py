@@ -45,7 +45,7 @@ def parameter_covariance(
     jacobian[layout.white_factor] -= turns @ (turns.T @ jacobian[layout.white_factor])
     covariance = jacobian @ inverse(precision) @ jacobian.T
     few = sample.n_subjects < _MANY_SUBJECTS
-    if few and penalties[:, 1].any() and gaussian and not sample.structure.nested:
+    if few and penalties[:, 1].any() and gaussian:
         _allow_for_loadings(covariance, layout, sample.coupling(parameters))
     return covariance
 
