@@ -6,6 +6,7 @@ from scipy.linalg import orth
 from pfda_py.arrays import Array
 from pfda_py.curves.core.components import sizes
 from pfda_py.curves.core.estep import Chunk, Posterior
+from pfda_py.curves.core.families.ordinal import Binary
 from pfda_py.curves.core.fitting.mstep import curve_stiffness
 from pfda_py.curves.core.fitting.prior import Prior, inverse
 from pfda_py.curves.core.fitting.replicates import family_information
@@ -45,7 +46,8 @@ def parameter_covariance(
     jacobian[layout.white_factor] -= turns @ (turns.T @ jacobian[layout.white_factor])
     covariance = jacobian @ inverse(precision) @ jacobian.T
     few = sample.n_subjects < _MANY_SUBJECTS
-    if few and penalties[:, 1].any() and gaussian:
+    binary = any(type(family) is Binary for family in sample.structure.families)
+    if few and penalties[:, 1].any() and not binary:
         _allow_for_loadings(covariance, layout, sample.coupling(parameters))
     return covariance
 
