@@ -1,9 +1,7 @@
 """Settings and fixtures for every test."""
 
-import gc
 import json
 import os
-import warnings
 from pathlib import Path
 
 import pytest
@@ -57,6 +55,3 @@ def published(monkeypatch):
     if not folder.is_dir():
         pytest.skip("needs ../shared/data/rdata, which is not distributed with the package")
     monkeypatch.setenv("PFDA_DATA_DIR", str(folder))
-    # Sockets that earlier tests left to the collector must not warn in this one.
-    with warnings.catch_warnings(action="ignore"):
-        gc.collect()
