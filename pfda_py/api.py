@@ -7,7 +7,7 @@ from pfda_py.call import Arguments
 from pfda_py.control import Control, as_control
 from pfda_py.design import SCALAR_DRIVERS, ScalarDesign, build_design, build_scalar_design
 from pfda_py.design.columns.table import is_dask
-from pfda_py.design.columns.variable import checked_context
+from pfda_py.design.columns.variable import checked_context, function_names
 from pfda_py.errors import PfdaError
 from pfda_py.formula import ModelFormula, parse_formula
 from pfda_py.formula.visits import mentions_ar1, without_ar1
@@ -113,7 +113,7 @@ def pfda(
 
 def read_formula(text: str, driver: str | None, context: Any) -> tuple[ModelFormula, bool]:
     """The formula as the gateway reads it, and whether it is an autoregression."""
-    taken = [name for name, value in checked_context(context).items() if callable(value)]
+    taken = function_names(checked_context(context))
     scalar = (isinstance(driver, str) and driver in SCALAR_DRIVERS) or mentions_ar1(text, taken)
     return without_ar1(parse_formula(text, scalar=scalar), taken)
 

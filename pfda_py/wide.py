@@ -63,6 +63,11 @@ def stacked(matrices: Sequence[Matrix]) -> Matrix:
     return np.vstack(matrices)
 
 
+def shifted(matrix: Matrix, centres: Array) -> Matrix:
+    """Each column less its centre, as a sparse matrix: a centre of 0 fills nothing in."""
+    return csr_array(matrix) - csr_array(np.ones((matrix.shape[0], 1))) @ csr_array([centres])
+
+
 def rare_columns(matrix: Matrix) -> Array:
     """The mask of the columns that only their zeros make affordable; none of a dense matrix."""
     if not issparse(matrix):
@@ -77,8 +82,9 @@ def extremes(matrix: Matrix) -> Array:
 
 def fingerprints(matrix: Matrix) -> Array:
     """A few columns that tell the rows apart."""
-    weights = np.sin(np.arange(1, matrix.shape[1] + 1))[:, None]
-    return matrix @ weights if issparse(matrix) else matrix
+    if not issparse(matrix):
+        return matrix
+    return matrix @ np.sin(np.arange(1, matrix.shape[1] + 1))[:, None]
 
 
 def _sparse(block: Array) -> Matrix:

@@ -23,7 +23,7 @@ from pfda_py.design.covariates.rank import deviations, unit_triangle
 from pfda_py.design.curves.settings import Averages
 from pfda_py.design.curves.shapes import Shapes
 from pfda_py.errors import PfdaError, check_choice
-from pfda_py.wide import Matrix, dense, rare_columns
+from pfda_py.wide import Matrix, dense, rare_columns, shifted
 
 _SUSPECT, _WILD = 6.0, 12.0
 
@@ -90,8 +90,7 @@ class Whitening:
     def __call__(self, columns: Matrix) -> Matrix:
         if self.whole is None:
             return (dense(columns) - self.centres) @ self.matrix
-        ones = csr_array(np.ones((columns.shape[0], 1)))
-        return (csr_array(columns) - ones @ csr_array([self.centres])) @ self._sparse
+        return shifted(columns, self.centres) @ self._sparse
 
     @cached_property
     def _sparse(self) -> Matrix:

@@ -133,6 +133,11 @@ def checked_context(context: object) -> Context:
     return context or {}
 
 
+def function_names(context: Context) -> list[str]:
+    """The caller's functions, which win over special terms of the same name."""
+    return [name for name, value in context.items() if callable(value)]
+
+
 def complete(inputs: Inputs) -> Array:
     """Return the mask of the rows in which no input is missing."""
     gaps: Array = np.logical_or.reduce([pd.isna(column.array) for column in inputs.values()])

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from itertools import compress
 
 import numpy as np
-from scipy.sparse import csr_array, issparse
+from scipy.sparse import issparse
 
 from pfda_py.arrays import Array
 from pfda_py.design.columns.table import listed
 from pfda_py.errors import DataError
-from pfda_py.wide import Matrix, dense, extremes, rare_columns
+from pfda_py.wide import Matrix, dense, extremes, rare_columns, shifted
 
 _CHUNK = 20_000
 _TOLERANCE = 1e-7
@@ -64,9 +64,7 @@ def deviations(matrix: Matrix) -> Array:
 
 def covariance(sparse: Matrix) -> Array:
     """Common columns are centred first, so that a far origin costs no precision."""
-    common = ~rare_columns(sparse)
-    shift = csr_array(np.ones((sparse.shape[0], 1))) @ csr_array([sparse.mean(axis=0) * common])
-    sparse = sparse - shift
+    sparse = shifted(sparse, sparse.mean(axis=0) * ~rare_columns(sparse))
     mean = sparse.mean(axis=0)
     return dense(sparse.T @ sparse) / sparse.shape[0] - np.outer(mean, mean)
 

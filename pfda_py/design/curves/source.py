@@ -9,7 +9,7 @@ from pfda_py.design.columns.ids import read_ids
 from pfda_py.design.columns.labels import Labels
 from pfda_py.design.columns.response import response_inputs
 from pfda_py.design.columns.table import Table, locate, read_table
-from pfda_py.design.columns.variable import Context, Inputs, Variable
+from pfda_py.design.columns.variable import Context, Inputs, Variable, function_names
 from pfda_py.design.curves.encoding import usable
 from pfda_py.design.curves.extras import Extras
 from pfda_py.errors import DataError
@@ -90,7 +90,7 @@ def used_columns(
     formula: ModelFormula, data: Any, context: Context
 ) -> tuple[ModelFormula, ExtraTerms, Table]:
     """The formula with its special terms read, its offsets and limits, and their columns."""
-    taken = [name for name, value in context.items() if callable(value)]
+    taken = function_names(context)
     formula, terms = without_extras(formula, taken)
     formula = formula if "s" in taken else with_smooths(formula)
     parts = formula.response_expressions, formula.domain_expressions, formula.factors

@@ -7,7 +7,7 @@ import numpy as np
 
 from pfda_py.call import Arguments
 from pfda_py.curves.core.fitting.fit import Settings
-from pfda_py.design.columns.variable import checked_context
+from pfda_py.design.columns.variable import checked_context, function_names
 from pfda_py.design.scalar.build import read_scalar_design
 from pfda_py.errors import DataError, PfdaError
 from pfda_py.formula import ModelFormula
@@ -34,7 +34,7 @@ def fit_visits(
     """`driver` is "mixed" or "ar1", whose term stands in the place of ``gp()``."""
     refuse_unused(arguments, driver, ("family",), ())
     context = checked_context(context)
-    formula, terms = without_lags(formula, [name for name in context if callable(context[name])])
+    formula, terms = without_lags(formula, function_names(context))
     lags = tuple(Lag.learn(term, data, context) for term in terms)
     design = read_scalar_design(formula, with_lags(lags, data), driver, missing, context, None)
     if design.encoding.levels is not None and arguments.family is None:
