@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 from pfda_py.arrays import Array
 from pfda_py.basis import Basis
 from pfda_py.control import Control
+from pfda_py.curves.core.errors.companion import Companion
 from pfda_py.curves.core.fitting.fit import Fit, Settings
 from pfda_py.curves.core.inference.clusters import Clustered
 from pfda_py.curves.core.inference.correction import Correction
@@ -102,7 +103,8 @@ class CurveModel:
     """What was fitted: ``fit.model``.
 
     `mean_multipliers` are the average covariates, without their shapes over a domain. With serial
-    errors, `shown` is the number of components that are reported.
+    errors, `shown` is the number of components that are reported. Subjects' curves are averaged
+    with those of any `companion`.
     """
 
     driver: str
@@ -114,6 +116,7 @@ class CurveModel:
     mean_multipliers: Array
     shown: int | None = None
     averages: Averages | None = None
+    companion: Companion | None = None
 
     @property
     def formula(self) -> str:

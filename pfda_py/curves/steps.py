@@ -40,6 +40,7 @@ from pfda_py.curves.model import CurveModel, Estimate, Whitening, settings_of
 from pfda_py.curves.responses import Responses
 from pfda_py.curves.review import check_covariates, check_domains, review, stiff_means
 from pfda_py.curves.splines import chosen_splines, describe, scouts_of
+from pfda_py.curves.tuning.averaging import companion_of
 from pfda_py.curves.tuning.errors import select_errors
 from pfda_py.curves.tuning.request import MOST_COMPONENTS, SEARCH_TOLERANCE, Request
 from pfda_py.curves.tuning.search import Selection, most_components
@@ -165,7 +166,9 @@ def _tune(
         shown = request.k[0] or distinct_components(
             model.structure, parameters, most_components(sample)[0]
         )
-        model = replace(model, shown=shown)
+        model = replace(
+            model, shown=shown, companion=companion_of(outcome.sample, outcome.selection.fit)
+        )
     return Tuned(model, outcome.sample, request, outcome.selection, outcome.tallies)
 
 

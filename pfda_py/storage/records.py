@@ -48,6 +48,7 @@ _PATHS = {
     "Design": "design.curves.build.Design",
     "Rows": "design.curves.encoding.Rows",
     "Block": "curves.core.structure.Block",
+    "Companion": "curves.core.errors.companion.Companion",
     "ErrorModel": "curves.core.errors.model.ErrorModel",
     "Labels": "design.columns.labels.Labels",
     "Extras": "design.curves.extras.Extras",

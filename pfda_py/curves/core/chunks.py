@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from operator import is_
 
 import numpy as np
 
@@ -26,6 +27,11 @@ from pfda_py.curves.core.products import Band, Products, SparseProducts
 from pfda_py.curves.core.sites.propagation import Sites, propagate
 from pfda_py.curves.core.structure import Structure
 
+Conditioned = tuple[Chunk, Posterior, dict[int, Residuals]]
+
+# A part of so few rows spends its time on overheads, and remembers its last E-step.
+_FEW_ROWS = 3_000
+
 
 class Part:
     """`plain` has each response's unweighted products; `errors` and `sites` are by response."""
@@ -40,6 +46,8 @@ class Part:
             for r, family in enumerate(structure.families)
             if family is not None
         }
+        self._remembers = len(subjects.domains) <= _FEW_ROWS and not self.sites
+        self._last: tuple[tuple[object, ...], Conditioned] | None = None
         self.errors: dict[int, ErrorRows] = {}
         for r, model in enumerate(structure.errors):
             if model.parts:
@@ -73,11 +81,20 @@ class Part:
             for r, rows in self.errors.items()
         }
 
-    def expect(self, parameters: Parameters, tolerance: float) -> Expectation:
+    def _conditioned(self, parameters: Parameters, tolerance: float) -> Conditioned:
+        if self._last and all(map(is_, self._last[0], (parameters, *self.errors.values()))):
+            return self._last[1]
         chunk, scores = self.condition(parameters, tolerance)
+        found = chunk, scores, self.residuals(parameters, scores)
+        if self._remembers:
+            self._last = (parameters, *self.errors.values()), found
+        return found
+
+    def expect(self, parameters: Parameters, tolerance: float) -> Expectation:
+        chunk, scores, residuals = self._conditioned(parameters, tolerance)
         structure = self.structure
         by_shape, by_variance = np.zeros(structure.n_shape), np.zeros(structure.n_responses)
-        for r, each in self.residuals(parameters, scores).items():
+        for r, each in residuals.items():
             if structure.ridges[r]:
                 by_shape[structure.shape_rows[r]] = each.gradient()
         for r, sites in self.sites.items():
@@ -86,7 +103,10 @@ class Part:
         return replace(expectation(chunk, scores), by_shape=by_shape, by_variance=by_variance)
 
     def information(self, parameters: Parameters, tolerance: float) -> Information:
-        structure, (chunk, scores) = self.structure, self.condition(parameters, tolerance)
+        structure, (chunk, scores, residuals) = (
+            self.structure,
+            self._conditioned(parameters, tolerance),
+        )
         brief = all(isinstance(each, SparseProducts) for each in chunk) and not structure.nested
         terms = SubjectTerms.of(structure, parameters, chunk, scores, brief=brief)
         plain = (
@@ -96,7 +116,7 @@ class Part:
         )
         if not structure.n_shape:
             return plain
-        whole = bordered(structure, terms, plain, self.residuals(parameters, scores))
+        whole = bordered(structure, terms, plain, residuals)
         for r, sites in self.sites.items():
             own = len(plain.matrix) + np.r_[structure.shape_rows[r]].astype(int)
             slopes = sites.family.slopes(*sites.cavity)[1:]

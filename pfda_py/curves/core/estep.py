@@ -98,7 +98,7 @@ class Expectation:
 def response_curves(structure: Structure, parameters: Parameters, r: int) -> tuple[Array, Array]:
     """Response r's mean beside its white loadings (p, K + 1), and its covariate coefficients."""
     rows = structure.response_rows[r]
-    curves = np.column_stack([parameters.fixed[rows], parameters.factor[rows]])
+    curves = np.concatenate([parameters.fixed[rows, None], parameters.factor[rows]], axis=1)
     return curves, parameters.fixed[structure.covariate_rows[r]]
 
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.components import sizes
-from pfda_py.curves.core.errors.forecast import Projection, at_times
+from pfda_py.curves.core.errors.companion import Departures
+from pfda_py.curves.core.errors.forecast import Kriged, Projection, at_times
 from pfda_py.curves.core.errors.rows import ErrorRows
 from pfda_py.curves.core.estep import Posterior
 from pfda_py.curves.results.population import Population
@@ -49,7 +50,9 @@ class Batch:
         if structure.serial:
             kriged = at_times(self.errors[0], subjects, times)
             design = design - kriged.design[:, None]
-            mean[:, 0], process[:, 0] = kriged.offset, kriged.remainder * parameters.variances[0]
+            shifts = self._shifts(subjects, times, kriged)
+            mean[:, 0], variance[:, 0] = kriged.offset + shifts, shifts**2
+            process[:, 0] = kriged.remainder * parameters.variances[0]
         mean += np.einsum("nra,na->nr", design, self.coefficients[subjects])
         if structure.discrete.any():
             loadings = design[:, :, : structure.n_curve] @ parameters.factor
@@ -110,16 +113,44 @@ class Batch:
 
     def _curves(self, points: Array, covariates: Array) -> tuple[Array, Array, Array]:
         """Values and standard errors (subjects, points), and what takes coefficients to them."""
-        population, rows, n = self.population, self.errors[0], len(self.coefficients)
+        population, rows = self.population, self.errors[0]
         scale = population.model.response_scaling.scales[0]
-        kriged = at_times(rows, np.repeat(np.arange(n), len(points)), np.tile(points, n))
+        kriged, shifts = self._on_grid(points)
         design, offset = population.design(0, points, 0, covariates)
         design = design - scale * kriged.design.reshape(design.shape)
         values = (design @ self.coefficients[:, :, None])[:, :, 0] + offset
         units = scale**2 * population.parameters.variances[0] * np.exp(rows.weights.doubts / 2)
         variances = np.maximum((design @ self.covariances * design).sum(axis=2), 0.0)
-        variances += kriged.remainder.reshape(values.shape) * units[:, None]
-        return values + scale * kriged.offset.reshape(values.shape), np.sqrt(variances), design
+        variances += kriged.remainder.reshape(values.shape) * units[:, None] + (scale * shifts) ** 2
+        values += scale * (kriged.offset.reshape(values.shape) + shifts)
+        return values, np.sqrt(variances), design
+
+    def _on_grid(self, points: Array) -> tuple[Kriged, Array]:
+        """Each subject's process at the points in turn, and the `_shifts` (subjects, points)."""
+        n = len(self.coefficients)
+        subjects, times = np.repeat(np.arange(n), len(points)), np.tile(points, n)
+        kriged = at_times(self.errors[0], subjects, times)
+        return kriged, self._shifts(subjects, times, kriged).reshape(n, len(points))
+
+    def _shifts(self, subjects: Array, times: Array, kriged: Kriged) -> Array:
+        """What averaging with a companion adds to the curves. Each counts by its precision.
+
+        If the main model is right a shift is an error, so its square is added to variances.
+        """
+        model, parameters, rows = self.population.model, self.population.parameters, self.errors[0]
+        if model.companion is None:
+            return np.zeros(len(times))
+        basis = model.structure.blocks[0].basis(times)
+        loadings = (basis - kriged.design[:, : basis.shape[1]]) @ parameters.factor
+        ours = kriged.offset - kriged.design @ parameters.fixed
+        ours += np.einsum("nk,kn->n", loadings, self.scores.mean[:, subjects])
+        errors = kriged.remainder + (1 - rows.process.share) * rows.squares_at(subjects, times)
+        variance = np.einsum(
+            "nj,jln,nl->n", loadings, self.scores.covariance[..., subjects], loadings
+        )
+        variance += parameters.variances[0] * errors
+        theirs = model.companion.predict(Departures.of(rows, parameters.fixed), subjects, times)
+        return (theirs[0] - ours) * model.companion.share(theirs[1], variance)
 
     def _path_lengths(self, grid: Array, covariates: Array) -> Array:
         """For the tube formula, from the variance of the change between points of the grid."""
@@ -151,5 +182,7 @@ class Batch:
         coefficients = (kept @ self.coefficients[:, :, None])[:, :, 0]
         covariances = kept @ covariances @ kept.transpose(0, 2, 1)
         coefficients[:, :p] += kriged.offset
+        if self.population.model.companion is not None:
+            coefficients[:, :p] += self._on_grid(projection.nodes)[1] @ projection.matrix
         covariances[:, :p, :p] += kriged.remainder * self.population.parameters.variances[0]
         return coefficients, covariances

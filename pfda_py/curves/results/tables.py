@@ -176,6 +176,8 @@ def _error_notes(result: CurveTests) -> list[str]:
         if parts:
             whose = f" of {model.encoding.response_names[r]}" * (structure.n_responses > 1)
             notes.append(f"Errors{whose}: {', '.join(parts)}.")
+    if model.companion is not None:
+        notes.append("Subjects' curves are averaged with those of a simpler, smoother model.")
     return notes
 
 

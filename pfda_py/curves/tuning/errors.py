@@ -28,9 +28,11 @@ from pfda_py.errors import DataError
 
 # With this many subjects the plain model loses little by its freedom, unless it is clearly wrong.
 _MANY_SUBJECTS = 500
+# So few cannot tell a process from a varying spread. If either earns its place both stay.
+_FEW_SUBJECTS, _SUBJECTS_A_SHAPE = 100, 10
 # Among so many no wild value can hide, and a mild tail is not worth searching two levels again.
 _MANY_ROWS = 3_000
-_PLAIN_CHARGE, _PLAIN_MARGIN, _SHARP_CHARGE = 2.0, 10.0, 6.0
+_CHARGE, _MARGIN, _SHARP_CHARGE = 2.0, 10.0, 6.0
 _MOST_CONSTANT = 0.2
 _EXACT = 1e-7
 _WILD_WEIGHT, _MOST_WILD = 0.02, 0.015
@@ -81,29 +83,42 @@ def _choose(plain: Sample, request: Request) -> Outcome:
     independent = fit_parts(plain, opened, ())
     rich = _richer(plain, opened, independent.selection)
     kept = () if rich is None else worthy_weights(rich.sample, rich.selection.fit, rich.tallies)
-    if rich is not None and "robust" in kept and (k := _rank_if_tame(rich.sample, opened)):
-        k = tuple(
-            found if given is None else given for given, found in zip(request.k, k, strict=True)
-        )
-        return _with_trials(fit_parts(plain, replace(request, k=k), ("robust",)), rich, request)
-    if rich is not None and rich.sample.structure.serial:
-        return _with_or_without_process(plain, request, rich, kept)
     fixed = request.k != opened.k or not np.array_equal(request.free, opened.free)
+    if rich is not None and "robust" in kept and (k := _rank_if_tame(rich.sample, opened)):
+        tame = fit_parts(plain, replace(opened, k=k), ("robust",))
+        if _lead(rich.selection.fit, tame.selection.fit) <= _MARGIN:
+            k = tuple(
+                own if given is None else given for given, own in zip(request.k, k, strict=True)
+            )
+            tame = fit_parts(plain, replace(request, k=k), ("robust",)) if fixed else tame
+            return _with_trials(tame, rich, request)
+    if rich is not None and rich.sample.structure.serial:
+        return _with_or_without_process(plain, request, rich, kept, independent.selection.fit)
     return fit_parts(plain, request, kept) if kept or fixed else independent
 
 
 def _with_or_without_process(
-    plain: Sample, request: Request, rich: Outcome, kept: tuple[str, ...]
+    plain: Sample, request: Request, rich: Outcome, kept: tuple[str, ...], independent: Fit
 ) -> Outcome:
     fit, (given,) = rich.selection.fit, request.k
-    rank = rank_without_process(rich.sample, fit, rough_settings(request))
+    few = plain.n_subjects < _FEW_SUBJECTS
+    spared = few and "varying" in kept and not _has_clear_components(plain, independent, fit)
+    rank = None if spared else rank_without_process(rich.sample, fit, rough_settings(request))
     if rank is not None:
         return _with_trials(
             fit_parts(plain, replace(request, k=(given or rank,)), kept), rich, request
         )
+    kept = ("varying", *kept) if few else kept
     if given and given < fit.parameters.k[0]:
         return fit_parts(plain, request, ("serial", *kept))
     return finish(reduced(rich, kept), request)
+
+
+def _has_clear_components(plain: Sample, independent: Fit, rich: Fit) -> bool:
+    """Whether enough subjects show a line, or several components, that may need no process."""
+    if independent.parameters.k[0] <= 2:
+        return plain.n_subjects >= _SUBJECTS_A_SHAPE
+    return 2 < rich.parameters.k[0] <= plain.n_subjects / _SUBJECTS_A_SHAPE
 
 
 def _richer(plain: Sample, request: Request, independent: Selection) -> Outcome | None:
@@ -117,8 +132,13 @@ def _richer(plain: Sample, request: Request, independent: Selection) -> Outcome 
     parts = tuple(part for part in parts if part != "serial" or not _is_detailed(plain))
     rich = search_parts(plain, request, parts)
     other = rich.selection.fit
-    beaten = fit.llf - other.llf > _PLAIN_CHARGE * (fit.edf - other.edf) + _PLAIN_MARGIN
+    beaten = _lead(fit, other) > _MARGIN * (other.parameters.k < fit.parameters.k)
     return None if _is_exact(other) or (beaten and not found) else rich
+
+
+def _lead(fit: Fit, other: Fit) -> float:
+    """By how much a fit's log likelihood is the higher, once its freedom is paid for."""
+    return fit.llf - other.llf - _CHARGE * (fit.edf - other.edf)
 
 
 def _faults(plain: Sample, independent: Selection) -> set[str] | None:
@@ -133,7 +153,8 @@ def _faults(plain: Sample, independent: Selection) -> set[str] | None:
     if _is_detailed(plain):
         return (found & {"wild"} if "serial" in found else found) or None
     small = "serial" in parts and plain.n_subjects < _MANY_SUBJECTS
-    return found if found or (small and not _ends_sharply(independent)) else None
+    roomy = 2 * independent.fit.parameters.k[0] * plain.n_subjects <= plain.n_rows
+    return found if found or (small and not (roomy and _ends_sharply(independent))) else None
 
 
 def _rank_if_tame(weighed: Sample, request: Request) -> tuple[int, ...] | None:

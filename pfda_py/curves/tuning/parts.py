@@ -10,13 +10,13 @@ from pfda_py.curves.core.errors.weighing import Tally
 from pfda_py.curves.core.fitting.fit import Fit, Settings
 from pfda_py.curves.core.fitting.growth import add_component, fit_mean
 from pfda_py.curves.core.fitting.marginal import fit_marginal
-from pfda_py.curves.core.fitting.weighted import fit_weighted
+from pfda_py.curves.core.fitting.weighted import fit_weighted, weigh
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.tuning.pairs import select
 from pfda_py.curves.tuning.request import Judge, Request
 from pfda_py.curves.tuning.search import Candidate, Selection
 
-_FIRST_ROUNDS, _ROUNDS = 3, 3
+_FIRST_ROUNDS, _ROUNDS = 2, 3
 _ROUGH_TOLERANCE, _ROUGH_ITERATIONS = 0.01, 60
 _STIFFENING = (4.0, 20.0, 200.0)
 _FIRST_DISPERSION, _FIRST_TAIL = 0.3, (0.02, 0.3)
@@ -70,7 +70,9 @@ def search_parts(plain: Sample, request: Request, parts: tuple[str, ...]) -> Out
     if structure.serial and request.k[0] and request.free[0, 1]:
         request = replace(request, k=(None,), most_components=request.k[0])
     if parts != ("serial",):
-        fit_weighted(sample, _random_lines(sample, request), settings, _FIRST_ROUNDS)
+        weigh(
+            sample, fit_weighted(sample, _random_lines(sample, request), settings, _FIRST_ROUNDS)[0]
+        )
     selection = select(sample, request)
     fit, tallies = fit_weighted(sample, selection.fit, settings, _ROUNDS, request.free)
     return Outcome(sample, replace(selection, fit=fit), tuple(tallies))

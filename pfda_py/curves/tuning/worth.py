@@ -8,6 +8,7 @@ import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.chunks import Part
+from pfda_py.curves.core.errors.companion import Departures
 from pfda_py.curves.core.errors.weighing import Tally
 from pfda_py.curves.core.fitting.fit import Fit, Settings
 from pfda_py.curves.core.fitting.growth import add_component
@@ -21,7 +22,7 @@ from pfda_py.curves.core.sample import Sample
 # What a part must add to the log likelihood.
 _WORTH = {"serial": 1.5, "varying": 4.0, "robust": 4.0}
 _STRAIGHT, _ROUNDS = 1e12, 2
-_LEAPING, _CLEARLY_BETTER = 1.5, 0.9
+_LEAPING, _CLEARLY_BETTER, _FAR_OUT = 1.5, 0.9, 2.0
 
 
 def worthy_weights(sample: Sample, fit: Fit, tallies: Sequence[Tally]) -> tuple[str, ...]:
@@ -46,7 +47,8 @@ def _gains(sample: Sample, fit: Fit, tallies: Sequence[Tally]) -> dict[str, floa
         "varying": (trend @ np.linalg.solve(spread, trend) - count + 2) / 2 + sizes,
         "robust": sum(tally.tail_gain for tally in tallies),
     }
-    if structure.serial and _can_leap(sample) and not _weights_help(sample, parameters):
+    leaping = structure.serial and _can_leap(sample) and not _is_far_out(sample, parameters)
+    if leaping and not _weights_help(sample, parameters):
         gains["robust"] = 0.0
     return gains
 
@@ -56,6 +58,18 @@ def _can_leap(sample: Sample) -> bool:
     process = next(sample.each(lambda part: part.errors[0].process))
     steps = 1 - process.decay[process.decay > 0] ** 2
     return bool(len(steps) and process.share * np.median(steps) > _LEAPING * (1 - process.share))
+
+
+def _is_far_out(sample: Sample, parameters: Parameters) -> bool:
+    """Whether a wild row lies far further from the mean than any other, as no leap would."""
+
+    def extremes(part: Part) -> list[float]:
+        rows = Departures.of(part.errors[0], parameters.fixed)
+        sizes = np.abs(rows.values)
+        return [sizes.max(initial=0.0), sizes[rows.weights == 1].max(initial=0.0)]
+
+    furthest, tame = np.max(list(sample.each(extremes)), axis=0)
+    return bool(furthest > _FAR_OUT * tame)
 
 
 def _weights_help(sample: Sample, parameters: Parameters) -> bool:

@@ -17,7 +17,7 @@ PARTS = ("serial", "varying", "robust")
 MOST_SHARE = 1 - 1e-6
 TAIL_FACTORS = 9.0 ** np.arange(12)
 # Precisions of the weak priors on the shape: the process' share, its range, and the trend.
-_SERIAL_RIDGE = (0.1, 1.0)
+_SERIAL_RIDGE = (0.1, 0.3)
 _TREND_RIDGE = (2.0, 2.0)
 _MOST_TREND = 16.0
 _RANKS = np.linspace(-0.98, 0.98, 50)
@@ -82,9 +82,10 @@ class ErrorModel:
 
     def trend(self, shape: Array, times: Array) -> Array:
         """The factor on the variance at these times."""
-        return np.exp(
-            np.clip(shape[2 * self.serial :] @ self.trend_terms(times), -_MOST_TREND, _MOST_TREND)
-        )
+        return np.exp(self.log_trend(shape, self.trend_terms(times)))
+
+    def log_trend(self, shape: Array, terms: Array) -> Array:
+        return (shape[2 * self.serial :] @ terms).clip(-_MOST_TREND, _MOST_TREND)
 
     def process_covariance(self, shape: Array, first: Array, second: Array) -> Array:
         """Of the process between two sets of times, for a variance and a subject's size of 1."""

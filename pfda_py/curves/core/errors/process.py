@@ -33,7 +33,8 @@ class Process:
         carried = self.decay * _before(self.noise)
         diagonal = self.noise + self.decay * carried - self.share * np.expm1(-2 * self.lags)
         # The padding lets LAPACK take fewer than two rows.
-        pivots, lower, _ = lapack.dpttrf(np.r_[1.0, diagonal, 1.0], np.r_[-carried, 0.0])
+        padded = np.concatenate([[1.0], diagonal, [1.0]]), np.concatenate([-carried, [0.0]])
+        pivots, lower, _ = lapack.dpttrf(*padded)
         return np.maximum(pivots[1:-1], self.noise), lower[:-1]
 
     @property

@@ -11,14 +11,15 @@ from pfda_py.curves.core.errors.process import Process
 from pfda_py.curves.core.estep import Posterior
 from pfda_py.curves.core.products import LocalRows, Products
 
-_UNRELATED = 700.0
+_UNRELATED = 1400.0
 
 
 def lags_of(subjects: Array, times: Array, reach: float) -> Array:
     """Each row's distance from the row before, in units of `reach`."""
-    lags = np.minimum(np.diff(times, prepend=times[:1]) / reach, _UNRELATED)
+    lags, steps = np.full(len(times), _UNRELATED), (times[1:] - times[:-1]) / reach
     # Products of tiny correlations would be denormal numbers, which are very slow.
-    return np.where((np.diff(subjects, prepend=-1) != 0) | (lags > 40), 2 * _UNRELATED, lags)
+    np.copyto(lags[1:], steps, where=(subjects[1:] == subjects[:-1]) & (steps <= 40))
+    return lags
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,12 @@ class ErrorRows:
     @cached_property
     def sizes(self) -> Array:
         """The factor on each row's standard deviation."""
-        return np.sqrt(self.squares_at(self.rows.subjects, self.times))
+        logs = self.model.log_trend(self.shape, self.trend_terms)
+        return np.exp((logs + self.weights.subjects[self.rows.subjects]) / 2)
+
+    @cached_property
+    def trend_terms(self) -> Array:
+        return self.model.trend_terms(self.times)
 
     @property
     def expected_sizes(self) -> Array:
@@ -79,7 +85,7 @@ class ErrorRows:
     def process(self) -> Process:
         model, count = self.model, len(self.times)
         share = model.share(self.shape)
-        lags = np.full(count, 2 * _UNRELATED)
+        lags = np.full(count, _UNRELATED)
         if model.serial:
             lags = lags_of(self.rows.subjects, self.times, model.range(self.shape))
         return Process(lags, share, (1 - share) / self.weights.rows)
@@ -174,7 +180,7 @@ class Residuals:
         by_row, by_noise, by_range = source.process.slopes(self.columns)
         by_share = ((1 - source.process.share) * by_row.sum() - by_noise) * self._room
         serial = [by_share, by_range] if source.model.serial else []
-        return np.append(serial, source.model.trend_terms(source.times) @ by_row)
+        return np.append(serial, source.trend_terms @ by_row)
 
     def changes(self) -> Array:
         """dR V^-1 (residual, loadings) for the log variance and each number of the shape."""
@@ -184,6 +190,6 @@ class Residuals:
         if source.model.serial:
             by_share = ((1 - process.share) * columns - process.noise * solved) * self._room
             changes += [by_share, process.range_times(solved)]
-        for term in source.model.trend_terms(source.times):
+        for term in source.trend_terms:
             changes.append((term * columns + process.times(term * solved)) / 2)
         return np.array(changes)

@@ -27,16 +27,24 @@ def fit_weighted(
     weighted = any(model.n_hyperparameters for model in sample.structure.errors)
     rough = settings.loosened(_ROUND_TOLERANCE).capped(_ROUND_ITERATIONS)
     for left in reversed(range(rounds if weighted else 1)):
-        parameters, moved = fit.parameters, 0.0
-        for _ in range(_SWEEPS_A_ROUND * weighted):
-            parameters, tallies = _sweep(sample, parameters, fit.edf)
-            moved += np.sqrt(sum(tally.moved for tally in tallies) / sample.n_rows)
+        parameters, tallies, moved = (
+            weigh(sample, fit) if weighted else (fit.parameters, tallies, 0.0)
+        )
         last = not left or moved < _SETTLED
         fit = fit_marginal(sample, parameters, fit.penalties, settings if last else rough, free)
         iterations += fit.iterations
         if last:
             break
     return replace(fit, iterations=iterations), tallies
+
+
+def weigh(sample: Sample, fit: Fit) -> tuple[Parameters, list[Tally], float]:
+    """One round's sweeps: the parameters on the new weights' scale, and how far those moved."""
+    parameters, moved = fit.parameters, 0.0
+    for _ in range(_SWEEPS_A_ROUND):
+        parameters, tallies = _sweep(sample, parameters, fit.edf)
+        moved += np.sqrt(sum(tally.moved for tally in tallies) / sample.n_rows)
+    return parameters, tallies, moved
 
 
 def _sweep(sample: Sample, parameters: Parameters, edf: float) -> tuple[Parameters, list[Tally]]:

@@ -1,0 +1,189 @@
+"""A model of six parameters, with whose curves the subjects' own are averaged.
+
+A subject's departure from the fixed effects is a random line, a Matern process of order 3/2, and
+noise. It is smoother than the serial process, and its likelihood counts every subject alike, where
+varying errors let the quiet ones decide. So the two models make different mistakes.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.optimize import minimize
+
+from pfda_py.arrays import Array
+from pfda_py.curves.core.errors.rows import ErrorRows
+
+# Matrices are dense, so longer series are left to the main model.
+_WIDTHS = (0, 4, 6, 9, 13, 19, 27, 40, 64, 100)
+_BOUNDS = ((-5, 5), (-5, 5), (-5, 5), (-14, 3), (-4, 3), (-14, 3))
+# Weak normal priors on the logs of the process' variance, its range and the noise's variance.
+_RIDGE, _CENTRES = np.array([0, 0, 0, 0.05, 0.5, 0.05]), np.array([0, 0, 0, -2, 0, -2])
+_TOLERANCE, _MOST_EVALUATIONS = 1e-5, 80
+# Only wild rows are down-weighted: a milder one may be a real leap.
+_WILD_WEIGHT = 0.05
+
+
+@dataclass(frozen=True)
+class Departures:
+    """Rows in their subjects' order: the residuals from the fixed effects, and their weights."""
+
+    subjects: Array
+    times: Array
+    values: Array
+    weights: Array
+
+    @classmethod
+    def of(cls, source: ErrorRows, fixed: Array) -> "Departures":
+        rows = source.rows
+        mean, coefficients = np.split(fixed, [rows.band.transform.shape[1]])
+        values = rows.response - rows.covariates @ coefficients - rows.curves(mean[:, None])[0]
+        weights = np.minimum(source.weights.rows / _WILD_WEIGHT, 1.0)
+        return cls(rows.subjects, source.times, values, weights)
+
+
+@dataclass(frozen=True)
+class Stack:
+    """Subjects with like numbers of rows. Arrays are (subjects, width), padded with zeros."""
+
+    subjects: Array
+    times: Array
+    values: Array
+    weights: Array
+
+    @cached_property
+    def seen(self) -> Array:
+        return self.weights > 0
+
+    @cached_property
+    def pairs(self) -> Array:
+        return self.seen[:, :, None] & self.seen[:, None]
+
+    @cached_property
+    def gaps(self) -> Array:
+        return np.abs(self.times[:, :, None] - self.times[:, None])
+
+    @cached_property
+    def line(self) -> Array:
+        return np.stack([self.seen, self.times], axis=-1)
+
+
+@dataclass(frozen=True)
+class Companion:
+    """The parameters, on the standardised scale.
+
+    Attributes
+    ----------
+    axis : the centre and the unit of time.
+    values : the Cholesky factor of the line's covariance, then the logs of the process' variance,
+        its range, and the noise's variance.
+    trust : from 0 to 1, how far curves move towards the average of the two models.
+    """
+
+    axis: tuple[float, float]
+    values: Array
+    trust: float = 1.0
+
+    @classmethod
+    def fitted(cls, chunks: list[Departures], variance: float) -> "Companion | None":
+        """By maximum likelihood, from the main model's error `variance`; None for long series."""
+        times = np.concatenate([rows.times for rows in chunks])
+        axis = float(times.mean()), float(times.std())
+        start = np.array([0.5, 0.0, 0.2, np.log(variance), 0.0, np.log(variance) - 1])
+        stacks = [stack for rows in chunks for stack in cls(axis, start)._stacks(rows)]
+        if 2 * sum(stack.seen.sum() for stack in stacks) < len(times):
+            return None
+
+        def objective(values: Array) -> tuple[float, Array]:
+            terms = sum(map(cls(axis, values)._deviance, stacks), np.zeros(7))
+            pull = _RIDGE * (values - _CENTRES)
+            return terms[0] + pull @ (values - _CENTRES), terms[1:] + 2 * pull
+
+        options = {"ftol": _TOLERANCE, "maxfun": _MOST_EVALUATIONS}
+        found = minimize(
+            objective, start, jac=True, method="L-BFGS-B", bounds=_BOUNDS, options=options
+        )
+        return cls(axis, found.x)
+
+    def _stacks(self, rows: Departures) -> Iterator[Stack]:
+        counts = np.bincount(rows.subjects)
+        starts, groups = np.cumsum(counts) - counts, np.searchsorted(_WIDTHS, counts)
+        columns = np.array([self._scaled(rows.times), rows.values, rows.weights])
+        for group in np.intersect1d(groups, np.arange(1, len(_WIDTHS))):
+            own = np.flatnonzero(groups == group)
+            visits = np.arange(counts[own].max())
+            seen = visits < counts[own, None]
+            yield Stack(own, *(columns[:, (starts[own, None] + visits) * seen] * seen))
+
+    def _deviance(self, stack: Stack) -> Array:
+        """-2 times the log likelihood, up to a constant, followed by its gradient."""
+        covariance, process, by_range = self._covariance(stack)
+        precision = np.linalg.inv(covariance) * stack.pairs
+        pulled = precision @ stack.values[:, :, None]
+        slopes = precision - pulled * pulled.transpose(0, 2, 1)
+        by_line = 2 * np.tensordot(stack.line, slopes @ stack.line, ([0, 1], [0, 1])) @ self._root
+        value = np.linalg.slogdet(covariance)[1].sum() + np.vdot(pulled, stack.values)
+        by_noise = np.vdot(np.einsum("njj->nj", slopes), self._noise(stack))
+        by_process = np.vdot(slopes, process), np.vdot(slopes, by_range)
+        return np.array([value, *by_line[np.tril_indices(2)], *by_process, by_noise])
+
+    def predict(self, rows: Departures, subjects: Array, times: Array) -> Array:
+        """The mean and variance of a new departure of `subjects[j]` at `times[j]`.
+
+        The variance is infinite for a subject with no rows, or too many.
+        """
+        moments, times = np.outer([0.0, np.inf], np.ones(len(times))), self._scaled(times)
+        lines = np.column_stack([np.ones(len(times)), times]) @ self._root
+        prior = (lines**2).sum(axis=1) + np.exp(self.values[3]) + np.exp(self.values[5])
+        order = np.argsort(subjects)
+        for stack in self._stacks(rows):
+            precisions = np.linalg.inv(self._covariance(stack)[0]) * stack.pairs
+            bounds = np.searchsorted(subjects, stack.subjects[:, None] + [0, 1], sorter=order)
+            for i in np.flatnonzero(np.diff(bounds)):
+                own = order[slice(*bounds[i])]
+                links = self._process(np.abs(times[own, None] - stack.times[i]))[0]
+                links += lines[own] @ (stack.line[i] @ self._root).T
+                pulls = links @ precisions[i]
+                moments[:, own] = pulls @ stack.values[i], prior[own] - (pulls * links).sum(axis=1)
+        return np.array([moments[0], np.maximum(moments[1], np.exp(self.values[5]))])
+
+    def share(self, ours: Array, main: Array) -> Array:
+        """Its weight in the average, from the variances of the two models' predictions."""
+        return self.trust * main / (ours + main)
+
+    def left_out(self, rows: Departures) -> Array:
+        """Each row's residual from its subject's other rows, and its variance, as in `predict`."""
+        moments = np.outer([0.0, np.inf], np.ones(len(rows.times)))
+        for stack in self._stacks(rows):
+            precision = np.linalg.inv(self._covariance(stack)[0])
+            variances = 1 / np.einsum("njj->nj", precision)
+            errors = np.einsum("njl,nl->nj", precision, stack.values) * variances
+            moments[:, np.isin(rows.subjects, stack.subjects)] = (
+                errors[stack.seen],
+                variances[stack.seen],
+            )
+        return moments
+
+    def _scaled(self, times: Array) -> Array:
+        return (times - self.axis[0]) / self.axis[1]
+
+    @property
+    def _root(self) -> Array:
+        return np.array([[self.values[0], 0.0], self.values[1:3]])
+
+    def _process(self, gaps: Array) -> tuple[Array, Array]:
+        """Its covariance, and the derivative of that by the log range."""
+        lags = np.minimum(gaps * (3**0.5 / np.exp(self.values[4])), 100.0)
+        decay = np.exp(self.values[3] - lags)
+        return (1 + lags) * decay, lags**2 * decay
+
+    def _noise(self, stack: Stack) -> Array:
+        return np.exp(self.values[5]) / np.where(stack.seen, stack.weights, np.exp(self.values[5]))
+
+    def _covariance(self, stack: Stack) -> tuple[Array, Array, Array]:
+        """Of the rows, followed by both of `_process`."""
+        lines, (process, by_range) = stack.line @ self._root, self._process(stack.gaps)
+        covariance = process * stack.pairs + lines @ lines.transpose(0, 2, 1)
+        np.einsum("njj->nj", covariance)[:] += self._noise(stack)
+        return covariance, process, by_range
