@@ -9,7 +9,7 @@ import numpy as np
 from pfda_py.arrays import Array
 from pfda_py.curves.core.errors.curvature import bordered
 from pfda_py.curves.core.errors.model import ErrorModel
-from pfda_py.curves.core.errors.rows import ErrorRows, Residuals, Weights
+from pfda_py.curves.core.errors.rows import ErrorRows, Residuals, Weights, within_reach
 from pfda_py.curves.core.errors.weighing import Tally, reweigh
 from pfda_py.curves.core.estep import (
     Chunk,
@@ -53,7 +53,8 @@ class Part:
             if model.parts:
                 times = subjects.domains[~np.isnan(subjects.responses[:, r]), 0]
                 shape = np.zeros(len(model.ridge))
-                self.errors[r] = ErrorRows(rows[r], times, model, Weights.even(rows[r]), shape)
+                own = within_reach(rows[r]) if model.tail else rows[r]
+                self.errors[r] = ErrorRows(own, times, model, Weights.even(own), shape)
 
     def condition(self, parameters: Parameters, tolerance: float) -> tuple[Chunk, Posterior]:
         """The products that stand for the rows, and the posterior of the scores."""

@@ -65,7 +65,8 @@ def _of_sample(sample: Sample, parameters: Parameters) -> Array:
                 tails = sites.family.tails(*sites.cavity)
                 own = np.array([normal_scores(*tails, 0.5), np.ones(len(tails[0])), *tails])
             else:
-                own = _of_values(residuals_of(sample, part, subjects, parameters, scores, r))
+                residuals = residuals_of(sample, part, subjects, parameters, scores, r)
+                own = _of_values(residuals, values[~np.isnan(values)])
             found[: len(own), ~np.isnan(values), r] = own
         parts.append(found)
     return np.concatenate(parts, axis=1)
@@ -89,10 +90,11 @@ def residuals_of(
     return Residuals(source, *curves, parameters.variances[r], scores)
 
 
-def _of_values(residuals: Residuals) -> Array:
+def _of_values(residuals: Residuals, values: Array) -> Array:
     source, (errors, variances) = residuals.source, residuals.left_out()
     noise = 1 - source.process.share
-    z = errors / np.sqrt(np.maximum(variances - source.process.noise, 0.0) + noise)
+    beyond = (values - source.rows.response) / residuals.deviations
+    z = (errors + beyond) / np.sqrt(np.maximum(variances - source.process.noise, 0.0) + noise)
     # The row has also had its say in the size of its subject's errors.
     said = source.weights.doubts[source.rows.subjects] / 2
     rest = np.maximum(1 - said * errors**2 / variances, 0.25) / np.maximum(1 - said, 0.25)

@@ -23,7 +23,7 @@ from pfda_py.curves.tuning.parts import (
 from pfda_py.curves.tuning.request import Request
 from pfda_py.curves.tuning.screening import suspicions
 from pfda_py.curves.tuning.search import Selection
-from pfda_py.curves.tuning.worth import rank_without_process, worthy_weights
+from pfda_py.curves.tuning.worth import is_far_out, rank_without_process, worthy_weights
 from pfda_py.errors import DataError
 
 # With this many subjects the plain model loses little by its freedom, unless it is clearly wrong.
@@ -133,7 +133,8 @@ def _richer(plain: Sample, request: Request, independent: Selection) -> Outcome 
     rich = search_parts(plain, request, parts)
     other = rich.selection.fit
     beaten = _lead(fit, other) > _MARGIN * (other.parameters.k < fit.parameters.k)
-    return None if _is_exact(other) or (beaten and not found) else rich
+    exact = _is_exact(other) and not is_far_out(rich.sample, other.parameters)
+    return None if exact or (beaten and not found) else rich
 
 
 def _lead(fit: Fit, other: Fit) -> float:

@@ -47,7 +47,7 @@ def _gains(sample: Sample, fit: Fit, tallies: Sequence[Tally]) -> dict[str, floa
         "varying": (trend @ np.linalg.solve(spread, trend) - count + 2) / 2 + sizes,
         "robust": sum(tally.tail_gain for tally in tallies),
     }
-    leaping = structure.serial and _can_leap(sample) and not _is_far_out(sample, parameters)
+    leaping = structure.serial and _can_leap(sample) and not is_far_out(sample, parameters)
     if leaping and not _weights_help(sample, parameters):
         gains["robust"] = 0.0
     return gains
@@ -60,7 +60,7 @@ def _can_leap(sample: Sample) -> bool:
     return bool(len(steps) and process.share * np.median(steps) > _LEAPING * (1 - process.share))
 
 
-def _is_far_out(sample: Sample, parameters: Parameters) -> bool:
+def is_far_out(sample: Sample, parameters: Parameters) -> bool:
     """Whether a wild row lies far further from the mean than any other, as no leap would."""
 
     def extremes(part: Part) -> list[float]:
@@ -68,6 +68,8 @@ def _is_far_out(sample: Sample, parameters: Parameters) -> bool:
         sizes = np.abs(rows.values)
         return [sizes.max(initial=0.0), sizes[rows.weights == 1].max(initial=0.0)]
 
+    if len(sample.structure.blocks) > 1:
+        return False
     furthest, tame = np.max(list(sample.each(extremes)), axis=0)
     return bool(furthest > _FAR_OUT * tame)
 

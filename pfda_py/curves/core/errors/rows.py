@@ -12,6 +12,7 @@ from pfda_py.curves.core.estep import Posterior
 from pfda_py.curves.core.products import LocalRows, Products
 
 _UNRELATED = 1400.0
+_REACH = 100.0
 
 
 def lags_of(subjects: Array, times: Array, reach: float) -> Array:
@@ -20,6 +21,17 @@ def lags_of(subjects: Array, times: Array, reach: float) -> Array:
     # Products of tiny correlations would be denormal numbers, which are very slow.
     np.copyto(lags[1:], steps, where=(subjects[1:] == subjects[:-1]) & (steps <= 40))
     return lags
+
+
+def within_reach(rows: LocalRows) -> LocalRows:
+    """With lone absurd values drawn in: rounding could not bear the weights that they need."""
+    sizes, least = np.abs(rows.response), np.full(rows.n_subjects, np.inf)
+    if sizes.max(initial=0.0) <= _REACH:
+        return rows
+    np.minimum.at(least, rows.subjects, sizes)
+    least[np.bincount(rows.subjects, minlength=rows.n_subjects) == 1] = 0.0
+    bounds = _REACH * np.maximum(least, 1.0)[rows.subjects]
+    return replace(rows, response=rows.response.clip(-bounds, bounds))
 
 
 @dataclass(frozen=True)
