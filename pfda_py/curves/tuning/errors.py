@@ -32,7 +32,7 @@ _MANY_SUBJECTS = 500
 _FEW_SUBJECTS, _SUBJECTS_A_SHAPE = 100, 10
 # Among so many no wild value can hide, and a mild tail is not worth searching two levels again.
 _MANY_ROWS = 3_000
-_CHARGE, _MARGIN, _SHARP_CHARGE = 2.0, 10.0, 6.0
+_CHARGE, _SHARP_CHARGE = 2.0, 6.0
 _MOST_CONSTANT = 0.2
 _EXACT = 1e-7
 _WILD_WEIGHT, _MOST_WILD = 0.02, 0.015
@@ -86,7 +86,7 @@ def _choose(plain: Sample, request: Request) -> Outcome:
     fixed = request.k != opened.k or not np.array_equal(request.free, opened.free)
     if rich is not None and "robust" in kept and (k := _rank_if_tame(rich.sample, opened)):
         tame = fit_parts(plain, replace(opened, k=k), ("robust",))
-        if _lead(rich.selection.fit, tame.selection.fit) <= _MARGIN:
+        if _lead(rich.selection.fit, tame.selection.fit) <= _margin(plain):
             k = tuple(
                 own if given is None else given for given, own in zip(request.k, k, strict=True)
             )
@@ -132,7 +132,7 @@ def _richer(plain: Sample, request: Request, independent: Selection) -> Outcome 
     parts = tuple(part for part in parts if part != "serial" or not _is_detailed(plain))
     rich = search_parts(plain, request, parts)
     other = rich.selection.fit
-    beaten = _lead(fit, other) > _MARGIN * (other.parameters.k < fit.parameters.k)
+    beaten = _lead(fit, other) > _margin(plain) * (other.parameters.k < fit.parameters.k)
     exact = _is_exact(other) and not is_far_out(rich.sample, other.parameters)
     return None if exact or (beaten and not found) else rich
 
@@ -140,6 +140,11 @@ def _richer(plain: Sample, request: Request, independent: Selection) -> Outcome 
 def _lead(fit: Fit, other: Fit) -> float:
     """By how much a fit's log likelihood is the higher, once its freedom is paid for."""
     return fit.llf - other.llf - _CHARGE * (fit.edf - other.edf)
+
+
+def _margin(sample: Sample) -> float:
+    """The lead that leaves no doubt. As BIC's charge does, it grows with the sample."""
+    return float(2 * np.log(sample.n_subjects))
 
 
 def _faults(plain: Sample, independent: Selection) -> set[str] | None:
