@@ -6,6 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy.stats import multivariate_normal
 
+from pfda_py.curves.core.estep import gradient
+from pfda_py.curves.core.parameters import Layout
+from pfda_py.curves.core.sample import Sample
+
 
 @dataclass
 class Dense:
@@ -73,3 +77,19 @@ def assert_matches(fit, dense):
     means, deviations = dense.scores()
     np.testing.assert_allclose(fit.scores, means, atol=1e-7 * np.abs(means).max())
     np.testing.assert_allclose(fit.scores_se, deviations, rtol=1e-5)
+
+
+def checked_gradient(fit, step, tolerance):
+    """A sample, parameters off its maximum, and their gradient, checked by differences."""
+    structure, best = fit.model.structure, fit._estimate.fit.parameters
+    layout, sample = Layout(structure, best.k), Sample(structure, fit._subjects.observations)
+    vector = 0.8 * layout.pack(best)
+    parameters = layout.unpack(vector)
+    white = gradient(structure, parameters, sample.expect(parameters))
+    ends = [
+        [sample.expect(layout.unpack(vector + sign * h)).llf for sign in (-1, 1)]
+        for h in step * np.eye(layout.size)
+    ]
+    slopes = np.diff(ends)[:, 0] / (2 * step)
+    np.testing.assert_allclose(layout.gradient(parameters, white), slopes, atol=tolerance)
+    return sample, parameters, white

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.errors.model import TAIL_FACTORS, ErrorModel
-from pfda_py.curves.core.families.counts import CountFamily
+from pfda_py.curves.core.families.counts import CountFamily, hermite
 from pfda_py.curves.core.families.ordinal import Binary, Ordinal
 from pfda_py.curves.model import CurveModel, Estimate
 from pfda_py.curves.results.families.predictions import CountPrediction, OrdinalPrediction
@@ -55,8 +55,8 @@ def prediction_of(
 
 def _mixture(errors: ErrorModel) -> tuple[Array, Array, Array]:
     """Standard normal nodes of the log size, factors on the noise, and each pair's chance."""
-    nodes, weights = np.polynomial.hermite_e.hermegauss(_SIZE_NODES if errors.dispersion else 1)
+    nodes, weights = hermite(_SIZE_NODES if errors.dispersion else 1)
     tail = errors.tail_chances[:_TAIL_NODES].copy()
     tail[-1] += 1 - tail.sum()
     factors = np.tile(TAIL_FACTORS[: len(tail)], len(nodes))
-    return nodes.repeat(len(tail)), factors, np.outer(weights / weights.sum(), tail).ravel()
+    return nodes.repeat(len(tail)), factors, np.outer(weights, tail).ravel()

@@ -28,11 +28,11 @@ from pfda_py.errors import DataError
 
 # With this many subjects the plain model loses little by its freedom, unless it is clearly wrong.
 _MANY_SUBJECTS = 500
-# So few cannot tell a process from a varying spread. If either earns its place both stay.
-_FEW_SUBJECTS, _SUBJECTS_A_SHAPE = 100, 10
+# The subjects that it takes. With fewer, a process and a varying spread are kept together.
+_SHOW_A_LINE, _JUDGE_A_PROCESS, _JUDGE_A_SPREAD = 10, 30, 100
 # Among so many no wild value can hide, and a mild tail is not worth searching two levels again.
 _MANY_ROWS = 3_000
-_CHARGE, _SHARP_CHARGE = 2.0, 6.0
+_CHARGE, _SHARP_CHARGE, _LEAST_MARGIN = 2.0, 6.0, 7.0
 _MOST_CONSTANT = 0.2
 _EXACT = 1e-7
 _WILD_WEIGHT, _MOST_WILD = 0.02, 0.015
@@ -101,24 +101,17 @@ def _with_or_without_process(
     plain: Sample, request: Request, rich: Outcome, kept: tuple[str, ...], independent: Fit
 ) -> Outcome:
     fit, (given,) = rich.selection.fit, request.k
-    few = plain.n_subjects < _FEW_SUBJECTS
-    spared = few and "varying" in kept and not _has_clear_components(plain, independent, fit)
+    linear = independent.parameters.k[0] <= 2 and plain.n_subjects >= _SHOW_A_LINE
+    spared = "varying" in kept and plain.n_subjects < _JUDGE_A_PROCESS and not linear
     rank = None if spared else rank_without_process(rich.sample, fit, rough_settings(request))
     if rank is not None:
         return _with_trials(
             fit_parts(plain, replace(request, k=(given or rank,)), kept), rich, request
         )
-    kept = ("varying", *kept) if few else kept
+    kept = ("varying", *kept) if plain.n_subjects < _JUDGE_A_SPREAD else kept
     if given and given < fit.parameters.k[0]:
         return fit_parts(plain, request, ("serial", *kept))
     return finish(reduced(rich, kept), request)
-
-
-def _has_clear_components(plain: Sample, independent: Fit, rich: Fit) -> bool:
-    """Whether enough subjects show a line, or several components, that may need no process."""
-    if independent.parameters.k[0] <= 2:
-        return plain.n_subjects >= _SUBJECTS_A_SHAPE
-    return 2 < rich.parameters.k[0] <= plain.n_subjects / _SUBJECTS_A_SHAPE
 
 
 def _richer(plain: Sample, request: Request, independent: Selection) -> Outcome | None:
@@ -144,7 +137,7 @@ def _lead(fit: Fit, other: Fit) -> float:
 
 def _margin(sample: Sample) -> float:
     """The lead that leaves no doubt. As BIC's charge does, it grows with the sample."""
-    return float(2 * np.log(sample.n_subjects))
+    return max(2 * float(np.log(sample.n_subjects)), _LEAST_MARGIN)
 
 
 def _faults(plain: Sample, independent: Selection) -> set[str] | None:

@@ -3,19 +3,17 @@
 import numpy as np
 import pytest
 import simulated
+from dense import checked_gradient
 from numpy.testing import assert_allclose
 from scipy import stats
 
 from pfda_py import pfda
-from pfda_py.curves.core.estep import gradient
 from pfda_py.curves.core.families.base import Seen
 from pfda_py.curves.core.families.censored import Censored
 from pfda_py.curves.core.families.negative_binomial import NegativeBinomial
 from pfda_py.curves.core.families.ordinal import Ordinal
 from pfda_py.curves.core.families.poisson import Poisson
 from pfda_py.curves.core.fitting.replicates import _subject_gradients
-from pfda_py.curves.core.parameters import Layout
-from pfda_py.curves.core.sample import Sample
 
 CUTS = np.array([-np.inf, 0, 0.5, 2, np.inf])
 NODES = np.linspace(-12, 12, 48001)[:, None]
@@ -82,14 +80,5 @@ def test_gradients_of_a_mix_of_all_families():
     data = cases["censored"].data.assign(**{name: case.data.y for name, case in cases.items()})
     formula = "poisson %&% negative_binomial %&% ordinal %&% censored(y, limit, 3) ~ t %|% id + w"
     fit = pfda(formula, data, k=1, knots=2, family=("poisson", "negative_binomial", None, None))
-    structure, layout = fit.model.structure, Layout(fit.model.structure, (1,))
-    sample = Sample(structure, fit._subjects.observations)
-    vector = 0.8 * layout.pack(fit._estimate.fit.parameters)
-    parameters = layout.unpack(vector)
-    white = gradient(structure, parameters, sample.expect(parameters))
-    ends = [
-        [sample.expect(layout.unpack(vector + sign * h)).llf for sign in (1, -1)]
-        for h in 1e-4 * np.eye(layout.size)
-    ]
-    assert_allclose(layout.gradient(parameters, white), -np.diff(ends)[:, 0] / 2e-4, atol=5e-3)
+    sample, parameters, white = checked_gradient(fit, step=1e-4, tolerance=5e-3)
     assert_allclose(_subject_gradients(sample, parameters).sum(axis=0), white, atol=2e-3)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import simulated
-from dense import rebuild
+from dense import checked_gradient, rebuild
 from scipy.special import log_ndtr, logsumexp, ndtr
 from scipy.stats import norm
 
@@ -15,8 +15,6 @@ from pfda_py import DataError, PfdaError, PfdaWarning, pfda
 from pfda_py.curves.core.estep import gradient
 from pfda_py.curves.core.fitting.replicates import _subject_gradients
 from pfda_py.curves.core.fitting.stochastic import Chain
-from pfda_py.curves.core.parameters import Layout
-from pfda_py.curves.core.sample import Sample
 
 BINARY, MIXED = simulated.binary(150), simulated.mixed(150)
 GRID = np.linspace(0.05, 0.95, 10)
@@ -64,25 +62,14 @@ def test_mixed_fit_against_quadrature_in_either_order():
 
 def test_gradients_of_the_approximate_likelihood():
     fit = pfda(MIXED.formula, MIXED.data, k=(2, 1), knots=3)
-    structure, layout = fit.model.structure, Layout(fit.model.structure, (2, 1))
-    sample = Sample(structure, fit._subjects.observations)
-    vector = 0.8 * layout.pack(fit._estimate.fit.parameters)
-    parameters = layout.unpack(vector)
-    white = gradient(structure, parameters, sample.expect(parameters))
-    ends = [
-        [sample.expect(layout.unpack(vector + sign * h)).llf for sign in (1, -1)]
-        for h in 1e-5 * np.eye(layout.size)
-    ]
-    np.testing.assert_allclose(
-        layout.gradient(parameters, white), -np.diff(ends)[:, 0] / 2e-5, atol=1e-4
-    )
+    sample, parameters, white = checked_gradient(fit, step=1e-5, tolerance=1e-4)
     # The last coordinate is the binary response's error variance, which is not a parameter.
     by_subject = _subject_gradients(sample, parameters)
     np.testing.assert_allclose(by_subject.sum(axis=0)[:-1], white[:-1], atol=1e-5)
     start = next(sample.posteriors(parameters))[1].mean
     (part,) = sample.parts
     chain = Chain(part.plain, part.sites[max(part.sites)].rows, start, np.random.default_rng(0))
-    drawn = gradient(structure, parameters, chain.expect(sample, parameters, 2000))
+    drawn = gradient(sample.structure, parameters, chain.expect(sample, parameters, 2000))
     np.testing.assert_allclose(drawn[:-1], white[:-1], atol=0.005 * abs(white).max())
 
 
