@@ -166,9 +166,8 @@ def _tune(
         shown = request.k[0] or distinct_components(
             model.structure, parameters, most_components(sample)[0]
         )
-        model = replace(
-            model, shown=shown, companion=companion_of(outcome.sample, outcome.selection.fit)
-        )
+        companion = companion_of(outcome.sample, outcome.selection.fit)
+        model = replace(model, shown=shown, companion=companion)
     return Tuned(model, outcome.sample, request, outcome.selection, outcome.tallies)
 
 

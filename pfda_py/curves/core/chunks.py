@@ -104,10 +104,8 @@ class Part:
         return replace(expectation(chunk, scores), by_shape=by_shape, by_variance=by_variance)
 
     def information(self, parameters: Parameters, tolerance: float) -> Information:
-        structure, (chunk, scores, residuals) = (
-            self.structure,
-            self._conditioned(parameters, tolerance),
-        )
+        chunk, scores, residuals = self._conditioned(parameters, tolerance)
+        structure = self.structure
         brief = all(isinstance(each, SparseProducts) for each in chunk) and not structure.nested
         terms = SubjectTerms.of(structure, parameters, chunk, scores, brief=brief)
         plain = (

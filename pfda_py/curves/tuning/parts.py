@@ -70,9 +70,8 @@ def search_parts(plain: Sample, request: Request, parts: tuple[str, ...]) -> Out
     if structure.serial and request.k[0] and request.free[0, 1]:
         request = replace(request, k=(None,), most_components=request.k[0])
     if parts != ("serial",):
-        weigh(
-            sample, fit_weighted(sample, _random_lines(sample, request), settings, _FIRST_ROUNDS)[0]
-        )
+        lines = fit_weighted(sample, _random_lines(sample, request), settings, _FIRST_ROUNDS)[0]
+        weigh(sample, lines)
     selection = select(sample, request)
     fit, tallies = fit_weighted(sample, selection.fit, settings, _ROUNDS, request.free)
     return Outcome(sample, replace(selection, fit=fit), tuple(tallies))

@@ -75,7 +75,7 @@ class Projection:
     def smoothing(cls, block: Block, visits: float) -> "Projection":
         """Shrunk to a degree of freedom for two visits: finer slopes would follow the kinks."""
         plain = cls.of(block)
-        penalties = np.logspace(-8, 12, 101)[:, None] / max(block.roughness.max(), 1e-300)
+        penalties = np.logspace(-8, 12, 101)[:, None] / (block.roughness.max() or 1.0)
         kept = 1 / (1 + penalties * block.roughness)
         return cls(
             plain.nodes, plain.matrix * kept[np.abs(kept.sum(axis=1) - max(visits / 2, 3)).argmin()]

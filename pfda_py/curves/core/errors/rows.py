@@ -12,6 +12,7 @@ from pfda_py.curves.core.estep import Posterior
 from pfda_py.curves.core.products import LocalRows, Products
 
 _UNRELATED = 1400.0
+# In standard deviations, or in sizes of the subject's least value if that is large too.
 _REACH = 100.0
 
 
@@ -29,7 +30,7 @@ def within_reach(rows: LocalRows) -> LocalRows:
     if sizes.max(initial=0.0) <= _REACH:
         return rows
     np.minimum.at(least, rows.subjects, sizes)
-    least[np.bincount(rows.subjects, minlength=rows.n_subjects) == 1] = 0.0
+    least[np.bincount(rows.subjects, minlength=rows.n_subjects) == 1] = np.median(sizes)
     bounds = _REACH * np.maximum(least, 1.0)[rows.subjects]
     return replace(rows, response=rows.response.clip(-bounds, bounds))
 
