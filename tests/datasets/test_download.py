@@ -26,7 +26,7 @@ VISITS = pd.DataFrame(
 )
 
 
-@pytest.fixture(scope="module", autouse=True)
+@pytest.fixture(autouse=True)
 def collect_sockets():
     """A failed download leaves its socket to the collector, which would warn in some later test."""
     yield
