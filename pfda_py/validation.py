@@ -16,8 +16,8 @@ from pfda_py.design.columns.ids import read_ids
 from pfda_py.design.columns.labels import read_subjects
 from pfda_py.design.columns.repairs import repaired
 from pfda_py.design.columns.table import as_frame, read_table
-from pfda_py.design.columns.variable import Variable, checked_context, complete
-from pfda_py.design.scalar.predictors import compute_numbers
+from pfda_py.design.columns.variable import Variable, checked_context
+from pfda_py.design.scalar.predictors import numbers_by_row
 from pfda_py.errors import DataError, PfdaError, check_choice, warn
 from pfda_py.formula import ModelFormula
 from pfda_py.running import Progress, parallel_map
@@ -183,9 +183,7 @@ def _turns(formula: ModelFormula, frame: pd.DataFrame, context: Any) -> Array:
         read_table(frame, [*time.syntax.names, *owners, *formula.subject_columns]),
         checked_context(context),
     )
-    variable = Variable.bind(time, table, context)
-    inputs, times = variable.inputs(table, quantity=True), np.full(len(frame), np.nan)
-    times[complete(inputs)] = compute_numbers(variable, inputs, complete(inputs), context)[0]
+    times = numbers_by_row(Variable.bind(time, table, context), table, context)
     ranks = pd.Series(times).groupby(read_ids(table, owners).codes).rank(method="dense").fillna(0)
     if formula.is_scalar and formula.subject_columns:
         ranks = ranks.groupby(read_ids(table, formula.subject_columns).codes).transform("max")

@@ -92,9 +92,8 @@ def residuals_of(
 
 def _of_values(residuals: Residuals, values: Array) -> Array:
     source, (errors, variances) = residuals.source, residuals.left_out()
-    noise = 1 - source.process.share
     beyond = (values - source.rows.response) / residuals.deviations
-    z = (errors + beyond) / np.sqrt(np.maximum(variances - source.process.noise, 0.0) + noise)
+    z = (errors + beyond) / np.sqrt(source.process.at_full_weight(variances))
     # The row has also had its say in the size of its subject's errors.
     said = source.weights.doubts[source.rows.subjects] / 2
     rest = np.maximum(1 - said * errors**2 / variances, 0.25) / np.maximum(1 - said, 0.25)

@@ -41,7 +41,7 @@ def _left_out(companion: Companion, part: Part, parameters: Parameters) -> Array
     residuals = part.residuals(parameters, part.condition(parameters, 0.0)[1])[0]
     source, (errors, variances) = residuals.source, residuals.left_out()
     errors, rows = errors * residuals.deviations, Departures.of(source, parameters.fixed)
-    variances = np.maximum(variances - source.process.noise, 0.0) + 1 - source.process.share
+    variances = source.process.at_full_weight(variances)
     theirs = companion.left_out(rows)
     shares = companion.share(theirs[1], variances * residuals.deviations**2)
     shifts = (errors - theirs[0]) * shares * (rows.weights == 1)

@@ -75,6 +75,14 @@ def compute_numbers(
     return values, learnt
 
 
+def numbers_by_row(variable: Variable, table: Table, context: Context) -> Array:
+    """A variable's value in every row of a table; NaN where an input is missing."""
+    inputs, values = variable.inputs(table, quantity=True), np.full(len(table.index), np.nan)
+    rows = complete(inputs)
+    values[rows] = compute_numbers(variable, inputs, rows, context)[0]
+    return values
+
+
 def check_curve(observed: CurveValues, curve: CurveVariable, axis: Axis) -> None:
     """Refuse a curve with no value, one point or one value."""
     name, points, values = curve.value.name, observed.points, observed.values

@@ -10,7 +10,7 @@ import pandas as pd
 from pfda_py.design.columns.labels import read_subjects
 from pfda_py.design.columns.table import as_frame, read_table
 from pfda_py.design.columns.variable import Variable, complete
-from pfda_py.design.scalar.predictors import compute_numbers
+from pfda_py.design.scalar.predictors import compute_numbers, numbers_by_row
 from pfda_py.errors import DataError
 from pfda_py.formula.expression import Expression
 from pfda_py.formula.visits import LagTerm
@@ -54,12 +54,7 @@ class Lag:
         columns = {"by": np.append(labels.values.to_numpy(object), [np.nan])[labels.codes]}
         for name, variable in (("time", self.time), ("value", self.value)):
             variable.check(self.context)
-            inputs, columns[name] = (
-                variable.inputs(table, quantity=True),
-                np.full(len(table.index), np.nan),
-            )
-            rows = complete(inputs)
-            columns[name][rows] = compute_numbers(variable, inputs, rows, self.context)[0]
+            columns[name] = numbers_by_row(variable, table, self.context)
         return pd.DataFrame(columns)
 
     def column(self, rows: pd.DataFrame, others: Sequence[pd.DataFrame]) -> Any:

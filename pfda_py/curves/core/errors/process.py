@@ -41,6 +41,10 @@ class Process:
     def log_determinant(self) -> float:
         return float(np.log(self._factor[0]).sum())
 
+    def at_full_weight(self, variances: Array) -> Array:
+        """The variances of left-out rows, had their noise not been down-weighted."""
+        return np.maximum(variances - self.noise, 0.0) + (1 - self.share)
+
     def whiten(self, columns: Array) -> Array:
         """W times the columns, where W'W is the inverse of R."""
         pivots, lower = self._factor
