@@ -4,10 +4,12 @@ Run this file to write the fixtures of a new format version. Never rewrite those
 """
 
 import json
+import warnings
 from pathlib import Path
 
 import numpy as np
 import simulated
+from schedules import with_errors
 
 from pfda_py import fcca, pfda
 from pfda_py.storage.archive import VERSION
@@ -25,6 +27,14 @@ def _curves(driver, extra="", **options):
     data = _with_site(case.data)
     plain = {"k": 1, "knots": 4, "errors": "independent", "family": case.family}
     return pfda(case.formula + extra, data, **plain | options), data
+
+
+def _default():
+    """With a value set aside, a process, a simpler model for the mean, and averaged curves."""
+    data = with_errors("serial", 30, 2).eval("t = t / 10")
+    data.loc[100, "y"] += 100
+    with warnings.catch_warnings(action="ignore"):
+        return pfda("y ~ t %|% id + dose", data, knots=4), data
 
 
 def _scalar(function, formula, **options):
@@ -53,6 +63,7 @@ CASES = {
         knots=None,
         errors=("serial", "varying", "robust"),
     ),
+    "default": _default,
     "single.binary": lambda: _curves("single.binary", basis="fourier", knots=3),
     "dual.continuous": lambda: _curves("dual.continuous", " + C(site, contr.sum)", df=(4, 4)),
     "dual.mixed": lambda: _curves("dual.mixed", " + scale(id)"),
@@ -76,7 +87,9 @@ CASES = {
     "mixed": lambda: _visits("y ~ lag(z, week, by=id) + gp(week, by=id)"),
     "ar1": lambda: _visits("y ~ z + ar1(week, by=id)"),
 }
-SINCE = dict.fromkeys([*simulated.FAMILIES, "nested", "refit", "mixed", "ar1"], 3)
+SINCE = dict.fromkeys([*simulated.FAMILIES, "nested", "refit", "mixed", "ar1"], 3) | {"default": 5}
+# From format 5 on, these few are kept as fixtures.
+KEPT = ("default", "dual.mixed", "nested", "gfera")
 
 
 def of_the_model(fit, new):
@@ -120,8 +133,8 @@ def as_lists(numbers):
 
 if __name__ == "__main__":
     (FOLDER / str(VERSION)).mkdir(exist_ok=True)
-    for name, make in CASES.items():
-        fit, data = make()
+    for name in KEPT:
+        fit, data = CASES[name]()
         path, new = FOLDER / str(VERSION) / f"{name}.pfda", strangers(data)
         fit.save(path)
         numbers = as_lists(of_the_model(fit, new) | of_the_subjects(fit))

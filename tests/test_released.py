@@ -50,7 +50,16 @@ def test_each_kind_of_break_is_found():
     assert breaks([b], [b, a]) == ["a is newly required"]
 
 
-def test_the_fixtures_of_format_1_are_unchanged():
-    files = sorted((FOLDER.parent / "saved" / "1").iterdir())
+@pytest.mark.parametrize(
+    ("version", "expected"),
+    [
+        ("1", "cd50bc722491c4f50e398dff8624927b8656c69471661d50813d0cd50ff93ab3"),
+        ("2", "b0f98627492236430ae73c8433fc774972e83fe001d03738a3b609095ce0e04f"),
+        ("3", "39def301a2c9c40370da5ece9365bb095e68c38802afead46ba451dfb8b38b9d"),
+        ("4", "9f66340f37b9bf67ac547db0b019a9fa79b5d8efb1287a1936f8d2d8ea3a69ab"),
+    ],
+)
+def test_the_fixtures_of_a_released_format_are_unchanged(version, expected):
+    files = sorted((FOLDER.parent / "saved" / version).iterdir())
     digest = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
-    assert digest == "cd50bc722491c4f50e398dff8624927b8656c69471661d50813d0cd50ff93ab3"
+    assert digest == expected

@@ -38,6 +38,7 @@ def make_request(
     score = control.cv_score or ("reconstruction" if model.driver == "multivariate" else None)
     counts = _counts(arguments.k, model, sample)
     errors = _errors(arguments, model, penalties)
+    settings = replace(settings, supple_mean=method == "marginal")
     reconstruct = score == "reconstruction"
     return Request(
         method, counts, penalties, start, control, settings, reconstruct, errors=errors, df=df
@@ -70,6 +71,15 @@ def _errors(arguments: Arguments, model: CurveModel, penalties: Array) -> tuple[
             f"{' with two levels' * model.structure.nested}, which takes {others}. Leave it out."
         )
     return tuple(part for part in PARTS if part in named)
+
+
+def has_auto_errors(arguments: Arguments, design: Design) -> bool:
+    """Whether the call leaves the errors to be chosen, as `make_request` will find."""
+    named = _named_errors(arguments)
+    drawn = "binomial" in design.encoding.families and arguments.control.changed(*STOCHASTIC)
+    if drawn or method_of(arguments) == "classic":
+        return False
+    return named == ("auto",) if named else is_penalised(arguments)
 
 
 def may_be_robust(arguments: Arguments) -> bool:

@@ -3,8 +3,10 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.sparse import csr_array
 
 from pfda_py.arrays import Array
@@ -17,8 +19,10 @@ from pfda_py.curves.core.inference.correction import Correction
 from pfda_py.curves.core.levels.nesting import Nesting
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.structure import Structure
+from pfda_py.curves.tuning.averaging import Predictor
 from pfda_py.curves.tuning.search import Trial
 from pfda_py.design import Encoding, Rows
+from pfda_py.design.columns.labels import locate_labels
 from pfda_py.design.covariates.matrix import Covariates
 from pfda_py.design.covariates.rank import deviations, unit_triangle
 from pfda_py.design.curves.settings import Averages
@@ -42,7 +46,7 @@ class Scaling:
         observed = [column[~np.isnan(column)] for column in columns.T]
         centres = np.array([column.mean() for column in observed])
         scales = np.array([column.std() for column in observed])
-        return cls(np.where(exempt, 0.0, centres), np.where(exempt, 1.0, scales))
+        return cls(np.where(exempt, 0.0, centres), np.where(exempt | (scales == 0), 1.0, scales))
 
     def __call__(self, columns: Array) -> Array:
         return (columns - self.centres) / self.scales
@@ -99,12 +103,41 @@ class Whitening:
 
 
 @dataclass(frozen=True)
+class SetAside:
+    """Wild values, which count as missing wherever they are met again.
+
+    Attributes
+    ----------
+    ids, domains : each value's subject, and its point of each domain. A fit that was saved
+        without its subjects has no ids, and knows a value by its point alone.
+    responses, values : which response it is, and the value itself.
+    """
+
+    ids: "pd.Index[Any] | None"
+    domains: Array
+    responses: Array
+    values: Array
+
+    def __call__(self, rows: Rows) -> Rows:
+        """The rows with NaN for these values."""
+        responses = rows.responses.copy()
+        subjects = None if self.ids is None else locate_labels(rows.ids, self.ids)
+        for j, (r, value) in enumerate(zip(self.responses, self.values, strict=True)):
+            same = np.flatnonzero(np.abs(responses[:, r] - value) <= 1e-9 * abs(value))
+            same = same[(rows.domains[same] == self.domains[j]).all(axis=1)]
+            responses[same if subjects is None else same[rows.subjects[same] == subjects[j]], r] = (
+                np.nan
+            )
+        return replace(rows, responses=responses)
+
+
+@dataclass(frozen=True)
 class CurveModel:
     """What was fitted: ``fit.model``.
 
     `mean_multipliers` are the average covariates, without their shapes over a domain. With serial
     errors, `shown` is the number of components that are reported. Subjects' curves are averaged
-    with those of any `companion`.
+    with those of any `companion`. `set_aside` has the wild values that were not fitted.
     """
 
     driver: str
@@ -117,6 +150,7 @@ class CurveModel:
     shown: int | None = None
     averages: Averages | None = None
     companion: Companion | None = None
+    set_aside: SetAside | None = None
 
     @property
     def formula(self) -> str:
@@ -199,6 +233,7 @@ class CurveModel:
 
     def observations(self, rows: Rows) -> Observations:
         """Standardise rows with responses and group them by subject."""
+        rows = rows if self.set_aside is None else self.set_aside(rows)
         values = (
             rows.responses
             if rows.offsets is None
@@ -236,6 +271,14 @@ def find(of: str | None, names: tuple[str, ...]) -> int:
 
 
 @dataclass(frozen=True)
+class Working:
+    """The `structure` and `fit` of a simpler model, whose covariance weighs the mean's rows."""
+
+    structure: Structure
+    fit: Fit
+
+
+@dataclass(frozen=True)
 class Estimate:
     """A finished fit on the standardised scale, with its components principal.
 
@@ -247,6 +290,9 @@ class Estimate:
     notes : remarks for the summary.
     n_clusters : the number of outer units, with two levels.
     inference : the covariance of the fixed effects that tests and bands use, with its precision.
+    working : the model that gave the fixed effects, if the components' own did not.
+    predictors : the models whose average gives subjects' curves; none if the fit itself does.
+    component_covariance : beside a process, that of the reported components' loadings.
     """
 
     method: str
@@ -263,6 +309,14 @@ class Estimate:
     inference: Correction | Clustered | None = None
     censored: Array | int = 0
     n_clusters: int | None = None
+    working: Working | None = None
+    predictors: tuple[Predictor, ...] = ()
+    component_covariance: Array | None = None
+
+    def predictors_of(self, model: CurveModel) -> tuple[Predictor, ...]:
+        """The `predictors` or, if there are none, the fitted model as the only one."""
+        parts = self.fit.parameters, self.covariance, self.inflation, model.companion
+        return self.predictors or (Predictor(1.0, model.structure, *parts),)
 
 
 def settings_of(control: Control) -> Settings:

@@ -1,17 +1,17 @@
 """The steps from a design to an estimate, which all curve drivers share."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 
 import numpy as np
 
 from pfda_py.call import Arguments
-from pfda_py.curves import binary
 from pfda_py.curves.arguments import (
     check_smooths,
     for_estimators,
+    has_auto_errors,
     make_request,
     may_be_robust,
     method_of,
@@ -19,13 +19,8 @@ from pfda_py.curves.arguments import (
 )
 from pfda_py.curves.bases import by_name, make_basis
 from pfda_py.curves.basis_search import Choice, candidates, explore
-from pfda_py.curves.core.components import principal
-from pfda_py.curves.core.errors.weighing import Tally
 from pfda_py.curves.core.fitting.fit import Settings
-from pfda_py.curves.core.fitting.uncertainty import parameter_covariance, variance_inflation
-from pfda_py.curves.core.inference.correction import correct
 from pfda_py.curves.core.sample import Sample
-from pfda_py.curves.core.spectrum import distinct_components
 from pfda_py.curves.core.structure import Structure
 from pfda_py.curves.diagnostics.alarms import alarms
 from pfda_py.curves.diagnostics.families import (
@@ -35,15 +30,23 @@ from pfda_py.curves.diagnostics.families import (
     separation,
 )
 from pfda_py.curves.diagnostics.layout import numbered_groups
+from pfda_py.curves.diagnostics.responses import (
+    Finding,
+    inspect_responses,
+    set_aside,
+    skewed_responses,
+)
 from pfda_py.curves.drivers import additive, dual, multivariate, single
+from pfda_py.curves.estimation import Tuned, estimate_of
 from pfda_py.curves.model import CurveModel, Estimate, Whitening, settings_of
 from pfda_py.curves.responses import Responses
 from pfda_py.curves.review import check_covariates, check_domains, review, stiff_means
+from pfda_py.curves.sensitivity import describe_set_aside
 from pfda_py.curves.splines import chosen_splines, describe, scouts_of
-from pfda_py.curves.tuning.averaging import companion_of
-from pfda_py.curves.tuning.errors import select_errors
-from pfda_py.curves.tuning.request import MOST_COMPONENTS, SEARCH_TOLERANCE, Request
-from pfda_py.curves.tuning.search import Selection, most_components
+from pfda_py.curves.tuning.knots.choice import Scout
+from pfda_py.curves.tuning.request import MOST_COMPONENTS, SEARCH_TOLERANCE
+from pfda_py.curves.tuning.search import Selection
+from pfda_py.curves.tuning.working import fit_model
 from pfda_py.design import Design
 from pfda_py.design.curves.settings import Averages
 from pfda_py.errors import PfdaError
@@ -66,17 +69,6 @@ _BLOCKS = {
 }
 
 
-@dataclass(frozen=True)
-class Tuned:
-    """A model with a settled basis, fitted."""
-
-    model: CurveModel
-    sample: Sample
-    request: Request
-    selection: Selection
-    tallies: tuple[Tally, ...]
-
-
 def fit_curves(
     design: Design,
     arguments: Arguments,
@@ -91,28 +83,70 @@ def fit_curves(
     warn_of_unused(arguments, design)
     check_smooths(arguments, design)
     sample_of = sample_of or partial(_in_memory, design, arguments.control.n_jobs)
+    settings = replace(settings_of(arguments.control), tick=tick)
+    scouts = scouts_of(design, Responses.of(design).rough)
+    findings = inspect_responses(design, [scout.basis for scout in scouts])
+    wild = set_aside(design, findings) if has_auto_errors(arguments, design) else None
+    if wild is None:
+        tuned = _fit(design, arguments, scouts, sample_of, settings)
+        return _finished(design, tuned, scouts, findings)
+    whole = _fit(
+        design,
+        replace(arguments, errors="independent", method="marginal"),
+        scouts,
+        sample_of,
+        settings,
+    )
+    tame = replace(design, rows=wild(design.rows))
+    scouts = scouts_of(tame, Responses.of(tame).rough)
+    tuned = _fit(tame, arguments, scouts, lambda m: sample_of(replace(m, set_aside=wild)), settings)
+    others = [each.without_isolated() for each in findings]
+    model, estimate = _finished(design, tuned, scouts, others)
+    warnings = describe_set_aside(design, findings, model, estimate, whole)
+    return replace(model, set_aside=wild), replace(estimate, notes=(*estimate.notes, *warnings))
+
+
+def _fit(
+    design: Design,
+    arguments: Arguments,
+    scouts: list[Scout],
+    sample_of: SampleOf,
+    settings: Settings,
+) -> Tuned:
     names = design.encoding.domain_names
     knots, kinds = (
         by_name("knots", arguments.knots, names),
         by_name("basis", arguments.basis, names),
     )
     choices = candidates(arguments, knots, kinds)
-    arguments, scouts = (
-        replace(arguments, knots=knots, basis=kinds),
-        scouts_of(design, Responses.of(design).rough),
-    )
+    arguments = replace(arguments, knots=knots, basis=kinds)
     splines = chosen_splines(arguments, scouts)
     arguments = replace(arguments, basis=[a or b for a, b in zip(splines, kinds, strict=True)])
-    tick()
-    settings = replace(settings_of(arguments.control), tick=tick)
+    settings.tick()
     if len(choices) == 1:
-        tuned = _tune(design, sample_of, arguments, settings, choices[0])
-    else:
-        tuned = _tune_basis(design, sample_of, arguments, settings, choices)
-    model, estimate = tuned.model, _estimate(design, tuned)
-    remarks = chain(*map(describe, design.encoding.axes, scouts, model.bases))
-    model = replace(model, averages=Averages.of(design))
-    return model, replace(estimate, notes=(*remarks, *estimate.notes))
+        return _tune(design, sample_of, arguments, settings, choices[0])
+    return _tune_basis(design, sample_of, arguments, settings, choices)
+
+
+def _finished(
+    design: Design, tuned: Tuned, scouts: list[Scout], findings: list[Finding]
+) -> tuple[CurveModel, Estimate]:
+    """The model and its estimate, with the remarks of every check."""
+    model, request, sample = tuned.model, tuned.request, tuned.outcome.sample
+    estimate = estimate_of(design, tuned)
+    robust = model.structure.is_robust
+    notes = (
+        *chain(*map(describe, design.encoding.axes, scouts, model.bases)),
+        *censoring(design.encoding, sample.total(censored_rows), sample.counts),
+        *alarms(design, sample, estimate.fit, findings),
+        *separation(design, sample.structure),
+        *skewed_responses(design, [] if robust else findings),
+        *better_families(design),
+        *numbered_groups(design),
+        *review(model, request, estimate.fit, sample.n_rows),
+        *stiff_means(model, request, estimate.fit, sample),
+    )
+    return replace(model, averages=Averages.of(design)), replace(estimate, notes=notes)
 
 
 def specify(design: Design, arguments: Arguments, choice: Choice) -> CurveModel:
@@ -159,16 +193,11 @@ def _tune(
     check_domains(model, sample)
     check_covariates(model, sample)
     request = replace(make_request(arguments, model, sample, settings), most_components=most)
-    outcome = select_errors(sample, request)
-    model = replace(model, structure=outcome.sample.structure)
-    if model.structure.serial:
-        parameters = outcome.selection.fit.parameters
-        shown = request.k[0] or distinct_components(
-            model.structure, parameters, most_components(sample)[0]
-        )
-        companion = companion_of(outcome.sample, outcome.selection.fit)
-        model = replace(model, shown=shown, companion=companion)
-    return Tuned(model, outcome.sample, request, outcome.selection, outcome.tallies)
+    outcome, contest = fit_model(sample, request)
+    free = outcome.without_process
+    shown = None if free is None else free.selection.fit.parameters.k[0]
+    model = replace(model, structure=outcome.sample.structure, shown=shown)
+    return Tuned(model, request, outcome, contest)
 
 
 def _tune_basis(
@@ -191,7 +220,7 @@ def _tune_basis(
         if not whole and choice.size > min(spent, default=choice.size):
             return np.inf
         try:
-            fitted[choice] = _tune(design, sample_of, plain, rough, choice, most).selection
+            fitted[choice] = _tune(design, sample_of, plain, rough, choice, most).outcome.selection
         except PfdaError:
             return np.inf
         return fitted[choice].criterion
@@ -202,45 +231,8 @@ def _tune_basis(
     tuned = _tune(design, sample_of, arguments, settings, best)
     trials = tuple(
         replace(trial, chosen=trial.chosen and choice == best, basis=choice.columns)
-        for choice, selection in (fitted | {best: tuned.selection}).items()
+        for choice, selection in (fitted | {best: tuned.outcome.selection}).items()
         for trial in selection.trials
     )
-    return replace(tuned, selection=replace(tuned.selection, trials=trials))
-
-
-def _estimate(design: Design, tuned: Tuned) -> Estimate:
-    sample, request = tuned.sample, tuned.request
-    fit = binary.refine(sample, request, tuned.selection.fit)
-    parameters = principal(sample.structure, fit.parameters)
-    fit = replace(fit, parameters=parameters, information=None)
-    classic = request.method == "classic"
-    inflation = variance_inflation(sample, parameters, fit.edf)
-    tail_tried = request.errors is None and bool(sample.structure.errors)
-    correction, faults = correct(sample, fit), alarms(design, sample, fit, tail_tried)
-    sample.discount([tally.efficiency for tally in tuned.tallies])
-    covariance = parameter_covariance(sample, parameters, fit.penalties, classic)
-    counts, censored = sample.counts, sample.total(censored_rows)
-    return Estimate(
-        method=request.method,
-        control=request.control,
-        fit=fit,
-        covariance=covariance,
-        inference=correction.applied_to(covariance),
-        inflation=inflation,
-        trials=tuned.selection.trials,
-        counts=counts,
-        censored=censored.sum(axis=1),
-        n_subjects=sample.n_subjects,
-        n_clusters=sample.n_units if sample.structure.nested else None,
-        dropped_rows=design.dropped_rows,
-        lost_subjects=design.lost_subjects,
-        notes=(
-            *censoring(design.encoding, censored, counts),
-            *faults,
-            *separation(design, sample.structure),
-            *better_families(design),
-            *numbered_groups(design),
-            *review(tuned.model, request, fit, sample.n_rows),
-            *stiff_means(tuned.model, request, fit, sample),
-        ),
-    )
+    selection = replace(tuned.outcome.selection, trials=trials)
+    return replace(tuned, outcome=replace(tuned.outcome, selection=selection))

@@ -50,7 +50,7 @@ class NormalPrediction(Prediction):
     """Of a continuous response. A new observation is t on `df`, with scale `se_obs`."""
 
     se_obs: Array
-    df: float
+    df: float | Array
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         margin = normal_critical(alpha) * self.se_mean
@@ -102,10 +102,10 @@ class Probabilities(Prediction):
         return log_ndtr(signs * self.probit / np.sqrt(1 + self.probit_se**2))
 
 
-def _log_t(errors: Array, squared_scales: Array, df: float) -> Array:
-    spreads = min(df, 1e9) * squared_scales
-    kernel = (min(df, 1e9) + 1) * np.log1p(errors**2 / spreads) + np.log(spreads)
-    return -kernel / 2 - betaln(0.5, min(df, 1e9) / 2)
+def _log_t(errors: Array, squared_scales: Array, df: float | Array) -> Array:
+    spreads = np.minimum(df, 1e9) * squared_scales
+    kernel = (np.minimum(df, 1e9) + 1) * np.log1p(errors**2 / spreads) + np.log(spreads)
+    return -kernel / 2 - betaln(0.5, np.minimum(df, 1e9) / 2)
 
 
 def probability(mean: Any, variance: Any = 0.0) -> Any:
@@ -128,7 +128,7 @@ class MixedPrediction(NormalPrediction):
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         if not obs:
             return super().conf_int(obs, alpha)
-        deviations = np.sqrt(self.variances) * stdtrit(self.df, 1 - alpha / 2) + 1e-300
+        deviations = np.sqrt(self.variances) * stdtrit(self._dfs, 1 - alpha / 2) + 1e-300
         low, high = np.log(deviations.min(axis=1) / 2), np.log(deviations.max(axis=1) * 2)
         for _ in range(26):
             middle = (low + high) / 2
@@ -138,11 +138,15 @@ class MixedPrediction(NormalPrediction):
 
     def logpdf(self, observed: Any) -> Array:
         errors = np.asarray(observed, dtype=float) - self.predicted_mean
-        return logsumexp(_log_t(errors[:, None], self.variances, self.df), axis=1, b=self.chances)
+        return logsumexp(_log_t(errors[:, None], self.variances, self._dfs), axis=1, b=self.chances)
+
+    @property
+    def _dfs(self) -> Array:
+        return np.reshape(self.df, (-1, 1))
 
     def _beyond(self, margins: Array) -> Array:
         # Wallace's (1959) normal approximation to t is many times faster than the exact tail.
-        squares, df = margins[:, None] ** 2 / self.variances, self.df
+        squares, df = margins[:, None] ** 2 / self.variances, self._dfs
         return (
             ndtr(-np.sqrt(df * np.log1p(squares / df)) * (8 * df + 1) / (8 * df + 3)) @ self.chances
         )

@@ -17,6 +17,11 @@ class Saveable(ABC):
     def _parts(self) -> tuple[Any, ...]:
         """The constructor's arguments. The last, and no other, holds the subjects' data."""
 
+    @property
+    def _anonymous_parts(self) -> tuple[Any, ...]:
+        """The same, without the subjects' data."""
+        return (*self._parts[:-1], None)
+
     def save(self, path: str | PathLike[str], *, subjects: bool = True) -> None:
         """Write the fit to a file that `pfda_py.load` opens, replacing any earlier one atomically.
 
@@ -30,7 +35,7 @@ class Saveable(ABC):
         from pfda_py.storage.archive import save
 
         check_choice("subjects", subjects, (True, False))
-        save(path, type(self), self._parts if subjects else (*self._parts[:-1], None))
+        save(path, type(self), self._parts if subjects else self._anonymous_parts)
 
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         return type(self), self._parts

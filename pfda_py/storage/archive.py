@@ -22,7 +22,7 @@ from pfda_py.storage.records import class_named, name_of
 if TYPE_CHECKING:
     from pfda_py.hints import LoadedResults
 
-FORMAT, VERSION = "pfda_py fit", 4
+FORMAT, VERSION = "pfda_py fit", 5
 _MANIFEST = "fit.json"
 
 PathLike = str | os.PathLike[str]

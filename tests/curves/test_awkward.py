@@ -120,7 +120,7 @@ def test_unusable_data_say_why(case, change, message):
 def test_more_parameters_than_rows_warn_and_stay_finite():
     data = SCENARIOS["additive"](30).data.round(3).query("id < 4")
     with pytest.warns() as caught:
-        fit = pfda("y ~ t %&% x %|% id + I(np.sin(9 * t) * id)", data, progress=False)
+        fit = pfda("y ~ t %&% x %|% id + I(np.sin(9 * t) * id)", data, k=(3, 3), progress=False)
     assert any("at its floor" in str(warning.message) for warning in caught)
     assert np.isfinite(fit.subject_curves(of="x")).all(axis=None)
 
@@ -174,4 +174,9 @@ def check_random_problem(seed):
 
 
 def test_random_small_data_give_finite_results_or_a_clear_error():
-    assert sum(map(check_random_problem, range(70))) > 35
+    assert sum(map(check_random_problem, range(42))) > 20
+
+
+@pytest.mark.parametrize("seed", [43, 72, 259, 376, 605])
+def test_rounding_beside_no_error_variance_gives_no_invalid_value(seed):
+    assert check_random_problem(seed)

@@ -14,7 +14,16 @@ import numpy as np
 import pandas as pd
 import pytest
 import simulated
-from saved_cases import CASES, FOLDER, SINCE, as_lists, of_the_model, of_the_subjects, strangers
+from saved_cases import (
+    CASES,
+    FOLDER,
+    KEPT,
+    SINCE,
+    as_lists,
+    of_the_model,
+    of_the_subjects,
+    strangers,
+)
 
 from pfda_py import FormulaError, PfdaError, load, pfda
 from pfda_py.storage.archive import VERSION
@@ -77,14 +86,15 @@ def test_a_fit_without_subjects_still_serves_new_ones(case, path):
 
 
 def test_no_id_or_response_is_in_a_file_without_subjects(path):
-    data = DATA.assign(id="patient-" + DATA.id.map(str))
-    fit = pfda("y ~ t %|% id + w", data, k=1)
+    data = DATA.assign(id="patient-" + DATA.id.map(str), y=DATA.y.mask(DATA.index == 9, 999))
+    with pytest.warns(UserWarning, match="sets it aside"):
+        fit = pfda("y ~ t %|% id + w", data, k=1)
     for subjects in (True, False):
         fit.save(path, subjects=subjects)
         with zipfile.ZipFile(path) as archive:
             content = b"".join(map(archive.read, archive.namelist()))
         assert (b"patient-" in content) == subjects
-        assert any(value.tobytes() in content for value in data.y.to_numpy()) == subjects
+        assert any(value.tobytes() in content for value in data.y.drop(9).to_numpy()) == subjects
 
 
 @pytest.mark.parametrize(
@@ -97,8 +107,9 @@ def test_files_of_every_format_version_open(saved):
     assert_same(numbers, expected["numbers"], 1e-6)
 
 
-def test_every_driver_has_a_fixture():
-    for version in range(1, VERSION + 1):
+def test_every_format_has_its_fixtures():
+    assert {path.stem for path in FOLDER.glob(f"{VERSION}/*.pfda")} == set(KEPT)
+    for version in range(1, 5):
         known = {name for name in CASES if SINCE.get(name, 1) <= version}
         assert {path.stem for path in FOLDER.glob(f"{version}/*.pfda")} == known
 

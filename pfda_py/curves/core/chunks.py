@@ -8,7 +8,6 @@ import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.errors.curvature import bordered
-from pfda_py.curves.core.errors.model import ErrorModel
 from pfda_py.curves.core.errors.rows import ErrorRows, Residuals, Weights, within_reach
 from pfda_py.curves.core.errors.weighing import Tally, reweigh
 from pfda_py.curves.core.estep import (
@@ -132,9 +131,7 @@ class Part:
 
     def discount(self, efficiencies: Sequence[float]) -> None:
         for r, rows in self.errors.items():
-            weights = rows.weights
-            sizes = weights.subjects + np.log1p(weights.doubts)
-            lower = replace(weights, rows=weights.rows * efficiencies[r], subjects=sizes)
+            lower = replace(rows.weights, rows=rows.weights.rows * efficiencies[r])
             self.errors[r] = replace(rows, weights=lower)
 
     def squares(self, parameters: Parameters, tolerance: float) -> Array:
@@ -162,18 +159,8 @@ class Part:
             + 100 * sum(each.weights.sum() for each in sites),
         )
 
-    def remodel(self, structure: Structure, centres: list[float]) -> None:
-        """Take other error models, with no more parts, and centre the subjects' log variances."""
+    def remodel(self, structure: Structure) -> None:
+        """Take new estimates of the error models, and keep the weights."""
         self.structure = structure
         for r, rows in self.errors.items():
-            self.errors[r] = _remodelled(rows, structure.errors[r], centres[r])
-
-
-def _remodelled(rows: ErrorRows, model: ErrorModel, centre: float) -> ErrorRows:
-    weights, even = rows.weights, Weights.even(rows.rows)
-    weights = replace(weights, subjects=weights.subjects - centre)
-    if not model.tail:
-        weights = replace(weights, rows=even.rows)
-    if not model.dispersion:
-        weights = replace(even, rows=weights.rows, credit=weights.credit * bool(model.tail))
-    return replace(rows, model=model, weights=weights, shape=np.zeros(len(model.ridge)))
+            self.errors[r] = replace(rows, model=structure.errors[r])

@@ -106,11 +106,13 @@ def sweep(matrices: Array, first: int = 1) -> Array:
     """Sweep the pivots from `first` on of symmetric (m, m, n) matrices, in place.
 
     [[0, c'], [c, P]] becomes [[-c'Sc, (Sc)'], [Sc, -S]] with S the inverse of P. Returns the
-    pivots (m - first, n), whose product is det P.
+    pivots (m - first, n), whose product is det P. P must exceed the identity.
     """
     pivots = np.empty((len(matrices) - first, matrices.shape[2]))
     for j in range(first, len(matrices)):
         row = matrices[j].copy()
+        # Rounding beside a tiny error variance can take a pivot below the prior's precision of 1.
+        row[j] = np.maximum(row[j], 1.0)
         pivots[j - first] = row[j]
         scaled = row / row[j]
         matrices -= row[:, None] * scaled

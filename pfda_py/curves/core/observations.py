@@ -121,13 +121,16 @@ class Observations:
 
     def in_domain_order(self) -> "Observations":
         """The same, with each subject's rows in an order that depends on their values alone."""
-        return self._select(self.domain_order(), self.offsets, self.nesting)
+        order = self.domain_order()
+        return (
+            self if (np.diff(order) > 0).all() else self._select(order, self.offsets, self.nesting)
+        )
 
     def domain_order(self) -> Array:
         rising = np.diff(self.domains[:, 0]) > 0
         if (rising | (np.diff(self.subjects) > 0)).all():
             return np.arange(len(self.domains))
-        keys = *fingerprints(self.covariates).T, *self.responses.T, *self.domains.T
+        keys = *fingerprints(self.covariates).T, *self.responses.T, *self.domains.T[::-1]
         return np.lexsort((*keys, self.subjects))
 
     def mixed_order(self) -> Array:
@@ -148,6 +151,17 @@ class Observations:
         order = self.mixed_order()
         enough = int(np.searchsorted(np.cumsum(np.diff(self.unit_offsets)[order]), rows))
         return self.take(order[: max(enough + 1, subjects * self.n_units // self.n_subjects)])
+
+    def thinned(self, visits: int) -> "Observations":
+        """With evenly spread rows dropped, so that no subject has more than so many `visits`."""
+        counts = np.diff(self.offsets)
+        if counts.max() <= visits:
+            return self
+        whole, subjects = self.in_domain_order(), self.subjects
+        strides = (counts[subjects] - 1) // visits + 1
+        kept = (np.arange(len(subjects)) - self.offsets[subjects] + subjects) % strides == 0
+        offsets = np.append(0, np.cumsum(kept))[self.offsets]
+        return whole._select(np.flatnonzero(kept), offsets, self.nesting)
 
     def extreme_units(self, count: int) -> Array:
         """The units that have the `count` values of largest size."""

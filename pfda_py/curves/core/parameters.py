@@ -99,8 +99,10 @@ class Layout:
     def __init__(self, structure: Structure, k: tuple[int, ...]) -> None:
         self.structure, self.k = structure, k
         sets = np.repeat(np.arange(len(k)), k)
-        row_sets = structure.by_row(np.array([block.score_set for block in structure.blocks]))
-        self.entries = np.nonzero((row_sets[:, None] == sets) | structure.nested)
+        free = np.zeros((structure.n_curve, len(k)), dtype=bool)
+        for score_set in range(len(k)):
+            free[structure.loading_rows(score_set), score_set] = True
+        self.entries = np.nonzero(free[:, sets])
         self.pairs = np.nonzero((sets[:, None] < sets) & (not structure.nested))
         self.sets = sets[self.entries[1]]
         groups = structure.variance_groups.shape[1]
@@ -109,7 +111,7 @@ class Layout:
         self.size = sum(sizes) + structure.n_shape
         self.shape = slice(sum(sizes), self.size)
         self.white_factor = slice(structure.n_fixed, structure.n_fixed + structure.n_curve * sum(k))
-        self._is_white = (len(k) == 1 or structure.nested) and groups == structure.n_responses
+        self._is_white = bool(free.all()) and groups == structure.n_responses
 
     @cached_property
     def membership(self) -> Array:

@@ -14,11 +14,13 @@ from scipy.sparse import issparse
 from pfda_py.arrays import Array
 from pfda_py.curves.core.chunks import Part
 from pfda_py.curves.core.errors.model import ErrorModel
+from pfda_py.curves.core.errors.rows import ErrorRows, Residuals, Weights
 from pfda_py.curves.core.errors.weighing import Tally
 from pfda_py.curves.core.estep import (
     Chunk,
     Expectation,
     Posterior,
+    response_curves,
 )
 from pfda_py.curves.core.information import Information, coupling
 from pfda_py.curves.core.observations import Observations
@@ -36,6 +38,7 @@ _SWEEPS = 12
 _TOO_LARGE = "Use fewer knots, covariates or levels, or pass a Dask frame."
 _MOST_SURPRISE = 20.0
 _GLIMPSED_ROWS, _GLIMPSED_SUBJECTS = 20_000, 10
+_SUBSAMPLE_ROWS, _SUBSAMPLE_SUBJECTS = 5_000, 50
 # With fewer chunks, handing them to threads costs more than it saves.
 _LEAST_PARALLEL_CHUNKS = 16
 
@@ -129,6 +132,17 @@ class Sample:
         """Each chunk with the posterior of its subjects' scores."""
         return self.each(methodcaller("condition", parameters, self.tolerance))
 
+    def residuals(
+        self, part: Part, subjects: Observations, parameters: Parameters, scores: Posterior, r: int
+    ) -> Residuals:
+        """Of continuous response r in the `part` of these `subjects`, whatever its error model."""
+        if (source := part.errors.get(r)) is None:
+            rows = subjects.local_rows(self.bands[r], r)
+            times = np.zeros(len(rows.response))
+            source = ErrorRows(rows, times, ErrorModel(), Weights.even(rows), np.empty(0))
+        curves = response_curves(self.structure, parameters, r)
+        return Residuals(source, *curves, parameters.variances[r], scores)
+
     def expect(self, parameters: Parameters) -> Expectation:
         """The E-step."""
         return self.total(methodcaller("expect", parameters, self.tolerance))
@@ -166,15 +180,14 @@ class Sample:
 
     def discount(self, efficiencies: Sequence[float]) -> None:
         """Lower the weights to what they are worth as information, being estimates themselves."""
-        if self.structure.errors:
-            self.change(methodcaller("discount", efficiencies))
+        self.change(methodcaller("discount", efficiencies))
 
-    def remodel(self, errors: Sequence[ErrorModel], centres: list[float]) -> None:
-        """Go on with other error models. See `Part.remodel`."""
+    def remodel(self, errors: Sequence[ErrorModel]) -> None:
+        """Go on with new estimates of the same error models."""
         self.structure = replace(self.structure, errors=tuple(errors))
-        self.change(methodcaller("remodel", self.structure, centres))
+        self.change(methodcaller("remodel", self.structure))
         if self.pilot is not None:
-            self.pilot.remodel(errors, centres)
+            self.pilot.remodel(errors)
 
     def residual_squares(self, parameters: Parameters) -> float:
         """The sum of squared differences between the rows and their subjects' fitted curves."""
@@ -237,6 +250,15 @@ class Sample:
         """Enough of the subjects to check the model on, in domain order."""
         rows = (self.pilot or self).observations
         return rows.glimpse(_GLIMPSED_ROWS, _GLIMPSED_SUBJECTS).in_domain_order()
+
+    @property
+    def subsample(self) -> "Sample":
+        """Enough subjects and rows to settle a few parameters; the sample itself if it is small."""
+        if self.n_rows <= _SUBSAMPLE_ROWS and self.is_whole:
+            return self
+        rows = (self.pilot or self).observations.glimpse(_SUBSAMPLE_ROWS, _SUBSAMPLE_SUBJECTS)
+        visits = max(_SUBSAMPLE_ROWS // _SUBSAMPLE_SUBJECTS, 2 * self.structure.n_curve)
+        return Sample(self.structure, rows.thinned(visits))
 
     @cached_property
     def ranks(self) -> tuple[int, ...]:

@@ -10,9 +10,6 @@ from pfda_py.curves.core.errors.forecast import Projection
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.structure import Structure
 
-_LEAST_SHARE = 0.005
-# The spectrum of a short-ranged process is flat, so that its components cannot be told apart.
-_LEAST_GAP = 1.8
 _STEP = 1e-5
 
 
@@ -35,15 +32,17 @@ def whole_spectrum(structure: Structure, parameters: Parameters) -> Parameters:
     return principal(structure, whole)
 
 
-def distinct_components(structure: Structure, parameters: Parameters, most: int) -> int:
-    """The loadings' number, and as many more as stand out in the whole spectrum."""
-    variances = np.append(sizes(whole_spectrum(structure, parameters)) ** 2, 0.0)
-    k = parameters.k[0]
-    while k < most and variances[k] > max(
-        _LEAST_SHARE * variances.sum(), _LEAST_GAP * variances[k + 1]
-    ):
-        k += 1
-    return k
+def leading_components(structure: Structure, parameters: Parameters, k: int) -> Parameters:
+    """A model without the process, whose k loadings are the whole spectrum's leading components.
+
+    The rest of the process goes to its noise.
+    """
+    loadings = whole_spectrum(structure, parameters).loadings[:, :k]
+    moved = np.square(loadings).sum() - np.square(parameters.loadings).sum()
+    noise = parameters.variances * (1 - structure.errors[0].share(parameters.shape))
+    variances = np.maximum(parameters.variances - moved, noise)
+    free = replace(parameters, loadings=loadings, correlation=np.eye(k), k=(k,))
+    return replace(free, variances=variances, shape=parameters.shape[2:])
 
 
 def spectrum_changes(structure: Structure, parameters: Parameters, changes: Array) -> Array:

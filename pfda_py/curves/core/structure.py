@@ -30,9 +30,17 @@ class Block:
     def from_basis(
         cls, basis: Basis, *, response: int = 0, domain: int = 0, score_set: int = 0
     ) -> "Block":
-        """Orthonormalise `basis` and turn it so that its penalty is diagonal."""
+        """Orthonormalise `basis` and turn it so that its penalty is diagonal.
+
+        Of the functions without roughness, the first is the nearest to a constant.
+        """
         unit = basis.orthonormal()
         roughness, rotation = unit.diagonal_penalty()
+        if (flat := roughness == 0).sum() > 1:
+            values = unit(np.linspace(*basis.domain, 2 * unit.size)) @ rotation[:, flat]
+            constant = np.linalg.lstsq(values, np.ones((len(values), 1)), rcond=None)[0]
+            rotation = rotation.copy()
+            rotation[:, flat] = rotation[:, flat] @ np.linalg.qr(constant, "complete")[0]
         raw: Basis = unit
         matrix = rotation * np.sqrt(np.ptp(basis.domain))
         while isinstance(raw, TransformedBasis):
@@ -65,6 +73,7 @@ class Structure:
     Gaussian response. `errors` has a model for each response, or is empty if all errors are
     independent and alike. Each of `smooths` lists covariates whose coefficients share a ridge, one
     for each response. If `nested`, the one block has two score sets: a cluster's, then a subject's.
+    With a `degree` of 0 or 1, subjects differ only by a level, or only by a line.
     """
 
     blocks: tuple[Block, ...]
@@ -74,6 +83,7 @@ class Structure:
     errors: tuple[ErrorModel, ...] = ()
     smooths: tuple[Array, ...] = ()
     nested: bool = False
+    degree: int | None = None
 
     @property
     def n_responses(self) -> int:
@@ -125,6 +135,14 @@ class Structure:
         sets = range(self.n_sets)
         return consecutive([sum(b.size for b in self.blocks if b.score_set == s) for s in sets])
 
+    def loading_rows(self, score_set: int) -> Array:
+        """The rows in which a set's loadings are free. A second domain holds no constant."""
+        rows = np.arange(self.n_curve)[self.set_rows[score_set]]
+        if self.degree is None:
+            return rows
+        degrees = np.concatenate([block.domain + np.arange(block.size) for block in self.blocks])
+        return rows[((degrees <= self.degree) & (self.roughness == 0))[rows]]
+
     @cached_property
     def covariate_rows(self) -> tuple[slice, ...]:
         return consecutive([self.n_covariates] * self.n_responses, self.n_curve)
@@ -149,11 +167,20 @@ class Structure:
     def serial(self) -> bool:
         return any(model.serial for model in self.errors)
 
+    @property
+    def is_robust(self) -> bool:
+        return any(model.tail for model in self.errors)
+
+    @property
+    def error_models(self) -> tuple[ErrorModel, ...]:
+        """One for each response, though it may have no part."""
+        return self.errors or (ErrorModel(),) * self.n_responses
+
     @cached_property
     def ridges(self) -> tuple[tuple[float, ...], ...]:
         """For each response, the priors of its shape: its family's, or its error model's."""
-        models = self.errors or (ErrorModel(),) * self.n_responses
-        return tuple((f or model).ridge for f, model in zip(self.families, models, strict=True))
+        pairs = zip(self.families, self.error_models, strict=True)
+        return tuple((family or model).ridge for family, model in pairs)
 
     @cached_property
     def shape_rows(self) -> tuple[slice, ...]:

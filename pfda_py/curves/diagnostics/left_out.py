@@ -6,10 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.chunks import Part
-from pfda_py.curves.core.errors.model import ErrorModel
-from pfda_py.curves.core.errors.rows import ErrorRows, Residuals, Weights
-from pfda_py.curves.core.estep import Posterior, response_curves
+from pfda_py.curves.core.errors.rows import Residuals
 from pfda_py.curves.core.fitting.fit import Fit, Settings
 from pfda_py.curves.core.fitting.weighted import fit_weighted
 from pfda_py.curves.core.observations import Observations
@@ -23,33 +20,28 @@ _ROUNDS = 5
 _MOST_REFITTED_ROWS = 50_000
 
 
-def left_out(
-    structure: Structure, rows: Observations, fit: Fit, *, refit: bool = True, eager: bool = False
-) -> Array:
+def left_out(structure: Structure, rows: Observations, fit: Fit, *, refit: bool = False) -> Array:
     """(4, rows, responses): residuals, weights, and for a family the chances of less and of more.
 
     All are NaN where a response is missing. A family's residual has the value's mid p value.
 
-    A wild value can hide in a component of its own, and makes its neighbours look wild. So where
-    the model has no heavy tail and a residual stands out, or always if `eager`, one is added and
-    refitted. Its residuals serve if it finds a wild value.
+    A wild value can hide in a component of its own, and makes its neighbours look wild. So if
+    `refit`, a heavy tail is added where there is none. It serves if it finds a wild value.
     """
     order = rows.domain_order()
     rows, found = rows.in_domain_order(), np.empty((4, *rows.responses.shape))
     found[:, order] = _of_sample(Sample(structure, rows).weighed(fit.parameters), fit.parameters)
-    models = structure.errors or (ErrorModel(),) * structure.n_responses
+    models = structure.error_models
     lacking = structure.gaussian & [not model.tail for model in models]
     if not (refit and any(lacking)) or len(order) > _MOST_REFITTED_ROWS:
         return found
-    if eager or np.nanmax(np.abs(found[0][:, lacking])) > -ndtri(0.02 / len(order)):
-        tailed = tuple(
-            replace(m, tail=_TAIL) if add else m for m, add in zip(models, lacking, strict=True)
-        )
-        sample = Sample(replace(structure, errors=tailed), rows)
-        robust = fit_weighted(sample, fit, _SETTINGS, _ROUNDS, fit.penalties > 0)[0]
-        residuals = _of_sample(sample, robust.parameters)[0]
-        if np.nanmax(np.abs(residuals)) > -ndtri(1e-3 / len(order)):
-            found[0, order] = residuals
+    pairs = zip(models, lacking, strict=True)
+    tailed = tuple(replace(model, tail=_TAIL) if add else model for model, add in pairs)
+    sample = Sample(replace(structure, errors=tailed), rows)
+    robust = fit_weighted(sample, fit, _SETTINGS, _ROUNDS, fit.penalties > 0)[0]
+    residuals = _of_sample(sample, robust.parameters)[0]
+    if np.nanmax(np.abs(residuals)) > -ndtri(1e-3 / len(order)):
+        found[0, order] = residuals
     return found
 
 
@@ -65,29 +57,11 @@ def _of_sample(sample: Sample, parameters: Parameters) -> Array:
                 tails = sites.family.tails(*sites.cavity)
                 own = np.array([normal_scores(*tails, 0.5), np.ones(len(tails[0])), *tails])
             else:
-                residuals = residuals_of(sample, part, subjects, parameters, scores, r)
+                residuals = sample.residuals(part, subjects, parameters, scores, r)
                 own = _of_values(residuals, values[~np.isnan(values)])
             found[: len(own), ~np.isnan(values), r] = own
         parts.append(found)
     return np.concatenate(parts, axis=1)
-
-
-def residuals_of(
-    sample: Sample,
-    part: Part,
-    subjects: Observations,
-    parameters: Parameters,
-    scores: Posterior,
-    r: int,
-) -> Residuals:
-    """Of a continuous response, whether or not it has an error model."""
-    if (source := part.errors.get(r)) is None:
-        rows = subjects.local_rows(sample.bands[r], r)
-        source = ErrorRows(
-            rows, np.zeros(len(rows.response)), ErrorModel(), Weights.even(rows), np.empty(0)
-        )
-    curves = response_curves(sample.structure, parameters, r)
-    return Residuals(source, *curves, parameters.variances[r], scores)
 
 
 def _of_values(residuals: Residuals, values: Array) -> Array:

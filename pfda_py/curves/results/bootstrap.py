@@ -152,6 +152,10 @@ def _replicate(
     else:
         fit = refit(sample, estimate.method, original.parameters, original.penalties, settings)
     parameters = aligned(orthogonal(structure, fit.parameters), original.parameters.loadings)
+    if (working := estimate.working) is not None:
+        start, lines = working.fit, sample.derived(working.structure)
+        mean = refit(lines, estimate.method, start.parameters, start.penalties, settings)
+        parameters = replace(parameters, fixed=mean.parameters.fixed)
     return sample.structure, parameters, fit.converged
 
 

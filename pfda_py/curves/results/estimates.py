@@ -11,8 +11,10 @@ from pfda_py.basis import Basis
 from pfda_py.curves.bases import by_name
 from pfda_py.curves.core.components import sizes
 from pfda_py.curves.core.errors.model import PARTS
+from pfda_py.curves.core.fitting.fit import Fit
 from pfda_py.curves.core.inference.clusters import Clustered
 from pfda_py.curves.core.inference.correction import Correction
+from pfda_py.curves.core.structure import Structure
 from pfda_py.curves.model import CurveModel, Estimate
 from pfda_py.curves.results.families.tables import own_parameters
 from pfda_py.curves.results.groups.contrasts import Inference
@@ -113,7 +115,10 @@ class CurveEstimates(Results):
 
     @property
     def explained_variance_ratio(self) -> "pd.Series[float]":
-        """Each component's share of the variance of its score set."""
+        """Each component's share of the variance of its score set.
+
+        A serial process counts towards that variance, so the shares then sum to less than 1.
+        """
         return pd.Series(self._population.shares, self._population.labels, name="share", copy=True)
 
     @property
@@ -142,6 +147,8 @@ class CurveEstimates(Results):
         """The candidates compared, a row each, with their criterion: lower is better.
 
         Of a pair, a k of 0 marks a response that was left out while the other's k was chosen.
+        Where a serial process was tried, `serial` marks those candidates, and `rank` is the number
+        of free curves beside it.
         """
         return pd.DataFrame(map(self._selection_row, self._estimate.trials))
 
@@ -236,8 +243,10 @@ class CurveEstimates(Results):
     def _selection_row(self, trial: Trial) -> dict[str, object]:
         fitted = np.array(trial.k) > 0 if self.driver.startswith("dual") else slice(None)
         shift = self._log_scales[fitted].sum()
+        compared = any(each.rank for each in self._estimate.trials)
         return trial.basis | {
             "k": _one_or_all(trial.k),
+            **({"serial": bool(trial.rank), "rank": trial.rank or trial.k[0]} if compared else {}),
             "penalties": self._user_penalties(trial.penalties),
             "llf": trial.llf - shift,
             "edf": trial.edf,
@@ -259,9 +268,19 @@ class CurveEstimates(Results):
         size = self.model.structure.n_fixed
         return self._estimate.inference or Correction.none(self._estimate.covariance[:size, :size])
 
+    @property
+    def _working(self) -> tuple[Structure, Fit]:
+        """The model whose covariance weighs the rows of the mean and the coefficients."""
+        working = self._estimate.working
+        return (
+            (working.structure, working.fit)
+            if working
+            else (self.model.structure, self._estimate.fit)
+        )
+
     @cached_property
     def _factor_changes(self) -> Array:
-        return self._population.changes(self._estimate.covariance)
+        return self._population.changes(self._estimate)
 
     @property
     def _log_scales(self) -> Array:

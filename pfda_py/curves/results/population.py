@@ -6,10 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from pfda_py.arrays import Array
+from pfda_py.basis.base import gauss_legendre
 from pfda_py.curves.core.components import component_changes, score_covariance_changes, sizes
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.spectrum import spectrum_changes, whole_spectrum
-from pfda_py.curves.model import CurveModel
+from pfda_py.curves.model import CurveModel, Estimate
+from pfda_py.curves.tuning.averaging import Predictor
 
 _STEP = 1e-6
 
@@ -20,6 +22,11 @@ class Population:
 
     model: CurveModel
     parameters: Parameters
+
+    def under(self, predictor: Predictor) -> "Population":
+        """The population as one of the fit's predictors sees it."""
+        model = replace(self.model, structure=predictor.structure, companion=predictor.companion)
+        return Population(model, predictor.parameters)
 
     @cached_property
     def whole(self) -> Parameters:
@@ -64,9 +71,12 @@ class Population:
 
     @cached_property
     def shares(self) -> Array:
-        """Each component's share of its set's variance, on the standardised scale."""
-        variances = sizes(self.shown) ** 2
-        return np.concatenate([variances[c] / variances[c].sum() for c in self.shown.columns])
+        """Each component's share of its set's variance, any process included; standardised."""
+        variances, structure = sizes(self.shown) ** 2, self.model.structure
+        if not structure.serial:
+            return np.concatenate([variances[c] / variances[c].sum() for c in self.shown.columns])
+        nodes, weights = gauss_legendre(np.linspace(*structure.blocks[0].basis.domain, 41), 4)
+        return self.deviations**2 / (weights @ self.variance(0, nodes))
 
     @cached_property
     def coefficient_units(self) -> Array:
@@ -167,17 +177,18 @@ class Population:
             variances += self._process_units * errors.share(shape) * errors.trend(shape, points)
         return variances
 
-    def changes(self, covariance: Array) -> Array:
+    def changes(self, estimate: Estimate) -> Array:
         """Changes (n_curve, K, m) of `whole`'s factor; outer products sum to its covariance."""
-        structure, factor = self.model.structure, self.parameters.factor
-        own = slice(
-            structure.n_fixed, None if structure.serial else structure.n_fixed + factor.size
-        )
-        values, vectors = np.linalg.eigh(covariance[own, own])
-        changes = vectors * np.sqrt(np.maximum(values, 0.0))
-        if structure.serial:
+        structure, shape = self.model.structure, self.shown.loadings.shape
+        if (covariance := estimate.component_covariance) is not None:
+            unreported = (0, 0), (0, self.whole.k[0] - shape[1]), (0, 0)
+            return np.pad(_root(covariance).reshape(*shape, -1), unreported)
+        first = structure.n_fixed
+        if structure.serial:  # a fit saved in formats 2 to 4
+            changes = _root(estimate.covariance[first:, first:])
             return spectrum_changes(structure, self.parameters, changes)
-        return changes.reshape(*factor.shape, -1)
+        own = slice(first, first + self.parameters.factor.size)
+        return _root(estimate.covariance[own, own]).reshape(*shape, -1)
 
     def component_changes(self, changes: Array) -> Array:
         """First-order changes (n_curve, K, m) of `components`, for changes of the factor."""
@@ -195,3 +206,8 @@ class Population:
         logs = np.einsum("jjm->jm", relative)
         correlations = relative - parameters.correlation[:, :, None] * (logs + logs[:, None]) / 2
         return logs[: len(self.labels)], correlations
+
+
+def _root(covariance: Array) -> Array:
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors * np.sqrt(np.maximum(values, 0.0))

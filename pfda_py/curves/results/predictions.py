@@ -17,11 +17,12 @@ from pfda_py.curves.model import CurveModel, Estimate
 from pfda_py.curves.results.bootstrap import Bootstrap, resample
 from pfda_py.curves.results.estimates import CurveEstimates
 from pfda_py.curves.results.families.predictions import category_chances
-from pfda_py.curves.results.intervals import prediction_of
-from pfda_py.curves.results.nested import NestedSubjects, homes_of
 from pfda_py.curves.results.query import Query
+from pfda_py.curves.results.scoring.intervals import prediction_of
+from pfda_py.curves.results.scoring.nested import NestedSubjects, homes_of
+from pfda_py.curves.results.scoring.subjects import Subjects
 from pfda_py.curves.results.simulation import as_observed, draw_responses
-from pfda_py.curves.results.subjects import Subjects
+from pfda_py.curves.tuning.averaging import Predictor
 from pfda_py.design import Design, Rows
 from pfda_py.design.columns.ids import read_ids, wanted_ids
 from pfda_py.design.columns.labels import locate_labels
@@ -198,8 +199,17 @@ class CurvePredictions(CurveEstimates):
         return self.model, self._estimate, self._data
 
     @property
+    def _anonymous_parts(self) -> tuple[Any, ...]:
+        wild = self.model.set_aside
+        return replace(self.model, set_aside=wild and replace(wild, ids=None)), self._estimate, None
+
+    @property
     def _design(self) -> Design:
         return present(self._data)
+
+    @property
+    def _predictors(self) -> tuple[Predictor, ...]:
+        return self._estimate.predictors_of(self.model)
 
     @cached_property
     def _observations(self) -> Observations:
@@ -232,7 +242,7 @@ class CurvePredictions(CurveEstimates):
 
     def _subjects_of(self, rows: Rows, observations: Observations | None = None) -> Subjects:
         observations = observations or self.model.observations(rows)
-        subjects = Subjects(self._population, self._estimate.covariance, observations, rows.ids)
+        subjects = Subjects(self._population, self._predictors, observations, rows.ids)
         return NestedSubjects.of(subjects, homes_of(rows)) if rows.clusters else subjects
 
     def _scored(self, given: Any, rows: Rows, known: Subjects | None = None) -> Subjects:
@@ -257,7 +267,7 @@ class CurvePredictions(CurveEstimates):
         observations = Observations(
             responses, domains, covariates, np.zeros(1, dtype=np.intp), extras
         )
-        nobody = Subjects(self._population, self._estimate.covariance, observations, pd.Index([]))
+        nobody = Subjects(self._population, self._predictors, observations, pd.Index([]))
         return NestedSubjects.of(nobody, nobody.ids) if structure.nested else nobody
 
     def _expected(self, subjects: Subjects, rows: Rows) -> Array:

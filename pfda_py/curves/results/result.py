@@ -19,7 +19,7 @@ class CurveResults(CurveDiagnostics):
     >>> fit.scores.shape
     (312, 2)
     >>> fit.predict({"id": [2, 2], "day": [0, 3000]}).round(1).tolist()
-    [3.8, 2.7]
+    [3.8, 2.8]
     """
 
     def summary(self, alpha: float = 0.05) -> Summary:

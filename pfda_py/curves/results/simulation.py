@@ -12,7 +12,7 @@ from pfda_py.curves.core.errors.rows import lags_of
 from pfda_py.curves.core.families.base import LOWER, OFFSET, UPPER, Seen
 from pfda_py.curves.results.families.predictions import as_categories
 from pfda_py.curves.results.population import Population
-from pfda_py.curves.results.subjects import row_design
+from pfda_py.curves.results.scoring.subjects import row_design
 from pfda_py.design import Rows
 from pfda_py.design.curves.families import COUNTS
 

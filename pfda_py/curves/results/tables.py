@@ -35,10 +35,16 @@ def summarise(result: CurveTests, alpha: float) -> Summary:
     return Summary(title, result.model.formula, _facts(result), tables, _notes(result))
 
 
+def _was_searched(result: CurveTests) -> bool:
+    """Whether k is the winner of a search. A saved fit may show more components than that had."""
+    trials = result._estimate.trials
+    shown = any(trial.chosen and trial.k == result._population.shown.k for trial in trials)
+    return shown and len({trial.k for trial in trials}) > 1
+
+
 def _facts(result: CurveTests) -> dict[str, object]:
     estimate = result._estimate
-    searched = len({trial.k for trial in estimate.trials}) > 1
-    chosen = f" (by {estimate.control.penalty_method or 'AIC'})" if searched else ""
+    chosen = f" (by {estimate.control.penalty_method or 'AIC'})" if _was_searched(result) else ""
     facts: dict[str, object] = {
         "Driver": result.driver,
         "Method": result.method,
@@ -111,7 +117,8 @@ def _smoothness(result: CurveTests) -> pd.DataFrame:
 def _notes(result: CurveTests) -> list[str]:
     estimate, encoding = result._estimate, result.model.encoding
     notes = [f"{axis.name} is measured in {axis.unit}." for axis in encoding.axes if axis.unit]
-    notes += _model_notes(result) + _error_notes(result) + _inference_notes(result)
+    notes += _model_notes(result) + _search_notes(result) + _error_notes(result)
+    notes += _averaging_notes(result) + _inference_notes(result)
     if estimate.dropped_rows:
         lost = estimate.lost_subjects
         notes.append(
@@ -152,32 +159,75 @@ def _model_notes(result: CurveTests) -> list[str]:
     return notes
 
 
+def _search_notes(result: CurveTests) -> list[str]:
+    """Say so if a candidate with a lower criterion was passed over."""
+    trials = result._estimate.trials
+    chosen = next(trial for trial in trials if trial.chosen)
+    rivals = [t for t in trials if t.basis == chosen.basis and all(t.k)]
+    best = min(rivals, key=lambda trial: trial.criterion, default=chosen)
+    if best.criterion > chosen.criterion - 0.05 or sum(best.k) <= sum(chosen.k):
+        return []
+    return [
+        f"k = {', '.join(map(str, best.k))} has a lower criterion, but was passed over: its last "
+        "component is negligible, or the data are too few or too irregular to judge it."
+    ]
+
+
 def _error_notes(result: CurveTests) -> list[str]:
-    """A sentence on each response's error model."""
+    """A few sentences on each response's error model."""
     model, notes = result.model, []
     structure, axis = model.structure, model.encoding.axes[0]
     for r, errors in enumerate(structure.errors):
-        shape, parts = result._population.shape(r), []
+        shape, name = result._population.shape(r), model.encoding.response_names[r]
         if errors.serial:
-            share = errors.share(shape)
-            variance = result.scale * share / (1 - share)
-            unit = axis.unit or f"units of {axis.name}"
-            sized = f"variance {number(variance)}, range {number(errors.range(shape))} {unit}"
-            parts.append(f"serial ({sized}; counted in the components)")
+            share, unit = errors.share(shape), axis.unit or f"units of {axis.name}"
+            notes.append(
+                "Subjects' curves include a serial process, with variance "
+                f"{number(result.scale * share / (1 - share))} and range "
+                f"{number(errors.range(shape))} {unit}. The components and their shares describe "
+                "the whole curves."
+            )
+            if _was_searched(result) and result._estimate.component_covariance is not None:
+                notes[-1] += (
+                    f" Their number was chosen without the process, beside which "
+                    f"{result._estimate.fit.parameters.k[0]} free curve(s) suffice."
+                )
         if errors.clock is not None:
             fold = np.exp(np.ptp(np.log(errors.trend(shape, errors.clock[0]))) / 2)
-            spread = np.exp(np.sqrt(errors.dispersion) / 2)
-            parts.append(
-                f"varying (s.d. {fold:.1f}-fold along {axis.name}, and typically {spread:.1f}-fold "
-                "from the average subject's)"
+            notes.append(f"The errors of {name} vary in size {fold:.1f}-fold along {axis.name}.")
+        if errors.dispersion:
+            notes.append(
+                f"This fit counts subjects with small errors of {name} more, which biases the mean "
+                "of a skewed response. Fit it again to get the average."
             )
         if errors.tail:
-            parts.append(f"robust ({errors.tail[0]:.1%} of rows in a heavy tail)")
-        if parts:
-            whose = f" of {model.encoding.response_names[r]}" * (structure.n_responses > 1)
-            notes.append(f"Errors{whose}: {', '.join(parts)}.")
-    if model.companion is not None:
+            notes.append(
+                f"The errors of {name} are robust: {errors.tail[0]:.1%} of the rows are in a heavy "
+                "tail, and count less. So the mean curve and the coefficients follow the bulk of "
+                "the data, which need not be its average."
+            )
+    return notes
+
+
+def _averaging_notes(result: CurveTests) -> list[str]:
+    """Which model weighs the mean, and which predict subjects."""
+    notes, predictors = [], result._estimate.predictors_of(result.model)
+    if (working := result._estimate.working) is not None:
+        simple = "lines" if working.structure.degree else "levels"
+        notes.append(
+            f"The mean curve and the coefficients weigh the rows by a simpler model, of random "
+            f"{simple}{' and a serial process' * working.structure.serial}. The likelihood is that "
+            "of the components' model."
+        )
+    if result.model.companion is not None:
         notes.append("Subjects' curves are averaged with those of a simpler, smoother model.")
+    elif (last := predictors[-1]).companion is not None:
+        notes.append(
+            f"Subjects' curves are averaged: {1 - last.weight:.0%} from the components' model, "
+            f"and {last.weight:.0%} from a random line with a rough and a smooth process."
+        )
+    if any(each.size_df is not None for each in predictors):
+        notes.append("Each subject's intervals allow for the size of its own errors.")
     return notes
 
 

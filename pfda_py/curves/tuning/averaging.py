@@ -1,56 +1,89 @@
-"""Whether subjects' curves are averaged with those of a companion, and how far."""
+"""The models that predict subjects' curves. They share the fit's mean, and cannot change it."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.chunks import Part
 from pfda_py.curves.core.errors.companion import Companion, Departures
-from pfda_py.curves.core.fitting.fit import Fit
+from pfda_py.curves.core.errors.sizes import estimate_size_df
+from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.parameters import Parameters
-from pfda_py.curves.core.sample import LEAST_PILOTED, Sample
-
-# Enough for six parameters.
-_MOST_ROWS, _LEAST_SUBJECTS = 5_000, 10
-# Left-out rows flatter the main model, whose many parameters have seen them. So the trust starts
-# from 1, with this variance.
-_DOUBT = 0.25
+from pfda_py.curves.core.sample import Sample
+from pfda_py.curves.core.structure import Structure
+from pfda_py.curves.tuning.working import Rival
 
 
-def companion_of(sample: Sample, fit: Fit) -> Companion | None:
-    """For errors that are serial and varying, unless the sample is large or has no penalty."""
-    wanted = {"serial", "varying"} <= set(sample.structure.errors[0].parts)
-    if not (wanted and fit.penalties[0, 1]) or sample.n_subjects >= LEAST_PILOTED:
-        return None
-    parameters = fit.parameters
-    if sample.n_rows > _MOST_ROWS or not sample.is_whole:
-        some = sample.observations.glimpse(_MOST_ROWS, _LEAST_SUBJECTS)
-        sample = Sample(sample.structure, some).weighed(parameters)
-    chunks = [Departures.of(part.errors[0], parameters.fixed) for part in sample.parts]
-    companion = Companion.fitted(chunks, parameters.variances[0])
-    if companion is None:
-        return None
-    sums = np.hstack([_left_out(companion, part, parameters) for part in sample.parts])
-    trust = _trust(*sums)
-    return replace(companion, trust=trust) if trust > 0 else None
+@dataclass(frozen=True)
+class Predictor:
+    """A model of subjects' departures from the mean curve.
+
+    Attributes
+    ----------
+    weight : its share in each subject's curve.
+    structure, parameters : the model.
+    covariance : that of the parameters, in white coordinates.
+    inflation : the small-sample factor on the variance of a new observation.
+    companion : a smoother model, with which its curves are averaged point by point.
+    size_df : for each response, how alike subjects are in size (see `sizes`); None if all are.
+    """
+
+    weight: float
+    structure: Structure
+    parameters: Parameters
+    covariance: Array
+    inflation: float
+    companion: Companion | None = None
+    size_df: Array | None = None
+
+    def with_sizes(self, sample: Sample) -> "Predictor":
+        """With a size of errors for each subject, as far as the `sample` shows one."""
+        some = sample.subsample.derived(self.structure).weighed(self.parameters)
+        df = estimate_size_df(some, self.parameters)
+        return replace(self, size_df=df) if np.isfinite(df).any() else self
 
 
-def _left_out(companion: Companion, part: Part, parameters: Parameters) -> Array:
-    """Each subject's sums of shift * error and shift^2, for rows predicted from its others."""
-    residuals = part.residuals(parameters, part.condition(parameters, 0.0)[1])[0]
-    source, (errors, variances) = residuals.source, residuals.left_out()
-    errors, rows = errors * residuals.deviations, Departures.of(source, parameters.fixed)
-    variances = source.process.at_full_weight(variances)
-    theirs = companion.left_out(rows)
-    shares = companion.share(theirs[1], variances * residuals.deviations**2)
-    shifts = (errors - theirs[0]) * shares * (rows.weights == 1)
-    return source.rows.by_subject(shifts * np.array([errors, shifts]))
+def averaged(components: Predictor, lines: Predictor, validated: Rival) -> list[Predictor]:
+    """The two with their weights, and the lines with a companion.
+
+    `validated` is the cross-validation of the components.
+    """
+    rows = validated.sample.observations.in_domain_order()
+    fixed, chunks = lines.parameters.fixed, Sample(lines.structure, rows).parts
+    departures = [Departures.of(part.errors[0], fixed) for part in chunks]
+    companion = Companion.fitted(departures, lines.parameters.variances[0])
+    errors, variances = _left_out(lines.structure, lines.parameters, rows)
+    smoother = np.hstack([companion.left_out(each) for each in departures])
+    shares = companion.share(smoother[1], variances)
+    errors, variances = (1 - shares) * [errors, variances] + shares * smoother
+    gains = errors - _cross_validated(validated, fixed, rows)
+    # The slope of the lines' errors on what the components gain (Wolpert, 1992), in tenths.
+    slope = (gains / variances) @ errors / max((gains / variances) @ gains, 1e-150)
+    weight = round(float(np.clip(np.nan_to_num(slope), 0.0, 1.0)), 1)
+    return [
+        replace(components, weight=weight),
+        replace(lines, weight=round(1 - weight, 1), companion=companion),
+    ]
 
 
-def _trust(products: Array, squares: Array) -> float:
-    """The slope of errors on shifts (Wolpert, 1992), shrunk by its variance between subjects."""
-    total = max(squares.sum(), 1e-150)
-    slope = products.sum() / total
-    variance = np.square(products - slope * squares).sum() / total**2
-    return float(np.clip(1 + (slope - 1) * _DOUBT / (_DOUBT + variance), 0.0, 1.0))
+def _cross_validated(validated: Rival, fixed: Array, rows: Observations) -> Array:
+    """Each row's residual from its subject's other rows, under components fitted to other subjects.
+
+    Components that have seen a subject would flatter themselves.
+    """
+    errors, seen = np.zeros(len(rows.domains)), ~np.isnan(rows.responses[:, 0])
+    for fold, refit in zip(validated.folds, validated.refits, strict=True):
+        found = _left_out(validated.sample.structure, replace(refit, fixed=fixed), rows.take(fold))
+        errors[np.isin(rows.subjects, fold) & seen] = found[0]
+    return errors[seen]
+
+
+def _left_out(structure: Structure, parameters: Parameters, rows: Observations) -> Array:
+    """Each row's residual from its subject's other rows, and the variance of that."""
+    sample, found = Sample(structure, rows), []
+    for part, subjects in zip(sample.parts, rows.chunks(), strict=True):
+        scores = part.condition(parameters, 0.0)[1]
+        residuals = sample.residuals(part, subjects, parameters, scores, 0)
+        errors, variances = residuals.left_out()
+        found.append([errors * residuals.deviations, variances * residuals.deviations**2])
+    return np.hstack(found)

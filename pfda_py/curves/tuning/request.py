@@ -16,10 +16,11 @@ from pfda_py.errors import PfdaError
 from pfda_py.running import parallel_map
 
 MOST_COMPONENTS = 20
+# Fitting time grows with the cube of the number of loadings.
+MOST_LOADINGS = 1_000
 SEARCH_TOLERANCE = 1e-3
 _FOLD_ITERATIONS = 100
-# Beside a serial process, a component that AIC just admits predicts worse than none.
-_SERIAL_CHARGE = 2.5
+_ROUGH_TOLERANCE, _ROUGH_ITERATIONS = 0.01, 60
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,24 @@ class Request:
     @property
     def criterion(self) -> str:
         return self.control.penalty_method or "AIC"
+
+    @property
+    def is_classic(self) -> bool:
+        return self.method == "classic"
+
+    @property
+    def opened(self) -> "Request":
+        """The same, with every penalty open that is not zero."""
+        return replace(self, penalties=np.where(self.penalties == 0, 0.0, np.nan))
+
+    @property
+    def rough_settings(self) -> Settings:
+        """For fits that are only compared, or are refined later."""
+        return self.settings.loosened(_ROUGH_TOLERANCE).capped(_ROUGH_ITERATIONS)
+
+    def is_exact(self, fit: Fit) -> bool:
+        """Whether a response is fitted without error. The likelihood then has no maximum."""
+        return bool(fit.parameters.variances.min() < 2 * self.settings.minimum_variance)
 
     def alone(self, block: int) -> "Request":
         """The part that concerns one block with its own score set."""
@@ -100,9 +119,7 @@ class Judge:
 
     def charged(self, llf: float, edf: float) -> float:
         """AIC or BIC."""
-        strict = self.sample.structure.serial and self.request.criterion == "AIC"
-        charged = edf * (_SERIAL_CHARGE if strict else 1.0)
-        return information_criterion(self.request.criterion, llf, charged, self.sample.n_rows)
+        return information_criterion(self.request.criterion, llf, edf, self.sample.n_rows)
 
     def __call__(self, fit: Fit) -> float:
         request = self.request

@@ -24,9 +24,8 @@ _MOST_SPENT = 0.6
 _PILOT_TOLERANCE = 0.01
 _DENSE_PENALTY = 10.0
 _CANDIDATE_ITERATIONS = 300
-# The marginal method shrinks a needless component to nothing, which leaves the criterion level.
-_MARGINS = {"marginal": 1.0, "classic": 0.0}
-# In a large sample a component must also lower the errors of prediction by about this share.
+# A component must lower the criterion by this much a row, which is the share by which it lowers the
+# variance of a prediction. Otherwise a large sample would take components of no consequence.
 _LEAST_GAIN = 2e-4
 # A score test's forecast leaves out what the other parameters can add.
 _OPTIMISM, _LEAST_EDF = 3.0, 3.0
@@ -50,7 +49,8 @@ class Trial:
     """A row of the selection table, on the standardised scale.
 
     In a fit of one response of a pair, the other has k of 0 and NaN penalties. `basis` holds the
-    size and width of the basis where those were chosen too.
+    size and width of the basis where those were chosen too. Beside a serial process, `rank` is the
+    number of free curves, and `k` still the number of components that would be reported.
     """
 
     k: tuple[int, ...]
@@ -60,6 +60,7 @@ class Trial:
     criterion: float
     chosen: bool
     basis: dict[str, float] = field(default_factory=dict)
+    rank: int | None = None
 
 
 @dataclass(frozen=True)
@@ -172,7 +173,7 @@ class Search:
 
     def climb(self, best: Candidate) -> Candidate:
         limits = self._limits
-        while not self._is_exact(best.fit):
+        while not self.request.is_exact(best.fit):
             k = best.fit.parameters.k
             sets = [
                 s for s, wanted in enumerate(self.request.k) if wanted is None and k[s] < limits[s]
@@ -189,8 +190,7 @@ class Search:
 
     @property
     def _margin(self) -> float:
-        large = _LEAST_GAIN * self.sample.n_rows * (self.sample.pilot is not None)
-        return max(_MARGINS[self.request.method], large)
+        return _LEAST_GAIN * self.sample.n_rows
 
     def _next_starts(self, best: Candidate, sets: list[int]) -> list[tuple[Parameters, Array]]:
         """Starts with one more component in each of `sets`.
@@ -212,12 +212,7 @@ class Search:
         """In a large sample, the test by which a needless component is given up early."""
         if rival is None or self.sample.pilot is None or self.classic or self.judge.splits:
             return None
-        bar = rival.criterion - self._margin
-        return lambda llf, edf: self.judge.charged(llf, edf) > bar
-
-    def _is_exact(self, fit: Fit) -> bool:
-        """Whether a response is fitted without error. The likelihood then has no maximum."""
-        return bool(fit.parameters.variances.min() < 2 * self.request.settings.minimum_variance)
+        return lambda llf, edf: self.judge.charged(llf, edf) > rival.criterion - self._margin
 
     def _idle(self, fit: Fit) -> list[int]:
         sample, floor = self.sample, self.request.settings.minimum_variance
@@ -229,7 +224,7 @@ class Search:
         if any(self.request.k[s] is None for s in self._idle(fit)):
             return False
         left = sample.n_rows - np.dot(sample.owners, fit.parameters.k)
-        if fit.edf < _MOST_SPENT * max(left, sample.n_subjects):
+        if fit.edf < _MOST_SPENT * max(left, sample.n_subjects) and not self.request.is_exact(fit):
             return True
         return fit.edf < _MOST_SPENT * sample.unexplained_rows(fit.parameters)
 
@@ -256,7 +251,7 @@ class Search:
         rough, request = best.fit, self.request
         start = best.guide.parameters
         settings = request.settings
-        if self._is_exact(rough):
+        if self.request.is_exact(rough):
             settings = settings.capped(_CANDIDATE_ITERATIONS)
         penalties = rough.penalties
         if self.classic and is_laborious(self.sample, request):

@@ -209,7 +209,7 @@ def test_groups_diagnostics_plots_and_saving(tmp_path):
     data.loc[50, "y"] += 30
     with pytest.warns(PfdaWarning, match="wild in row 50"):
         fit = pfda(FORMULA + " + dose + s(t, by=arm)", data, progress=False)
-    assert fit.errors == "robust" and fit.dfs["w"] < 22 and fit.dfs["dose"] > 60
+    assert fit.model.set_aside and fit.dfs["w"] < 22 and fit.dfs["dose"] > 60
     assert fit.difference("arm", simultaneous=True).pvalue.min() > 0.01
     assert fit.get_influence().summary_frame().student_resid.abs().idxmax() == 50
     assert (

@@ -117,7 +117,8 @@ def test_a_needless_component_warns():
 def test_a_very_small_sample_is_not_fitted_exactly(seed):
     case = simulated.multivariate(8, seed)
     result = pfda(case.formula, case.data, knots=11, progress=False)
-    assert result.converged and result.scale.min() > 0.1
+    # The true variances are 0.25. Maximum likelihood lacks the degrees of freedom that it spent.
+    assert result.converged and result.scale.min() * result._estimate.inflation > 0.15
     assert pfda(case.formula, case.data, progress=False).k <= 3
 
 

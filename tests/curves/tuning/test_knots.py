@@ -71,7 +71,8 @@ def test_the_age_at_peak_velocity(published):
 
 def test_handwriting_needs_no_tuning(published):
     data = datasets.load("handwriting")
-    fit, given = (pfda("x ~ time %|% script", data, knots=n, progress=False) for n in (None, 50))
+    options = {"errors": "independent", "progress": False}
+    fit, given = (pfda("x ~ time %|% script", data, knots=n, **options) for n in (None, 50))
     assert fit.converged and fit.resid.std() < 1.3 * given.resid.std()
 
 

@@ -1,12 +1,11 @@
 """A model of six parameters, with whose curves the subjects' own are averaged.
 
 A subject's departure from the fixed effects is a random line, a Matern process of order 3/2, and
-noise. It is smoother than the serial process, and its likelihood counts every subject alike, where
-varying errors let the quiet ones decide. So the two models make different mistakes.
+noise. It is smoother than the serial process, so the two models make different mistakes.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +14,7 @@ from scipy.optimize import minimize
 from pfda_py.arrays import Array
 from pfda_py.curves.core.errors.rows import ErrorRows
 
-# Matrices are dense, so longer series are left to the main model.
+# Matrices are dense, so a longer series is cut into pieces.
 _WIDTHS = (0, 4, 6, 9, 13, 19, 27, 40, 64, 100)
 _BOUNDS = ((-5, 5), (-5, 5), (-5, 5), (-14, 3), (-4, 3), (-14, 3))
 # Weak normal priors on the logs of the process' variance, its range and the noise's variance.
@@ -41,6 +40,21 @@ class Departures:
         values = rows.response - rows.covariates @ coefficients - rows.curves(mean[:, None])[0]
         weights = np.minimum(source.weights.rows / _WILD_WEIGHT, 1.0)
         return cls(rows.subjects, source.times, values, weights)
+
+    @cached_property
+    def pieces(self) -> "Departures":
+        """The same rows, with each long series cut into equal pieces that count as subjects."""
+        counts = np.bincount(self.subjects)
+        places = np.arange(len(self.subjects)) - (np.cumsum(counts) - counts)[self.subjects]
+        pieces = -(-counts // _WIDTHS[-1])
+        within = places * pieces[self.subjects] // counts[self.subjects]
+        return replace(self, subjects=(np.cumsum(pieces) - pieces)[self.subjects] + within)
+
+    def piece_at(self, subjects: Array, times: Array) -> Array:
+        """The piece with the subject's last row up to each time, or its first; -1 without rows."""
+        first, end = (np.searchsorted(self.subjects, subjects, side) for side in ("left", "right"))
+        last = np.searchsorted(self.subjects + 1j * self.times, subjects + 1j * times, "right") - 1
+        return np.append(self.pieces.subjects, -1)[np.where(end > first, last.clip(first), -1)]
 
 
 @dataclass(frozen=True)
@@ -79,21 +93,21 @@ class Companion:
     values : the Cholesky factor of the line's covariance, then the logs of the process' variance,
         its range, and the noise's variance.
     trust : from 0 to 1, how far curves move towards the average of the two models.
+    in_pieces : whether long series are predicted too. Fits of format 4 left them out.
     """
 
     axis: tuple[float, float]
     values: Array
     trust: float = 1.0
+    in_pieces: bool = False
 
     @classmethod
-    def fitted(cls, chunks: list[Departures], variance: float) -> "Companion | None":
-        """By maximum likelihood, from the main model's error `variance`; None for long series."""
+    def fitted(cls, chunks: list[Departures], variance: float) -> "Companion":
+        """By maximum likelihood, from the main model's error `variance`."""
         times = np.concatenate([rows.times for rows in chunks])
         axis = float(times.mean()), float(times.std())
         start = np.array([0.5, 0.0, 0.2, np.log(variance), 0.0, np.log(variance) - 1])
-        stacks = [stack for rows in chunks for stack in cls(axis, start)._stacks(rows)]
-        if 2 * sum(stack.seen.sum() for stack in stacks) < len(times):
-            return None
+        stacks = [stack for rows in chunks for stack in cls(axis, start)._stacks(rows.pieces)]
 
         def objective(values: Array) -> tuple[float, Array]:
             terms = sum(map(cls(axis, values)._deviance, stacks), np.zeros(7))
@@ -104,7 +118,7 @@ class Companion:
         found = minimize(
             objective, start, jac=True, method="L-BFGS-B", bounds=_BOUNDS, options=options
         )
-        return cls(axis, found.x)
+        return cls(axis, found.x, in_pieces=True)
 
     def _stacks(self, rows: Departures) -> Iterator[Stack]:
         counts = np.bincount(rows.subjects)
@@ -131,8 +145,10 @@ class Companion:
     def predict(self, rows: Departures, subjects: Array, times: Array) -> Array:
         """The mean and variance of a new departure of `subjects[j]` at `times[j]`.
 
-        The variance is infinite for a subject with no rows, or too many.
+        The variance is infinite for a subject with no rows.
         """
+        if self.in_pieces:
+            rows, subjects = rows.pieces, rows.piece_at(subjects, times)
         moments, times = np.outer([0.0, np.inf], np.ones(len(times))), self._scaled(times)
         lines = np.column_stack([np.ones(len(times)), times]) @ self._root
         prior = (lines**2).sum(axis=1) + np.exp(self.values[3]) + np.exp(self.values[5])
@@ -154,7 +170,7 @@ class Companion:
 
     def left_out(self, rows: Departures) -> Array:
         """Each row's residual from its subject's other rows, and its variance, as in `predict`."""
-        moments = np.outer([0.0, np.inf], np.ones(len(rows.times)))
+        rows, moments = rows.pieces, np.empty((2, len(rows.times)))
         for stack in self._stacks(rows):
             precision = np.linalg.inv(self._covariance(stack)[0])
             variances = 1 / np.einsum("njj->nj", precision)

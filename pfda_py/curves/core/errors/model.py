@@ -33,7 +33,8 @@ class ErrorModel:
         shape is the logit of its share of the variance, and the log of its range over `reach`.
     clock : (2, m), times and their ranks from -1 to 1, or None. The shape of the trend is the
         coefficients of the log variance on a line and a parabola in that rank.
-    dispersion : the variance between subjects of the log variance.
+    dispersion : the variance between subjects of the log variance. Only fits saved in formats 2 to
+        4 have one: it weighs subjects by their responses, which biases a skewed mean.
     tail : the chance that a row's noise is inflated, and that of each further `TAIL_FACTORS`.
     pooling : the share of a subject's variance that is taken from a common level, and that level.
         It stands for the error of the parameters, which could otherwise fit one subject exactly.

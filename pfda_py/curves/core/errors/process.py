@@ -38,8 +38,13 @@ class Process:
         return np.maximum(pivots[1:-1], self.noise), lower[:-1]
 
     @property
+    def innovation_variances(self) -> Array:
+        """The variance of each row, given the rows before it."""
+        return self._factor[0]
+
+    @property
     def log_determinant(self) -> float:
-        return float(np.log(self._factor[0]).sum())
+        return float(np.log(self.innovation_variances).sum())
 
     def at_full_weight(self, variances: Array) -> Array:
         """The variances of left-out rows, had their noise not been down-weighted."""

@@ -10,25 +10,24 @@ from pfda_py.curves.core.errors.rows import Residuals, Weights
 
 _DAMPING = 0.75
 _WILD_SQUARE = 16.0
-_MOST_DISPERSION = 9.0
 _MOST_TAIL = 0.1
 
 
 @dataclass(frozen=True)
 class Tally:
-    """Sums from which the dispersion and the tail are estimated, and their worth judged."""
+    """Sums over rows from which the heavy tail is estimated.
 
-    subjects: float = 0.0
-    sizes: float = 0.0
-    squares: float = 0.0
-    known: float = 0.0
-    size_gain: float = 0.0
-    left: float = 0.0
-    sharpness: float = 0.0
+    Attributes
+    ----------
+    rows, inflated : the number of rows, and the expected number in the tail.
+    steps : their expected number of steps beyond the tail's first.
+    precision, lost : the rows' information, and what the doubt about their weights takes of it.
+    moved : the sum of the squared changes of the log weights.
+    """
+
     rows: float = 0.0
     inflated: float = 0.0
     steps: float = 0.0
-    tail_gain: float = 0.0
     precision: float = 0.0
     lost: float = 0.0
     moved: float = 0.0
@@ -37,22 +36,12 @@ class Tally:
         return Tally(*np.add(list(vars(self).values()), list(vars(other).values())))
 
     @property
-    def centre(self) -> float:
-        """The subjects' average log variance, which belongs in the response's variance."""
-        return self.sizes / max(self.subjects, 1.0)
-
-    @property
     def efficiency(self) -> float:
         """The share of a row's information that is left, as its weight is uncertain."""
         return max(1 - self.lost / self.precision, 0.5) if self.precision else 1.0
 
-    def update(self, model: ErrorModel, spent: float) -> ErrorModel:
-        """The next estimates: MacKay's (1992) step for the dispersion, and EM's for the tail."""
-        if model.dispersion:
-            spread = (self.squares - self.sizes * self.centre) / max(self.known, 1e-9)
-            dispersion = float(np.clip(spread, 1e-3, _MOST_DISPERSION))
-            pooling = min(spent / self.left, 0.5), self.left / self.sharpness * np.exp(-self.centre)
-            model = replace(model, dispersion=dispersion, pooling=pooling)
+    def update(self, model: ErrorModel) -> ErrorModel:
+        """The model with the next EM estimate of its tail."""
         if model.tail:
             chance = min((self.inflated + 0.2) / self.rows, _MOST_TAIL)
             decay = (self.steps + 0.1) / (self.steps + self.inflated + 1)
@@ -95,12 +84,10 @@ def _rows(residuals: Residuals, weights: Weights) -> tuple[Weights, Tally, Array
     steps = np.where((steps < 0) & (squares < bar), 0.0, steps)
     steps *= np.where(np.abs(steps) > 3, 1.0, _DAMPING)
     weighted = (np.log(precision) - errors**2 * precision) / 2
-    gains = np.minimum(mixture - heights[0], 1e3)
     tally = Tally(
         rows=len(errors),
         inflated=chances[1:].sum(),
         steps=np.arange(len(chances) - 1) @ chances[1:].sum(axis=1),
-        tail_gain=gains.sum(),
         precision=precision @ variances,
         lost=(errors**2 * variances) @ (chances * (precisions - precision) ** 2).sum(axis=0),
         moved=float(steps @ steps),
@@ -126,14 +113,5 @@ def _subjects(
     steps *= np.where(calm, 1.0, 0.3)
     sizes, doubts = weights.subjects + steps, 1 / (information + 1 / dispersion)
     credit = (np.log(doubts / dispersion) - sizes**2 / dispersion).sum() / 2
-    tally = Tally(
-        subjects=int(np.count_nonzero(left)),
-        left=left.sum() + 1e-9,
-        sharpness=left @ np.exp(-sizes) + 1e-9,
-        sizes=sizes.sum(),
-        squares=sizes @ sizes,
-        known=(1 - doubts / dispersion).sum(),
-        size_gain=(np.log(doubts / dispersion) + sizes**2 / doubts).sum() / 2,
-        moved=left @ steps**2,
-    )
+    tally = Tally(moved=left @ steps**2)
     return Weights(weights.rows, sizes, doubts, weights.credit + credit), tally

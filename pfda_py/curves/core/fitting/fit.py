@@ -10,12 +10,21 @@ from pfda_py.curves.core.parameters import Parameters
 
 @dataclass(frozen=True)
 class Settings:
-    """Stopping rules, on the standardised scale. `tick` is called once an iteration."""
+    """How an estimator runs, on the standardised scale.
+
+    Attributes
+    ----------
+    tolerance, max_iterations : when it stops.
+    minimum_variance : the floor of the error variances.
+    tick : is called once an iteration.
+    supple_mean : whether a self-tuned mean is kept free to bend as the components do.
+    """
 
     tolerance: float = 1e-5
     max_iterations: int = 10_000
     minimum_variance: float = 1e-8
     tick: Callable[[], None] = lambda: None
+    supple_mean: bool = False
 
     def loosened(self, tolerance: float) -> "Settings":
         return replace(self, tolerance=max(self.tolerance, tolerance))

@@ -9,7 +9,7 @@ from pfda_py.arrays import Array
 from pfda_py.curves.core.fitting.ascent import Ascent
 from pfda_py.curves.core.fitting.fit import Fit, Settings
 from pfda_py.curves.core.fitting.prior import Prior, inverse
-from pfda_py.curves.core.fitting.smoothing import update_penalties
+from pfda_py.curves.core.fitting.smoothing import Damper, update_penalties
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
 
@@ -40,19 +40,24 @@ def fit_marginal(
     # Likelihoods are compared in absolute terms, so large samples must come closer.
     rows = min(sample.n_rows, _MOST_ROWS)
     least = max(settings.tolerance**2 * rows, sample.rounding(start) / 10)
-    iterations, promise = 0, np.inf
+    iterations, promise, damper = 0, np.inf, Damper()
     leeway = _ROUGH_LEEWAY if sample.structure.errors and settings.tolerance >= _ROUGH else 1.0
     for rounds in range(settings.max_iterations):
         information = sample.rough_information(ascent.parameters)
         fisher = prior.fisher(ascent.parameters, information.matrix)
         settled = True
         if free is not None and (free.any() or len(start.stiffness)) and rounds < _SMOOTHING_ROUNDS:
-            before = np.append(prior.penalties[free], prior.stiffness)
-            prior = update_penalties(
-                prior, free, ascent.parameters, ascent.gradient, fisher, sample
+            proposed = update_penalties(
+                prior,
+                free,
+                ascent.parameters,
+                ascent.gradient,
+                fisher,
+                sample,
+                settings.supple_mean,
             )
-            after = np.append(prior.penalties[free], prior.stiffness)
-            settled = np.abs(np.log(after / before)).max() < _SETTLED * leeway
+            prior, change = damper.towards(prior, proposed)
+            settled = change < _SETTLED * leeway
         ascent.rescale(prior, fisher, information)
         height = ascent.llf
         misfit = sample.misfit(height)

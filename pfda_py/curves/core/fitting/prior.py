@@ -37,6 +37,11 @@ class Prior:
     def at(cls, structure: Structure, parameters: Parameters, penalties: Array) -> "Prior":
         return cls(Layout(structure, parameters.k), penalties, parameters.stiffness)
 
+    def with_values(self, values: Array) -> "Prior":
+        """With other penalties, followed by those of the smooth terms."""
+        penalties, stiffness = np.split(values, [self.penalties.size])
+        return Prior(self.layout, penalties.reshape(self.penalties.shape), stiffness)
+
     @cached_property
     def ridge(self) -> Array:
         layout, structure = self.layout, self.layout.structure

@@ -6,6 +6,7 @@ from pfda_py.arrays import Array
 from pfda_py.curves.core.fitting.prior import Prior, inverse
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
+from pfda_py.curves.core.structure import Structure
 
 # Added to each curve's roughness, this keeps the optimum finite when the curve is a straight line.
 _LEAST_ROUGHNESS = 0.5
@@ -14,8 +15,28 @@ _UNDERSMOOTHING = 4.0
 # A component penalty of size s a subject and component also divides the variances by 1 + s. Few
 # subjects with dense curves would drive s above 1.
 _MOST_SHRINKAGE = 0.25
+# A bend of over three standard errors lowers the penalty by itself. So with this bound on the
+# shrinkage, the mean loses at most a third of a standard error.
+_MOST_LEAK = 0.1
 _LIMITS = (1e-10, 1e12)
 _LONGEST_STEP = 2.5
+
+
+class Damper:
+    """Shortens the steps of any penalty that swings to and fro, as the fit answers each step."""
+
+    def __init__(self) -> None:
+        self._last: Array | float = 0.0
+        self._longest: Array | float = np.inf
+
+    def towards(self, prior: Prior, proposed: Prior) -> tuple[Prior, float]:
+        """The next penalties, and the largest change of their logarithms."""
+        before, after = (np.append(each.penalties, each.stiffness) for each in (prior, proposed))
+        steps = np.log(np.maximum(after, _LIMITS[0]) / np.maximum(before, _LIMITS[0]))
+        swings = (steps * self._last < 0) & (np.minimum(np.abs(steps), np.abs(self._last)) > 1)
+        self._longest = np.where(swings, np.abs(self._last) / 2, self._longest)
+        self._last = np.clip(steps, -self._longest, self._longest)
+        return prior.with_values(after * np.exp(self._last - steps)), np.abs(self._last).max()
 
 
 def update_penalties(
@@ -25,6 +46,7 @@ def update_penalties(
     gradient: Array,
     information: Array,
     sample: Sample,
+    supple_mean: bool,
 ) -> Prior:
     """Move the `free` penalties, and the smooth terms', to the local quadratic model's optimum.
 
@@ -39,16 +61,13 @@ def update_penalties(
     relief = np.where(free, np.append(reliefs, [_UNDERSMOOTHING] * count), 1.0)
     most = np.append(limits, [np.inf] * count)
 
-    def with_values(values: Array) -> Prior:
-        return Prior(
-            layout,
-            values[: len(values) - count].reshape(limits.shape),
-            values[len(values) - count :],
-        )
-
     penalties = np.append(prior.penalties, prior.stiffness) * relief
+    highest = np.full(limits.shape, _LIMITS[1])
+    if supple_mean:
+        highest[:, 0] = _supple(sample, parameters) * _UNDERSMOOTHING
+    highest = np.minimum(np.append(highest, [np.inf] * count), _LIMITS[1])
     for _ in range(3):
-        moved = with_values(penalties)
+        moved = prior.with_values(penalties)
         covariance = inverse(information + moved.hessian(parameters))
         estimate = vector + covariance @ (gradient - moved.gradient(vector, parameters))
         weights = layout.roughness * penalties[:, None]
@@ -59,10 +78,22 @@ def update_penalties(
         slope += (size - 2 * (pulls @ covariance * pulls).sum(axis=1)) / padded
         step = np.log(np.minimum(edf, most + _LEAST_ROUGHNESS) / padded) / np.maximum(slope, 0.3)
         step = np.clip(step, -_LONGEST_STEP, _LONGEST_STEP) * free
-        penalties = np.where(free, np.clip(penalties * np.exp(step), *_LIMITS), penalties)
+        bounded = np.clip(penalties * np.exp(step), _LIMITS[0], highest)
+        step, penalties = step * (bounded < highest), np.where(free, bounded, penalties)
         if np.abs(step).max() < 0.2:
             break
-    return with_values(penalties / relief)
+    return prior.with_values(penalties / relief)
+
+
+def _supple(sample: Sample, parameters: Parameters) -> Array:
+    """For each block, the largest penalty that shrinks the mean along no component by too much.
+
+    What the mean loses along a component passes into the scores, which then do not average zero.
+    """
+    factor, roughness = parameters.factor, sample.structure.roughness
+    bends = (factor[own].T * roughness[own] @ factor[own] for own in sample.structure.block_rows)
+    largest = [np.linalg.eigvalsh(each).max(initial=1 / _LIMITS[1]) for each in bends]
+    return sample.n_units * _MOST_LEAK / (1 - _MOST_LEAK) / np.array(largest)
 
 
 def _reliefs_and_limits(sample: Sample, k: tuple[int, ...]) -> tuple[Array, Array]:

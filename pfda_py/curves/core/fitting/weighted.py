@@ -21,35 +21,26 @@ def fit_weighted(
 ) -> tuple[Fit, list[Tally]]:
     """Go on from `fit` until the log weights settle, for at most so many `rounds`.
 
-    The sample is left with the weights, dispersions and tails of the result.
+    The sample is left with the weights and tails of the result.
     """
     iterations, tallies = fit.iterations, [Tally()] * sample.structure.n_responses
     weighted = any(model.n_hyperparameters for model in sample.structure.errors)
     rough = settings.loosened(_ROUND_TOLERANCE).capped(_ROUND_ITERATIONS)
     for left in reversed(range(rounds if weighted else 1)):
-        parameters, tallies, moved = (
-            weigh(sample, fit) if weighted else (fit.parameters, tallies, 0.0)
-        )
+        tallies, moved = weigh(sample, fit.parameters) if weighted else (tallies, 0.0)
         last = not left or moved < _SETTLED
-        fit = fit_marginal(sample, parameters, fit.penalties, settings if last else rough, free)
+        fit = fit_marginal(sample, fit.parameters, fit.penalties, settings if last else rough, free)
         iterations += fit.iterations
         if last:
             break
     return replace(fit, iterations=iterations), tallies
 
 
-def weigh(sample: Sample, fit: Fit) -> tuple[Parameters, list[Tally], float]:
-    """One round's sweeps: the parameters on the new weights' scale, and how far those moved."""
-    parameters, moved = fit.parameters, 0.0
+def weigh(sample: Sample, parameters: Parameters) -> tuple[list[Tally], float]:
+    """One round's sweeps: the last one's tallies, and how far the weights moved."""
+    moved = 0.0
     for _ in range(_SWEEPS_A_ROUND):
-        parameters, tallies = _sweep(sample, parameters, fit.edf)
+        tallies = sample.reweigh(parameters)
+        sample.remodel(list(map(Tally.update, tallies, sample.structure.errors)))
         moved += np.sqrt(sum(tally.moved for tally in tallies) / sample.n_rows)
-    return parameters, tallies, moved
-
-
-def _sweep(sample: Sample, parameters: Parameters, edf: float) -> tuple[Parameters, list[Tally]]:
-    structure, tallies = sample.structure, sample.reweigh(parameters)
-    centres = [tally.centre * (not structure.common_variance) for tally in tallies]
-    pairs = zip(tallies, structure.errors, strict=True)
-    sample.remodel([tally.update(model, edf / len(tallies)) for tally, model in pairs], centres)
-    return replace(parameters, variances=parameters.variances * np.exp(centres)), tallies
+    return tallies, moved

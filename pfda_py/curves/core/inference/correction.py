@@ -200,6 +200,7 @@ def _symmetric_units(size: int) -> Array:
 
 def _inverse_root(information: Array) -> Array:
     """R with RR' the inverse, on the directions that the data determine."""
-    scales = 1 / np.sqrt(np.maximum(information.diagonal(), 1e-14 * information.diagonal().max()))
+    floor = 1e-14 * np.abs(information).max() or 1.0
+    scales = 1 / np.sqrt(np.maximum(information.diagonal(), floor))
     values, vectors = np.linalg.eigh(information * scales * scales[:, None])
     return scales[:, None] * vectors * np.sqrt(np.maximum(values, 0.0) / (values**2 + 1e-16))

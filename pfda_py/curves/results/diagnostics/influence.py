@@ -11,8 +11,10 @@ from pfda_py.arrays import Array
 from pfda_py.curves.core.fitting.prior import Prior, inverse
 from pfda_py.curves.core.inference.clusters import subject_scores
 from pfda_py.curves.core.sample import Sample
-from pfda_py.curves.diagnostics.left_out import left_out, normal_scores, residuals_of
+from pfda_py.curves.diagnostics.left_out import left_out, normal_scores
 from pfda_py.curves.results.predictions import CurvePredictions
+from pfda_py.curves.results.scoring.intervals import prediction_of
+from pfda_py.results.prediction import NormalPrediction
 
 
 @dataclass(frozen=True, repr=False)
@@ -29,7 +31,8 @@ class CurveInfluence:
         DataFrame
             student_resid: the residual from what the subject's other rows predict, in standard
             deviations. pvalue: its two-sided chance, not adjusted for the number of rows.
-            weight: the row's weight in the fit, which is 1 without robust errors.
+            weight: the row's weight in the fit, which is 0 if it was set aside, and
+            otherwise 1 without robust errors.
             With several responses, each of these has a column for each.
         """
         residuals, weights = self._rows[:2]
@@ -76,10 +79,23 @@ class CurveInfluence:
     @cached_property
     def _rows(self) -> Array:
         fit = self._fit
-        found = left_out(fit.model.structure, fit._observations, fit._estimate.fit, eager=True)
+        found = left_out(fit.model.structure, fit._observations, fit._estimate.fit, refit=True)
         placed = np.empty(found.shape)
         placed[:, np.argsort(fit._design.rows.subjects, kind="stable")] = found
-        return placed
+        return self._with_set_aside(placed)
+
+    def _with_set_aside(self, found: Array) -> Array:
+        """A value that was set aside has no weight, and its residual is its error of prediction."""
+        fit, rows = self._fit, self._fit._design.rows
+        aside = np.isnan(found[0]) & ~np.isnan(rows.responses)
+        moments = fit._subjects.predict(rows, uncertain=True) if aside.any() else np.empty(0)
+        for r in np.flatnonzero(aside.any(axis=0)).tolist():
+            own = aside[:, r]
+            prediction = prediction_of(fit.model, fit._estimate, r, moments[:, own, r].T, rows.ids)
+            assert isinstance(prediction, NormalPrediction)
+            errors = rows.responses[own, r] - prediction.predicted_mean
+            found[0, own, r], found[1, own, r] = errors / prediction.se_obs, 0.0
+        return found
 
     def _sample(self) -> Sample:
         return Sample(self._fit.model.structure, self._fit._observations)
@@ -93,16 +109,15 @@ class CurveInfluence:
             squares = np.square(scores.mean[inner]).sum(axis=0)
             df = (1 - np.einsum("jjn->jn", scores.covariance)[inner]).sum(axis=0)
             for r in np.flatnonzero(sample.structure.gaussian).tolist():
-                own, left, _ = residuals_of(
-                    sample, part, subjects, parameters, scores, r
-                ).by_subject(r)
+                own, left, _ = sample.residuals(part, subjects, parameters, scores, r).by_subject(r)
                 squares, df = squares + own, df + left
             found.append([squares, df])
         return np.hstack(found)
 
     def _cooks(self) -> Array:
-        fit = self._fit._estimate.fit
-        sample, size = self._sample().weighed(fit.parameters), len(fit.parameters.fixed)
+        structure, fit = self._fit._working
+        sample = Sample(structure, self._fit._observations).weighed(fit.parameters)
+        size = len(fit.parameters.fixed)
         pairs = list(zip(sample.parts, sample.observations.chunks(), strict=True))
         fisher = sample.information(fit.parameters).matrix[:size, :size]
         total = fisher + np.diag(

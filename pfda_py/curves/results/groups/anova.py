@@ -1,5 +1,6 @@
 """Comparing fits of the same rows."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -114,17 +115,16 @@ def _likelihood_ratio(
             "the errors, so there is nothing to test. Beside serial errors, k is not tested."
         )
     k = np.minimum(small.k, large.k).tolist()
-    arguments = Arguments(
-        None,
-        large.penalties,
-        None,
-        k,
-        large._estimate.control,
-        large.method,
-        large.basis,
-        errors=small.errors,
+    design = large._design
+    if large.model.set_aside is not None:
+        design = replace(design, rows=large.model.set_aside(design.rows))
+    fixed = Arguments(
+        None, large.penalties, None, k, large._estimate.control, large.method, large.basis
     )
-    with Progress(arguments.progress, "Fitting") as tick:
-        refit = CurveResults(*fit_curves(large._design, arguments, tick), None)
-    statistic, df = max(2 * (large.llf - refit.llf), 0.0), max(large.edf - refit.edf, 1.0)
+    with Progress(fixed.progress, "Fitting") as tick:
+        small = CurveResults(*fit_curves(design, replace(fixed, errors=small.errors), tick), None)
+        if large._estimate.working is not None:  # its likelihood is at another penalty of the mean
+            arguments = replace(fixed, k=large.k, errors=large.errors)
+            large = CurveResults(*fit_curves(design, arguments, tick), None)
+    statistic, df = max(2 * (large.llf - small.llf), 0.0), max(large.edf - small.edf, 1.0)
     return "chi2", statistic, df, np.nan, float(chdtrc(df, statistic))

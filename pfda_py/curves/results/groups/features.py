@@ -12,8 +12,8 @@ from pfda_py.curves.results.families.predictions import CountPrediction
 from pfda_py.curves.results.groups.hypotheses import CurveTests
 from pfda_py.curves.results.groups.means import Covariates
 from pfda_py.curves.results.groups.shapes import FEATURES, Features, features_of, weights_of
-from pfda_py.curves.results.intervals import prediction_of
 from pfda_py.curves.results.query import Query
+from pfda_py.curves.results.scoring.intervals import prediction_of
 from pfda_py.errors import PfdaError
 from pfda_py.results.bands import band_frame
 from pfda_py.results.prediction import NormalPrediction
@@ -97,7 +97,9 @@ class CurveFeatures(CurveTests):
         df = max(len(units.ids) - 1, 1)
         for batch in units.batches(which, uncertain=True):
             covariates = multipliers[which[batch.subjects]]
-            for own, coefficients, covariance in zip(covariates, *batch.smooth(), strict=True):
+            for own, coefficients, covariance in zip(
+                covariates, *batch.smooth(query.block), strict=True
+            ):
                 rows, offset = self._population.design(query.block, grid, query.deriv, own[None])
                 curve = rows @ coefficients + offset
                 yield features_of(grid, curve[None], rows[None], covariance, df)[0].table(

@@ -100,8 +100,8 @@ class CurveTests(CurveMeans):
         `groups` is a Series under the data's index, such as ``data["school"]``, with one value for
         each subject. By default the clusters are the subjects, or the outer level.
         """
-        clusters, fit = read_clusters(groups, self._design.rows), self._estimate.fit
-        sample = Sample(self.model.structure, self._observations).weighed(fit.parameters)
+        clusters, (structure, fit) = read_clusters(groups, self._design.rows), self._working
+        sample = Sample(structure, self._observations).weighed(fit.parameters)
         estimate = replace(self._estimate, inference=cluster(sample, fit, clusters))
         return type(self)(self.model, estimate, self._data)
 

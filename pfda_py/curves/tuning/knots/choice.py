@@ -14,6 +14,7 @@ from pfda_py.checks import sorted_sample
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.tuning.knots.detail import Detail
 from pfda_py.curves.tuning.knots.evidence import Pilot, WorkingModel
+from pfda_py.curves.tuning.request import MOST_LOADINGS
 
 _INTERVALS = (10, 15, 22, 33, 49, 72, 105, 150)
 _COARSE, _SCOUT = 7, _INTERVALS[2]
@@ -24,8 +25,6 @@ _STRETCH_SCALE = 1.0
 _LEAST_STRETCH = 0.5
 _CLEAR_GAIN = 5.0
 _NEAR_ENOUGH = 1.15
-# Fitting time grows with the cube of the number of loadings.
-_MOST_LOADINGS = 1_000
 _TOO_FEW = 2.0
 _PILOT_ROWS, _PILOT_SUBJECTS, _ROWS_A_SUBJECT, _PILOT_COVARIATES = 20_000, 24, 1_500, 120
 
@@ -40,10 +39,8 @@ class Scout:
     @classmethod
     def of(cls, observations: Observations, domain: int = 0) -> "Scout":
         """From standardised responses. Any other domain counts as a smooth covariate."""
-        times, part = (
-            Times(sorted_sample(observations.domains[:, domain])),
-            _subsample(observations),
-        )
+        times = Times(sorted_sample(observations.domains[:, domain]))
+        part = observations.glimpse(_PILOT_ROWS, _PILOT_SUBJECTS).thinned(_ROWS_A_SUBJECT)
         others = [x for d, x in enumerate(part.domains.T) if d != domain and np.ptp(x) > 0]
         smooths = [Times(np.sort(x)).spline(_INTERVALS[0])(x) for x in others]
         covariates = np.column_stack([_covariates(part), *smooths])
@@ -148,7 +145,7 @@ class Scout:
                 return
 
     def _is_costly(self, detail: Detail) -> bool:
-        return detail.size * detail.components * len(self.pilots) > _MOST_LOADINGS
+        return detail.size * detail.components * len(self.pilots) > MOST_LOADINGS
 
     def _affordable(self) -> int:
         costly = (j for each in self._details for j, d in enumerate(each) if self._is_costly(d))
@@ -162,19 +159,6 @@ def _least_sufficient(details: Sequence[Detail]) -> int:
     first, least = details[0], min(detail.variance for detail in details)
     place = next(j for j, each in enumerate(details) if each.variance < _NEAR_ENOUGH * least)
     return place if first.variance > _TOO_FEW * least else 0
-
-
-def _subsample(observations: Observations) -> Observations:
-    """A fair share of the subjects, with very long curves thinned."""
-    part = observations.glimpse(_PILOT_ROWS, _PILOT_SUBJECTS)
-    counts = np.diff(part.offsets)
-    if counts.max() <= _ROWS_A_SUBJECT:
-        return part
-    part, subjects = part.in_domain_order(), part.subjects
-    strides = (counts[subjects] - 1) // _ROWS_A_SUBJECT + 1
-    rows = (np.arange(len(subjects)) - part.offsets[subjects] + subjects) % strides == 0
-    columns = part.responses[rows], part.domains[rows], part.covariates[rows]
-    return Observations.group(*columns, subjects[rows], part.n_subjects)
 
 
 def _covariates(part: Observations) -> Array:

@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 
 from pfda_py.arrays import Array
+from pfda_py.curves.core.errors.sizes import distances, posterior_sizes
 from pfda_py.curves.core.fitting.uncertainty import given_shapes, subject_covariances
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.sample import Sample
-from pfda_py.curves.results.batch import Batch
 from pfda_py.curves.results.population import Population
+from pfda_py.curves.results.scoring.averaged import AveragedBatch
+from pfda_py.curves.results.scoring.batch import Batch
+from pfda_py.curves.tuning.averaging import Predictor
 from pfda_py.design import Rows
 from pfda_py.design.columns.labels import find_labels
 from pfda_py.wide import dense
@@ -22,45 +25,60 @@ _BATCH_CELLS = 4_000_000
 
 @dataclass(frozen=True)
 class Subjects:
-    """Subjects with their rows, scored under a fitted model."""
+    """Subjects with their rows, scored under the `predictors` of a fitted `population`."""
 
     population: Population
-    covariance: Array
+    predictors: tuple[Predictor, ...]
     observations: Observations
     ids: "pd.Index[Any]"
 
-    def batches(self, which: Array, *, uncertain: bool, points: int = 0) -> Iterator[Batch]:
+    def batches(self, which: Array, *, uncertain: bool, points: int = 0) -> Iterator[AveragedBatch]:
         """Score the subjects at positions `which`; -1 stands for a subject with no rows.
 
         Batches are smaller if their curves are wanted at many `points`.
         """
-        structure = self.population.model.structure
-        cells = structure.n_fixed * max(len(self.covariance) if uncertain else 20, points // 4)
-        known = given_shapes(self.covariance, structure.n_shape) if uncertain else None
-        size = max(_BATCH_CELLS // cells, 1)
+        width = sum(len(each.covariance) if uncertain else 20 for each in self.predictors)
+        cells = self.population.model.structure.n_fixed * max(width, points // 4)
+        size, weights = max(_BATCH_CELLS // cells, 1), np.array([p.weight for p in self.predictors])
+        known = [
+            given_shapes(each.covariance, each.structure.n_shape) if uncertain else None
+            for each in self.predictors
+        ]
         for start in range(0, len(which), size):
-            yield from self._scored(which[start : start + size], start, known)
+            scored = (
+                self._scored(each, which[start : start + size], start, own)
+                for each, own in zip(self.predictors, known, strict=True)
+            )
+            for batches in zip(*scored, strict=True):
+                yield AveragedBatch(batches, weights)
 
-    def _scored(self, which: Array, done: int, known: Array | None) -> Iterator[Batch]:
-        """With covariances if that of the parameters is `known`."""
-        structure, parameters = self.population.model.structure, self.population.parameters
+    def _scored(
+        self, predictor: Predictor, which: Array, done: int, known: Array | None
+    ) -> Iterator[Batch]:
+        """With covariances and sizes, if the covariance of the parameters is `known`."""
+        structure, parameters = predictor.structure, predictor.parameters
         sample = Sample(structure, self.observations.take(which)).weighed(parameters)
-        for part in sample.parts:
+        for part, rows in zip(sample.parts, sample.observations.chunks(), strict=True):
             chunk, scores = part.condition(parameters, sample.tolerance)
-            count, covariances = scores.mean.shape[1], None
+            run, covariances, sizes = slice(done, done + rows.n_subjects), None, None
             if known is not None:
                 covariances = subject_covariances(structure, parameters, known, chunk, scores)
+            if known is not None and predictor.size_df is not None:
+                squares, counts = distances(sample, part, rows, parameters, scores)
+                sizes = posterior_sizes(squares, counts, predictor.size_df)
             yield Batch(
-                self.population, slice(done, done + count), scores, covariances, part.errors
+                self.population.under(predictor), run, scores, covariances, part.errors, sizes
             )
-            done += count
+            done = run.stop
 
     def scores(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Posterior means and standard deviations of the scores, in the user's units."""
         labels = self.population.labels
         means, variances = np.empty((2, len(self.ids), len(labels)))
         for batch in self.batches(np.arange(len(self.ids)), uncertain=False):
-            means[batch.subjects], variances[batch.subjects] = batch.component_scores()
+            means[batch.subjects], variances[batch.subjects] = batch.component_scores(
+                self.population
+            )
         deviations = np.sqrt(np.maximum(variances, 0.0))
         return pd.DataFrame(means, self.ids, labels), pd.DataFrame(deviations, self.ids, labels)
 
@@ -73,7 +91,7 @@ class Subjects:
         model, structure = self.population.model, self.population.model.structure
         which, codes = np.unique(self.places(rows), return_inverse=True)
         order = np.argsort(codes, kind="stable")
-        moments = np.zeros((6 if uncertain else 2, len(codes), structure.n_responses))
+        moments = np.zeros((7 if uncertain else 2, len(codes), structure.n_responses))
         bounds = np.append(0, np.cumsum(np.bincount(codes)))
         size = max(_BATCH_CELLS // structure.n_fixed ** (2 if uncertain else 1), 1)
         for batch in self.batches(which, uncertain=uncertain):
@@ -98,9 +116,8 @@ class Subjects:
         """These subjects, with those `named` scored from their rows in `given`, if any, instead."""
         kept = np.flatnonzero(named.get_indexer(self.ids) < 0)
         observations = self.population.model.observations(given).join(self.observations.take(kept))
-        return Subjects(
-            self.population, self.covariance, observations, given.ids.append(self.ids[kept])
-        )
+        ids = given.ids.append(self.ids[kept])
+        return Subjects(self.population, self.predictors, observations, ids)
 
 
 def row_design(population: Population, domains: Array, covariates: Array) -> Array:

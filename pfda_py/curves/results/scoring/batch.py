@@ -21,13 +21,23 @@ _STRAYING = 0.4
 
 @dataclass(frozen=True)
 class Batch:
-    """Consecutive subjects. `covariances` are those of `coefficients`, if they were asked for."""
+    """Consecutive subjects under one model.
+
+    Attributes
+    ----------
+    population, subjects : the model, and the subjects' places among those asked for.
+    scores : the posterior of their scores.
+    covariances : those of `coefficients`, if they were asked for.
+    errors : by response, the rows under its error model.
+    sizes : `posterior_sizes`, if subjects differ in size and covariances were asked for.
+    """
 
     population: Population
     subjects: slice
     scores: Posterior
     covariances: Array | None
     errors: dict[int, ErrorRows]
+    sizes: Array | None = None
 
     @cached_property
     def coefficients(self) -> Array:
@@ -42,11 +52,12 @@ class Batch:
 
         the mean, and its variance from the scores alone if a response is discrete. With
         `covariances`, also its variance from all but the process, the variances of the process and
-        of the noise at the subject's likeliest size, and the variance of the log of that size.
+        of the noise at the subject's likeliest size, the variance of the log of that size, and
+        the reciprocal of the degrees of freedom of the subject's t distribution.
         """
         structure, parameters = self.population.model.structure, self.population.parameters
-        moments = np.zeros((6, *design.shape[:2]))
-        mean, of_scores, variance, process, noise, doubts = moments
+        moments = np.zeros((7, *design.shape[:2]))
+        mean, of_scores, variance, process, noise, doubts, of_size = moments
         if structure.serial:
             kriged = at_times(self.errors[0], subjects, times)
             design = design - kriged.design[:, None]
@@ -68,12 +79,15 @@ class Batch:
         if structure.serial:
             beyond = self.errors[0].is_beyond(subjects, times)[:, None]
             noise += _STRAYING * beyond * (variance + process)
+        if self.sizes is not None:
+            moments[2:5] *= self.sizes[0, subjects]
+            of_size += self.sizes[1, subjects]
         return moments
 
-    def component_scores(self) -> tuple[Array, Array]:
-        """Means and variances (subjects, K) of the reported scores, given the parameters."""
-        population, parameters = self.population, self.population.parameters
-        if not population.model.structure.serial:
+    def component_scores(self, population: Population) -> tuple[Array, Array]:
+        """Means and variances (subjects, K) of the scores on a `population`'s components."""
+        parameters = self.population.parameters
+        if not self.population.model.structure.serial:
             root = population.deviations[:, None] * parameters.root
             spread = np.tensordot(root, self.scores.covariance, 1)
             return (root @ self.scores.mean).T, np.einsum("jkn,jk->nj", spread, root)
@@ -93,8 +107,9 @@ class Batch:
     def bands(self, query: Query, covariates: Array) -> Array:
         """Band columns (subjects, points, 4). A process has no slope; its projection's is taken."""
         if query.deriv or not self.population.model.structure.serial:
-            return query.level_bands(covariates, *self.smooth())
+            return query.level_bands(covariates, *self.smooth(query.block))
         estimate, se, _ = self._curves(query.points, covariates)
+        se *= np.sqrt(self._size(0))
         critical = np.asarray(normal_critical(query.alpha))
         if query.simultaneous:
             critical = tube_critical(query.alpha, self._path_lengths(query.grid(), covariates))[
@@ -102,14 +117,20 @@ class Batch:
             ]
         return np.stack([estimate, se, estimate - critical * se, estimate + critical * se], axis=-1)
 
-    def smooth(self) -> tuple[Array, Array]:
+    def smooth(self, block: int) -> tuple[Array, Array]:
         """The coefficients and covariances of curves that have slopes: any process is smoothed."""
         assert self.covariances is not None
         structure = self.population.model.structure
-        if not structure.serial:
-            return self.coefficients, self.covariances
-        projection = Projection.smoothing(structure.blocks[0], self.errors[0].model.visits)
-        return self._smoothed(projection, self.covariances)
+        coefficients, covariances = self.coefficients, self.covariances
+        if structure.serial:
+            projection = Projection.smoothing(structure.blocks[0], self.errors[0].model.visits)
+            coefficients, covariances = self._smoothed(projection, covariances)
+        return coefficients, covariances * self._size(block)[..., None]
+
+    def _size(self, block: int) -> Array:
+        """The factor (subjects, 1) on the variances of a block's curves."""
+        response = self.population.model.structure.blocks[block].response
+        return np.ones((1, 1)) if self.sizes is None else self.sizes[0][:, [response]]
 
     def _curves(self, points: Array, covariates: Array) -> tuple[Array, Array, Array]:
         """Values and standard errors (subjects, points), and what takes coefficients to them."""

@@ -11,8 +11,9 @@ from pfda_py.curves.core.estep import Posterior
 from pfda_py.curves.core.fitting.uncertainty import subject_covariances
 from pfda_py.curves.core.levels.nesting import Nesting
 from pfda_py.curves.core.sample import Sample
-from pfda_py.curves.results.batch import Batch
-from pfda_py.curves.results.subjects import Subjects
+from pfda_py.curves.results.scoring.batch import Batch
+from pfda_py.curves.results.scoring.subjects import Subjects
+from pfda_py.curves.tuning.averaging import Predictor
 from pfda_py.design import Rows
 from pfda_py.design.columns.labels import find_labels
 from pfda_py.design.columns.table import Index
@@ -35,7 +36,7 @@ class NestedSubjects(Subjects):
         (codes, clusters), rows = homes.factorize(), replace(subjects.observations, nesting=None)
         return cls(
             subjects.population,
-            subjects.covariance,
+            subjects.predictors,
             rows,
             subjects.ids,
             pd.Index(clusters, name=homes.name),
@@ -57,8 +58,10 @@ class NestedSubjects(Subjects):
         subjects = super().updated(replace(given, clusters=None), named)
         return self.of(subjects, homes_of(given).append(kept) if len(kept) else homes_of(given))
 
-    def _scored(self, which: Array, done: int, known: Array | None) -> Iterator[Batch]:
-        structure, parameters = self.population.model.structure, self.population.parameters
+    def _scored(
+        self, predictor: Predictor, which: Array, done: int, known: Array | None
+    ) -> Iterator[Batch]:
+        structure, parameters = predictor.structure, predictor.parameters
         members, nesting, wanted = self._gathered(-2 - which if self.outer else which)
         rows = replace(self.observations.take(members), nesting=nesting)
         sample, total, start = Sample(structure, rows).weighed(parameters), sum(parameters.k), 0

@@ -23,7 +23,7 @@ def prediction_of(
     model: CurveModel, estimate: Estimate, r: int, moments: Array, index: "pd.Index[Any]"
 ) -> Prediction:
     """For response r, from `Batch.moments` in the columns of `moments`."""
-    mean, of_scores, variance, process, noise, doubts = moments.T
+    mean, of_scores, variance, process, noise, doubts, of_size = moments.T
     structure, scaling = model.structure, model.response_scaling
     family, shape = structure.families[r], estimate.fit.parameters.shape[structure.shape_rows[r]]
     level = mean + scaling.centres[r], of_scores, variance, index
@@ -37,20 +37,27 @@ def prediction_of(
         return CountPrediction.of(*level, family, shape)
     of_log_variance = estimate.covariance.diagonal()[r - structure.n_responses - structure.n_shape]
     df = max(2 / of_log_variance, estimate.n_subjects - 1)
+    df = 1 / (1 / df + of_size) if of_size.any() else df
     size, units = np.exp(doubts / 2), scaling.scales[r] ** 2
     se_mean = np.sqrt(units * (variance + size * process))
-    se_obs = np.sqrt(units * estimate.inflation * (variance + size * (process + noise)))
+    # The square of a t's scale is less than its variance.
+    units = (
+        units
+        * (1 - 2 * of_size)
+        * sum(p.weight * p.inflation for p in estimate.predictors_of(model))
+    )
+    se_obs = np.sqrt(units * (variance + size * (process + noise)))
     plain = mean * scaling.scales[r] + scaling.centres[r], se_mean, index, se_obs, df
-    if not structure.errors or not structure.errors[r].n_hyperparameters:
+    errors = structure.error_models[r]
+    if not errors.n_hyperparameters:
         return NormalPrediction(*plain)
-    nodes, factors, chances = _mixture(structure.errors[r])
-    dispersion = structure.errors[r].dispersion
+    (nodes, factors, chances), dispersion = _mixture(errors), errors.dispersion
     known = np.maximum(1 - doubts / dispersion, 0.0) if dispersion else doubts
     # The posterior of a log variance leans to the right of its mode.
     centres, spreads = known * doubts / 2, np.sqrt(doubts + _DRIFT * known * dispersion)
     sizes = np.exp(centres[:, None] + spreads[:, None] * nodes)
     variances = variance[:, None] + sizes * (process[:, None] + noise[:, None] * factors)
-    return MixedPrediction(*plain, units * estimate.inflation * variances, chances)
+    return MixedPrediction(*plain, units[:, None] * variances, chances)
 
 
 def _mixture(errors: ErrorModel) -> tuple[Array, Array, Array]:

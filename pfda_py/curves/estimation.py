@@ -1,0 +1,130 @@
+"""From the chosen model to the finished estimate: its uncertainty, and how it predicts."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pfda_py.arrays import Array
+from pfda_py.curves import binary
+from pfda_py.curves.core.components import principal
+from pfda_py.curves.core.errors.weighing import Tally
+from pfda_py.curves.core.fitting.fit import Fit
+from pfda_py.curves.core.fitting.uncertainty import parameter_covariance, variance_inflation
+from pfda_py.curves.core.inference.correction import correct
+from pfda_py.curves.core.sample import Sample
+from pfda_py.curves.core.spectrum import leading_components
+from pfda_py.curves.diagnostics.families import censored_rows
+from pfda_py.curves.model import CurveModel, Estimate, Working
+from pfda_py.curves.tuning.averaging import Predictor, averaged
+from pfda_py.curves.tuning.errors import Outcome, possible_parts
+from pfda_py.curves.tuning.lines import of_means
+from pfda_py.curves.tuning.request import Request
+from pfda_py.curves.tuning.working import Contest
+from pfda_py.design import Design
+
+
+@dataclass(frozen=True)
+class Tuned:
+    """A model with a settled basis, what was asked of it, and its fits."""
+
+    model: CurveModel
+    request: Request
+    outcome: Outcome
+    contest: Contest | None
+
+
+def estimate_of(design: Design, tuned: Tuned) -> Estimate:
+    """The estimate, as yet without remarks."""
+    sample, request = tuned.outcome.sample, tuned.request
+    fit = binary.refine(sample, request, tuned.outcome.selection.fit)
+    fit = replace(fit, parameters=principal(sample.structure, fit.parameters), information=None)
+    winner, working = tuned.contest.winner if tuned.contest else None, None
+    correction = correct(*winner or (sample, fit))
+    own = _predictor(sample, fit, request.is_classic, tuned.outcome.tallies)
+    component_covariance = _component_covariance(tuned.outcome, fit)
+    if winner is not None:
+        working = Working(winner[0].structure, replace(winner[1], information=None))
+        own = _with_mean_of(_predictor(*winner), own)
+        fit = _with_smoothness_of(working.fit, replace(fit, parameters=own.parameters))
+    return Estimate(
+        method=request.method,
+        control=request.control,
+        fit=fit,
+        covariance=own.covariance,
+        inference=correction.applied_to(own.covariance),
+        inflation=own.inflation,
+        trials=tuned.outcome.selection.trials,
+        counts=sample.counts,
+        censored=sample.total(censored_rows).sum(axis=1),
+        n_subjects=sample.n_subjects,
+        n_clusters=sample.n_units if sample.structure.nested else None,
+        dropped_rows=design.dropped_rows,
+        lost_subjects=design.lost_subjects,
+        notes=(),
+        working=working,
+        predictors=_predictors(tuned, own),
+        component_covariance=component_covariance,
+    )
+
+
+def _predictor(
+    sample: Sample, fit: Fit, classic: bool = False, tallies: tuple[Tally, ...] = ()
+) -> Predictor:
+    """A fit with its uncertainty, which allows for that of any weights of robust errors."""
+    inflation = variance_inflation(sample, fit.parameters, fit.edf)
+    if sample.structure.is_robust:
+        sample.discount([tally.efficiency for tally in tallies])
+    covariance = parameter_covariance(sample, fit.parameters, fit.penalties, classic)
+    return Predictor(1.0, sample.structure, fit.parameters, covariance, inflation)
+
+
+def _with_smoothness_of(working: Fit, fit: Fit) -> Fit:
+    """The `fit` with the mean curves' penalties and degrees of freedom of the `working` model."""
+    means = of_means(fit.penalties)
+    return replace(
+        fit,
+        penalties=np.where(means, working.penalties, fit.penalties),
+        curve_edf=np.where(means, working.curve_edf, fit.curve_edf),
+        converged=fit.converged and working.converged,
+    )
+
+
+def _with_mean_of(source: Predictor, model: Predictor) -> Predictor:
+    """The `model` with the fixed effects of the `source`, and their covariance."""
+    ours, covariance = source.parameters, model.covariance.copy()
+    own = slice(len(ours.fixed))
+    covariance[own], covariance[:, own] = 0.0, 0.0
+    covariance[own, own] = source.covariance[own, own]
+    parameters = replace(model.parameters, fixed=ours.fixed, stiffness=ours.stiffness)
+    return replace(model, parameters=parameters, covariance=covariance)
+
+
+def _predictors(tuned: Tuned, own: Predictor) -> tuple[Predictor, ...]:
+    """Those of "auto" and of "varying" errors. With others the fit's `own` model predicts alone."""
+    sample, request, contest = tuned.outcome.sample, tuned.request, tuned.contest
+    named = possible_parts(sample.structure) if request.errors is None else request.errors
+    if "varying" not in named or request.is_exact(tuned.outcome.selection.fit):
+        return ()
+    try:
+        with np.errstate(all="ignore"):
+            models = [own]
+            if contest and contest.lines.sample.structure.serial and len(own.structure.blocks) == 1:
+                lines = _with_mean_of(own, _predictor(contest.lines.sample, contest.lines.fit))
+                models = averaged(own, lines, contest.components)
+            return tuple(model.with_sizes(sample) for model in models if model.weight)
+    except np.linalg.LinAlgError:  # some variance has run to zero
+        return ()
+
+
+def _component_covariance(outcome: Outcome, fit: Fit) -> Array | None:
+    """Beside a process, the covariance that the components would have if their shapes were free.
+
+    The form of the process all but dictates them, so its own standard errors would be too small.
+    """
+    if (free := outcome.without_process) is None:
+        return None
+    (k,) = free.selection.fit.parameters.k
+    parameters = leading_components(outcome.sample.structure, fit.parameters, k)
+    whole = parameter_covariance(free.sample, parameters, free.selection.fit.penalties, False)
+    own = slice(len(parameters.fixed), len(parameters.fixed) + parameters.loadings.size)
+    return whole[own, own]

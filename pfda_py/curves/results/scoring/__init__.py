@@ -1,0 +1,1 @@
+"""Scoring subjects: their curves, predictions and intervals."""
