@@ -133,6 +133,8 @@ def _beyond_a_gap(sizes: Array, suspect: Array, bound: float) -> Array:
     which the ranks that follow estimate (Bhattacharya, Kallitsis and Stoev, 2019). The excess of
     that mean over a normal sample's sets how much more than twofold a gap must be.
     """
+    if not suspect.any():
+        return np.flatnonzero(suspect)
     following = int(2 * np.sqrt(len(sizes)))
     ranked = _largest(sizes, suspect.sum() + following + 1)
     logs, places = np.log(np.maximum(sizes[ranked], 1e-300)), np.arange(1, following + 1)

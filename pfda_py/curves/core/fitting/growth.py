@@ -58,7 +58,7 @@ def add_component(
     for b, (block, own) in enumerate(zip(structure.blocks, structure.block_rows, strict=True)):
         bends = np.sort(block.roughness[block.roughness > 0])
         if rows.start <= own.start < rows.stop and free[b, place] and len(bends):
-            level = information.precision[own, own].diagonal().mean()
+            level = np.abs(information.precision[own, own].diagonal()).mean()
             level *= parameters.variances[block.response]
             roomy = 0.1 * level / bends[min(parameters.k[score_set], len(bends) - 1)]
             penalties[b, place] = min(penalties[b, place], roomy)

@@ -65,7 +65,7 @@ def update_penalties(
     highest = np.full(limits.shape, _LIMITS[1])
     if supple_mean:
         highest[:, 0] = _supple(sample, parameters) * _UNDERSMOOTHING
-    highest = np.minimum(np.append(highest, [np.inf] * count), _LIMITS[1])
+    highest = np.append(highest, [np.inf] * count).clip(*_LIMITS)
     for _ in range(3):
         moved = prior.with_values(penalties)
         covariance = inverse(information + moved.hessian(parameters))
