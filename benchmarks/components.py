@@ -25,7 +25,7 @@ def score(name, subjects, seed):
     warnings.simplefilter("ignore")
     fit = pfda("y ~ t %|% id", truths.curves(name, subjects, seed), progress=False)
     cell = {"covariance": name, "subjects": subjects}
-    return cell | truths.recovery(name, fit) | {"k": fit.k, "process": fit.errors == "serial"}
+    return cell | truths.recovery(name, fit) | {"k": fit.k, "process": "serial" in fit.errors}
 
 
 if __name__ == "__main__":

@@ -68,7 +68,8 @@ def pfda(
         several responses a tuple, or a dict by name. By default two values are binomial, and an
         ordered categorical is ordinal. The gfera driver takes statsmodels' exponential families.
     errors : str or tuple of str, optional
-        "auto", "independent", or any of "serial", "varying" and "robust". By default "auto", but
+        "auto", "independent", or any of "serial", "varying" and "robust". By default "auto", which
+        sets typos aside, keeps the mean an average and averages subjects' curves over models; but
         "independent" under the classic method or with a component penalty of zero.
     missing : {"drop", "raise"}
         What to do with a row that lacks a value.

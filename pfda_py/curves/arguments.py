@@ -22,6 +22,8 @@ from pfda_py.curves.tuning.search import most_components
 from pfda_py.design import Design
 from pfda_py.errors import PfdaError, check_choice, warn
 
+_AUTO_SERIAL = {"auto", "serial"}
+
 
 def make_request(
     arguments: Arguments, model: CurveModel, sample: Sample, settings: Settings
@@ -41,7 +43,16 @@ def make_request(
     settings = replace(settings, supple_mean=method == "marginal")
     reconstruct = score == "reconstruction"
     return Request(
-        method, counts, penalties, start, control, settings, reconstruct, errors=errors, df=df
+        method,
+        counts,
+        penalties,
+        start,
+        control,
+        settings,
+        reconstruct,
+        errors=errors,
+        df=df,
+        always_serial="serial" in _named_errors(arguments),
     )
 
 
@@ -57,14 +68,14 @@ def _errors(arguments: Arguments, model: CurveModel, penalties: Array) -> tuple[
     if classic or drawn:
         route = "method='classic'" if classic else "The stochastic approximation"
         raise PfdaError(f"{route} fits independent errors only. Leave it out, or leave out errors.")
-    if named == ("auto",):
+    if named == ("auto",) or (set(named) == _AUTO_SERIAL and "serial" in possible):
         return None
     if not possible:
         raise PfdaError(
             f"errors={arguments.errors!r} is not built for the {model.driver} driver with a "
             "discrete or censored response. Leave it out."
         )
-    for part in (part for part in named if part not in possible):
+    for part in (part for part in named if part not in (*possible, "auto")):
         others = " or ".join(map(repr, possible))
         raise PfdaError(
             f"errors={part!r} is not built for the {model.driver} driver"
@@ -79,7 +90,7 @@ def has_auto_errors(arguments: Arguments, design: Design) -> bool:
     drawn = "binomial" in design.encoding.families and arguments.control.changed(*STOCHASTIC)
     if drawn or method_of(arguments) == "classic":
         return False
-    return named == ("auto",) if named else is_penalised(arguments)
+    return "auto" in named if named else is_penalised(arguments)
 
 
 def may_be_robust(arguments: Arguments) -> bool:
@@ -97,7 +108,7 @@ def _named_errors(arguments: Arguments) -> tuple[str, ...]:
     named = tuple(given) if isinstance(given, tuple | list | set | frozenset) else (given,)
     for name in named:
         check_choice("errors", name, ("auto", "independent", *PARTS))
-    if len(named) > 1 and not set(named) <= set(PARTS):
+    if len(named) > 1 and not (set(named) <= set(PARTS) or set(named) == _AUTO_SERIAL):
         raise PfdaError(f"errors={given!r}: 'auto' and 'independent' each stand alone.")
     return named or ("independent",)
 

@@ -111,9 +111,11 @@ def _predictors(tuned: Tuned, own: Predictor) -> tuple[Predictor, ...]:
             if contest and contest.lines.sample.structure.serial and len(own.structure.blocks) == 1:
                 lines = _with_mean_of(own, _predictor(contest.lines.sample, contest.lines.fit))
                 models = averaged(own, lines, contest.components)
-            return tuple(model.with_sizes(sample) for model in models if model.weight)
+            models = [model.with_sizes(sample) for model in models if model.weight]
     except np.linalg.LinAlgError:  # some variance has run to zero
         return ()
+    alone = models[0].weight == 1 and models[0].companion is None and models[0].size_df is None
+    return () if alone else tuple(models)
 
 
 def _component_covariance(outcome: Outcome, fit: Fit) -> Array | None:

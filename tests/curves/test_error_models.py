@@ -103,7 +103,7 @@ def test_a_named_part_takes_no_component(kind):
 
 @pytest.mark.parametrize("kind", ["serial", "independent"])
 def test_a_process_is_chosen_where_there_is_one(kind):
-    assert case(kind)[1].errors == kind
+    assert ("serial" in case(kind)[1].errors) == (kind == "serial")
 
 
 def test_simulated_parameters_are_recovered():
@@ -201,6 +201,10 @@ def test_a_fit_repeats_and_ignores_units_and_order(kind):
     data, fit = case(kind, None, 50)
     again = pfda(FORMULA, data, k=fit.k, penalties=fit.penalties, method=fit.method)
     assert again.errors == fit.errors and again.llf == pytest.approx(fit.llf, abs=0.05)
+    named = pfda(
+        FORMULA, data, k=fit.k, penalties=fit.penalties, method=fit.method, errors=fit.errors
+    )
+    assert_allclose(named.fittedvalues, fit.fittedvalues, atol=0.02)
     moved = data.assign(t=data.t * 86400 + 1e9, y=data.y * 1e3, id=-data.id).sample(
         frac=1, random_state=0
     )

@@ -89,7 +89,7 @@ def test_components_and_their_bands(name):
     fits = [pfda(FORMULA, truths.curves(name, 200, seed), progress=False) for seed in range(4)]
     found = pd.DataFrame([truths.recovery(name, fit) for fit in fits]).mean()
     assert found.error < 0.29 and found.coverage > 0.85 and abs(found.share) < 0.07
-    assert (np.mean([fit.errors == "serial" for fit in fits]) > 0.5) == (name != "polynomials")
+    assert (np.mean(["serial" in fit.errors for fit in fits]) > 0.5) == (name != "polynomials")
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.basis import Basis, TransformedBasis
-from pfda_py.curves.core.errors.model import ErrorModel
+from pfda_py.curves.core.errors.model import PARTS, ErrorModel
 from pfda_py.curves.core.families.base import Family
 
 
@@ -166,6 +166,11 @@ class Structure:
     @property
     def serial(self) -> bool:
         return any(model.serial for model in self.errors)
+
+    @property
+    def error_parts(self) -> tuple[str, ...]:
+        """Those that any response's errors have."""
+        return tuple(part for part in PARTS if any(part in model.parts for model in self.errors))
 
     @property
     def is_robust(self) -> bool:

@@ -10,7 +10,6 @@ from pfda_py.arrays import Array
 from pfda_py.basis import Basis
 from pfda_py.curves.bases import by_name
 from pfda_py.curves.core.components import sizes
-from pfda_py.curves.core.errors.model import PARTS
 from pfda_py.curves.core.fitting.fit import Fit
 from pfda_py.curves.core.inference.clusters import Clustered
 from pfda_py.curves.core.inference.correction import Correction
@@ -47,9 +46,15 @@ class CurveEstimates(Results):
 
     @property
     def errors(self) -> str | tuple[str, ...]:
-        """The error model that was used, as `pfda` takes it."""
-        used = {part for model in self.model.structure.errors for part in model.parts}
-        parts = tuple(part for part in PARTS if part in used)
+        """The error model that was used, as `pfda` takes it.
+
+        It holds "auto" if the default did more than fit that model, as when it averaged curves.
+        """
+        parts, estimate = self.model.structure.error_parts, self._estimate
+        if "varying" not in parts and (
+            estimate.working or estimate.predictors or self.model.set_aside
+        ):
+            parts = ("auto", *parts)
         return parts if len(parts) > 1 else (*parts, "independent")[0]
 
     @property

@@ -66,6 +66,8 @@ def with_parts(sample: Sample, parts: tuple[str, ...]) -> Structure:
 
 def choose_errors(plain: Sample, request: Request) -> Outcome:
     """Independent errors, or serial ones if they clearly lower the criterion."""
+    if request.always_serial:
+        return fit_errors(plain, request, ("serial",))
     independent = Outcome(plain, select(plain, request))
     fit = independent.selection.fit
     # A process needs some error, and would make sparse covariates dense.

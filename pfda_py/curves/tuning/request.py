@@ -36,6 +36,7 @@ class Request:
     most_components : where the search for k stops at the latest.
     errors : the parts of the error model, or None to choose them.
     df : the degrees of freedom that the penalties were asked for by, if they were.
+    always_serial : whether errors that are chosen must include a process.
     """
 
     method: str
@@ -48,6 +49,7 @@ class Request:
     most_components: int = MOST_COMPONENTS
     errors: tuple[str, ...] | None = ()
     df: Array | None = None
+    always_serial: bool = False
 
     @property
     def free(self) -> Array:

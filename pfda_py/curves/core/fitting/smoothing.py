@@ -6,7 +6,6 @@ from pfda_py.arrays import Array
 from pfda_py.curves.core.fitting.prior import Prior, inverse
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
-from pfda_py.curves.core.structure import Structure
 
 # Added to each curve's roughness, this keeps the optimum finite when the curve is a straight line.
 _LEAST_ROUGHNESS = 0.5

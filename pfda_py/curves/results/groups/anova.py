@@ -99,9 +99,7 @@ def _matched(*fits: CurveResults) -> list[tuple[CurveResults, Array]]:
 def _likelihood_ratio(
     small: CurveResults, large: CurveResults
 ) -> tuple[str, float, float, float, float]:
-    parts = [
-        {p for model in fit.model.structure.errors for p in model.parts} for fit in (small, large)
-    ]
+    parts = [set(fit.model.structure.error_parts) for fit in (small, large)]
     if parts[1] < parts[0] or (parts[0] == parts[1] and np.all(np.greater_equal(small.k, large.k))):
         small, large, parts = large, small, parts[::-1]
     alike = parts[0] == parts[1]
@@ -122,9 +120,11 @@ def _likelihood_ratio(
         None, large.penalties, None, k, large._estimate.control, large.method, large.basis
     )
     with Progress(fixed.progress, "Fitting") as tick:
-        small = CurveResults(*fit_curves(design, replace(fixed, errors=small.errors), tick), None)
+        small = CurveResults(
+            *fit_curves(design, replace(fixed, errors=tuple(parts[0])), tick), None
+        )
         if large._estimate.working is not None:  # its likelihood is at another penalty of the mean
-            arguments = replace(fixed, k=large.k, errors=large.errors)
+            arguments = replace(fixed, k=large.k, errors=tuple(parts[1]))
             large = CurveResults(*fit_curves(design, arguments, tick), None)
     statistic, df = max(2 * (large.llf - small.llf), 0.0), max(large.edf - small.edf, 1.0)
     return "chi2", statistic, df, np.nan, float(chdtrc(df, statistic))
