@@ -85,17 +85,17 @@ def _search(rows: Observations, design: Matrix, values: Array, bound: float) -> 
     """
     some = _glimpsed_rows(rows)
     values, kept = values - np.median(values), np.ones(len(values), dtype=bool)
-    for remaining in reversed(range(_ROUNDS)):
+    remaining = _ROUNDS
+    while True:
         residuals, sizes = _left_out(rows, some, design, values, kept)
+        remaining -= 1
         # Once the worst are out, rows under twice the bound neither are outliers nor hide one.
-        if not remaining or sizes[kept].max() < (2 - kept.all()) * bound:
-            break
-        suspect = _suspects(rows, sizes, kept, bound)
+        done = not remaining or sizes[kept].max() < (2 - kept.all()) * bound
+        suspect = ~kept if done else _suspects(rows, sizes, kept, bound)
         if np.array_equal(suspect, ~kept):
-            break
+            return residuals, sizes, suspect & (sizes > bound)
         kept = ~suspect
         del residuals, sizes
-    return residuals, sizes, ~kept & (sizes > bound)
 
 
 def _glimpsed_rows(rows: Observations) -> Array:
