@@ -10,10 +10,11 @@ def information_criterion(name: str, llf: float, edf: float, n_rows: int) -> flo
 
 
 def extended_bic(rss: float, edf: float, size: int, count: int, candidates: int) -> float:
-    """The criterion of Chen and Chen (2008), with gamma 1/2, of the refit on `size` terms.
+    """The extended BIC of Chen and Chen (2008), with gamma 1/2.
 
-    The charge is raised by n / (n - df - 2), as in the corrected AIC. Without that, a long path
-    through many candidates always ends up looking best.
+    The regression has `size` of the `candidates` terms, and n = `count` subjects. The penalty is
+    multiplied by n / (n - edf - 2), as in the corrected AIC. Without that, the end of a long path
+    through many candidates always looks best.
     """
     spare = count - edf - 2
     if size and spare < 1e-6:

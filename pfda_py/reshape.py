@@ -87,7 +87,7 @@ def to_long(
 
 @dataclass(frozen=True)
 class _Curve:
-    """A matrix with a row a subject, its points, and the columns of the data that held it."""
+    """A curve's `matrix` with a row a subject, its `grid`, and the data `columns` that held it."""
 
     matrix: Array
     grid: Index
@@ -270,7 +270,7 @@ def _labelled_points(name: str, labels: Index) -> Any:
 
 
 def _suffix_points(prefix: str, suffixes: list[str]) -> list[float]:
-    """A hyphen that joins every number to a word, as in x-1, x-2, is no minus sign."""
+    """Read suffixes as points. A hyphen before every number, as in x-1, x-2, is not a minus."""
     joined = prefix[-1:].isalnum() and all(suffix.startswith("-") for suffix in suffixes)
     points = [float(suffix[joined:]) for suffix in suffixes]
     if joined and len(points) > 1 and points == sorted(points, reverse=True):

@@ -47,7 +47,7 @@ def dense(matrix: Matrix) -> Array:
 
 
 def in_blocks(build: Callable[[slice], Array], n_rows: int, width: int) -> Matrix:
-    """The matrix whose rows `build` gives."""
+    """Assemble the matrix whose rows `build` returns; sparse if it is large and mostly 0."""
     step = _BLOCK_CELLS // max(width, 1)
     if n_rows * width >= LEAST_CELLS and width >= LEAST_WIDTH:
         first = csr_array(build(slice(None, None, n_rows // step + 1)))
@@ -64,12 +64,12 @@ def stacked(matrices: Sequence[Matrix]) -> Matrix:
 
 
 def shifted(matrix: Matrix, centres: Array) -> Matrix:
-    """Each column less its centre, as a sparse matrix: a centre of 0 fills nothing in."""
+    """Subtract `centres` from the columns. Those with a centre of 0 stay sparse."""
     return csr_array(matrix) - csr_array(np.ones((matrix.shape[0], 1))) @ csr_array([centres])
 
 
 def rare_columns(matrix: Matrix) -> Array:
-    """The mask of the columns that only their zeros make affordable; none of a dense matrix."""
+    """The mask of a sparse matrix's columns that are over 90% zero; all False if it is dense."""
     if not issparse(matrix):
         return np.zeros(matrix.shape[1], dtype=bool)
     return np.bincount(matrix.tocsr().indices, minlength=matrix.shape[1]) < _RARE * matrix.shape[0]
@@ -81,7 +81,7 @@ def extremes(matrix: Matrix) -> Array:
 
 
 def fingerprints(matrix: Matrix) -> Array:
-    """A few columns that tell the rows apart."""
+    """Columns for comparing rows: a dense matrix itself, or one projection of a sparse one."""
     if not issparse(matrix):
         return matrix
     return matrix @ np.sin(np.arange(1, matrix.shape[1] + 1))[:, None]

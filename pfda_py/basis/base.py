@@ -98,7 +98,7 @@ class Basis(ABC):
 
     @property
     def _faintest(self) -> float:
-        """The least singular value of the penalty's root, over the greatest, that is real."""
+        """Singular values of the penalty's root below this share of the largest count as zero."""
         return 1e-6
 
     def orthonormal(self) -> "TransformedBasis":

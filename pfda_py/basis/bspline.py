@@ -167,7 +167,15 @@ class BSplineBasis(Basis):
 
 @dataclass(frozen=True)
 class _Pieces:
-    """A polynomial in u = (x - origin) / length for each interval, and a tangent at each end."""
+    """A polynomial in u = (x - origin) / length for each interval, and a tangent at each end.
+
+    Attributes
+    ----------
+    edges : (pieces - 1,), the boundaries between pieces.
+    origins, lengths : (pieces,), which define u on each piece.
+    first : (pieces,), the index of the first function that is not zero there.
+    coefficients : (powers, order, pieces), of the powers of u in each such function.
+    """
 
     edges: Array  # (pieces - 1,)
     origins: Array  # (pieces,)

@@ -23,7 +23,7 @@ def k_means(ordered: Array, count: int) -> tuple[Array, Array]:
 
 
 def _lloyd(unit: Array, cuts: Array) -> Array:
-    """Move the cuts between clusters until they rest, or would leave a cluster empty."""
+    """Run Lloyd's algorithm on the cuts until they converge, or would leave a cluster empty."""
     totals = np.append(0.0, unit.cumsum())
     for _ in range(_MAX_ROUNDS):
         means = np.diff(totals[cuts]) / np.diff(cuts)

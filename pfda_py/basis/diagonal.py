@@ -27,7 +27,7 @@ class Diagonal:
 
     @classmethod
     def of(cls, design: Array, root: Array) -> Self:
-        """Either matrix may be singular."""
+        """Decompose the design X and the penalty's root R. Either may be singular."""
         if len(design) > design.shape[1]:
             design = upper_factor(design)
         balance = (

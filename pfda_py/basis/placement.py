@@ -16,10 +16,10 @@ _MOST_INTERVALS_A_CELL = 2.0
 
 @dataclass(frozen=True)
 class Times:
-    """The sorted values of a domain.
+    """The observed values of a domain, sorted in `ordered`, and the splines that suit them.
 
-    A *stretch* s says that curves change exp(s) times faster at the start of the bulk of the times
-    than at its end, as they would if they were smooth in log(t + constant). It may be negative.
+    A *stretch* s says that curves change exp(s) times faster at the start of `bulk` than at its
+    end, as they would if they were smooth in log(t + constant). It may be negative.
     """
 
     ordered: Array
@@ -30,13 +30,16 @@ class Times:
 
     @cached_property
     def bulk(self) -> tuple[float, float]:
-        """The range without its far-out values."""
+        """The 2% and 98% quantiles, or the whole range if those are equal."""
         low, high = self._quantiles(np.array([_TAIL, 1 - _TAIL]))
         return (low, high) if low < high else (self.ordered[0], self.ordered[-1])
 
     @cached_property
     def lean(self) -> float:
-        """The stretch that the design suggests: most of what would put the middle visit midway."""
+        """The stretch that the visit times alone suggest.
+
+        It is 85% of the stretch that would move the middle visits to the centre of the scale.
+        """
         (low, high), middle = self.bulk, self._quantiles(np.linspace(0.3, 0.7, 9)).mean()
         share = np.clip((middle - low) / (high - low), 0.02, 0.98)
         return float(1.7 * np.log((1 - share) / share))
@@ -52,16 +55,16 @@ class Times:
         return self.penalised(self._knots(intervals, stretch), stretch)
 
     def penalised(self, knots: Array, stretch: float) -> BSplineBasis:
-        """The spline whose roughness is the plain integral on the stretched scale, unit-free."""
+        """The cubic spline on `knots`, with a unit-free roughness on the stretched time scale."""
         unit = np.ptp(self.bulk) / (len(knots) - 1)
         ends = self.slowness(knots, stretch)
         return BSplineBasis(knots, 4, "integral", unit**4 * (ends[1:] * ends[:-1]) ** 1.5)
 
     def _knots(self, intervals: int, stretch: float) -> Array:
-        """Knots whose density is the root of the visits', so that none crowd into a cluster.
+        """Knots whose density is proportional to the square root of the density of visits.
 
-        Each cell between neighbouring quantiles gets a share of the intervals. None needs more
-        than two, however long: that is enough for a band to widen where there is no visit.
+        The root keeps knots from crowding into a cluster of visits. Each cell between neighbouring
+        quantiles gets at most two intervals, which is enough for a band to widen in a long gap.
         """
         edges = self._quantiles(np.linspace(0, 1, _CELLS_AN_INTERVAL * intervals + 1))
         if len(self.distinct) <= len(edges):

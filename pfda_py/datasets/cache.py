@@ -13,7 +13,13 @@ _TIMEOUT = 30
 
 @dataclass(frozen=True)
 class RFile:
-    """A file in the `data` folder of one release of an R package."""
+    """A file in the `data` folder of one release of an R package.
+
+    Attributes
+    ----------
+    package, version : the release on CRAN.
+    name, sha256 : the file's name and its checksum.
+    """
 
     package: str
     version: str
@@ -47,7 +53,7 @@ def read(file: RFile) -> dict[str, Any]:
 
 
 def _download(file: RFile, path: Path) -> None:
-    """pooch writes to a temporary file, and gives it its name only once the checksum agrees."""
+    """Download `file` to `path`. It gets that name only once its checksum is verified."""
     import pooch
     from requests import RequestException
 

@@ -26,7 +26,16 @@ _DECOY = 0.8
 
 @dataclass(frozen=True)
 class _Scenario:
-    """`copies` holds (variable, the variable that it is made to resemble, their correlation)."""
+    """The design of one simulation.
+
+    Attributes
+    ----------
+    curves, scalars : the number of candidates of each kind.
+    copies : triples of a variable, the variable that it resembles, and their correlation.
+    orthogonal : whether the draws are made exactly uncorrelated, if there are enough samples.
+    misleading : whether x4 (True) or a true variable (False) must be the most correlated with y.
+        None accepts any draw.
+    """
 
     curves: int
     scalars: int
@@ -149,7 +158,11 @@ def _coefficients(points: Array) -> Array:
 
 @cache
 def _modes() -> tuple[Array, Array]:
-    """Splines through 10 values, and those that turn white noise into the Gaussian process."""
+    """Two sets of functions on the grid, a row each.
+
+    The first are the splines that interpolate 10 values. The second, with standard normal
+    coefficients, give the Gaussian process of the curves.
+    """
     t, basis = np.linspace(0, 1, _RANK), BSplineBasis(np.linspace(0, 1, _RANK - 2))
     kernel = 20 * np.exp(-50 * (t - t[:, None]) ** 2) + 2 * np.outer(t, t) + 0.25 * np.eye(_RANK)
     splines = np.linalg.solve(basis(t).T, basis(_GRID).T)
@@ -189,7 +202,10 @@ def _response(values: dict[str, Array], rng: np.random.Generator) -> Array:
 
 
 def _suits(scores: dict[str, Array], y: Array, misleading: bool) -> bool:
-    """Whether a true variable correlates most with y or, even once it is normalised, x4 does."""
+    """Whether the variable that explains most of y is x4 if `misleading`, or else a true one.
+
+    If `misleading`, each sum of squares is first divided by the root of its number of scores.
+    """
 
     def explained(name: str) -> float:
         own = scores[name] - scores[name].mean(axis=0)
@@ -200,9 +216,10 @@ def _suits(scores: dict[str, Array], y: Array, misleading: bool) -> bool:
 
 
 def _decoy(scores: dict[str, Array], y: Array) -> Array:
-    """The scores of x4, turned so that what sets it apart from x1 resembles the rest of y.
+    """New scores for x4, whose part independent of x1 correlates with what x1 leaves of y.
 
-    Waiting for that to happen by chance, as the thesis does, misleads only an unnormalised choice.
+    The thesis redraws until this happens by chance, which misleads a selection only if its
+    correlations are not normalised.
     """
     direction = _modes()[1] * _WEIGHTS @ _coefficients(_GRID)[:, 0]
     rest, unit = y - scores["x1"] @ direction, direction / np.linalg.norm(direction)

@@ -71,6 +71,16 @@ def evaluate(
 
 @dataclass
 class _Interpreter:
+    """Evaluates the tree of one expression.
+
+    Attributes
+    ----------
+    values : the constants, context and columns, by name.
+    context : the source of the caller's functions.
+    state : what each stateful transform has learnt.
+    stateful_calls : the number of such transforms called so far, which keys `state`.
+    """
+
     values: Mapping[str, Any]
     context: Mapping[str, Any]
     state: State
@@ -140,7 +150,7 @@ def _plain(value: Any) -> Any:
 
 
 def _alike(first: Any, second: Any, kinds: str) -> tuple[Any, Any]:
-    """Beside a number, durations (kind "m") or dates (kind "M") count as days."""
+    """Convert durations (kind "m") or dates ("M") to days if the other operand is a number."""
     found = {_kind(first), _kind(second)}
     if found & set(kinds) and found & set("iuf"):
         return in_days(first), in_days(second)

@@ -111,7 +111,11 @@ class Expression:
 class Term:
     """A covariate term: one variable, or the interaction of several.
 
-    The parts of an ``s()`` term carry its `label`. If `smooth`, the last factor is its spline.
+    Attributes
+    ----------
+    factors : the variables.
+    label : the text of the ``s()`` term that it is part of, or empty.
+    smooth : whether the last factor enters through a spline.
     """
 
     factors: tuple[Expression, ...]
@@ -178,7 +182,7 @@ def _identifiers(nodes: list[ast.expr] | list[ast.AST]) -> tuple[str, ...]:
 
 
 def _to_python(code: str) -> tuple[str, dict[str, str]]:
-    """Respell R's operators, and stand an identifier in for each name."""
+    """Translate R's operators to Python's, and replace each name by a valid identifier."""
     spellings: dict[str, str] = {}
 
     def respell(match: re.Match[str]) -> str:

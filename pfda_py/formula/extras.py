@@ -24,7 +24,7 @@ class ExtraTerms:
 
 
 def without_extras(formula: ModelFormula, taken: Container[str]) -> tuple[ModelFormula, ExtraTerms]:
-    """The formula that is left, and those terms. The names `taken` are the caller's functions."""
+    """Split ``offset()`` and ``censored()`` from a formula, unless their names are `taken`."""
     offsets = [
         term
         for term in formula.covariates

@@ -21,7 +21,7 @@ Function = Callable[..., Any]
 
 @dataclass(frozen=True)
 class Categories:
-    """What ``C()`` returns: values to be read as labels, and how to code them."""
+    """What ``C()`` returns: `values` to be read as labels, with any `contrasts` and `levels`."""
 
     values: Any
     contrasts: Any = None

@@ -36,7 +36,15 @@ _POWERS = {"**", "^"}
 
 @dataclass(frozen=True, eq=False)
 class Node:
-    """An operator with its operands, or a leaf of kind "name", "python" or "value"."""
+    """A node of a formula's tree.
+
+    Attributes
+    ----------
+    kind : "operator", or for a leaf "name", "python" (a call or expression) or "value" (a literal).
+    symbol : its text.
+    place : where it stands in the formula.
+    operands : an operator's arguments; empty for a leaf.
+    """
 
     kind: str
     symbol: str

@@ -10,7 +10,7 @@ _MARGIN = 60
 
 @dataclass(frozen=True)
 class Place:
-    """The characters ``text[start:stop]`` of a formula."""
+    """The characters from `start` up to `stop` in the `text` of a formula."""
 
     text: str
     start: int

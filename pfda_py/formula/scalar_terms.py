@@ -17,7 +17,7 @@ _CALL = re.compile(rf"\s*({'|'.join(SCALAR_TERMS)})\s*\(")
 
 @dataclass(frozen=True)
 class Curve:
-    """A functional predictor. Without a domain of its own, it has that of the ``%|%`` term."""
+    """A functional predictor `value` over `domain`, by default that of the ``%|%`` term."""
 
     value: Expression
     domain: Expression | None = None
@@ -30,7 +30,7 @@ class Curve:
 
 @dataclass(frozen=True)
 class Block:
-    """Scalars that act together, as one component or one candidate."""
+    """Scalar `members` that act as one component or candidate, at `place` in the formula."""
 
     members: tuple[Expression, ...]
     place: Place
@@ -43,7 +43,7 @@ class Block:
 
 @dataclass(frozen=True)
 class Dot:
-    """Every column that has no other part in the formula and is not `removed`."""
+    """The ``.`` at `place`: every column that the formula does not use and has not `removed`."""
 
     removed: tuple[str, ...]
     place: Place

@@ -10,7 +10,7 @@ _FORMS = "s(age) for a covariate, or s(t, by=arm) with t the domain"
 
 
 def with_smooths(formula: ModelFormula) -> ModelFormula:
-    """The formula with each ``s()`` replaced by its constant, if it has `by`, and its spline."""
+    """Replace each ``s()`` by a spline term and, if it has `by`, that variable's main effect."""
     known = {factor.key: factor for factor in formula.factors}
     terms: list[Term] = []
     # The constant of a smooth term is left to a plain term that has it, wherever that stands.

@@ -70,7 +70,10 @@ def covariate_terms(branches: Iterable[Summand]) -> tuple[Term, ...]:
 
 @dataclass
 class _Expander:
-    """Expands terms a step at a time, so that a huge formula is refused before it is built."""
+    """Expands terms a step at a time, so that a huge formula is refused before it is built.
+
+    `variables` has the expressions met so far by key, and `products` counts the products formed.
+    """
 
     variables: dict[str, Expression] = field(default_factory=dict)
     products: int = 0

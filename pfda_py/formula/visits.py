@@ -15,7 +15,7 @@ _AR1 = re.compile(r"(?<![\w.`])ar1\s*\(")
 
 @dataclass(frozen=True)
 class LagTerm:
-    """The column `name` is `value` one unit of `time` earlier, among the rows of one `by`."""
+    """A ``lag()`` term: the column `name` holds `value` one unit of `time` earlier, within `by`."""
 
     name: str
     value: Expression
@@ -29,7 +29,7 @@ def mentions_ar1(text: object, taken: Container[str]) -> bool:
 
 
 def without_ar1(formula: ModelFormula, taken: Container[str]) -> tuple[ModelFormula, bool]:
-    """The formula with any ``ar1()`` read as ``gp()`` is, and whether it had one."""
+    """Move any ``ar1()`` term to the formula's `gp` field, and tell whether there was one."""
     terms = [t for t in formula.covariates if any("ar1" in f.syntax.calls for f in t.factors)]
     if not terms or "ar1" in taken:
         return formula, False

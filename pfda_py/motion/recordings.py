@@ -25,7 +25,7 @@ def as_names(names: Names) -> tuple[str, ...]:
 
 
 def read_columns(data: Any, argument: str, names: Names, count: int | None = None) -> Array:
-    """Numbers (rows, names), NaN where missing."""
+    """Read the named columns as a matrix of numbers, NaN where missing."""
     names = as_names(names)
     if len(names) != (count or len(names)):
         raise PfdaError(f"{argument} must name {count} columns, not {list(names)}.")
@@ -38,7 +38,16 @@ def read_columns(data: Any, argument: str, names: Names, count: int | None = Non
 
 @dataclass(frozen=True)
 class Recordings:
-    """The caller's `table`, with each row's recording and its time, NaN if it lacks either."""
+    """A long frame, divided into recordings.
+
+    Attributes
+    ----------
+    table : all the caller's columns.
+    subjects : the recording of each row.
+    by : the columns that identify a recording.
+    axis : how times are converted to numbers.
+    times : each row's time, or NaN if it lacks a time or a recording.
+    """
 
     table: Table
     subjects: Subjects
@@ -48,7 +57,7 @@ class Recordings:
 
     @classmethod
     def read(cls, data: Any, by: Names, time: str | None, axis: Axis | None = None) -> "Recordings":
-        """Without a `time`, rows keep their order."""
+        """Read a long frame. If `time` is None, the row numbers serve as times."""
         by = as_names(by)
         table = read_table(data, [*by, *filter(None, [time]), *column_names(data)])
         if not len(table.index):
@@ -78,7 +87,7 @@ class Recordings:
         return ends
 
     def refuse(self, faulty: Array, fault: str) -> None:
-        """Name the first recording of a mask."""
+        """Raise a `DataError` that names the first `faulty` recording, if there is one."""
         if faulty.any():
             ids, more = (
                 self.subjects.ids,
@@ -99,7 +108,7 @@ class Recordings:
         return numbers
 
     def aligned(self, values: Any) -> Any:
-        """A Series or frame by recording, in the order of the recordings."""
+        """Reorder a Series or frame that is indexed by recording to match the recordings."""
         wanted = wanted_ids(list(values.index), len(self.by))
         if not wanted.is_unique:
             twice = listed(wanted[wanted.duplicated()][:1])
@@ -112,9 +121,10 @@ class Recordings:
         return self.subjects.collapse({name: column}, "Give it one value a recording.")[name]
 
     def resampled(self, at: Array, labels: Any, curves: Mapping[str, Array]) -> pd.DataFrame:
-        """A row for each recording's each time `at` (recordings, points), which `labels` name.
+        """Build a long frame at the times `at` (recordings, points), labelled by `labels`.
 
-        Columns other than the `curves` are interpolated if they are numbers, and else are nearest.
+        The columns in `curves` are given. Others are interpolated if they are numbers that vary,
+        and otherwise taken from the nearest row.
         """
         columns: dict[str, Any] = {}
         for name, column in self.table.columns.items():
@@ -143,7 +153,7 @@ class Recordings:
         return times, np.bincount(codes, values[run]) / np.bincount(codes)
 
     def interpolated(self, values: Array, at: Array) -> Array:
-        """By monotone cubics, across gaps too; NaN beyond a recording's values."""
+        """Interpolate each recording at `at` by monotone cubics; NaN outside its range."""
         from scipy.interpolate import PchipInterpolator
 
         found = np.full(at.shape, np.nan)

@@ -71,7 +71,10 @@ def kinematics(
 
 
 def _of_hands(hands: Array, span: float, lags: int) -> list[float]:
-    """From positions (moments, paretic then other, 3). A hand that never moves has no synchrony."""
+    """The kinematic variables of one recording, from positions (moments, 2, 3).
+
+    The paretic hand comes first. The cross-correlation is NaN if a hand never moves.
+    """
     moved = np.linalg.norm(hands - hands[0], axis=2)
     speeds = np.linalg.norm(np.diff(hands, axis=0), axis=2).sum(axis=0) / span
     (first, second), spreads = (moved - moved.mean(axis=0)).T, moved.std(axis=0)

@@ -21,7 +21,7 @@ _CHARGE = 1.4
 
 
 def landmark_names(landmarks: Any) -> tuple[str, ...] | None:
-    """The kinds or the columns that are named, or None for a table of times."""
+    """The kinds of landmark, or the columns, that `landmarks` names; None for a table of times."""
     if isinstance(landmarks, Mapping | pd.DataFrame | pd.Series):
         return None
     names = as_names(landmarks) if isinstance(landmarks, str | list | tuple) else ()
@@ -34,12 +34,12 @@ def landmark_names(landmarks: Any) -> tuple[str, ...] | None:
 
 
 def are_found(names: tuple[str, ...] | None, subjects: Recordings) -> bool:
-    """Whether the names are kinds to look for. A column of such a name wins."""
+    """Whether the names ask for peaks and troughs to be found, rather than naming columns."""
     return names is not None and all(n in KINDS and n not in subjects.table.columns for n in names)
 
 
 def read_landmarks(subjects: Recordings, landmarks: Any, on: str) -> pd.DataFrame:
-    """Times as numbers, a row a subject, each checked to rise within the subject's times."""
+    """The landmark times, a row a subject. They must rise and lie inside the subject's range."""
     names, (first, last) = landmark_names(landmarks), subjects.ends.T
     if names is not None and are_found(names, subjects):
         values, signs = read_numbers(subjects.table[on], on), [KINDS[name] for name in names]
@@ -90,7 +90,7 @@ def _table(subjects: Recordings, landmarks: Any) -> pd.DataFrame:
 
 
 def _find(times: Array, values: Array, signs: list[float]) -> Array:
-    """The turning points of the smoothed curve, in this order, that are together most extreme."""
+    """The times of the most extreme sequence of peaks (sign 1) and troughs (-1) after smoothing."""
     from scipy.signal import find_peaks
 
     if len(times) < len(signs) + 2:

@@ -1,4 +1,4 @@
-"""Aligning curves by their landmarks, and what that leaves behind."""
+"""Landmark registration and its result."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -27,8 +27,12 @@ class Template:
 
     Attributes
     ----------
+    formula, axis : the columns that are read, and how times are converted to numbers.
+    on : the response in which peaks and troughs are found.
     names : the kinds of landmark or their columns; None if they were given as a table.
-    labels, anchors : the landmarks, and their average times between the average first and last.
+    labels : the name of each landmark in the results.
+    anchors : the average first time, the average time of each landmark, and the average last time.
+    points : the size of the common grid.
     """
 
     formula: ModelFormula
@@ -72,7 +76,15 @@ class Template:
 
 @dataclass(frozen=True)
 class Aligned:
-    """Some subjects' aligned `data`, with their own times (subjects, ...) of landmarks and grid."""
+    """Subjects after registration.
+
+    Attributes
+    ----------
+    data : the long frame on the common grid.
+    ids : the subjects.
+    landmarks : (subjects, landmarks), in each subject's own time.
+    warps : (subjects, points), each subject's own time at each point of the common grid.
+    """
 
     data: pd.DataFrame
     ids: "pd.Index[Any]"
@@ -93,9 +105,10 @@ class Registration(Saveable):
 
     @property
     def warps(self) -> pd.DataFrame:
-        """Row by row beside `data`: the subject, aligned time, its own time `warp`, and `delay`.
+        """The warping functions, with a row for each row of `data`.
 
-        The delay is the one less the other, in days for dates; as a curve, it is the timing.
+        The columns are the subject, the aligned time, the subject's own time `warp`, and `delay`.
+        The delay is own time minus aligned time, in days for dates.
         """
         template, aligned = self._template, present(self._aligned)
         frame = aligned.data[[*template.formula.subject_columns, template.axis.name]]
@@ -116,9 +129,10 @@ class Registration(Saveable):
         return pd.Series(template.axis.from_numbers(template.anchors[1:-1]), list(template.labels))
 
     def align(self, new: Any, *, landmarks: Any = None) -> "Registration":
-        """The registration of other subjects to the same `targets` and grid.
+        """Register other subjects to the same `targets` and grid.
 
-        Their landmarks are found or read as before. Those that were given as a table must be again.
+        Their landmarks are found or read as before. If those were given as a table, pass
+        `landmarks` for the new subjects.
         """
         template = self._template
         if landmarks is None and template.names is None:
@@ -134,7 +148,7 @@ class Registration(Saveable):
         return Registration(template, template.align(subjects, found))
 
     def transform(self, new: Any, *, landmarks: Any = None) -> pd.DataFrame:
-        """The `data` of `align`."""
+        """Register other subjects as `align` does, and return their aligned `data`."""
         return self.align(new, landmarks=landmarks).data
 
     def plot(self, *, of: str | None = None) -> Figure:

@@ -49,7 +49,7 @@ def simultaneous_critical(alpha: float, design: Array, covariance: Array) -> Arr
 
 
 def path_length(design: Array, covariance: Array) -> Array:
-    """That length."""
+    """The length of the path that the standardised curve traces on the unit sphere."""
     pushed = design @ covariance
     variances = np.maximum((pushed * design).sum(axis=-1), 1e-300)
     neighbours = (pushed[..., 1:, :] * design[..., :-1, :]).sum(axis=-1)
@@ -58,7 +58,7 @@ def path_length(design: Array, covariance: Array) -> Array:
 
 
 def tube_critical(alpha: float, length: Array) -> Array:
-    """That c, for paths of these lengths."""
+    """The critical value of a simultaneous band by the tube formula, for each path `length`."""
     low, high = np.full(length.shape, normal_critical(alpha)), np.full(length.shape, 40.0)
     for _ in range(45):
         middle = (low + high) / 2

@@ -47,7 +47,10 @@ class Prediction(ABC):
 
 @dataclass(frozen=True)
 class NormalPrediction(Prediction):
-    """Of a continuous response. A new observation is t on `df`, with scale `se_obs`."""
+    """Predictions of a continuous response.
+
+    A new observation has a t distribution on `df` degrees of freedom, with scale `se_obs`.
+    """
 
     se_obs: Array
     df: float | Array
@@ -64,18 +67,21 @@ class NormalPrediction(Prediction):
         )
 
     def zscores(self, observed: Array) -> Array:
-        """The standard normal values with the centiles of these new observations."""
+        """The normal quantiles of new observations' centiles in their predictive distributions."""
         errors = observed - self.predicted_mean
         return -np.sign(errors) * ndtri(np.maximum(self._beyond(np.abs(errors)), 1e-300))
 
     def _beyond(self, margins: Array) -> Array:
-        """The chance that each observation exceeds its mean by so much."""
+        """The probability that each new observation exceeds its mean by more than `margins`."""
         return stdtr(self.df, -margins / self.se_obs)
 
 
 @dataclass(frozen=True)
 class Probabilities(Prediction):
-    """Of a binary response. An observation is 0 or 1, so both intervals are the probability's."""
+    """Predictions of a binary response. Both kinds of interval are for the probability.
+
+    `probit` and `probit_se` are the mean and standard deviation of the linear predictor.
+    """
 
     probit: Array
     probit_se: Array
@@ -84,7 +90,7 @@ class Probabilities(Prediction):
     def of(
         cls, mean: Array, of_scores: Array, variance: Array, index: "pd.Index[Any]"
     ) -> "Probabilities":
-        """From the probit's mean, its variance due to the scores, and its whole variance."""
+        """Build from the linear predictor's mean, its variance due to the scores, and its total."""
         z = mean / np.sqrt(1 + variance)
         spread = ndtr(z) * ndtr(-z) - 2 * owens_t(z, 1 / np.sqrt(1 + 2 * variance))
         se = np.sqrt(np.maximum(spread, 0.0))
@@ -97,7 +103,7 @@ class Probabilities(Prediction):
         return np.column_stack([lower, upper])
 
     def logpdf(self, observed: Any) -> Array:
-        """For outcomes coded 0 and 1."""
+        """The log of the predicted probability of each outcome, coded 0 or 1."""
         signs = 2 * np.asarray(observed, dtype=float) - 1
         return log_ndtr(signs * self.probit / np.sqrt(1 + self.probit_se**2))
 
@@ -115,11 +121,12 @@ def probability(mean: Any, variance: Any = 0.0) -> Any:
 
 @dataclass(frozen=True)
 class MixedPrediction(NormalPrediction):
-    """With errors of uncertain size: a new observation is a mixture of t variables.
+    """Predictions with an uncertain error variance: a new observation is a mixture of t's.
 
     Attributes
     ----------
-    variances, chances : (rows, m) and (m,), of the mixture's parts.
+    variances : (rows, m), the squared scale of each t distribution.
+    chances : (m,), the mixing probabilities.
     """
 
     variances: Array

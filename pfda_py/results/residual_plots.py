@@ -26,7 +26,7 @@ def draw_normal(ax: Axes, residuals: Array, labels: "pd.Index[Any]") -> None:
 
 
 def draw_spread(ax: Axes, x: Array, shown: "pd.Index[Any]", residuals: Array) -> None:
-    """Absolute residuals against `x`, as `shown`, with their root mean square in bins."""
+    """Plot absolute residuals against `shown`, with their root mean square in bins of `x`."""
     positions = drawing.positions(shown)
     drawing.draw_points(ax, positions, np.abs(residuals))
     bins = quantile_bins(x)

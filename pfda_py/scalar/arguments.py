@@ -36,7 +36,10 @@ def refuse_unused(
 
 
 def subject_folds(design: ScalarDesign, matrix: Array, control: Control) -> list[Array]:
-    """Folds that each span the response, keep groups whole, and ignore labels and row order."""
+    """Cross-validation folds that are stratified by the response and keep groups together.
+
+    They do not depend on the subjects' ids or on the order of the rows.
+    """
     y = design.cases.response
     assert y is not None
     labels = design.cases.gp_groups if design.groups is None else design.groups

@@ -23,10 +23,11 @@ class Candidate:
 
     Attributes
     ----------
+    name, is_curve : the term's name, and whether it is a curve.
     source : its columns in the model matrix.
-    transform : takes those to its standard columns, and their coefficients back. The standard
-        columns of a curve have variances that sum to 1. Others are uncorrelated, of variance 1.
-    roughness : of each standard column, in units of the least that is not 0.
+    transform : the matrix that standardises those columns. A curve's standard columns have
+        variances that sum to 1. Those of other terms are uncorrelated, with variance 1.
+    roughness : the penalty of each standard column, scaled so that the least positive one is 1.
     """
 
     name: str
@@ -38,7 +39,14 @@ class Candidate:
 
 @dataclass(frozen=True)
 class Candidates:
-    """A model with its matrix, and the candidates with their `standard` columns side by side."""
+    """The terms among which a selection chooses.
+
+    Attributes
+    ----------
+    model, matrix : the model with every term, and its model matrix.
+    members : the candidates, in the order of their columns in `standard`.
+    notes : remarks for the summary.
+    """
 
     model: ScalarModel
     matrix: Array
@@ -79,14 +87,14 @@ class Candidates:
         return tuple(dict.fromkeys(places[name.replace(" ", "")] for name in names or ()))
 
     def to_model(self, coefficients: Array) -> Array:
-        """Coefficients (..., standard columns) as those of the model matrix, with intercept 0."""
+        """Convert coefficients of the standard columns to the model matrix's, with intercept 0."""
         result = np.zeros((*coefficients.shape[:-1], self.matrix.shape[1]))
         for member, own in zip(self.members, self.columns, strict=True):
             result[..., member.source] = coefficients[..., own] @ member.transform.T
         return result
 
     def penalties_to_model(self, penalties: Array) -> Array:
-        """Likewise for the curves' diagonal penalties. Scalars are left unpenalised."""
+        """Convert penalties of the standard columns to the model matrix's; 0 for scalars."""
         result = np.zeros((*penalties.shape[:-1], self.matrix.shape[1]))
         for member, own in zip(self.members, self.columns, strict=True):
             if member.is_curve:

@@ -37,7 +37,7 @@ class Spectrum:
 
     @classmethod
     def of(cls, design: Array, penalty: Array) -> Self:
-        """`design` may be singular, or wider than it is long."""
+        """Diagonalise `design`, which may be singular or have more columns than rows."""
         held = penalty > 0
         free, scales = design[:, ~held], 1 / np.sqrt(penalty[held])
         plain = whitening(free)[0]
@@ -52,7 +52,7 @@ class Spectrum:
 
     @cached_property
     def weights(self) -> Array:
-        """Weights from one that all but removes the penalised part to one that leaves it free."""
+        """A grid of penalty multipliers, from nearly total shrinkage to nearly none."""
         held = self.stiffness[self.stiffness > 0]
         return _WEIGHTS / (held.min() if len(held) else 1.0)
 
@@ -72,6 +72,7 @@ class Canonical:
     weight, ratio : the roughness has penalty `weight`, and the ridge ``weight * ratio``.
     penalty : of each column.
     directions, shrinkage : ``H = X @ directions @ diag(shrinkage) @ directions.T @ X.T``.
+    gcv : the generalised cross-validation criterion.
     """
 
     coefficients: Array
@@ -144,7 +145,7 @@ def _fit(
 
 
 def gcv(squares: Array, edf: Array, count: int) -> Array:
-    """Generalised cross-validation from residual sums of squares; infinite without spare df."""
+    """Generalised cross-validation from residual sums of squares; infinite if no df remain."""
     spare = count - 1 - _CHARGE * edf
     return np.where(
         spare > 0, count * np.maximum(squares, 0) / np.maximum(spare, 1e-9) ** 2, np.inf

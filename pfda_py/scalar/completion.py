@@ -1,4 +1,4 @@
-"""Predictor curves as coefficients in a basis, completed where they are not seen well enough."""
+"""Predictor curves as coefficients in a basis, predicted by a curve model where data are sparse."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -24,7 +24,14 @@ _LEAST_ERROR_VARIANCE = 1e-8
 
 @dataclass(frozen=True)
 class Visits:
-    """Where `count` subjects' curves were observed, sorted by subject and then point."""
+    """Where one predictor curve was observed.
+
+    Attributes
+    ----------
+    block : the basis in which the curve is represented, with its roughness.
+    subjects, points : each observation's subject code and point, sorted by subject and then point.
+    count : the number of subjects, including any without an observation.
+    """
 
     block: Block
     subjects: Array
@@ -37,7 +44,7 @@ class Visits:
 
     @cached_property
     def grid(self) -> tuple[Array, Array]:
-        """The points that a typical subject has, and which subjects have just those."""
+        """The points of a typical subject, and the subjects observed at exactly those points."""
         counts = np.diff(self.offsets)
         size = int(np.bincount(counts).argmax())
         alike = np.flatnonzero(counts == size)
@@ -62,7 +69,7 @@ class Visits:
 
     @property
     def grid_suffices(self) -> bool:
-        """Whether least squares on the grid smooths, as steadily as is asked of other subjects."""
+        """Whether least squares on the grid is well conditioned and leaves residuals."""
         return self.block.size < len(self.grid[0]) and self.projector[1] >= self.block.size / 2
 
     @cached_property
@@ -96,9 +103,16 @@ class Visits:
 class Completion:
     """How one curve is turned into coefficients, at the fit and for new subjects alike.
 
-    A subject whose B'B has no eigenvalue below `enough` gets least squares. Any other gets its
-    posterior mean under `parameters`, a curve model of the standardised values. `typical` is the
-    covariance of the scores, averaged over the fitted subjects, if any of those was completed.
+    A well-observed subject gets least squares. Any other is completed: it gets its posterior mean.
+
+    Attributes
+    ----------
+    block : the basis B, with its roughness.
+    centre, scale : the mean and standard deviation by which the values are standardised.
+    enough : a subject is well observed if its B'B has no eigenvalue below this.
+    parameters, converged : the curve model of the standardised values, and whether it converged.
+    typical : the posterior covariance of the scores, averaged over all fitted subjects with 0 for
+        the well observed. None if no subject was completed.
     """
 
     block: Block
@@ -119,11 +133,11 @@ class Completion:
         smooth: bool = False,
         guide: Block | None = None,
     ) -> "Completion":
-        """Take the model from the subjects seen well if they are most, else from the EM core.
+        """Estimate the curve model: from least-squares coefficients if most subjects have them.
 
-        With `smooth`, take it from smoothing splines on the common grid. A `guide` spans the
-        functions of the visits' block, with another roughness for the core. With neither, the
-        basis may be the caller's, and a common grid gets least squares if it has any at all.
+        Otherwise it is fitted by EM, with the roughness of `guide` if that is given. With `smooth`,
+        it comes from smoothing splines on the common grid. With neither option the basis may be the
+        caller's, and a common grid gets least squares whenever that has full rank.
         """
         block, centre, scale = visits.block, float(values.mean()), float(values.std())
         enough, values = block.size / 2, (values - centre) / scale
@@ -156,7 +170,11 @@ class Completion:
         return coefficients * self.scale, sparse
 
     def excess_variance(self, visits: Visits, values: Array, weights: Array) -> Array:
-        """The variance of each subject's ``coefficients @ weights``, less a fitted subject's."""
+        """Each subject's posterior variance of ``coefficients @ weights``, minus a baseline.
+
+        The baseline is its average over the fitted subjects, which the error variance already
+        holds.
+        """
         values, variances = (values - self.centre) / self.scale, np.zeros(visits.count)
         sparse = np.isnan(_least_squares(visits, values, self.enough)[0][:, 0])
         pull = self.scale * weights @ self.parameters.factor
@@ -167,7 +185,10 @@ class Completion:
     def _posteriors(
         self, visits: Visits, values: Array, sparse: Array
     ) -> Iterator[tuple[Array, Array, Array]]:
-        """Groups of the `sparse` subjects, with their scores' means and covariances; those last."""
+        """Yield batches of `sparse` subjects, with the means and covariances of their scores.
+
+        Subjects run along the last axis of both.
+        """
         others = np.flatnonzero(sparse)
         if len(others) and visits.share_grid and sparse[alike := visits.grid[1]].all():
             yield alike, *self._grid_posterior(visits, values)
@@ -181,7 +202,7 @@ class Completion:
                 yield subjects, each.mean, each.covariance
 
     def _grid_posterior(self, visits: Visits, values: Array) -> tuple[Array, Array]:
-        """One decomposition serves all the subjects who have the grid."""
+        """The posterior means and covariances of the scores of all subjects on the common grid."""
         parameters, noise = self.parameters, self.parameters.variances[0]
         design = visits.on_grid @ parameters.factor
         residuals = visits.table(values) - visits.on_grid @ parameters.fixed
@@ -225,7 +246,7 @@ def _fine_variance(visits: Visits, loadings: Array) -> float:
 
 
 def _least_squares(visits: Visits, values: Array, enough: float) -> tuple[Array, float, int]:
-    """Coefficients, NaN for subjects seen too little; the residual sum of squares and its df."""
+    """Each subject's coefficients, NaN if it is sparse, and the pooled residual SS and df."""
     block, counts = visits.block, np.diff(visits.offsets)
     coefficients, squares = np.full((visits.count, block.size), np.nan), 0.0
     if not len(values):

@@ -31,7 +31,7 @@ def _families() -> Any:
 
 @dataclass(frozen=True)
 class Family:
-    """A family and its link, by name. `power` is the exponent of a power link."""
+    """A family `name` and its `link_name`. `power` is the exponent of a power link."""
 
     name: str
     link_name: str
@@ -97,7 +97,7 @@ class Family:
         return (mean >= low) & (mean <= high)
 
     def deviance(self, y: Array, mean: Array) -> float:
-        """Infinite where the mean is outside the family's range."""
+        """The deviance, or infinity if any mean is outside the family's range."""
         if not self.allows(mean).all():
             return np.inf
         with np.errstate(all="ignore"):

@@ -14,7 +14,13 @@ from pfda_py.scalar.model import Fitted, LinearEstimate
 
 @dataclass(frozen=True, repr=False)
 class ScalarInfluence:
-    """The result of ``fit.get_influence()``. It takes the penalties and any selection as given."""
+    """The result of ``fit.get_influence()``. It takes the penalties and any selection as given.
+
+    Attributes
+    ----------
+    _family, _estimate : the family and the fit.
+    _fitted, _means : the fitted subjects, and their expected responses.
+    """
 
     _family: Family
     _estimate: LinearEstimate

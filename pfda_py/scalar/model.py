@@ -31,9 +31,17 @@ class ScalarModel:
     """What was fitted: ``fit.model``.
 
     Its matrix has a column of ones, the covariates, and the columns of each curve and block. A
-    curve's columns are its integrals against its basis. All but the first have `centres` taken off.
-    `nodes` has each curve's rule unless the representation is "basis". After a selection the matrix
-    has columns only for the terms in `kept`.
+    curve's columns are its integrals against its basis functions.
+
+    Attributes
+    ----------
+    driver, family : the driver's name, and the response's family with its link.
+    encoding : how data are read.
+    completions : how each curve's observations become coefficients.
+    centres : what is subtracted from each column: its mean in the fit, or 0 for the intercept.
+    exog_names : the names of ``fit.params``.
+    nodes : each curve's integration rule; empty if the representation is "basis".
+    kept : after a selection, the only terms that have columns. None means all.
     """
 
     driver: str
@@ -90,7 +98,7 @@ class ScalarModel:
 
     @property
     def origin(self) -> Array:
-        """All that was taken off each column, the curves' own centres included."""
+        """The total subtracted from each column: `centres`, plus the curves' own centring."""
         origin = self.centres.copy()
         for j, (name, (block, _)) in enumerate(self.curves.items()):
             if name in self.columns:
@@ -108,7 +116,7 @@ class ScalarModel:
         return _matrix(self, cases, visits)[0] - self.centres
 
     def completion_variance(self, cases: Cases, coefficients: Array) -> Array:
-        """What incomplete curves add to the predictor's variance, beyond what the scale holds."""
+        """The variance that sparse curves add to the linear predictor, beyond the fit's average."""
         visits, total = (
             _visits(cases, [each.block for each in self.completions]),
             np.zeros(len(cases.ids)),
@@ -168,7 +176,14 @@ class ScalarModel:
 
 @dataclass(frozen=True)
 class RandomEffect:
-    """A fitted `gp()` term: a kernel in the response's units, on standardised inputs."""
+    """A fitted `gp()` term.
+
+    Attributes
+    ----------
+    kernel : its covariance, in the response's units, as a function of standardised inputs.
+    scaling : how the inputs are standardised.
+    converged : whether the search for the kernel's parameters converged.
+    """
 
     kernel: Kernel
     scaling: Scaling
@@ -177,7 +192,19 @@ class RandomEffect:
 
 @dataclass(frozen=True)
 class LinearEstimate:
-    """Coefficients of a `ScalarModel`'s matrix with their covariance, and the fit's statistics."""
+    """The estimate of a `ScalarModel`, and the fit's statistics.
+
+    Attributes
+    ----------
+    coefficients, covariance : the coefficients of the model matrix, and their covariance.
+    scale : the dispersion; for the Gaussian family, the error variance.
+    llf : the log likelihood.
+    deviance, null_deviance : the deviance of the fit, and that of an intercept alone.
+    edf : the effective number of parameters, without the scale.
+    nobs, lost_subjects : the numbers of subjects fitted, and dropped for missing values.
+    converged, notes : whether the fit converged, and remarks for the summary.
+    effect : the `gp()` term, if there is one.
+    """
 
     coefficients: Array
     covariance: Array
@@ -195,7 +222,15 @@ class LinearEstimate:
 
 @dataclass(frozen=True)
 class Fitted:
-    """The fitted subjects: ids, responses, rows of the model matrix, and any `gp()` columns."""
+    """Subjects with their rows of the model matrix.
+
+    Attributes
+    ----------
+    ids : the subjects.
+    response : (N,), or empty if responses were not read.
+    matrix : (N, P), the model matrix.
+    inputs, groups : the inputs (N, d) and the group labels of `gp()` or `ar1()`, or None.
+    """
 
     ids: "pd.Index[Any]"
     response: Array

@@ -16,7 +16,7 @@ QUADRATURE_NODES = 18
 
 @dataclass(frozen=True)
 class Nodes:
-    """A rule that integrates a curve times its coefficient as a weighted sum over `points`.
+    """A rule that integrates a curve times its coefficient as a sum over `points` with `weights`.
 
     `block` joins the coefficient's values by straight lines. Its functions are orthogonal under
     the rule, and its roughness comes from second differences.

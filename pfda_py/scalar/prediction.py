@@ -14,7 +14,16 @@ from pfda_py.scalar.families import Family
 
 @dataclass(frozen=True)
 class FamilyPrediction(Prediction):
-    """Of a generalised linear model. An observation's distribution is widened by `se_mean`."""
+    """Predictions of a generalised linear model.
+
+    The variance of a new observation includes the square of `se_mean`.
+
+    Attributes
+    ----------
+    family : the family and its link.
+    predictor, predictor_se : the linear predictor and its standard error.
+    scale, df : the dispersion and its degrees of freedom.
+    """
 
     family: Family
     predictor: Array

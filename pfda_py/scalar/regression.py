@@ -19,14 +19,17 @@ _MOST_PANELS = 7
 
 
 def log_likelihood(rss: Any, count: int) -> Array:
-    """The Gaussian log likelihood at the best variance."""
+    """The Gaussian log likelihood, maximised over the error variance."""
     return -count / 2 * (np.log(2 * np.pi * np.maximum(rss, 1e-300) / count) + 1)
 
 
 def regress(
     fitted: Fitted, own: Array, penalty: Array, lost: int, notes: tuple[str, ...]
 ) -> LinearEstimate:
-    """On the columns `own`, each with its `penalty`. The others' coefficients are 0."""
+    """Penalised least squares on the columns `own`, with any `gp()` term.
+
+    `penalty` has an entry for each of those columns. The other columns' coefficients are 0.
+    """
     y, width = fitted.response, fitted.matrix.shape[1]
 
     def on(design: Array, response: Array) -> tuple[Array, Array, float]:

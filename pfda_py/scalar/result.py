@@ -226,9 +226,10 @@ class ScalarResults(Results):
     def _samples(
         self, data: Any, terms: list[str], *, responses: bool, uncertain: bool = False
     ) -> tuple[Fitted, Callable[[Array], Array], "pd.Index[Any]", Array]:
-        """The usable subjects, what puts their values among all, all ids, and added variance.
+        """Read `terms` from `data`, or take the fitted subjects if it is None.
 
-        Only `terms` are read. The last comes from incomplete curves, and is 0 unless `uncertain`.
+        Returns the usable subjects, a function that pads their values with NaN for the others, the
+        ids of all, and the variance due to sparse curves, which is 0 unless `uncertain`.
         """
         if data is None:
             return self._fitted, lambda values: values, self._fitted.ids, np.zeros(self.nobs)

@@ -14,8 +14,8 @@ def smoothed_moments(
 ) -> tuple[Array, Array, float]:
     """The mean and covariance of the curves' coefficients, and the error variance.
 
-    The rows of `table` are smoothing splines with one penalty. The covariance includes what
-    those leave uncertain, as a step of EM would, so no direction is lost.
+    Each row of `table` is fitted by a smoothing spline, all with one penalty. As in a step of EM,
+    their posterior covariance is added to that of the fits, so the result has full rank.
     """
     mean = table.mean(axis=0)
     axes, centred = design @ diagonal.directions, table - mean

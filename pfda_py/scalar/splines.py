@@ -33,12 +33,13 @@ _NEGLIGIBLE, _HARMLESS = 1e-5, 1e-2
 
 @dataclass(frozen=True)
 class Choice:
-    """A curve's visits in its basis.
+    """The basis of one predictor curve.
 
     Attributes
     ----------
+    visits : where the curve was observed, with the basis.
     chosen : whether the data chose the basis.
-    smooth : whether least squares on the common grid would swing between its points.
+    smooth : whether the common grid is too short or uneven for least squares, and needs smoothing.
     guide : the same spline with the roughness that a curve model should use.
     advice : a better number of knots, if the caller's are clearly too few.
     """
@@ -51,7 +52,7 @@ class Choice:
 
 
 def choose_bases(design: ScalarDesign, arguments: Arguments, *, adapt: bool) -> list[Choice]:
-    """One for each curve. Without `adapt`, the curves' values play no part."""
+    """Choose a basis for each curve. Without `adapt`, the curves' values play no part."""
     encoding, control, made = design.encoding, arguments.control, dict[Any, _Splines]()
     all_knots = by_name("knots", arguments.knots, encoding.curve_names)
     kinds = by_name("basis", arguments.basis, encoding.curve_names)
@@ -94,9 +95,10 @@ def describe(names: Sequence[str], choices: Sequence[Choice]) -> list[str]:
 
 @dataclass(frozen=True)
 class _Splines:
-    """The splines for curves that are alike in points and arguments, which share the work.
+    """The candidate splines, shared by curves that have the same points and arguments.
 
-    `given` is in the caller's basis, or else on quantile knots with the `usual` intervals.
+    `given` is in the caller's basis, or else on quantile knots. `usual` is the default number of
+    knot intervals.
     """
 
     given: Visits
@@ -107,6 +109,7 @@ class _Splines:
         return Choice(self.given)
 
     def judge(self, values: Array, is_open: bool) -> Choice:
+        """Choose the spline if `is_open`; otherwise check that the caller's has enough knots."""
         basis = self.given.block.basis.parent
         if not isinstance(basis, BSplineBasis) or not (is_open or basis.order >= 4):
             return self.as_given
@@ -116,7 +119,7 @@ class _Splines:
         return (self._on_grid if self._gridded else self._scattered)(values, is_open)
 
     def _scattered(self, values: Array, is_open: bool) -> Choice:
-        """Follow the curve drivers, since it may take a curve model to complete these."""
+        """Choose as a curve model would, since one may be needed to complete irregular curves."""
         given = self.given
         scout = Scout.of(given.observations(values, np.unique(given.subjects)))
         count = len(scout.basis.knots)
@@ -127,7 +130,7 @@ class _Splines:
         return Choice(self._in(spline), chosen=True, guide=Block.from_basis(spline))
 
     def _on_grid(self, values: Array, is_open: bool) -> Choice:
-        """Follow how the subjects differ: the shape of their mean explains nothing."""
+        """Choose for curves on a common grid, from their deviations from the mean curve."""
         table = self.given.table(values)
         table = table - table.mean(axis=0)
         finer = self._finer(table, _NEGLIGIBLE if is_open else _HARMLESS)
@@ -137,7 +140,7 @@ class _Splines:
         return Choice(visits, chosen=True, smooth=not visits.grid_suffices)
 
     def _finer(self, table: Array, share: float) -> Visits | None:
-        """The least spline that leaves nearly the least variance, if that gains clearly."""
+        """The smallest spline with nearly the least residual variance, if it is clearly better."""
         if not self._ladder:
             return None
         floor = share * np.mean(table**2)
@@ -159,7 +162,7 @@ class _Splines:
 
     @cached_property
     def _gridded(self) -> bool:
-        """Whether a common grid shows bends, and holds nearly all that is seen of the curves."""
+        """Whether a common grid has at least three points and nearly all the observations."""
         given, grid = self.given, self.given.grid[0]
         if not given.share_grid or len(Times(grid).distinct) < 3:
             return False
@@ -181,7 +184,7 @@ def _usual_knots(curve: CurveValues) -> int:
 
 
 def _integral_roughness(basis: Basis) -> Basis:
-    """`penalties` multiply the plain integral of the squared second derivative."""
+    """Give a B-spline basis the integrated squared second derivative as its roughness."""
     if isinstance(basis, BSplineBasis):
         return BSplineBasis(basis.knots, basis.order, "integral")
     return basis

@@ -38,7 +38,14 @@ _UNCLEAR_YEARS = range(40, 69)
 
 
 class _Date(NamedTuple):
-    """The parts of a date. If it is "year-last", `month` and `day` may be the other way round."""
+    """The parts of a date, as text.
+
+    Attributes
+    ----------
+    kind : "year-first", "year-last", "named" (the month is a word) or "month" (there is no day).
+    year, month, day : if the kind is "year-last", month and day may be the other way round.
+    time : the time of day and its zone in ISO form, or empty.
+    """
 
     kind: str
     year: str
@@ -144,7 +151,7 @@ def _mixed(name: str, first: str, second: str) -> DataError:
 
 
 def _check_short_years(dates: dict[str, _Date], name: str, swap: bool) -> None:
-    """Refuse two-digit years whose century is in doubt, or that may stand first."""
+    """Refuse two-digit years whose century is in doubt, or that could be the days."""
     short = {text: date for text, date in dates.items() if len(date.year) == 2}
     doubtful = [text for text, date in short.items() if int(date.year) in _UNCLEAR_YEARS]
     years = {int(date.year) for date in short.values()}

@@ -45,7 +45,7 @@ def _joined(id_: Any) -> Any:
 
 
 def _spelt(value: Any) -> str:
-    """A gap turns whole numbers into floats, and a colon must not pass for the separator."""
+    """One part of a joint id as text: 7.0 becomes 7, and text with a colon is quoted."""
     value = canonical(plain(value))
     text = str(int(value) if isinstance(value, float) and value.is_integer() else value)
     return repr(text) if ":" in text else text

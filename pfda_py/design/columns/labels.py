@@ -25,7 +25,7 @@ _DIGITS = re.compile(r"(?<![^:])\s*0*(\d+?)(\.0*)?\s*(?![^:])")
 
 @dataclass(frozen=True)
 class Labels:
-    """Each row's position in `values`, or -1 where its label is missing."""
+    """A column of labels. `codes` has each row's position in `values`, or -1 if it is missing."""
 
     codes: Array
     values: Index
@@ -86,7 +86,7 @@ def read_subjects(column: Column, name: str) -> Labels:
 
 
 def locate_labels(known: Index, wanted: Index) -> Array:
-    """Positions of `wanted`, -1 for strangers."""
+    """The position in `known` of each of `wanted`, or -1 if it is not there."""
     places = known.get_indexer(wanted)
     if known.dtype.kind == "O" and (places < 0).any():
         # A saved fit may hold labels that were not decoded or composed.
@@ -96,7 +96,7 @@ def locate_labels(known: Index, wanted: Index) -> Array:
 
 
 def find_labels(known: Index, wanted: Index) -> Array:
-    """Like `locate_labels`, but a stranger that differs only in type is likely a slip."""
+    """Like `locate_labels`, but warn of a new label that matches a known one except in type."""
     places = locate_labels(known, wanted)
     if (places < 0).any() and "O" in (known.dtype.kind, wanted.dtype.kind):
         _warn_of_namesakes(known, wanted[places < 0][:100])
@@ -124,7 +124,7 @@ def warn_of_lookalikes(values: Index, name: str, noun: str) -> None:
 
 
 def _lookalikes(labels: list[object]) -> list[list[object]]:
-    """The sets of labels with one outline. Text after a tab or a line break may be a stray note."""
+    """The groups of labels that differ only in case, spacing, markup or a trailing note."""
     outlines = list(map(_outline, labels))
     known = set(outlines)
     for i, label in enumerate(labels):
@@ -140,7 +140,7 @@ def _lookalikes(labels: list[object]) -> list[list[object]]:
 
 
 def _outline(label: object) -> str:
-    """What is left of a label without the differences that a reader overlooks."""
+    """A label without its case, invisible characters, markup, spaces and final punctuation."""
     text = str(label)
     if text.isascii() and text.isalnum():
         return text.lower()
@@ -151,7 +151,7 @@ def _outline(label: object) -> str:
 
 
 def _warn_of_namesakes(known: Index, strangers: Index) -> None:
-    """Warn of a stranger that is a known label as a number, or as text: 7 for "7" or "007"."""
+    """Warn of a new label that is a known one in another type, such as 7 for "7" or "007"."""
     keys = {_DIGITS.sub(r"\1", str(value)): value for value in strangers.tolist()}
     for label in known.tolist() if any(key[-1:].isdigit() for key in keys) else ():
         value = keys.get(_DIGITS.sub(r"\1", str(label)))

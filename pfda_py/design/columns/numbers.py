@@ -81,7 +81,7 @@ def likely_cause(value: object) -> str | None:
 
 
 def mostly_numbers(values: list[Any]) -> list[Any]:
-    """Return those of some distinct values that were meant as numbers, if they are the most."""
+    """Return the distinct `values` that look like numbers if they are a majority, else none."""
     given = [value for value in values if not is_missing_mark(value)]
     numeric = [value for value in given if is_number(value) or likely_cause(value)]
     return numeric if 2 * len(numeric) > len(given) else []

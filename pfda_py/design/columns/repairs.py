@@ -36,7 +36,7 @@ def native(values: Any) -> Any:
 
 
 def repaired(column: "pd.Series[Any]") -> "pd.Series[Any]":
-    """Return the column as its file meant it; itself if nothing is amiss."""
+    """Return the column without the artefacts of file readers, or itself if it has none."""
     column = native(column)
     if hasattr(getattr(column.dtype, "pyarrow_dtype", None), "index_type"):
         arrow: Any = column.array

@@ -177,7 +177,7 @@ def as_level(value: object) -> object:
 
 
 def level_key(value: Any) -> object:
-    """Return what the spellings of one value of a response have in common."""
+    """Return a key that is equal for spellings of one value, such as "Yes" and "YES"."""
     return float(spelling(value)) if is_number(value) else fold(value)
 
 

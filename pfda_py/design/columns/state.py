@@ -10,7 +10,7 @@ from pfda_py.errors import PfdaError
 
 @dataclass(frozen=True)
 class Pairs:
-    """A dict whose keys are not all text, such as the one that ``poly()`` keeps."""
+    """The `keys` and `values` of a dict whose keys are not all text, as ``poly()`` keeps one."""
 
     keys: tuple[Any, ...]
     values: tuple[Any, ...]

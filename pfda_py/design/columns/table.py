@@ -18,7 +18,14 @@ Index: TypeAlias = "pd.Index[Any]"
 
 @dataclass(frozen=True)
 class Table:
-    """Columns and index levels by name. Every column carries the caller's index."""
+    """The columns that a model reads from the caller's data.
+
+    Attributes
+    ----------
+    columns : the columns and index levels that were read, by name.
+    index : the caller's index, which every column carries.
+    available : the names of all the caller's columns and index levels, read or not.
+    """
 
     columns: dict[str, Column]
     index: Index

@@ -64,7 +64,7 @@ class Variable:
         return any(name in self.context_names or is_stateful(FUNCTIONS[name]) for name in calls)
 
     def as_stored(self, table: Table) -> "Variable":
-        """Itself, or the column named as it is written if the data have only that."""
+        """Read a column named like the expression instead, if the data lack its inputs."""
         if self.name not in table.columns or set(self.columns) <= set(table.columns):
             return self
         return Variable(Expression.of_column(self.name, self.expression.place), (self.name,), ())
@@ -134,7 +134,7 @@ def checked_context(context: object) -> Context:
 
 
 def function_names(context: Context) -> list[str]:
-    """The caller's functions, which win over special terms of the same name."""
+    """The names of the caller's functions, which override special terms of the same name."""
     return [name for name, value in context.items() if callable(value)]
 
 

@@ -106,7 +106,7 @@ def learn_factor(variable: Variable, value: Any) -> Factor:
 
 
 def learn_spline(variable: Variable, value: Any, *, is_domain: bool) -> Factor:
-    """The factor of an ``s()`` term. Its columns average zero over the fitted rows."""
+    """Build the basis of an ``s()`` term. Its columns average zero over the fitted rows."""
     name = variable.name
     if not isinstance(value, pd.Series) or is_text(value):
         raise DataError(f"s() needs one column of numbers, which {name!r} is not. Add it plainly.")
@@ -153,7 +153,7 @@ def _partly_labelled(levels: list[Any]) -> bool:
 
 
 def _check_not_numbers(levels: list[Any], name: str, code: str) -> None:
-    """Speak up when text that would become categories is mostly numbers."""
+    """Warn if text that would become categories is mostly numbers; refuse many such levels."""
     if not (numeric := mostly_numbers(levels)):
         return
     others = [level for level in levels if not is_number(level)]

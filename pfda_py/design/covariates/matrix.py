@@ -24,8 +24,14 @@ MAX_COLUMNS = 2_000
 class Piece:
     """Columns of one term: the products of some factors, each coded in full or by contrasts.
 
-    `timed` are those of `factors` that the domain at place `domain` determines; -1 is no domain.
-    `held` says that their main effect was left to the mean curve.
+    Attributes
+    ----------
+    term : the term's name.
+    factors : positions in `Covariates.factors`.
+    full : for each factor, whether it has a column for every level rather than contrasts.
+    domain : the index of the first domain of which a factor is a function, or -1.
+    timed : the factors that are functions of that domain.
+    held : whether there is one such factor, and the mean curve stands in for its main effect.
     """
 
     term: str
@@ -38,7 +44,10 @@ class Piece:
 
 @dataclass(frozen=True)
 class Covariates:
-    """How the covariate matrix is built, from the fitted rows or from new ones."""
+    """How the covariate matrix is built, from the fitted rows or from new ones.
+
+    `factors` has the coding of each variable, and `pieces` the groups of columns in their order.
+    """
 
     factors: tuple[Factor, ...]
     pieces: tuple[Piece, ...]
@@ -80,7 +89,7 @@ class Covariates:
 
     @property
     def unpenalised(self) -> Array:
-        """The mask of the columns that are not bends of ``s()`` terms."""
+        """The mask of all columns but the penalised, non-linear ones of ``s()`` terms."""
         mask = np.ones(sum(map(self.width, self.pieces)), dtype=bool)
         for columns, _ in self.smooths.values():
             mask[columns] = False
@@ -137,7 +146,7 @@ class Covariates:
         n_rows: int | np.intp,
         used: Callable[[Piece, int], bool] = lambda piece, factor: True,
     ) -> Array:
-        """Multiply out what each factor has read, with ones for those that are not `used`."""
+        """Build the dense matrix from each factor's values. A factor not `used` counts as 1."""
         matrix = np.empty((n_rows, sum(map(self.width, self.pieces))))
         start = 0
         for piece in self.pieces:

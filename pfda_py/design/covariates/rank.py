@@ -63,7 +63,10 @@ def deviations(matrix: Matrix) -> Array:
 
 
 def covariance(sparse: Matrix) -> Array:
-    """Common columns are centred first, so that a far origin costs no precision."""
+    """The covariance matrix of the columns of a sparse matrix.
+
+    Columns with many non-zero values are centred first, so that a large mean costs no precision.
+    """
     sparse = shifted(sparse, sparse.mean(axis=0) * ~rare_columns(sparse))
     mean = sparse.mean(axis=0)
     return dense(sparse.T @ sparse) / sparse.shape[0] - np.outer(mean, mean)

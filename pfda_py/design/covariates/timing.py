@@ -16,7 +16,7 @@ _UNEXPLAINED = 1e-3
 
 @dataclass(frozen=True)
 class Domain:
-    """A domain's variable, and its values in the fitted rows."""
+    """A domain's `variable`, and its values `points` in the fitted rows."""
 
     variable: Variable
     points: Array
@@ -35,7 +35,7 @@ class Domain:
         return factor.variable.columns == self.variable.columns and self._can_follow(factor, values)
 
     def scheduled(self, factor: Factor, codes: Array) -> Factor:
-        """The factor with its `schedule`, if its levels are the visits or a few runs of them."""
+        """Add a `schedule` to a categorical factor whose level is determined by the time."""
         if factor.levels is None or factor.schedule is not None:
             return factor
         times, first, places = np.unique(self.points, return_index=True, return_inverse=True)

@@ -181,7 +181,7 @@ class ScalarEncoding:
         )
 
     def columns(self, *, responses: bool) -> set[str]:
-        """Those that the variables read."""
+        """The names of the data's columns that the variables read."""
         return {
             name for variable in self._variables(responses=responses) for name in variable.columns
         }
@@ -246,7 +246,7 @@ class Scalars:
         sets: Sequence[Sequence[Variable]],
         labels: Iterable[str | None],
     ) -> "Scalars":
-        """Collapse each column, refusing one that varies within a subject."""
+        """Reduce each column to a row a subject, refusing one that varies within a subject."""
         observed = {} if response is None else response_inputs(response, table)
         plain = response is not None and response.expression.column is not None
         advice = f"{_ONE_VALUE} For a response that changes over time, write y ~ t %|% id."

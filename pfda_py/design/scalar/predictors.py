@@ -35,7 +35,7 @@ class CurveValues:
 
 @dataclass(frozen=True)
 class CurveVariable:
-    """How a curve is read: its values, its domain and, once fitted, that domain's axis."""
+    """How a curve is read: the variables `value` and `domain`, and the fitted `axis`."""
 
     value: Variable
     domain: Variable
@@ -111,7 +111,10 @@ def _check_numeric(column: Column, name: str, *, dates: bool) -> None:
 
 @dataclass(frozen=True)
 class _Layout:
-    """Some rows, sorted. `order` sorts values of those rows, and is None if they already are."""
+    """The `subjects` and `points` of some rows, sorted by subject and then by point.
+
+    `order` sorts other values of those rows likewise, and is None if they are already sorted.
+    """
 
     subjects: Array
     points: Array
@@ -137,7 +140,15 @@ class _Layout:
 
 @dataclass(frozen=True)
 class _Domain:
-    """A domain, read and sorted once for all of its curves."""
+    """A domain, read and sorted once for all of its curves.
+
+    Attributes
+    ----------
+    variable, axis : how it is read.
+    rows : the mask of the rows that have a usable subject and a value of the domain.
+    whole : the layout of those rows.
+    subsets : cached layouts for curves with gaps, keyed by their masks of rows.
+    """
 
     variable: Variable
     axis: Axis

@@ -27,6 +27,10 @@ class ScalarSource:
         Those of the formula's covariates, and then the scalars of ``.``.
     constants : list of str
         The columns that ``.`` leaves out.
+    formula, table, subjects : the formula, the columns that it reads, and each row's subject.
+    response : the response's variable, or None if the formula has none.
+    curves : the variables of each curve.
+    scalars : the columns that are constant within a subject, with a row a subject.
     """
 
     formula: ModelFormula

@@ -64,7 +64,11 @@ class Subjects:
     def compare(
         self, column: Column, name: str, key: Key | None = None
     ) -> tuple[Array, list[int] | None]:
-        """Return a row of each subject, with a value if it has any, and two rows that disagree."""
+        """Check whether a column is constant within subjects.
+
+        Returns a row of each subject, one with a value if there is any, and then two rows of one
+        subject that disagree, or None.
+        """
         values, present = comparable(column, name, key)
         if not len(self.rows):
             return self.rows, None

@@ -72,10 +72,12 @@ def with_effect(estimate: LinearEstimate, effect: RandomEffect, fitted: Fitted) 
 def carry_over(
     effect: RandomEffect, sources: list[Fitted], wanted: Fitted, typical: Fitted | None = None
 ) -> tuple[Array, Array]:
-    """Predict the matrix and response of the wanted samples from those of their groups.
+    """Predict the `wanted` samples' model matrix and response from others in their groups.
 
-    A group's samples come from the first source that has it. Any other group gets the average of
-    what the `typical` groups predict, or zero. Also returns the variance left.
+    This is kriging under the random effect. Each group's samples come from the first of `sources`
+    that has the group. A group in none gets the average prediction of the groups in `typical`, or
+    else zero. Returns the predictions, with the response last, and the effect's conditional
+    variance.
     """
     assert wanted.inputs is not None and wanted.groups is not None
     inputs, (count, width) = effect.scaling(wanted.inputs), wanted.matrix.shape

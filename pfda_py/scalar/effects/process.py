@@ -13,7 +13,15 @@ _LOG_BOUNDS = (-12.0, 6.0)
 
 @dataclass(frozen=True)
 class Kernel:
-    """``sum(slopes u v) + variance exp(-sum(rates (u - v)^2) / 2)``, and an independent error."""
+    """The covariance ``sum(slopes u v) + variance exp(-sum(rates (u - v)^2) / 2)`` of inputs u, v.
+
+    Attributes
+    ----------
+    slopes : the variance of the random slope on each input.
+    rates : the inverse squared length scale of each input.
+    variance : the variance of the squared-exponential part.
+    error : the variance of the independent error that is added to each response.
+    """
 
     slopes: Array
     rates: Array
@@ -46,14 +54,14 @@ class Kernel:
 
 @dataclass(frozen=True)
 class Groups:
-    """Each sample's inputs (n, d) and group code."""
+    """Samples in groups: their `inputs` (n, d) to the kernel, and their group `codes` (n,)."""
 
     inputs: Array
     codes: Array
 
     @cached_property
     def batches(self) -> list[Array]:
-        """The samples (groups, size) of the groups of each size."""
+        """For each size of group, the sample indices (groups, size) of the groups of that size."""
         order, sizes = np.argsort(self.codes, kind="stable"), np.bincount(self.codes)
         starts = np.cumsum(sizes) - sizes
         return [order[starts[sizes == n, None] + np.arange(n)] for n in np.unique(sizes[sizes > 0])]
@@ -107,10 +115,10 @@ def fit_kernel(
 
 
 def condition(kernel: Kernel, seen: Groups, columns: Array, wanted: Groups) -> tuple[Array, Array]:
-    """Predict `columns` (n, m) of the seen samples at the wanted ones, from the same group's.
+    """Predict `columns` (n, m) at the `wanted` samples by kriging from `seen` in the same group.
 
-    Returns the predictions and the variance of the effect that is left. A wanted code of -1, or
-    one with no seen sample, gets zero and the whole variance.
+    Returns the predictions and the conditional variance of the effect. A sample whose code is -1,
+    or whose group was not seen, gets zero and the prior variance.
     """
     means = np.zeros((len(wanted.codes), columns.shape[1]))
     variances = kernel.diagonal(wanted.inputs)

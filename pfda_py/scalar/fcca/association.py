@@ -17,7 +17,10 @@ def rv(left: Array, right: Array) -> float:
 
 
 def centred_distances(columns: Array) -> Array:
-    """Doubly centred, with a sum of squares of 1 (Szekely, Rizzo and Bakirov, 2007)."""
+    """The doubly centred distances between rows, scaled to a sum of squares of 1.
+
+    See Szekely, Rizzo and Bakirov (2007).
+    """
     from scipy.spatial.distance import cdist
 
     distances = cdist(columns, columns)
@@ -27,15 +30,15 @@ def centred_distances(columns: Array) -> Array:
 
 
 def distance_correlation(left: Array, right: Array) -> float:
-    """From two sides' `centred_distances`."""
+    """The distance correlation, from the `centred_distances` of two sides."""
     return float(np.sqrt(max(float(np.vdot(left, right)), 0.0)))
 
 
 def canonical_evidence(left: Side, right: Side, grid: list[Ray], orders: Iterable[Array]) -> Array:
-    """For each order of the left's subjects, the first penalised correlation at its most extreme.
+    """The test statistic for each permutation, in `orders`, of the left side's subjects.
 
-    Each candidate penalty's is put in standard deviations over the orders. Taking the greatest
-    then allows for the choice among them.
+    At each candidate penalty, the first penalised correlation is standardised over the
+    permutations. The statistic is the maximum over penalties, which allows for their choice.
     """
     parts = []
     for ray in grid:

@@ -38,10 +38,14 @@ class Pairs:
 
     Attributes
     ----------
-    weights : (2, P, k), of the model matrix in the left scores and in the right.
+    weights : (2, P, k), the coefficients of the model matrix in the left and right scores.
     response : the mean and standard deviation of a scalar on the left, or None.
-    correlations, penalised, held_out : (k,); the last is NaN without cross-validation.
+    correlations : (k,), the correlation of each pair's scores.
+    penalised : (k,), the same with the penalties added to the variances.
+    held_out : (k,), the cross-validated correlations, or NaN without cross-validation.
+    penalties : (roughness, ridge), or None without curves.
     selection : the columns of the table of candidate penalties.
+    nobs, notes : the number of subjects, and remarks for the summary.
     """
 
     weights: Array
@@ -57,9 +61,14 @@ class Pairs:
 
 @dataclass(frozen=True)
 class Scores:
-    """The fitted subjects, and their scores (2, N, k) on the left and the right.
+    """The fitted subjects and their canonical scores.
 
-    `sides` are what was correlated, and `plain` their columns with each scalar only standardised.
+    Attributes
+    ----------
+    ids : the subjects.
+    values : (2, N, k), the scores on the left and on the right.
+    sides : the two sets of columns that were correlated.
+    plain : the same columns, but with each scalar standardised rather than each term whitened.
     """
 
     ids: "pd.Index[Any]"
@@ -219,7 +228,7 @@ def _choose(
 
 
 def _folds(design: ScalarDesign, sides: tuple[Side, Side], control: Control) -> list[Array]:
-    """With no response to span, the folds span the subjects' distances from the average."""
+    """Folds stratified by each subject's distance from the average, as there is no response."""
     columns = np.hstack([side.columns for side in sides])
     cases = replace(design.cases, response=np.linalg.norm(columns, axis=1))
     folds = subject_folds(replace(design, cases=cases), columns, control)
@@ -229,7 +238,7 @@ def _folds(design: ScalarDesign, sides: tuple[Side, Side], control: Control) -> 
 
 
 def _balance(candidates: Candidates, standard: Array) -> Array:
-    """For each row of standard weights, the positive squared weight less the negative."""
+    """For each row of standard weights, the sum of w |w|: positive if most weight is positive."""
     total = np.zeros(len(standard))
     for member, own in zip(candidates.members, candidates.columns, strict=True):
         if member.is_curve:

@@ -155,7 +155,10 @@ class FccaResults(Saveable):
 
     @property
     def distance_correlation(self) -> float:
-        """Of the two sides, scaled as for `rv`. It also sees dependence that is not linear."""
+        """The distance correlation of the two sides, scaled as for `rv`.
+
+        Unlike `rv`, it also detects dependence that is not linear.
+        """
         return association.distance_correlation(*self._distances())
 
     def permutation_test(self, n: int = 999, *, seed: Any = None) -> pd.DataFrame:

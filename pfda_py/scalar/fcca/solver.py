@@ -27,7 +27,7 @@ class Ray:
 
 
 def rays(roughness: float | None, ridge: float | None) -> list[Ray]:
-    """The candidates for whatever is None, the heaviest first on each ray."""
+    """The grid of penalties for whichever of the two is None, largest first on each `Ray`."""
     if roughness is None and ridge is None:
         return [Ray(np.array([1.0, ratio]), _WEIGHTS) for ratio in RATIOS]
     if roughness is not None and ridge is not None:
@@ -39,7 +39,7 @@ def rays(roughness: float | None, ridge: float | None) -> list[Ray]:
 
 @dataclass(frozen=True)
 class Side:
-    """Centred columns (N, P), and the roughness and ridge penalties (2, P) of each."""
+    """One side's centred `columns` (N, P), and their roughness and ridge `penalties` (2, P)."""
 
     columns: Array
     penalties: Array
@@ -48,7 +48,7 @@ class Side:
         return Spectrum.of(self.columns / np.sqrt(len(self.columns) - 1), shape @ self.penalties)
 
     def split(self, fold: Array) -> tuple["Side", Array]:
-        """The side without a fold, and the fold's rows, both less the former's mean."""
+        """The side without a fold, and the fold's rows, both centred at the training mean."""
         kept = np.delete(self.columns, fold, axis=0)
         centre = kept.mean(axis=0)
         return Side(kept - centre, self.penalties), self.columns[fold] - centre
@@ -56,7 +56,11 @@ class Side:
 
 @dataclass(frozen=True)
 class Pairing:
-    """Two sides in coordinates where each weight on a ray costs one small decomposition."""
+    """Two sides, diagonalised so that each multiple of a penalty costs one small SVD.
+
+    `left` and `right` are their decompositions, and `cross` is the cross-covariance matrix in those
+    coordinates.
+    """
 
     left: Spectrum
     right: Spectrum
@@ -92,7 +96,10 @@ class Pairing:
 
 
 def held_out_moments(left: Side, right: Side, grid: list[Ray], count: int, fold: Array) -> Array:
-    """Sums (candidates, 3, count) of uv, uu and vv, for a fold's scores u and v by the others."""
+    """Sums (candidates, 3, count) of uv, uu and vv over a fold's left and right scores u and v.
+
+    The weights are fitted without the fold.
+    """
     (first, first_out), (second, second_out) = left.split(fold), right.split(fold)
     moments = []
     for ray in grid:

@@ -38,7 +38,9 @@ class Components:
     ----------
     loadings : signed, so that a component's weights are its coefficients over its loading.
     slopes : (components, P), the derivatives of the loadings by the coefficients.
-    criterion : the name of what `selection`, the candidates' columns, compares.
+    penalties, edf : each component's roughness penalty and effective degrees of freedom.
+    criterion : "CV", "AIC" or "BIC".
+    selection : the columns of the table of candidate penalties; empty if none was chosen.
     """
 
     loadings: Array
@@ -132,7 +134,7 @@ def _slopes(model: ScalarModel, matrix: Array, scores: Array, estimate: LinearEs
 
 
 def _penalties(value: Any, model: ScalarModel, problem: Problem) -> Array:
-    """One for each component: NaN where open, and 0 where there is nothing to smooth."""
+    """Read a penalty for each component: NaN if it is to be chosen, 0 if nothing is smoothed."""
     curves = model.encoding.curve_names
     if (
         len(curves) == 1

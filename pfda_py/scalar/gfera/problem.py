@@ -23,16 +23,22 @@ _FAINT = 1e-7
 
 @dataclass(frozen=True)
 class Coordinates:
-    """The map from a problem's coefficients to the model matrix's.
+    """The map from a `Problem`'s coefficients to those of the model matrix.
 
-    `unseen` gives each component's columns, and the weights there that no subject's curve tests.
+    Attributes
+    ----------
+    transform : the matrix of that map.
+    unseen : for each component, its columns and the directions that the data do not determine.
     """
 
     transform: Array
     unseen: tuple[tuple[slice, Array], ...]
 
     def covariance(self, problem: Problem, penalties: Array, coefficients: Array) -> Array:
-        """That of the matrix's coefficients, at scale 1. Only the penalty bounds the unseen."""
+        """The covariance of the model matrix's coefficients, at dispersion 1.
+
+        Directions that the data do not determine get the prior variance that the penalty implies.
+        """
         eased = solver.band_penalties(problem, penalties, coefficients)
         covariance = (
             self.transform @ solver.covariance(problem, eased, coefficients) @ self.transform.T
@@ -87,7 +93,7 @@ def _varies(model: ScalarModel, name: str, columns: Array) -> bool:
 def guard(
     problem: Problem, given: Array, design: ScalarDesign, settings: Settings, notes: list[str]
 ) -> Problem:
-    """Check the part of the model that no penalty holds: its size, its rank and separation."""
+    """Refuse an unpenalised part that is too large or collinear; add a ridge under separation."""
     held = problem.roughness * (problem.membership @ (given != 0)) > 0
     free = replace(
         problem,
@@ -121,7 +127,7 @@ def guard(
 
 
 def _separated(free: Problem, settings: Settings) -> bool:
-    """Whether the unpenalised part alone runs off to infinity."""
+    """Whether logistic regression on the unpenalised columns alone diverges."""
     # A link that is bounded, as the log is, can fail to settle without any separation.
     free = replace(free, family=Family("binomial", "Logit"))
     solution = solver.alternate(

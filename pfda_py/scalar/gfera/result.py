@@ -57,9 +57,11 @@ class GferaResults(ScalarResults):
 
     @property
     def selection(self) -> pd.DataFrame:
-        """The penalties tried (the first open one's), with their criterion: lower is better.
+        """The penalties tried, with their criterion: lower is better.
 
-        Under cross-validation it is `held_out`, the deviance a subject, plus a charge for `edf`.
+        With several curves, `penalty` is that of the first whose penalty was chosen. Under
+        cross-validation the criterion is `held_out`, the deviance per subject, plus a term
+        proportional to `edf`.
         """
         return pd.DataFrame(self._components.selection, copy=True)
 

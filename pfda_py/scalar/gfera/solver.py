@@ -26,6 +26,7 @@ class Problem:
     owners : (P,), the component of each column, or -1.
     roughness : (P,), the penalty of a unit weight on each column.
     ridge : a penalty on every coefficient but the intercept, used under separation.
+    response, family : (N,), and its family with the link.
     """
 
     design: Array
@@ -53,7 +54,7 @@ class Problem:
         return self.family.deviance(self.response, self.family.mean(self.design @ coefficients))
 
     def normal_equations(self, coefficients: Array) -> tuple[Array, Array]:
-        """Z'VZ with the ridge, and Z'Vt."""
+        """Z'WZ plus the ridge, and Z'Wt, for the IRLS weights W and working response t."""
         if self.family.is_linear:
             return self._linear
         weights, working = self.family.working(self.response, self.design @ coefficients)
@@ -77,12 +78,14 @@ class Problem:
         )
 
     def stiffness(self, penalties: Array, sizes: Array) -> Array:
-        """The penalty on the weights, as one on the coefficients."""
+        """The penalty of each coefficient that is equivalent to `penalties` on the unit weights."""
         return self.roughness * (self.membership @ (penalties / np.maximum(sizes, 1e-100) ** 2))
 
 
 @dataclass(frozen=True)
 class Solution:
+    """The `coefficients` after some `iterations`, and whether they `converged`."""
+
     coefficients: Array
     iterations: int
     converged: bool
@@ -110,7 +113,7 @@ def alternate(problem: Problem, penalties: Array, start: Array, settings: Settin
 
 
 def _advance(problem: Problem, start: Array, step: Array, deviance: float) -> tuple[Array, float]:
-    """Shorten a step that leaves the link's range or overshoots wildly."""
+    """Halve a step until the means are valid and the deviance is less than doubled."""
     if problem.family.is_linear:
         return start + step, deviance
     for length in 0.5 ** np.arange(30):
@@ -127,10 +130,11 @@ def degrees_of_freedom(problem: Problem, penalties: Array, coefficients: Array) 
 
 
 def band_penalties(problem: Problem, penalties: Array, coefficients: Array) -> Array:
-    """The weaker penalties from which bands are taken.
+    """The reduced penalties from which confidence bands are computed.
 
-    Prediction is best with weights smoothed past the point where their own posterior covers them,
-    often to straight lines. Bands use a share of the penalty, and leave room for a few bends.
+    The penalty that predicts best often smooths the weights to straight lines, and its bands cover
+    too seldom. So it is divided by 15, and lowered further if needed until the three smoothest
+    penalised directions are shrunk by at most half.
     """
     information = problem.normal_equations(coefficients)[0].diagonal()
     eased = penalties / _BAND_EASING

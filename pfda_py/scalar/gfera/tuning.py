@@ -18,7 +18,10 @@ _MOST_UNSETTLED = 3
 
 @dataclass(frozen=True)
 class Path:
-    """Fits to all subjects, from the stiffest: a row of `penalties` and `coefficients` each."""
+    """Fits to all subjects along a path of falling penalties.
+
+    `penalties`, `coefficients` and `edf` have a row for each fit.
+    """
 
     penalties: Array
     coefficients: Array
@@ -26,10 +29,11 @@ class Path:
 
 
 def follow(problem: Problem, given: Array, settings: Settings) -> Path:
-    """Lower the open (NaN) penalties by half a power of ten at a time, while that adds freedom.
+    """Fit a path on which the penalties to be chosen (NaN) fall by half a power of ten a step.
 
-    They keep fixed ratios, at which each curve's gentlest bend is held back equally, so the
-    range suits any units.
+    They keep fixed ratios, at which each curve's smoothest penalised direction is shrunk equally,
+    so the range suits any units. The path ends once little shrinkage is left, or the degrees of
+    freedom exceed half the number of subjects.
     """
     settings = settings.loosened(_PATH_TOLERANCE).capped(_PATH_ITERATIONS)
     coefficients, n = problem.null(), len(problem.response)

@@ -28,6 +28,10 @@ class SelectionPath:
     table : the driver's own columns of ``fit.path``. Those in `criteria` can be plotted.
     step, rule : the step that was chosen, and the name of what chose it.
     mixed : the terms of that step refitted beside a random effect, if the formula has one.
+    n_candidates : the number of terms that could have entered.
+    nobs, lost_subjects : the numbers of subjects fitted, and dropped for missing values.
+    null_deviance : the residual sum of squares of an intercept alone.
+    converged, notes : whether the chosen step converged, and remarks for the summary.
     """
 
     names: tuple[str, ...]

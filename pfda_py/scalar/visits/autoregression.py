@@ -20,7 +20,11 @@ from pfda_py.scalar.visits.interpolation import Interpolator
 
 @dataclass(frozen=True)
 class Autoregression:
-    """An interpolator for each covariate column. The response is fitted less its `centre`."""
+    """What an autoregression needs beside its coefficients.
+
+    `interpolators` give each covariate column between visits. `centre` is the mean response, which
+    is subtracted before the fit.
+    """
 
     interpolators: tuple[Interpolator, ...]
     centre: float
@@ -33,9 +37,10 @@ class Autoregression:
         *,
         recursive: bool = False,
     ) -> tuple[Array, solver.Transitions]:
-        """The wanted visits that have an earlier one in the first source that knows their patient.
+        """The rows of `wanted` that have an earlier visit, and the transitions that lead to them.
 
-        Each starts from the latest of those or, if `recursive`, the first.
+        A patient's earlier visits come from the first of `sources` that has the patient. A
+        transition starts from the latest of them or, if `recursive`, from the first.
         """
         assert wanted.groups is not None and wanted.inputs is not None
         codes, patients = wanted.groups.factorize()

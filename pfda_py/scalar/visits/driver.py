@@ -31,7 +31,7 @@ def fit_visits(
     missing: str,
     context: Mapping[str, Any] | None,
 ) -> MixedResults:
-    """`driver` is "mixed" or "ar1", whose term stands in the place of ``gp()``."""
+    """Fit a model with a row a visit, by the "mixed" or the "ar1" `driver`."""
     refuse_unused(arguments, driver, ("family",), ())
     context = checked_context(context)
     formula, terms = without_lags(formula, function_names(context))

@@ -14,9 +14,14 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class Interpolator:
-    """A line in time, and a `kernel` for what it leaves, on the standardised scale.
+    """Interpolates a variable by a common line in time plus a Gaussian process for each patient.
 
-    There is no kernel if each patient lies parallel to the line: a constant, or time itself.
+    Attributes
+    ----------
+    origin, unit : the mean and standard deviation by which times are standardised.
+    level, slope : the line's intercept and slope in standardised time.
+    kernel : the covariance of the standardised residuals. None if every patient's values lie
+        parallel to the line, as those of a baseline covariate or of time itself do.
     """
 
     origin: float
@@ -42,7 +47,10 @@ class Interpolator:
         return cls(origin, unit, float(values.mean()), slope, kernel)
 
     def __call__(self, seen: Groups, values: Array, wanted: Groups) -> Array:
-        """Inputs are times. A time that was seen gets its own value; every wanted code was seen."""
+        """Interpolate the `values` of the `seen` visits at the `wanted` patients and times.
+
+        An observed time gets its observed value. Every wanted patient must have been seen.
+        """
         u, v = ((each.inputs - self.origin) / self.unit for each in (seen, wanted))
         rest = values - self.level - self.slope * u[:, 0]
         if self.kernel is None:

@@ -20,7 +20,15 @@ from pfda_py.scalar.visits.interpolation import Interpolator
 
 @dataclass(frozen=True)
 class Lag:
-    """A `LagTerm` with what it has learnt."""
+    """A fitted ``lag()`` term.
+
+    Attributes
+    ----------
+    name : the column that it adds to the data.
+    value, time, by : the lagged variable, the time, and the column that identifies a patient.
+    interpolator : gives the variable between visits.
+    context : the names from the caller's `context` that the variables use.
+    """
 
     name: str
     value: Variable
@@ -58,7 +66,7 @@ class Lag:
         return pd.DataFrame(columns)
 
     def column(self, rows: pd.DataFrame, others: Sequence[pd.DataFrame]) -> Any:
-        """For `rows`, from what they and the `others` show of the same patients."""
+        """The lagged value for each of `rows`, from its patient's visits there and in `others`."""
         assert self.interpolator is not None
         seen = pd.concat([rows, *others]).dropna().drop_duplicates(["by", "time"])
         codes, labels = pd.factorize(seen.by)
@@ -74,7 +82,7 @@ class Lag:
 def with_lags(
     lags: Sequence[Lag], data: Any, other: Any = None, fitted: Sequence[pd.DataFrame] = ()
 ) -> Any:
-    """The data with a column for each lag. `other` data and its `fitted` rows inform it too."""
+    """Add a column for each lag to `data`, using also the visits in `other` and `fitted`."""
     if data is None or not lags:
         return data
     columns = {}

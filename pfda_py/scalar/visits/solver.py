@@ -15,9 +15,13 @@ LIMIT = 1 - 1e-9
 
 @dataclass(frozen=True)
 class Transitions:
-    """Steps from an `origin` value over whole `gaps`.
+    """Steps from one visit to a later one.
 
-    `columns` has x at each unit of time of each step in turn, the latest first.
+    Attributes
+    ----------
+    origins : the centred response at the start of each step.
+    gaps : the length of each step, in whole units of time.
+    columns : the covariates x at each unit of time of each step in turn, the latest first.
     """
 
     origins: Array
@@ -25,7 +29,7 @@ class Transitions:
     columns: Array
 
     def at(self, alpha: float) -> tuple[Array, Array, Array]:
-        """The design A, the origin's part of the mean, and the variance D in errors' units."""
+        """The design A, the origin's part of the mean, and the variance D over the error's."""
         weights = alpha ** ages(self.gaps)
         return (
             self._sums(weights[:, None] * self.columns),
@@ -46,7 +50,7 @@ class Transitions:
 
 
 def ages(gaps: Array) -> Array:
-    """0, 1, ... up to each gap in turn."""
+    """Concatenate 0, 1, ..., gap - 1 for each of `gaps`."""
     return np.arange(gaps.sum()) - np.repeat(np.cumsum(gaps) - gaps, gaps)
 
 

@@ -31,14 +31,18 @@ _PILOT_ROWS, _PILOT_SUBJECTS, _ROWS_A_SUBJECT, _PILOT_COVARIATES = 20_000, 24, 1
 
 @dataclass(frozen=True)
 class Scout:
-    """A quick look at the curves over one domain."""
+    """Chooses the spline over one domain, from quick fits to part of the data.
+
+    `times` has all the observed values of the domain. `pilots` has, for each response, the rows to
+    which the quick fits are made.
+    """
 
     times: Times
     pilots: tuple[Pilot, ...]
 
     @classmethod
     def of(cls, observations: Observations, domain: int = 0) -> "Scout":
-        """From standardised responses. Any other domain counts as a smooth covariate."""
+        """Take the rows from standardised `observations`. Other domains act as covariates."""
         times = Times(sorted_sample(observations.domains[:, domain]))
         part = observations.glimpse(_PILOT_ROWS, _PILOT_SUBJECTS).thinned(_ROWS_A_SUBJECT)
         others = [x for d, x in enumerate(part.domains.T) if d != domain and np.ptp(x) > 0]
@@ -55,7 +59,7 @@ class Scout:
 
     @cached_property
     def basis(self) -> BSplineBasis:
-        """The chosen spline. Two distinct times show no bend, and get a line."""
+        """The chosen spline, or a straight line if there are only two distinct times."""
         if len(self.times.distinct) < 3:
             return BSplineBasis.from_data(self.times.distinct)
         wanted = max(self._for_the_mean(), self._for_the_subjects())
@@ -63,7 +67,10 @@ class Scout:
 
     @cached_property
     def stretch(self) -> float:
-        """The posterior mean of the stretch: a choice among stretches would be too noisy."""
+        """The posterior mean of the stretch (see `Times`), or 0 if that is small.
+
+        The mean is less noisy than the stretch of highest likelihood.
+        """
         if len(self.times.distinct) < 3:
             return 0.0
         products = [model.products(self._scout) for model in self._models]
@@ -77,7 +84,10 @@ class Scout:
         return mean if abs(mean) > _LEAST_STRETCH else 0.0
 
     def shortfall(self, basis: Basis) -> float | None:
-        """By how much a basis inflates the error's deviation, if it is clearly too small."""
+        """The factor by which too small a `basis` inflates the error standard deviation.
+
+        It is None unless the error variance is more than twice that of the chosen spline.
+        """
         if self.basis.size <= basis.size:
             return None
         ratios = []
@@ -104,11 +114,15 @@ class Scout:
 
     @property
     def _ladder(self) -> list[int]:
-        """The sizes that the distinct times can use."""
+        """The numbers of knot intervals to try, as far as the distinct times support them."""
         return [n for n in _INTERVALS if n == _INTERVALS[0] or n < 1.5 * len(self.times.distinct)]
 
     def _for_the_mean(self) -> int:
-        """Climb while a spline two sizes larger clearly gains, and then once more for slopes."""
+        """The number of intervals that the mean curve needs.
+
+        The size grows while a spline two sizes larger has a clearly higher restricted likelihood.
+        If it grew at all, one more size is added, since derivatives need more knots.
+        """
         ladder, heights = self._ladder, dict[int, float]()
 
         def height(step: int) -> float:
@@ -125,11 +139,12 @@ class Scout:
         return ladder[min(step + (step > 0), len(ladder) - 1)]
 
     def _for_the_subjects(self) -> int:
+        """The number of intervals that the curves of densely observed subjects need."""
         return max(self._ladder[_least_sufficient(details)] for details in self._details)
 
     @cached_property
     def _details(self) -> list[list[Detail]]:
-        """For each response, the detail at rising sizes while its subjects are dense enough."""
+        """For each response, a `Detail` at each size for which its subjects have enough rows."""
         return [list(self._climb(pilot)) for pilot in self.pilots]
 
     def _climb(self, pilot: Pilot) -> Iterator[Detail]:
@@ -148,12 +163,16 @@ class Scout:
         return detail.size * detail.components * len(self.pilots) > MOST_LOADINGS
 
     def _affordable(self) -> int:
+        """The most intervals at which the model would have no more than `MOST_LOADINGS`."""
         costly = (j for each in self._details for j, d in enumerate(each) if self._is_costly(d))
         return self._ladder[max(min(costly, default=len(self._ladder)) - 1, 0)]
 
 
 def _least_sufficient(details: Sequence[Detail]) -> int:
-    """The place of the least size that leaves nearly the least variance, if that gains clearly."""
+    """The index of the smallest spline whose residual variance is close to the least.
+
+    It is 0 unless the least variance is under half that of the first spline.
+    """
     if not details:
         return 0
     first, least = details[0], min(detail.variance for detail in details)

@@ -1,4 +1,4 @@
-"""How much of densely observed subjects' own curves a spline can follow."""
+"""How closely a spline can follow the curves of densely observed subjects."""
 
 from dataclasses import dataclass
 
@@ -14,7 +14,14 @@ _ROWS_A_FUNCTION = 2
 
 @dataclass(frozen=True)
 class Detail:
-    """The variance that each subject's own spline leaves, and about how many components it has."""
+    """The result of fitting a spline to each densely observed subject separately.
+
+    Attributes
+    ----------
+    size : the number of basis functions.
+    variance : the pooled residual variance.
+    components : the number of principal components of the fitted curves that exceed the noise.
+    """
 
     size: int
     variance: float
@@ -22,7 +29,10 @@ class Detail:
 
     @classmethod
     def of(cls, pilot: Pilot, basis: Basis) -> "Detail | None":
-        """None unless most of the rows are those of subjects with several rows a function."""
+        """Fit the subjects who have at least two rows for each basis function.
+
+        Returns None unless there are two or more, and they hold at least half of the rows.
+        """
         counts = np.diff(pilot.starts, append=len(pilot.points))
         dense = np.flatnonzero(counts >= _ROWS_A_FUNCTION * basis.size)
         if len(dense) < 2 or 2 * counts[dense].sum() < counts.sum():

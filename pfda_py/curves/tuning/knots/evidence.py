@@ -1,4 +1,4 @@
-"""How well a spline suits the mean curve, in a quick working model: a random line a subject."""
+"""The likelihood of a spline for the mean, in a model with a random intercept and slope."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,7 +16,14 @@ _PENALTIES = np.exp(np.linspace(4, -32, 73))
 
 @dataclass(frozen=True)
 class Pilot:
-    """One response's rows, sorted by subject; `starts` has each subject's first row."""
+    """The rows of one response from which the spline is chosen, sorted by subject.
+
+    Attributes
+    ----------
+    points, values : (n,), the times and the responses.
+    covariates : (n, q).
+    starts : the first row of each subject.
+    """
 
     points: Array
     values: Array
@@ -25,12 +32,12 @@ class Pilot:
 
     @cached_property
     def lines(self) -> Array:
-        """A constant and a standardised slope, on which far-out times have no great pull."""
+        """The design Z (n, 2) of the random intercept and slope, with extreme times clipped."""
         held = np.clip(self.points, *np.quantile(self.points, [0.005, 0.995]))
         return np.column_stack([np.ones(len(held)), (held - held.mean()) / (held.std() or 1.0)])
 
     def by_subject(self, columns: Array) -> Array:
-        """Each subject's Z'columns for its lines Z: (subjects, 2, columns)."""
+        """Z' times `columns` within each subject: (subjects, 2, columns)."""
         return (self._by_line @ columns).reshape(len(self.starts), 2, -1)
 
     @cached_property
@@ -43,7 +50,15 @@ class Pilot:
 
 @dataclass(frozen=True)
 class WorkingModel:
-    """A pilot with the `shrinkage` M (subjects, 2, 2) for which V^-1 is I - Z M Z'."""
+    """A linear mixed model with a random intercept and slope for each subject.
+
+    Attributes
+    ----------
+    pilot : the rows that are fitted.
+    shrinkage : (subjects, 2, 2), the M for which the inverse covariance V^-1 is I - Z M Z', in
+        units of the error variance.
+    residuals : (n,), after the mean and the predicted random effects are subtracted.
+    """
 
     pilot: Pilot
     shrinkage: Array
@@ -51,7 +66,7 @@ class WorkingModel:
 
     @classmethod
     def of(cls, pilot: Pilot, basis: Basis) -> "WorkingModel":
-        """Estimate the lines' covariance from the residuals of a mean in `basis`."""
+        """Fit a mean in `basis` by least squares, and the random effects to its residuals."""
         design = basis(pilot.points)
         design = np.column_stack([design, pilot.covariates]) if pilot.covariates.size else design
         gram = design.T @ design
@@ -71,7 +86,7 @@ class WorkingModel:
         )
 
     def tamed(self) -> Pilot:
-        """The pilot without a few wild rows, which a finer spline would be chosen to follow."""
+        """The rows without a few gross outliers, which would favour too fine a spline."""
         pilot, sizes = self.pilot, np.abs(self.residuals)
         counts, worst = (
             np.diff(pilot.starts, append=len(sizes)),

@@ -31,7 +31,7 @@ class Scorer:
 
     @classmethod
     def of(cls, design: Array, columns: Sequence[slice], shape: Array, normalization: str) -> Self:
-        """`shape` is each column's penalty at weight 1."""
+        """Decompose each candidate's `columns`. `shape` is each column's penalty at weight 1."""
         vectors, shrinkages, used = np.empty(design.shape, order="F"), [], 0
         for own in columns:
             spectrum = Spectrum.of(design[:, own], shape[own])
@@ -54,7 +54,7 @@ class Scorer:
         return cls(vectors[:, :used], starts, owners, shrinkage, edf, sizes)
 
     def tuned(self, residual: Array) -> tuple[Array, Array]:
-        """The residual's coordinates, and the eigenvalues of each normalised S that suits it."""
+        """The residual's coordinates, and each normalised S's eigenvalues at its GCV penalty."""
         coordinates = residual @ self.vectors
         explained = self.totals(self.shrinkage * (2 - self.shrinkage) * coordinates**2)
         best = gcv(residual @ residual - explained, self.edf, len(residual)).argmin(axis=0)

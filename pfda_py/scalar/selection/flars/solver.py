@@ -14,7 +14,14 @@ _NOTHING_LEFT = 1e-20
 
 @dataclass(frozen=True)
 class Problem:
-    """Centred columns and response, each candidate's columns, and each column's penalties."""
+    """The arrays on which a path is traced.
+
+    Attributes
+    ----------
+    design, response : (N, P) and (N,), both centred.
+    columns : each candidate's columns.
+    roughness, ridge : (P,), the two penalties of each column; 0 for scalars.
+    """
 
     design: Array
     response: Array
@@ -25,7 +32,11 @@ class Problem:
 
 @dataclass(frozen=True)
 class Rules:
-    """How a path is traced. The fields are those of `Control`; `keep` has candidates' places."""
+    """How a path is traced.
+
+    `normalization`, `entry` and `drop_threshold` are as in `Control`. `keep` has the indices of the
+    candidates that are always in the model.
+    """
 
     normalization: str = "norm"
     entry: str = "variables"
@@ -72,7 +83,7 @@ def trace(problem: Problem, rules: Rules) -> Iterator[Step]:
 
 
 class _Walk:
-    """The evolving state."""
+    """The current point of a path: its coefficients, residual and active candidates."""
 
     def __init__(self, problem: Problem, rules: Rules) -> None:
         self.problem, self.rules = problem, rules
@@ -95,7 +106,7 @@ class _Walk:
         return next((int(j) for j in order[self.waiting[order]] if self._is_new(j)), None)
 
     def force(self) -> Step:
-        """Go all the way to the regression on the kept candidates."""
+        """Fit the kept candidates by a full regression step."""
         self.active += self.rules.keep
         self.waiting[self.active] = False
         design, fit, refit = self._regress()
@@ -106,7 +117,10 @@ class _Walk:
         )
 
     def advance(self, entrant: int) -> tuple[Step, int | None] | None:
-        """Let a candidate in, and move until the next is level. None if there is no way to move."""
+        """Add a candidate, and move until another is as correlated with the residual.
+
+        Returns the step and that next candidate, or None if the active ones explain nothing more.
+        """
         self.active.append(entrant)
         self.waiting[entrant] = False
         design, fit, refit = self._regress()
@@ -147,10 +161,10 @@ class _Walk:
         return design, fit, refit
 
     def _race(self, move: Array) -> tuple[Array, Array]:
-        """The share of `move` at which each candidate draws level (5.15), and their order.
+        """The share of `move` at which each candidate would enter (5.15), and their order.
 
-        A candidate's score at share t is ``(r - t move)' S (r - t move)``. The level to reach
-        falls as ``(1 - t)**2``.
+        A candidate's score at share t is ``(r - t move)' S (r - t move)``. It enters when that
+        reaches a threshold, which falls as ``(1 - t)**2``.
         """
         (at, values), along = self.scorer.tuned(self.residual), move @ self.scorer.vectors
         terms = self.scorer.totals(values * np.array([along**2, at * along, at**2]))
@@ -164,7 +178,7 @@ class _Walk:
         return shares, np.lexsort((-_rounded(terms[2], self.total), _rounded(shares, 1.0)))
 
     def _drop(self) -> bool:
-        """Modification II: remove for good those whose effect is small and past its peak."""
+        """Drop for good any term whose effect is small and past its peak (modification II)."""
         if self.rules.drop_threshold is None:
             return False
         before = len(self.active)
@@ -224,5 +238,5 @@ class _Hat:
 
 
 def _rounded(values: Array, size: float) -> Array:
-    """So that ties go to the earlier candidate, whatever the rounding errors."""
+    """Round ``values / size``, so that rounding error cannot break ties between candidates."""
     return np.round(values / (size or 1.0), 11)

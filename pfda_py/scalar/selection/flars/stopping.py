@@ -33,7 +33,7 @@ def _extended_bic(step: Step, count: int, candidates: int) -> float:
 
 
 def statistics(steps: Sequence[Step], count: int, candidates: int) -> dict[str, Array]:
-    """The statistics that need no more than the path. Cp's variance is the last refit's."""
+    """Each step's stopping statistics, except CV. Cp takes its variance from the last refit."""
     rss, edf, distance, correlation = np.array(
         [(step.rss, step.edf + 1, step.distance, step.correlation) for step in steps]
     ).T

@@ -36,7 +36,14 @@ _SEARCH_CONTROLS = ("penalty_method", *FOLD_CONTROLS)
 
 @dataclass(frozen=True)
 class _Choice:
-    """A roughness, its grid of sparsities, their held-out errors if any, and the chosen step."""
+    """The penalties that were chosen.
+
+    Attributes
+    ----------
+    roughness : the roughness penalty.
+    grid, step : the falling sparsity penalties at that roughness, and the index of the chosen one.
+    errors : their cross-validated mean squared errors, or None if both penalties were given.
+    """
 
     roughness: float
     grid: Array
@@ -100,7 +107,10 @@ def fit_group_lasso(
 def _refitted_criteria(
     groups: Groups, problem: Problem, solutions: list[Solution], length: int
 ) -> Array:
-    """The extended BIC of each step's terms without shrinkage, which their errors would reward."""
+    """The extended BIC of each step's terms, refitted without the lasso's shrinkage.
+
+    Without the refit, a larger model would gain merely because it is shrunk less.
+    """
     values, y, known = np.full(length, np.nan), groups.response, dict[bytes, float]()
     curved = np.bincount(groups.owners, groups.curvature) > 0
     for j, solution in enumerate(solutions):

@@ -1,4 +1,4 @@
-"""Terms that are kept without a penalty: the lasso works on what they leave of all else."""
+"""Terms that are always kept, without a penalty. They are regressed out before the lasso."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,9 +13,14 @@ from pfda_py.scalar.selection.group_lasso.tuning import Groups
 
 @dataclass(frozen=True)
 class Forced:
-    """The `kept` and the `free` candidates, and the `groups` of the latter.
+    """The candidates, split into those that are always kept and those that the lasso selects.
 
-    `mask` marks the kept standard columns. `slopes` regress the others and the response on them.
+    Attributes
+    ----------
+    kept, free : the indices of the candidates of each kind.
+    mask : which standard columns belong to kept candidates.
+    slopes : the coefficients of the free columns and, last, the response on the kept columns.
+    groups : the residuals of those regressions, on which the lasso runs.
     """
 
     kept: tuple[int, ...]
@@ -47,7 +52,7 @@ class Forced:
         return whole
 
     def coefficients(self, free: Array) -> Array:
-        """Those of all the columns, from those of the free ones."""
+        """The coefficients of all columns at each step, given those of the free columns."""
         whole = self.padded(free)
         whole[:, self.mask] = self.slopes[:, -1] - free @ self.slopes[:, :-1].T
         return whole

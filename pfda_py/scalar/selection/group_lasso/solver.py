@@ -22,7 +22,7 @@ _LEAST_ADMITTED = 10
 
 @dataclass(frozen=True)
 class Problem:
-    """A centred design (rows, P), a centred response, and each column's group, in rising order."""
+    """A centred `design` (rows, P) and `response`. `owners` has each column's group, ascending."""
 
     design: Array
     response: Array
@@ -51,7 +51,15 @@ class Problem:
 
 @dataclass(frozen=True)
 class Solution:
-    """Coefficients (P,), and each group's pull ``|X_j' residual|``, at one sparsity."""
+    """The group lasso at one penalty.
+
+    Attributes
+    ----------
+    sparsity : the penalty.
+    coefficients : (P,).
+    pulls : the norm of each group's gradient, ``|X_j' residual|``.
+    converged : whether Newton's method met the tolerance.
+    """
 
     sparsity: float
     coefficients: Array
@@ -67,7 +75,8 @@ class Solution:
 def solve(problem: Problem, sparsity: float, start: Solution, settings: Settings) -> Solution:
     """Solve from a warm start, on groups screened by the strong rule (Tibshirani et al., 2012).
 
-    At the solution a selected group's pull equals the sparsity, and no other's exceeds it.
+    At the solution a selected group's gradient has a norm equal to `sparsity`, and no other's is
+    greater.
     """
     sizes, pulls, converged = problem.norms(start.coefficients), start.pulls, True
     coefficients, bar = np.zeros(len(problem.owners)), min(2 * sparsity - start.sparsity, sparsity)
@@ -87,7 +96,10 @@ def solve(problem: Problem, sparsity: float, start: Solution, settings: Settings
 
 
 def _strongest(pulls: Array, working: Array, bar: float) -> Array:
-    """The groups outside `working` that pull hardest beyond `bar`; enough to double it at most."""
+    """The groups to add to `working`: those with the largest gradient norms above `bar`.
+
+    There are at most as many as it already has, or 10 if that is more.
+    """
     outside = np.where(working, -np.inf, pulls)
     chosen = np.zeros(len(pulls), bool)
     chosen[np.argsort(-outside, kind="stable")[: max(_LEAST_ADMITTED, working.sum())]] = True

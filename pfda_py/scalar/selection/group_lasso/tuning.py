@@ -20,10 +20,17 @@ _LONG_PATIENCE = 2 * STEPS_A_DECADE
 
 @dataclass(frozen=True)
 class Groups:
-    """Centred columns (N, P) in groups, and a centred response of mean square 1.
+    """The data of a group lasso, before a roughness penalty is chosen.
 
     The penalty of a group's coefficients b is ``sqrt(sum((1 + roughness * curvature) * b**2))``,
-    times a weight that gives every group the same expected pull on pure noise.
+    times a weight that gives every group the same expected squared gradient under pure noise.
+
+    Attributes
+    ----------
+    columns : (N, P), centred.
+    response : (N,), centred and divided by the standard deviation of the original response.
+    owners : (P,), the group of each column.
+    curvature : (P,), the roughness of each column; 0 for scalars.
     """
 
     columns: Array
@@ -43,7 +50,10 @@ class Groups:
 
 @dataclass(frozen=True)
 class Rows:
-    """Rows with the mean cross products of some subjects; no more than twice the columns."""
+    """A `table` whose cross-products are the mean cross-products of the columns and the response.
+
+    It is reduced by QR if it would have over twice as many rows as columns.
+    """
 
     table: Array
 
@@ -60,7 +70,11 @@ class Rows:
 
 @dataclass(frozen=True)
 class Fold:
-    """The subjects fitted, and those held out less the former's means."""
+    """One fold of cross-validation.
+
+    `fitted` has the training subjects. `columns` and `response` are those of the held-out subjects,
+    centred at the training means.
+    """
 
     fitted: Rows
     columns: Array
