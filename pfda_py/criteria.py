@@ -20,5 +20,5 @@ def extended_bic(rss: float, edf: float, size: int, count: int, candidates: int)
     if size and spare < 1e-6:
         return np.inf
     subsets = gammaln(candidates + 1) - gammaln(size + 1) - gammaln(candidates - size + 1)
-    charge = (np.log(count) * edf + subsets) * count / max(spare, 1e-6)
-    return float(count * np.log(max(rss, 1e-300) / count) + charge)
+    penalty = (np.log(count) * edf + subsets) * count / max(spare, 1e-6)
+    return float(count * np.log(max(rss, 1e-300) / count) + penalty)

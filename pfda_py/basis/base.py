@@ -93,11 +93,11 @@ class Basis(ABC):
     def diagonal_penalty(self) -> tuple[Array, Array]:
         """Return the eigenvalues of `penalty`, rising from exact zeros, and its eigenvectors."""
         _, singular, rotation = np.linalg.svd(upper_factor(self._penalty_root()))
-        singular[singular < self._faintest * singular.max(initial=0.0)] = 0.0
+        singular[singular < self._rank_tolerance * singular.max(initial=0.0)] = 0.0
         return np.pad(singular, (0, self.size - len(singular)))[::-1] ** 2, rotation[::-1].T
 
     @property
-    def _faintest(self) -> float:
+    def _rank_tolerance(self) -> float:
         """Singular values of the penalty's root below this share of the largest count as zero."""
         return 1e-6
 
@@ -189,8 +189,8 @@ class TransformedBasis(Basis):
         return self.parent.domain
 
     @property
-    def _faintest(self) -> float:
-        return self.parent._faintest
+    def _rank_tolerance(self) -> float:
+        return self.parent._rank_tolerance
 
     def _values(self, x: Array, deriv: int) -> Array:
         return self.parent._values(x, deriv) @ self.matrix

@@ -121,7 +121,7 @@ class BSplineBasis(Basis):
         return pieces.first.take(piece), _horner(pieces.coefficients, piece, u)
 
     @property
-    def _faintest(self) -> float:
+    def _rank_tolerance(self) -> float:
         # Local functions keep their digits, and a long empty stretch bends very cheaply.
         return 1e-11
 

@@ -17,7 +17,7 @@ KINDS = {"peak": 1.0, "trough": -1.0}
 _GRID, _MOST_KNOTS = 2001, 60
 # A bump of less than this share of the curve's range is no landmark.
 _LEAST_PROMINENCE = 0.05
-_CHARGE = 1.4
+_GCV_INFLATION = 1.4
 
 
 def landmark_names(landmarks: Any) -> tuple[str, ...] | None:
@@ -125,6 +125,6 @@ def _smoothed(times: Array, values: Array, grid: Array) -> Array:
         )
     )
     squares = np.maximum(centred @ centred - factors * (2 - factors) @ scores**2, 0.0)
-    spare = np.maximum(len(times) - _CHARGE * factors.sum(axis=1), 1e-9)
+    spare = np.maximum(len(times) - _GCV_INFLATION * factors.sum(axis=1), 1e-9)
     best = factors[(squares / spare**2).argmin()] if len(times) > 6 else factors[-1]
     return basis(grid) @ problem.directions @ (best * scores) + values.mean()

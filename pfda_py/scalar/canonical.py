@@ -18,8 +18,8 @@ RATIOS = (1e-3, 1.0, 1e3)
 """The ratios of ridge to roughness that are tried, where the least rough bend has roughness 1."""
 
 _WEIGHTS = np.logspace(2, -10, 49)
-# Plain GCV now and then interpolates a small sample; Kim and Gu (2004) advise this charge.
-_CHARGE = 1.4
+# Plain GCV may interpolate a small sample; Kim and Gu (2004) advise this factor on the df.
+_GCV_INFLATION = 1.4
 
 
 @dataclass(frozen=True)
@@ -146,7 +146,7 @@ def _fit(
 
 def gcv(squares: Array, edf: Array, count: int) -> Array:
     """Generalised cross-validation from residual sums of squares; infinite if no df remain."""
-    spare = count - 1 - _CHARGE * edf
+    spare = count - 1 - _GCV_INFLATION * edf
     return np.where(
         spare > 0, count * np.maximum(squares, 0) / np.maximum(spare, 1e-9) ** 2, np.inf
     )

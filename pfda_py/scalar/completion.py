@@ -177,10 +177,10 @@ class Completion:
         """
         values, variances = (values - self.centre) / self.scale, np.zeros(visits.count)
         sparse = np.isnan(_least_squares(visits, values, self.enough)[0][:, 0])
-        pull = self.scale * weights @ self.parameters.factor
+        gradient = self.scale * weights @ self.parameters.factor
         for subjects, _, covariance in self._posteriors(visits, values, sparse):
-            variances[subjects] = pull @ (pull @ covariance)
-        return variances - (0.0 if self.typical is None else pull @ self.typical @ pull)
+            variances[subjects] = gradient @ (gradient @ covariance)
+        return variances - (0.0 if self.typical is None else gradient @ self.typical @ gradient)
 
     def _posteriors(
         self, visits: Visits, values: Array, sparse: Array

@@ -271,7 +271,7 @@ def prepare(
     return (
         replace(model, centres=centres),
         matrix,
-        notes + _warn_of_completions(model) + _warn_of_wild(design, family),
+        notes + _warn_of_completions(model) + _warn_of_outliers(design, family),
     )
 
 
@@ -287,17 +287,17 @@ def _completion_notes(completed: dict[str, int], choices: list[Choice]) -> list[
     return notes
 
 
-def _warn_of_wild(design: ScalarDesign, family: Family) -> list[str]:
+def _warn_of_outliers(design: ScalarDesign, family: Family) -> list[str]:
     values = design.cases.response
     if values is None or family.name != "gaussian":
         return []
-    wild = np.isnan(without_wild(values[:, None])[:, 0])
-    if not wild.any():
+    outliers = np.isnan(without_wild(values[:, None])[:, 0])
+    if not outliers.any():
         return []
     note = (
-        f"The response is wild for subject(s) {listed(design.cases.ids[wild])}: "
-        f"{listed(values[wild])}. That distorts the fit. Check it; if it is a code for missing, "
-        "replace it with NaN."
+        f"The response is wild for subject(s) {listed(design.cases.ids[outliers])}: "
+        f"{listed(values[outliers])}. That distorts the fit. Check it; if it is a code for "
+        "missing, replace it with NaN."
     )
     warn(note)
     return [note]

@@ -46,7 +46,7 @@ def _restricted_fit(
     removed = 1 / (1 + 1 / np.outer(penalties, roughness))
     count = subjects * (len(roughness) + spare)
     noises = np.maximum((rest + removed @ squares) / count, least_variance)
-    heights = (subjects * np.log(removed).sum(axis=1) - count * np.log(noises)) / 2
-    weights = np.exp(heights - heights.max())
+    likelihoods = (subjects * np.log(removed).sum(axis=1) - count * np.log(noises)) / 2
+    weights = np.exp(likelihoods - likelihoods.max())
     penalty, noise = np.exp(np.log([penalties, noises]) @ weights / weights.sum())
     return float(penalty), float(noise)

@@ -141,20 +141,20 @@ class _Splines:
 
     def _finer(self, table: Array, share: float) -> Visits | None:
         """The smallest spline with nearly the least residual variance, if it is clearly better."""
-        if not self._ladder:
+        if not self._larger_splines:
             return None
         floor = share * np.mean(table**2)
-        left = np.array([each.leftover(table) + floor for each in self._ladder])
+        left = np.array([each.leftover(table) + floor for each in self._larger_splines])
         if self.given.leftover(table) + floor <= _CLEAR_GAIN * left.min():
             return None
-        return self._ladder[np.argmax(left < _NEAR_ENOUGH * left.min())]
+        return self._larger_splines[np.argmax(left < _NEAR_ENOUGH * left.min())]
 
     @cached_property
     def _usual(self) -> Visits:
         return self._in(self._times.spline(self.usual))
 
     @cached_property
-    def _ladder(self) -> list[Visits]:
+    def _larger_splines(self) -> list[Visits]:
         """The splines larger than the given basis that leave enough residuals to compare."""
         least, most = self.given.block.size, len(self.given.grid[0]) / _POINTS_A_FUNCTION
         counts = [n for n in (self.usual, *_FINER_INTERVALS) if least < n + 3 <= most]

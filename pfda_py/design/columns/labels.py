@@ -99,7 +99,7 @@ def find_labels(known: Index, wanted: Index) -> Array:
     """Like `locate_labels`, but warn of a new label that matches a known one except in type."""
     places = locate_labels(known, wanted)
     if (places < 0).any() and "O" in (known.dtype.kind, wanted.dtype.kind):
-        _warn_of_namesakes(known, wanted[places < 0][:100])
+        _warn_of_other_type(known, wanted[places < 0][:100])
     return places
 
 
@@ -125,21 +125,21 @@ def warn_of_lookalikes(values: Index, name: str, noun: str) -> None:
 
 def _lookalikes(labels: list[object]) -> list[list[object]]:
     """The groups of labels that differ only in case, spacing, markup or a trailing note."""
-    outlines = list(map(_outline, labels))
-    known = set(outlines)
+    forms = list(map(_normalised, labels))
+    known = set(forms)
     for i, label in enumerate(labels):
         if isinstance(label, str) and not label.isprintable():
-            head = _outline(re.split(r"[\t\r\n]", label)[0])
-            outlines[i] = head if head in known else outlines[i]
-    if len(set(outlines)) == len(labels):
+            head = _normalised(re.split(r"[\t\r\n]", label)[0])
+            forms[i] = head if head in known else forms[i]
+    if len(set(forms)) == len(labels):
         return []
     groups = defaultdict(list)
-    for outline, label in zip(outlines, labels, strict=True):
-        groups[outline].append(label)
+    for form, label in zip(forms, labels, strict=True):
+        groups[form].append(label)
     return [group for group in groups.values() if len(group) > 1]
 
 
-def _outline(label: object) -> str:
+def _normalised(label: object) -> str:
     """A label without its case, invisible characters, markup, spaces and final punctuation."""
     text = str(label)
     if text.isascii() and text.isalnum():
@@ -150,16 +150,16 @@ def _outline(label: object) -> str:
     return bare.rstrip(".,;").casefold() or text
 
 
-def _warn_of_namesakes(known: Index, strangers: Index) -> None:
+def _warn_of_other_type(known: Index, unknown: Index) -> None:
     """Warn of a new label that is a known one in another type, such as 7 for "7" or "007"."""
-    keys = {_DIGITS.sub(r"\1", str(value)): value for value in strangers.tolist()}
+    keys = {_DIGITS.sub(r"\1", str(value)): value for value in unknown.tolist()}
     for label in known.tolist() if any(key[-1:].isdigit() for key in keys) else ():
         value = keys.get(_DIGITS.sub(r"\1", str(label)))
         if value is not None and (
             isinstance(value, str) != isinstance(label, str) or ":" in str(value)
         ):
             warn(
-                f"{strangers.name} {value!r} is taken for a new subject or group, though a known "
+                f"{unknown.name} {value!r} is taken for a new subject or group, though a known "
                 f"one is written the same: {label!r}. One is text, the other a number: give both "
                 "one type, as by reading each file with dtype=str for that column."
             )

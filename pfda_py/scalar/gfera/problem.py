@@ -18,7 +18,7 @@ from pfda_py.scalar.gfera.solver import Problem
 from pfda_py.scalar.model import ScalarModel
 
 _SEPARATION_RIDGE = 0.1
-_FAINT = 1e-7
+_RANK_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -39,12 +39,12 @@ class Coordinates:
 
         Directions that the data do not determine get the prior variance that the penalty implies.
         """
-        eased = solver.band_penalties(problem, penalties, coefficients)
+        reduced = solver.band_penalties(problem, penalties, coefficients)
         covariance = (
-            self.transform @ solver.covariance(problem, eased, coefficients) @ self.transform.T
+            self.transform @ solver.covariance(problem, reduced, coefficients) @ self.transform.T
         )
         for (own, unseen), size, penalty in zip(
-            self.unseen, problem.sizes(coefficients), eased, strict=True
+            self.unseen, problem.sizes(coefficients), reduced, strict=True
         ):
             covariance[own, own] += unseen @ unseen.T * (size**2 / penalty if penalty else 0.0)
         return covariance
@@ -80,7 +80,7 @@ def _without_noise(columns: Array) -> Array:
     """A matrix with the same cross-products, less directions too faint to invert in float64."""
     square = upper_factor(columns) if len(columns) > columns.shape[1] else columns
     _, singular, right = np.linalg.svd(square, full_matrices=False)
-    return np.where(singular > _FAINT * singular[0], singular, 0.0)[:, None] * right
+    return np.where(singular > _RANK_TOLERANCE * singular[0], singular, 0.0)[:, None] * right
 
 
 def _varies(model: ScalarModel, name: str, columns: Array) -> bool:

@@ -10,8 +10,8 @@ from pfda_py.curves.core.fitting.fit import Settings
 from pfda_py.scalar.families import Family
 
 _MOST_ITERATIONS = 500
-_BAND_EASING = 15.0
-_BAND_BENDS = 3
+_BAND_DIVISOR = 15.0
+_BAND_DIRECTIONS = 3
 
 
 @dataclass(frozen=True)
@@ -137,13 +137,13 @@ def band_penalties(problem: Problem, penalties: Array, coefficients: Array) -> A
     penalised directions are shrunk by at most half.
     """
     information = problem.normal_equations(coefficients)[0].diagonal()
-    eased = penalties / _BAND_EASING
+    reduced = penalties / _BAND_DIVISOR
     for j, size in enumerate(problem.sizes(coefficients)):
         own = (problem.owners == j) & (problem.roughness > 0)
         if own.any():
             halving = np.sort(information[own] / problem.roughness[own])[::-1] * size**2
-            eased[j] = min(eased[j], halving[:_BAND_BENDS][-1])
-    return eased
+            reduced[j] = min(reduced[j], halving[:_BAND_DIRECTIONS][-1])
+    return reduced
 
 
 def covariance(problem: Problem, penalties: Array, coefficients: Array) -> Array:

@@ -17,7 +17,7 @@ from pfda_py.curves.tuning.knots.evidence import Pilot, WorkingModel
 from pfda_py.curves.tuning.request import MOST_LOADINGS
 
 _INTERVALS = (10, 15, 22, 33, 49, 72, 105, 150)
-_COARSE, _SCOUT = 7, _INTERVALS[2]
+_COARSE, _REFERENCE = 7, _INTERVALS[2]
 # Beyond these, the slope at the fast end is mostly noise.
 _STRETCHES = np.linspace(-3.75, 3.75, 11)
 # The prior of the stretch falls by a factor e in this distance from what the design suggests.
@@ -26,7 +26,7 @@ _LEAST_STRETCH = 0.5
 _CLEAR_GAIN = 5.0
 _NEAR_ENOUGH = 1.15
 _TOO_FEW = 2.0
-_PILOT_ROWS, _PILOT_SUBJECTS, _ROWS_A_SUBJECT, _PILOT_COVARIATES = 20_000, 24, 1_500, 120
+_MOST_ROWS, _LEAST_SUBJECTS, _ROWS_A_SUBJECT, _MOST_COVARIATES = 20_000, 24, 1_500, 120
 
 
 @dataclass(frozen=True)
@@ -44,18 +44,18 @@ class Scout:
     def of(cls, observations: Observations, domain: int = 0) -> "Scout":
         """Take the rows from standardised `observations`. Other domains act as covariates."""
         times = Times(sorted_sample(observations.domains[:, domain]))
-        part = observations.glimpse(_PILOT_ROWS, _PILOT_SUBJECTS).thinned(_ROWS_A_SUBJECT)
+        part = observations.glimpse(_MOST_ROWS, _LEAST_SUBJECTS).thinned(_ROWS_A_SUBJECT)
         others = [x for d, x in enumerate(part.domains.T) if d != domain and np.ptp(x) > 0]
         smooths = [Times(np.sort(x)).spline(_INTERVALS[0])(x) for x in others]
         covariates = np.column_stack([_covariates(part), *smooths])
-        pilots = []
+        responses = []
         for values in part.responses.T:
             if (rows := ~np.isnan(values)).any():
                 starts = np.flatnonzero(np.diff(part.subjects[rows], prepend=-1))
-                pilots.append(
+                responses.append(
                     Pilot(part.domains[rows, domain], values[rows], covariates[rows], starts)
                 )
-        return cls(times, tuple(pilots))
+        return cls(times, tuple(responses))
 
     @cached_property
     def basis(self) -> BSplineBasis:
@@ -73,14 +73,14 @@ class Scout:
         """
         if len(self.times.distinct) < 3:
             return 0.0
-        products = [model.products(self._scout) for model in self._models]
-        heights = -np.abs(_STRETCHES - self.times.lean) / _STRETCH_SCALE
+        products = [model.products(self._reference_spline) for model in self._models]
+        log_densities = -np.abs(_STRETCHES - self.times.lean) / _STRETCH_SCALE
         for j, stretch in enumerate(_STRETCHES):
-            basis = self.times.penalised(self._scout.knots, stretch)
-            heights[j] += sum(
+            basis = self.times.penalised(self._reference_spline.knots, stretch)
+            log_densities[j] += sum(
                 m.judge(basis, p)[0] for m, p in zip(self._models, products, strict=True)
             )
-        mean = float(np.average(_STRETCHES, weights=np.exp(heights - heights.max())))
+        mean = float(np.average(_STRETCHES, weights=np.exp(log_densities - log_densities.max())))
         return mean if abs(mean) > _LEAST_STRETCH else 0.0
 
     def shortfall(self, basis: Basis) -> float | None:
@@ -100,20 +100,20 @@ class Scout:
         return float(np.sqrt(max(ratios))) if max(ratios) > _TOO_FEW else None
 
     @cached_property
-    def _scout(self) -> BSplineBasis:
-        return self.times.spline(_SCOUT, self.times.lean)
+    def _reference_spline(self) -> BSplineBasis:
+        return self.times.spline(_REFERENCE, self.times.lean)
 
     @cached_property
     def _models(self) -> list[WorkingModel]:
         coarse = self.times.spline(_COARSE, self.times.lean)
-        tamed = (WorkingModel.of(pilot, coarse).tamed() for pilot in self.pilots)
-        return [WorkingModel.of(pilot, self._scout) for pilot in tamed]
+        cleaned = (WorkingModel.of(response, coarse).tamed() for response in self.pilots)
+        return [WorkingModel.of(response, self._reference_spline) for response in cleaned]
 
     def _spline(self, intervals: int) -> BSplineBasis:
         return self.times.spline(intervals, self.stretch)
 
     @property
-    def _ladder(self) -> list[int]:
+    def _sizes(self) -> list[int]:
         """The numbers of knot intervals to try, as far as the distinct times support them."""
         return [n for n in _INTERVALS if n == _INTERVALS[0] or n < 1.5 * len(self.times.distinct)]
 
@@ -123,35 +123,35 @@ class Scout:
         The size grows while a spline two sizes larger has a clearly higher restricted likelihood.
         If it grew at all, one more size is added, since derivatives need more knots.
         """
-        ladder, heights = self._ladder, dict[int, float]()
+        sizes, log_densities = self._sizes, dict[int, float]()
 
-        def height(step: int) -> float:
-            if step not in heights:
-                basis = self._spline(ladder[step])
-                heights[step] = sum(model.judge(basis)[0] for model in self._models)
-            return heights[step]
+        def likelihood(step: int) -> float:
+            if step not in log_densities:
+                basis = self._spline(sizes[step])
+                log_densities[step] = sum(model.judge(basis)[0] for model in self._models)
+            return log_densities[step]
 
         step = 0
-        while step < (further := min(step + 2, len(ladder) - 1)):
-            if height(further) < height(step) + _CLEAR_GAIN:
+        while step < (further := min(step + 2, len(sizes) - 1)):
+            if likelihood(further) < likelihood(step) + _CLEAR_GAIN:
                 break
             step += 1
-        return ladder[min(step + (step > 0), len(ladder) - 1)]
+        return sizes[min(step + (step > 0), len(sizes) - 1)]
 
     def _for_the_subjects(self) -> int:
         """The number of intervals that the curves of densely observed subjects need."""
-        return max(self._ladder[_least_sufficient(details)] for details in self._details)
+        return max(self._sizes[_least_sufficient(details)] for details in self._details)
 
     @cached_property
     def _details(self) -> list[list[Detail]]:
         """For each response, a `Detail` at each size for which its subjects have enough rows."""
-        return [list(self._climb(pilot)) for pilot in self.pilots]
+        return [list(self._details_of(response)) for response in self.pilots]
 
-    def _climb(self, pilot: Pilot) -> Iterator[Detail]:
+    def _details_of(self, response: Pilot) -> Iterator[Detail]:
         variances: list[float] = []
-        longest = np.diff(pilot.starts, append=len(pilot.points)).max()
-        for intervals in self._ladder if longest >= 2 * _INTERVALS[1] else ():
-            if (detail := Detail.of(pilot, self._spline(intervals))) is None:
+        longest = np.diff(response.starts, append=len(response.points)).max()
+        for intervals in self._sizes if longest >= 2 * _INTERVALS[1] else ():
+            if (detail := Detail.of(response, self._spline(intervals))) is None:
                 return
             yield detail
             variances.append(detail.variance)
@@ -165,7 +165,7 @@ class Scout:
     def _affordable(self) -> int:
         """The most intervals at which the model would have no more than `MOST_LOADINGS`."""
         costly = (j for each in self._details for j, d in enumerate(each) if self._is_costly(d))
-        return self._ladder[max(min(costly, default=len(self._ladder)) - 1, 0)]
+        return self._sizes[max(min(costly, default=len(self._sizes)) - 1, 0)]
 
 
 def _least_sufficient(details: Sequence[Detail]) -> int:
@@ -185,5 +185,5 @@ def _covariates(part: Observations) -> Array:
     columns = part.covariates[:, np.ptp(part.covariates, axis=0) > 0]
     columns = (columns - columns.mean(axis=0)) / columns.std(axis=0)
     within = np.abs(columns - columns[part.offsets[part.subjects]]).sum(axis=0)
-    columns = columns[:, np.argsort(-within, kind="stable")[:_PILOT_COVARIATES]]
+    columns = columns[:, np.argsort(-within, kind="stable")[:_MOST_COVARIATES]]
     return orth(columns, 1e-10) if columns.size else columns

@@ -28,17 +28,19 @@ class Detail:
     components: int
 
     @classmethod
-    def of(cls, pilot: Pilot, basis: Basis) -> "Detail | None":
+    def of(cls, response: Pilot, basis: Basis) -> "Detail | None":
         """Fit the subjects who have at least two rows for each basis function.
 
         Returns None unless there are two or more, and they hold at least half of the rows.
         """
-        counts = np.diff(pilot.starts, append=len(pilot.points))
+        counts = np.diff(response.starts, append=len(response.points))
         dense = np.flatnonzero(counts >= _ROWS_A_FUNCTION * basis.size)
         if len(dense) < 2 or 2 * counts[dense].sum() < counts.sum():
             return None
-        rows = [slice(pilot.starts[i], pilot.starts[i] + counts[i]) for i in dense[:_SUBJECTS]]
-        fits = [_own_fit(basis(pilot.points[own]), pilot.values[own]) for own in rows]
+        rows = [
+            slice(response.starts[i], response.starts[i] + counts[i]) for i in dense[:_SUBJECTS]
+        ]
+        fits = [_own_fit(basis(response.points[own]), response.values[own]) for own in rows]
         grams, coefficients, squares, spare = map(np.array, zip(*fits, strict=True))
         variance = max(squares.sum() / spare.sum(), 1e-12)
         centred = coefficients - coefficients.mean(axis=0)

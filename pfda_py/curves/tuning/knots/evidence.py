@@ -10,7 +10,7 @@ from pfda_py.arrays import Array
 from pfda_py.basis import Basis
 
 _EM_STEPS = 8
-_WILD_MEDIANS = 12.0
+_OUTLIER_MEDIANS = 12.0
 _PENALTIES = np.exp(np.linspace(4, -32, 73))
 
 
@@ -65,47 +65,59 @@ class WorkingModel:
     residuals: Array
 
     @classmethod
-    def of(cls, pilot: Pilot, basis: Basis) -> "WorkingModel":
+    def of(cls, response: Pilot, basis: Basis) -> "WorkingModel":
         """Fit a mean in `basis` by least squares, and the random effects to its residuals."""
-        design = basis(pilot.points)
-        design = np.column_stack([design, pilot.covariates]) if pilot.covariates.size else design
+        design = basis(response.points)
+        design = (
+            np.column_stack([design, response.covariates]) if response.covariates.size else design
+        )
         gram = design.T @ design
-        coefficients = np.linalg.solve(gram + 1e-8 * np.eye(len(gram)), pilot.values @ design)
-        residuals = pilot.values - design @ coefficients
-        squares, pulls = pilot.by_subject(pilot.lines), pilot.by_subject(residuals[:, None])[..., 0]
+        coefficients = np.linalg.solve(gram + 1e-8 * np.eye(len(gram)), response.values @ design)
+        residuals = response.values - design @ coefficients
+        squares, cross = (
+            response.by_subject(response.lines),
+            response.by_subject(residuals[:, None])[..., 0],
+        )
         total, ratio = residuals @ residuals + 1e-12, np.diag([10.0, 1.0])
         for _ in range(_EM_STEPS):
             shrinkage = _inverse(squares + _inverse(ratio))
-            effects = np.einsum("nab,nb->na", shrinkage, pulls)
-            noise = max(total - np.vdot(effects, pulls), 1e-8 * total) / len(residuals)
+            effects = np.einsum("nab,nb->na", shrinkage, cross)
+            noise = max(total - np.vdot(effects, cross), 1e-8 * total) / len(residuals)
             ratio = effects.T @ effects / len(effects) / noise + shrinkage.mean(axis=0)
             ratio += 1e-8 * np.trace(ratio) * np.eye(2)
-        counts = np.diff(pilot.starts, append=len(residuals))
+        counts = np.diff(response.starts, append=len(residuals))
         return cls(
-            pilot, shrinkage, residuals - (pilot.lines * effects.repeat(counts, axis=0)).sum(axis=1)
+            response,
+            shrinkage,
+            residuals - (response.lines * effects.repeat(counts, axis=0)).sum(axis=1),
         )
 
     def tamed(self) -> Pilot:
         """The rows without a few gross outliers, which would favour too fine a spline."""
-        pilot, sizes = self.pilot, np.abs(self.residuals)
+        response, sizes = self.pilot, np.abs(self.residuals)
         counts, worst = (
-            np.diff(pilot.starts, append=len(sizes)),
-            np.maximum.reduceat(sizes, pilot.starts),
+            np.diff(response.starts, append=len(sizes)),
+            np.maximum.reduceat(sizes, response.starts),
         )
-        wild = (sizes == worst.repeat(counts)) & (sizes > _WILD_MEDIANS * np.median(sizes))
-        if not 0 < np.count_nonzero(wild) <= max(2, len(sizes) / 100):
-            return pilot
-        subjects = np.arange(len(counts)).repeat(counts)[~wild]
+        outliers = (sizes == worst.repeat(counts)) & (sizes > _OUTLIER_MEDIANS * np.median(sizes))
+        if not 0 < np.count_nonzero(outliers) <= max(2, len(sizes) / 100):
+            return response
+        subjects = np.arange(len(counts)).repeat(counts)[~outliers]
         starts = np.flatnonzero(np.diff(subjects, prepend=-1))
-        return Pilot(pilot.points[~wild], pilot.values[~wild], pilot.covariates[~wild], starts)
+        return Pilot(
+            response.points[~outliers],
+            response.values[~outliers],
+            response.covariates[~outliers],
+            starts,
+        )
 
     def products(self, basis: Basis) -> Array:
         """D'V^-1 D for D = (basis, response), with lines and covariates projected out."""
-        pilot = self.pilot
-        line = (pilot.points - pilot.points.mean()) / (np.ptp(pilot.points) or 1.0)
-        free = pilot.lines[:, 0], line, pilot.covariates
-        curves, rest = basis(pilot.points), np.column_stack([pilot.values, *free])
-        sums = np.concatenate([pilot.by_subject(curves), pilot.by_subject(rest)], axis=2)
+        response = self.pilot
+        line = (response.points - response.points.mean()) / (np.ptp(response.points) or 1.0)
+        free = response.lines[:, 0], line, response.covariates
+        curves, rest = basis(response.points), np.column_stack([response.values, *free])
+        sums = np.concatenate([response.by_subject(curves), response.by_subject(rest)], axis=2)
         width, p, cross = sums.shape[2], basis.size + 1, curves.T @ rest
         gram = np.block([[curves.T @ curves, cross], [cross.T, rest.T @ rest]])
         gram -= sums.reshape(-1, width).T @ (self.shrinkage @ sums).reshape(-1, width)
@@ -125,8 +137,8 @@ class WorkingModel:
         penalties, total = _PENALTIES[:, None] * top, max(products[-1, -1], 1e-12)
         left = np.maximum(total - (scores**2 / (values + penalties)).sum(axis=1), 1e-8 * total)
         count = max(len(self.pilot.points) - 2 - self.pilot.covariates.shape[1], 1)
-        heights = -(count * np.log(left) + np.log1p(values / penalties).sum(axis=1)) / 2
-        return float(heights.max()), float(left[heights.argmax()] / count)
+        likelihoods = -(count * np.log(left) + np.log1p(values / penalties).sum(axis=1)) / 2
+        return float(likelihoods.max()), float(left[likelihoods.argmax()] / count)
 
 
 def _inverse(matrices: Array) -> Array:

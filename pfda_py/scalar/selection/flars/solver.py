@@ -128,7 +128,7 @@ class _Walk:
         if direction @ direction <= _NOTHING_LEFT * self.total:
             return None
         full = (direction @ self.residual) / (direction @ direction)
-        shares, order = self._race(full * direction)
+        shares, order = self._entry_points(full * direction)
         following = self.next_of(order)
         # Modification I: if no candidate draws level, go all the way to least squares.
         length = full * (1.0 if following is None else shares[following])
@@ -160,7 +160,7 @@ class _Walk:
         fit, refit = canonicals(design, targets, problem.roughness[places], problem.ridge[places])
         return design, fit, refit
 
-    def _race(self, move: Array) -> tuple[Array, Array]:
+    def _entry_points(self, move: Array) -> tuple[Array, Array]:
         """The share of `move` at which each candidate would enter (5.15), and their order.
 
         A candidate's score at share t is ``(r - t move)' S (r - t move)``. It enters when that
