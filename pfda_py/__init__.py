@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from pfda_py import basis, datasets
-from pfda_py.api import pfda
+from pfda_py.api import load, pfda
 from pfda_py.control import Control, pfda_control, pfdaControl
 from pfda_py.errors import DataError, FormulaError, PfdaError, PfdaWarning
 
@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     from pfda_py.scalar.selection.group_lasso.result import GroupLassoResults
     from pfda_py.scalar.selection.result import SelectionResults
     from pfda_py.scalar.visits.result import AutoregressionResults, MixedResults
-    from pfda_py.storage.archive import load
     from pfda_py.validation import CrossValidation, cross_validate
 
 __version__ = "0.1.0"
@@ -72,7 +71,6 @@ _LATE = {
     "SelectionResults": "scalar.selection.result",
     "anova": "curves.results.groups.anova",
     "fcca": "scalar.fcca.gateway",
-    "load": "storage.archive",
     "to_long": "reshape",
 }
 

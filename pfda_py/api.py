@@ -1,6 +1,7 @@
 """The gateway."""
 
 from collections.abc import Mapping, Sequence
+from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 from pfda_py.call import Arguments
@@ -14,7 +15,24 @@ from pfda_py.formula.visits import mentions_ar1, without_ar1
 from pfda_py.running import Progress
 
 if TYPE_CHECKING:
-    from pfda_py.hints import InferredResults
+    from pfda_py.curves.results.result import CurveResults
+    from pfda_py.registration.result import Registration
+    from pfda_py.results.base import ByResponse
+    from pfda_py.results.prediction import Prediction
+    from pfda_py.scalar.fcca.result import FccaResults
+    from pfda_py.scalar.gfera.result import GferaResults
+    from pfda_py.scalar.selection.group_lasso.result import GroupLassoResults
+
+    # The class of a result depends on a formula's text or a file's content, which an editor cannot
+    # read. A union would reject every method that one member lacks, so these offer those of all.
+    class InferredResults(CurveResults, GferaResults, GroupLassoResults):  # type: ignore[misc]
+        """What `pfda` returns."""
+
+        def predict(self, new: Any = None, **options: Any) -> ByResponse: ...
+        def get_prediction(self, new: Any = None, **options: Any) -> Prediction: ...
+
+    class LoadedResults(InferredResults, FccaResults, Registration):  # type: ignore[misc, override]
+        """What `load` returns."""
 
 
 def pfda(
@@ -51,13 +69,14 @@ def pfda(
         components2)`` or an array with a row a block. None or NaN is chosen from the data.
         For gfera, a penalty for all curves or one for each.
         For group.lasso, ``(sparsity, roughness)``.
-    k : int or pair, optional
-        The number of components of each score set. None is chosen from the data.
+    k : int or sequence, optional
+        The number of components of each score set, the outer level's first. None is chosen from
+        the data.
     control : Control or dict, optional
         See `pfda_control`.
     driver : str, optional
-        Inferred from the formula and the responses if left out. Name "flars" to select among
-        curves and scalars.
+        Inferred from the formula and the responses if left out. Name "correlated" to give each of
+        three or more responses its own components, or "flars" to select among curves and scalars.
     method : {"marginal", "classic"}, optional
         By default "classic", the estimator of Redd (2010), if `penalties`, `df` or a
         `penalty_method` is given, and otherwise "marginal".
@@ -110,6 +129,30 @@ def pfda(
         return _fit_curves(parsed, data, arguments, options)
     groups = arguments.control.groups
     return _fit_scalar(build_scalar_design(parsed, data, groups=groups, **options), arguments)
+
+
+def load(path: str | PathLike[str], *, context: Mapping[str, Any] | None = None) -> "LoadedResults":
+    """Open a fit written by its ``save`` method. No code in the file is run.
+
+    Parameters
+    ----------
+    path : str or path
+    context : mapping, optional
+        The functions and constants that the formula took from `pfda`'s ``context``. They are not
+        saved, and are needed only to read new data.
+
+    Examples
+    --------
+    >>> from pfda_py import datasets, load, pfda
+    >>> fit = pfda("albumin ~ day %|% id", datasets.load("pbcseq"), k=1)
+    >>> path = getfixture("tmp_path") / "albumin.pfda"
+    >>> fit.save(path)
+    >>> load(path).aic == fit.aic
+    True
+    """
+    from pfda_py.storage import archive
+
+    return archive.load(path, context=context)
 
 
 def read_formula(text: str, driver: str | None, context: Any) -> tuple[ModelFormula, bool]:

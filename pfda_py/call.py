@@ -8,7 +8,11 @@ from pfda_py.control import Control
 
 @dataclass(frozen=True)
 class Arguments:
-    """The gateway's arguments that drivers read, as the caller gave them."""
+    """The gateway's arguments that drivers read, as the caller gave them.
+
+    `pfda` documents `knots`, `penalties`, `df`, `k`, `control`, `method`, `basis`, `family`,
+    `progress` and `errors`.
+    """
 
     knots: Any = None
     penalties: Any = None

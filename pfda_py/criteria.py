@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import gammaln
 
 
-def information_criterion(name: str, llf: float, edf: float, n_rows: int) -> float:
+def information_criterion(name: str, llf: float, edf: float, n_rows: float) -> float:
     """AIC or BIC."""
     return float(-2 * llf + edf * (2 if name == "AIC" else np.log(n_rows)))
 

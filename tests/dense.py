@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 from scipy.stats import multivariate_normal
 
-from pfda_py.curves.core.estep import gradient
 from pfda_py.curves.core.parameters import Layout
 from pfda_py.curves.core.sample import Sample
 
@@ -81,15 +80,15 @@ def assert_matches(fit, dense):
 
 def checked_gradient(fit, step, tolerance):
     """A sample, parameters off its maximum, and their gradient, checked by differences."""
-    structure, best = fit.model.structure, fit._estimate.fit.parameters
-    layout, sample = Layout(structure, best.k), Sample(structure, fit._subjects.observations)
+    structure, best = fit.model.structure, fit._view.estimate.fit.parameters
+    layout, sample = Layout(structure, best.k), Sample(structure, fit._view.subjects.observations)
     vector = 0.8 * layout.pack(best)
     parameters = layout.unpack(vector)
-    white = gradient(structure, parameters, sample.expect(parameters))
+    found = sample.llf_and_gradient(parameters)[1]
     ends = [
-        [sample.expect(layout.unpack(vector + sign * h)).llf for sign in (-1, 1)]
+        [sample.llf(layout.unpack(vector + sign * h)) for sign in (-1, 1)]
         for h in step * np.eye(layout.size)
     ]
     slopes = np.diff(ends)[:, 0] / (2 * step)
-    np.testing.assert_allclose(layout.gradient(parameters, white), slopes, atol=tolerance)
-    return sample, parameters, white
+    np.testing.assert_allclose(found, slopes, atol=tolerance)
+    return sample, parameters, found

@@ -1,6 +1,7 @@
 """Imports run one way, solvers know no pandas, and folders stay small."""
 
 import ast
+import re
 from collections import Counter
 from functools import cache
 from graphlib import TopologicalSorter
@@ -15,7 +16,7 @@ FILES = {
 }
 # A module belongs to the stage that names it most closely, and imports none from a later one.
 STAGES = [
-    "arrays errors checks criteria running control call hints wide",
+    "arrays errors checks criteria running control call wide",
     "basis",
     "formula",
     "design.columns",
@@ -54,16 +55,16 @@ def stage(name):
     return max(holders)[1]
 
 
-def imports(node):
-    """The dotted names that are imported at run time."""
-    if isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
+def imports(node, typed=False):
+    """The dotted names that are imported at run time, and if `typed` for type checkers too."""
+    if not typed and isinstance(node, ast.If) and ast.unparse(node.test) == "TYPE_CHECKING":
         return
     if isinstance(node, ast.Import):
         yield from (alias.name for alias in node.names)
     if isinstance(node, ast.ImportFrom):
         yield from (f"{node.module}.{alias.name}" for alias in node.names)
     for child in ast.iter_child_nodes(node):
-        yield from imports(child)
+        yield from imports(child, typed)
 
 
 def own_module(dotted):
@@ -71,7 +72,8 @@ def own_module(dotted):
     return name if name in FILES else name.rpartition(".")[0]
 
 
-IMPORTS = {name: set(imports(ast.parse(path.read_text("utf-8")))) for name, path in FILES.items()}
+TREES = {name: ast.parse(path.read_text("utf-8")) for name, path in FILES.items()}
+IMPORTS = {name: set(imports(tree)) for name, tree in TREES.items()}
 GRAPH = {
     name: {own_module(each) for each in found if each.startswith("pfda_py.")}
     for name, found in IMPORTS.items()
@@ -82,8 +84,27 @@ def test_no_module_imports_a_later_stage():
     assert not [(a, b) for a, used in GRAPH.items() for b in used if stage(b) > stage(a)]
 
 
-def test_there_is_no_cycle():
-    assert set(TopologicalSorter(GRAPH).static_order()) == set(FILES)
+def test_there_is_no_cycle_even_for_type_checkers():
+    graph = {
+        name: {own_module(each) for each in imports(tree, True) if each.startswith("pfda_py.")}
+        for name, tree in TREES.items()
+    }
+    assert set(TopologicalSorter(graph).static_order()) == set(FILES)
+
+
+def test_every_public_field_of_a_dataclass_is_documented():
+    lacking = [
+        f"{name}.{node.name}.{field.target.id}"
+        for name, tree in TREES.items()
+        for node in tree.body
+        if isinstance(node, ast.ClassDef)
+        and "dataclass" in str(list(map(ast.unparse, node.decorator_list)))
+        for field in node.body
+        if isinstance(field, ast.AnnAssign)
+        and not re.search(rf"\b{field.target.id}\b", ast.get_docstring(node) or "")
+        and not (field.target.id.startswith("_") or "ClassVar" in ast.unparse(field.annotation))
+    ]
+    assert not lacking, ", ".join(lacking)
 
 
 @cache

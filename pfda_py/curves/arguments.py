@@ -40,7 +40,7 @@ def make_request(
     score = control.cv_score or ("reconstruction" if model.driver == "multivariate" else None)
     counts = _counts(arguments.k, model, sample)
     errors = _errors(arguments, model, penalties)
-    settings = replace(settings, supple_mean=method == "marginal")
+    settings = replace(settings, bounds_mean_penalty=method == "marginal")
     reconstruct = score == "reconstruction"
     return Request(
         method,
@@ -76,10 +76,10 @@ def _errors(arguments: Arguments, model: CurveModel, penalties: Array) -> tuple[
             "discrete or censored response. Leave it out."
         )
     for part in (part for part in named if part not in (*possible, "auto")):
-        others = " or ".join(map(repr, possible))
+        others, nested = " or ".join(map(repr, possible)), model.structure.n_levels > 1
         raise PfdaError(
             f"errors={part!r} is not built for the {model.driver} driver"
-            f"{' with two levels' * model.structure.nested}, which takes {others}. Leave it out."
+            f"{' with two levels' * nested}, which takes {others}. Leave it out."
         )
     return tuple(part for part in PARTS if part in named)
 
@@ -188,16 +188,21 @@ def is_penalised(arguments: Arguments) -> bool:
 
 
 def _counts(k: Any, model: CurveModel, sample: Sample) -> tuple[int | None, ...]:
-    limits = most_components(sample)
+    """One k for each score set. With two levels, a pair is (outer, inner) for every response."""
+    limits, prior = most_components(sample), model.structure.prior
     given = list(k) if hasattr(k, "__len__") and not isinstance(k, str) else [k] * len(limits)
+    if len(given) == prior.n_levels > 1:
+        given = [given[each.level] for each in prior.sets]
     if len(given) != len(limits):
-        form = "one number" if len(limits) == 1 else "a number or a pair"
+        forms = {1: "one number", 2: "a number or a pair"}
+        form = forms.get(len(limits), f"a number, or one for each of {list(model.set_names)},")
         raise PfdaError(f"k must be {form} for the {model.driver} driver, not {k!r}.")
-    fewest = [0 if model.structure.nested else 1, 1]
     counts = tuple(
-        None if pd.isna(n) is True else whole_number("k", n, fewest[s]) for s, n in enumerate(given)
+        None if pd.isna(n) is True else whole_number("k", n, fewest)
+        for n, fewest in zip(given, prior.fewest, strict=True)
     )
-    for count, limit, rank, n in zip(counts, limits, sample.ranks, sample.owners, strict=True):
+    owners = sample.counted.owners(model.structure)
+    for count, limit, rank, n in zip(counts, limits, sample.ranks, owners, strict=True):
         if count is not None and count > limit:
             raise PfdaError(
                 f"k={count} is too large: {rank} basis functions that the visits determine and "
@@ -212,7 +217,7 @@ def _table(name: str, value: Any, shape: tuple[int, ...]) -> Array:
     blocks, width = shape
     form = "(mean, components)" + " or (mean, outer, inner)" * (width == 3)
     if blocks > 1:
-        form += f", all {blocks} means and then all components, or a {blocks} x 2 array"
+        form += f", all {blocks} means and then all components, or a {blocks} x {width} array"
     try:
         cells = np.array(value, dtype=object)
         table = np.where(pd.isna(cells), np.nan, cells).astype(float)

@@ -6,17 +6,17 @@ import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.curves import binary
+from pfda_py.curves.core.chunks import Chunk
 from pfda_py.curves.core.components import principal
-from pfda_py.curves.core.errors.weighing import Tally
+from pfda_py.curves.core.errors.robust import TailCounts
 from pfda_py.curves.core.fitting.fit import Fit
 from pfda_py.curves.core.fitting.uncertainty import parameter_covariance, variance_inflation
 from pfda_py.curves.core.inference.correction import correct
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.spectrum import leading_components
-from pfda_py.curves.diagnostics.families import censored_rows
 from pfda_py.curves.model import CurveModel, Estimate, Working
 from pfda_py.curves.tuning.averaging import Predictor, averaged
-from pfda_py.curves.tuning.errors import Outcome, possible_parts
+from pfda_py.curves.tuning.errors import ErrorFit, possible_parts
 from pfda_py.curves.tuning.lines import of_means
 from pfda_py.curves.tuning.request import Request
 from pfda_py.curves.tuning.working import Contest
@@ -25,11 +25,14 @@ from pfda_py.design import Design
 
 @dataclass(frozen=True)
 class Tuned:
-    """A model with a settled basis, what was asked of it, and its fits."""
+    """A `model` with a settled basis, the `request`, and what `fit_model` made of it.
+
+    That is the `outcome` for the components, and any `contest` with simpler models.
+    """
 
     model: CurveModel
     request: Request
-    outcome: Outcome
+    outcome: ErrorFit
     contest: Contest | None
 
 
@@ -40,7 +43,7 @@ def estimate_of(design: Design, tuned: Tuned) -> Estimate:
     fit = replace(fit, parameters=principal(sample.structure, fit.parameters), information=None)
     winner, working = tuned.contest.winner if tuned.contest else None, None
     correction = correct(*winner or (sample, fit))
-    own = _predictor(sample, fit, request.is_classic, tuned.outcome.tallies)
+    own = _predictor(sample, fit, request.is_classic, tuned.outcome.tail_counts)
     component_covariance = _component_covariance(tuned.outcome, fit)
     if winner is not None:
         working = Working(winner[0].structure, replace(winner[1], information=None))
@@ -54,10 +57,10 @@ def estimate_of(design: Design, tuned: Tuned) -> Estimate:
         inference=correction.applied_to(own.covariance),
         inflation=own.inflation,
         trials=tuned.outcome.selection.trials,
-        counts=sample.counts,
-        censored=sample.total(censored_rows).sum(axis=1),
+        counts=sample.counted.rows,
+        censored=sample.total(Chunk.censored).sum(axis=1),
         n_subjects=sample.n_subjects,
-        n_clusters=sample.n_units if sample.structure.nested else None,
+        n_clusters=sample.n_units if sample.structure.n_levels > 1 else None,
         dropped_rows=design.dropped_rows,
         lost_subjects=design.lost_subjects,
         notes=(),
@@ -68,12 +71,12 @@ def estimate_of(design: Design, tuned: Tuned) -> Estimate:
 
 
 def _predictor(
-    sample: Sample, fit: Fit, classic: bool = False, tallies: tuple[Tally, ...] = ()
+    sample: Sample, fit: Fit, classic: bool = False, tail_counts: tuple[TailCounts, ...] = ()
 ) -> Predictor:
     """A fit with its uncertainty, which allows for that of any weights of robust errors."""
     inflation = variance_inflation(sample, fit.parameters, fit.edf)
     if sample.structure.is_robust:
-        sample.discount([tally.efficiency for tally in tallies])
+        sample.discount([each.efficiency for each in tail_counts])
     covariance = parameter_covariance(sample, fit.parameters, fit.penalties, classic)
     return Predictor(1.0, sample.structure, fit.parameters, covariance, inflation)
 
@@ -95,7 +98,7 @@ def _with_mean_of(source: Predictor, model: Predictor) -> Predictor:
     own = slice(len(ours.fixed))
     covariance[own], covariance[:, own] = 0.0, 0.0
     covariance[own, own] = source.covariance[own, own]
-    parameters = replace(model.parameters, fixed=ours.fixed, stiffness=ours.stiffness)
+    parameters = replace(model.parameters, fixed=ours.fixed, smooth_penalties=ours.smooth_penalties)
     return replace(model, parameters=parameters, covariance=covariance)
 
 
@@ -118,7 +121,7 @@ def _predictors(tuned: Tuned, own: Predictor) -> tuple[Predictor, ...]:
     return () if alone else tuple(models)
 
 
-def _component_covariance(outcome: Outcome, fit: Fit) -> Array | None:
+def _component_covariance(outcome: ErrorFit, fit: Fit) -> Array | None:
     """Beside a process, the covariance that the components would have if their shapes were free.
 
     The form of the process all but dictates them, so its own standard errors would be too small.

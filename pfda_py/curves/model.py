@@ -35,7 +35,7 @@ _SUSPECT, _WILD = 6.0, 12.0
 
 @dataclass(frozen=True)
 class Scaling:
-    """Centres and scales that take columns to the standardised scale of the core."""
+    """The `centres` and `scales` that take columns to the standardised scale of the core."""
 
     centres: Array
     scales: Array
@@ -57,8 +57,11 @@ class Whitening:
     """Takes covariates to uncorrelated columns of variance 1, each from those up to its own.
 
     Neither the core's ridge nor its precision then depends on their origins, even in interactions.
-    The rare columns of a sparse matrix are only scaled; `whole` is then the matrix that would
-    whiten them too.
+
+    Attributes
+    ----------
+    centres, matrix : what is subtracted from a row, and what then multiplies it.
+    whole : the rare columns of a sparse matrix are only scaled; this would whiten them too.
     """
 
     centres: Array
@@ -135,9 +138,16 @@ class SetAside:
 class CurveModel:
     """What was fitted: ``fit.model``.
 
-    `mean_multipliers` are the average covariates, without their shapes over a domain. With serial
-    errors, `shown` is the number of components that are reported. Subjects' curves are averaged
-    with those of any `companion`. `set_aside` has the wild values that were not fitted.
+    Attributes
+    ----------
+    driver, encoding : the model's name, and how its data were read.
+    bases, structure : each domain's basis, and the model as the core sees it.
+    response_scaling, covariate_scaling : what takes the data to the core's standardised scale.
+    mean_multipliers : the average covariates, without their shapes over a domain.
+    shown : beside a serial process, the number of components that are reported.
+    averages : what curves by group need to know of the fitted rows.
+    companion : a smoother model for subjects' curves, in fits that were saved in format 4.
+    set_aside : the wild values that were not fitted.
     """
 
     driver: str
@@ -198,28 +208,42 @@ class CurveModel:
         units = np.outer(self.block_scales**2, np.ones(self.structure.n_penalties))
         return np.where([False, True], 1.0, units) if method == "classic" else units
 
-    @property
+    @cached_property
     def set_names(self) -> tuple[str, ...]:
-        """What `of=` calls each of two score sets."""
-        return self.encoding.formula.level_names or self.block_names
+        """What labels the components of each score set: its level, its block, or both."""
+        prior, levels = self.structure.prior, self.encoding.formula.level_names
+        return tuple(
+            ":".join(
+                [*levels[each.level : each.level + 1]]
+                + [self.block_names[each.blocks[0]]] * prior.is_correlated
+            )
+            for each in prior.sets
+        )
+
+    @cached_property
+    def curve_names(self) -> dict[str, tuple[int, int | None]]:
+        """What `of=` calls each kind of curve, with its block and any level."""
+        levels, blocks = self.encoding.formula.level_names, self.block_names
+        if not levels:
+            return {name: (b, None) for b, name in enumerate(blocks)}
+        return {
+            f"{level_name}:{name}" if blocks[1:] else level_name: (b, level)
+            for b, name in enumerate(blocks)
+            for level, level_name in enumerate(levels)
+        }
 
     def find_level(self, of: str | None) -> int | None:
         """The level that `of` names, if any: 0 for the outer one."""
-        names = self.encoding.formula.level_names
-        return names.index(of) if of in names else None
+        return self.curve_names[of][1] if isinstance(of, str) and of in self.curve_names else None
 
     def find_block(self, of: str | None) -> int:
         """The block that `of` names."""
-        if self.structure.nested and of not in (
-            None,
-            *self.block_names,
-            *self.encoding.domain_names,
-        ):
-            check_choice("of", of, self.set_names)
-            return 0
         if len(self.structure.blocks) == 1 and of in self.encoding.domain_names:
             return 0
-        return find(of, self.block_names)
+        if of is None or of in self.block_names:
+            return find(of, self.block_names)
+        check_choice("of", of, tuple(self.curve_names))
+        return self.curve_names[of][0]
 
     def find_response(self, of: str | None) -> int:
         """The response that `of` names."""
@@ -252,7 +276,7 @@ class CurveModel:
         )
 
     def extras(self, rows: Rows) -> Array:
-        """What families read of each row (rows, responses, 3): see `Seen`."""
+        """What families read of each row (rows, responses, 3): see `Outcomes`."""
         scaling = self.response_scaling
         shift = (self.encoding.offsets_of(rows) + scaling.centres)[..., None]
         limits = np.array([-np.inf, np.inf]) if rows.limits is None else rows.limits
@@ -284,6 +308,9 @@ class Estimate:
 
     Attributes
     ----------
+    method, control, fit : the estimator, its controls, and what it found.
+    trials : the candidates that were compared.
+    n_subjects, dropped_rows, lost_subjects : as in `Design`.
     covariance : of the parameters, in white coordinates.
     inflation : the small-sample factor on the variance of a new observation.
     counts, censored : the number of observed values of each response, and of those at a limit.

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.families.base import Family, Seen
+from pfda_py.curves.core.errors.model import ErrorModel
+from pfda_py.curves.core.families.base import Family, Likelihood, Outcomes
 from pfda_py.curves.core.families.censored import Censored
 from pfda_py.curves.core.families.negative_binomial import NegativeBinomial
 from pfda_py.curves.core.families.ordinal import Binary, Ordinal
@@ -20,26 +21,35 @@ _BY_NAME: dict[str, type[Family]] = {
 
 @dataclass(frozen=True)
 class Responses:
-    """The `families` with their typical `levels`, and each value as a rough level (rows, R)."""
+    """How the core sees the responses.
 
-    families: tuple[Family | None, ...]
+    Attributes
+    ----------
+    likelihoods : each one's distribution.
+    levels : a discrete one's typical level, and NaN for the others.
+    rough : (rows, responses), each value as a rough level.
+    """
+
+    likelihoods: tuple[Likelihood, ...]
     levels: Array
     rough: Array
 
     @classmethod
     def of(cls, design: Design) -> "Responses":
         encoding, rows = design.encoding, design.rows
-        families: list[Family | None] = []
+        families: list[Likelihood] = []
         offsets, levels = encoding.offsets_of(rows), np.full(len(encoding.families), np.nan)
         rough = rows.responses - offsets
         for r, name in enumerate(encoding.families):
             if name not in _BY_NAME:
-                families.append(Censored() if encoding.extras.is_censored(r) else None)
+                families.append(Censored() if encoding.extras.is_censored(r) else ErrorModel())
                 continue
             seen = ~np.isnan(rows.responses[:, r])
             values, own = rows.responses[seen, r], offsets[seen, r]
             family, levels[r] = _BY_NAME[name].suited(values, own)
-            rough[seen, r] = family.on_link(Seen.bare(values, np.zeros(len(family.ridge)))) - own
+            rough[seen, r] = (
+                family.on_link(Outcomes.bare(values, np.zeros(len(family.ridge)))) - own
+            )
             families.append(family)
         return cls(tuple(families), levels, rough)
 

@@ -44,7 +44,7 @@ def check_domains(model: CurveModel, sample: Sample) -> None:
             )
 
 
-def review(model: CurveModel, request: Request, fit: Fit, rows: int) -> list[str]:
+def review(model: CurveModel, request: Request, fit: Fit, rows: float) -> list[str]:
     """Warn of anything wrong with the fit, and return the remarks for the summary."""
     notes, control = [], request.control
     floored = fit.parameters.variances <= control.minimum_variance * (1 + 1e-6)

@@ -3,8 +3,10 @@
 import numpy as np
 
 from pfda_py.arrays import Array
+from pfda_py.curves.core.fitting.fit import Fit
+from pfda_py.curves.core.fitting.penalty import Penalty, inverse
+from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.diagnostics.responses import Finding, wild_values
-from pfda_py.curves.estimation import Tuned
 from pfda_py.curves.model import CurveModel, Estimate
 from pfda_py.design import Design
 from pfda_py.errors import warn
@@ -13,14 +15,15 @@ _SHOWN = 2
 
 
 def describe_set_aside(
-    design: Design, findings: list[Finding], model: CurveModel, estimate: Estimate, whole: Tuned
+    design: Design, findings: list[Finding], model: CurveModel, estimate: Estimate, whole: Sample
 ) -> list[str]:
-    """Warn for each response, and return the remarks. `whole` was fitted with every row."""
+    """Warn for each response, and return the remarks. The `whole` sample has every row."""
+    with_all = _refitted(whole, estimate.working.fit if estimate.working else estimate.fit)
     notes, size = [], model.structure.n_fixed
     for each in (each for each in findings if len(each.isolated)):
         r, them = each.response, "it" if len(each.isolated) == 1 else "them"
         ours, rows = _headlines(design, model, estimate.fit.parameters.fixed, r)
-        theirs, _ = _headlines(design, whole.model, whole.outcome.selection.fit.parameters.fixed, r)
+        theirs = ours + rows @ (with_all - estimate.fit.parameters.fixed)
         variances = (rows @ estimate.covariance[:size, :size] * rows).sum(axis=1)
         moved = 1 + np.argsort(-((theirs - ours) ** 2 / variances)[1:])[:_SHOWN]
         names = [
@@ -30,11 +33,20 @@ def describe_set_aside(
         changes = [f"{names[j]} is {theirs[j]:.4g} instead of {ours[j]:.4g}" for j in (*moved, 0)]
         notes.append(
             f"{wild_values(design, r, each.isolated, each.outliers.sizes[0])} The fit sets "
-            f"{them} aside. With {them} in, as under errors='independent', "
-            f"{', and '.join(changes)}."
+            f"{them} aside. With {them} in, {', and '.join(changes)}. To keep every row, name "
+            "the errors, as in errors='independent'."
         )
         warn(notes[-1])
     return notes
+
+
+def _refitted(sample: Sample, fit: Fit) -> Array:
+    """The fixed effects of the `sample`, with the covariance and penalties of the `fit`."""
+    parameters, own = fit.parameters, slice(sample.structure.n_fixed)
+    penalty = Penalty.at(sample.structure, parameters, fit.penalties).diagonal[own]
+    slope = sample.llf_and_gradient(parameters)[1][own] - penalty * parameters.fixed
+    precision = sample.information(parameters).matrix[own, own] + np.diag(penalty)
+    return parameters.fixed + inverse(precision) @ slope
 
 
 def _headlines(design: Design, model: CurveModel, fixed: Array, r: int) -> tuple[Array, Array]:

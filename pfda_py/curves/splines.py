@@ -8,25 +8,25 @@ from pfda_py.call import Arguments
 from pfda_py.curves.arguments import is_penalised, method_of
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.model import Scaling, without_wild
-from pfda_py.curves.tuning.knots.choice import Scout
+from pfda_py.curves.tuning.knots.choice import KnotChoice
 from pfda_py.design import Axis, Design
 from pfda_py.errors import warn
 from pfda_py.wide import dense, rare_columns
 
 
-def scouts_of(design: Design, rough: Array) -> list[Scout]:
+def knot_choices(design: Design, rough: Array) -> list[KnotChoice]:
     """A quick look at the curves over each domain, from `rough` levels."""
     rows = design.rows
-    tame = without_wild(rough)
-    responses = Scaling.of(tame)(tame)
+    cleaned = without_wild(rough)
+    responses = Scaling.of(cleaned)(cleaned)
     centred = design.centred_covariates
     covariates = dense(centred[:, design.encoding.covariates.unpenalised & ~rare_columns(centred)])
     columns = responses, rows.domains, covariates
     observations = Observations.group(*columns, rows.subjects, len(rows.ids))
-    return [Scout.of(observations, d) for d in range(rows.domains.shape[1])]
+    return [KnotChoice.of(observations, d) for d in range(rows.domains.shape[1])]
 
 
-def chosen_splines(arguments: Arguments, scouts: list[Scout]) -> list[Basis | None]:
+def chosen_splines(arguments: Arguments, choices: list[KnotChoice]) -> list[Basis | None]:
     """For each domain, the spline that the data choose, or None where the call sets the basis.
 
     Without a penalty nothing would hold such a spline between the visits.
@@ -38,30 +38,30 @@ def chosen_splines(arguments: Arguments, scouts: list[Scout]) -> list[Basis | No
         and not control.changed("nknots", "basis_sizes")
     )
     return [
-        scout.basis if automatic and knots is None and kind is None else None
-        for scout, knots, kind in zip(scouts, arguments.knots, arguments.basis, strict=True)
+        chosen.basis if automatic and knots is None and kind is None else None
+        for chosen, knots, kind in zip(choices, arguments.knots, arguments.basis, strict=True)
     ]
 
 
-def describe(axis: Axis, scout: Scout, basis: Basis) -> list[str]:
+def describe(axis: Axis, chosen: KnotChoice, basis: Basis) -> list[str]:
     """Say what was chosen, or warn that the caller's knots are too few."""
     if not isinstance(basis, BSplineBasis) or basis.order < 4:
         return []
-    if basis is scout.basis:
+    if basis is chosen.basis:
         ends = "start", "end"
-        fast, slow = ends if scout.stretch > 0 else ends[::-1]
-        pace = np.exp(abs(scout.stretch))
+        fast, slow = ends if chosen.stretch > 0 else ends[::-1]
+        pace = np.exp(abs(chosen.stretch))
         scale = f"that may change {pace:.0f} times faster at the {fast} than at the {slow}"
         return [
             f"Curves over {axis.name} are cubic splines on {len(basis.knots)} knots, chosen from "
-            f"the data, {scale if scout.stretch else 'equally smooth throughout'}."
+            f"the data, {scale if chosen.stretch else 'equally smooth throughout'}."
         ]
-    if (factor := scout.shortfall(basis)) is None:
+    if (factor := chosen.shortfall(basis)) is None:
         return []
     note = (
         f"{len(basis.knots)} knots are too few for the curves over {axis.name!r}: what they miss "
         f"makes the error's standard deviation about {factor:.1f} times too large. Try "
-        f"knots={len(scout.basis.knots)}."
+        f"knots={len(chosen.basis.knots)}."
     )
     warn(note)
     return [note]

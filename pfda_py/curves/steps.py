@@ -19,13 +19,13 @@ from pfda_py.curves.arguments import (
 )
 from pfda_py.curves.bases import by_name, make_basis
 from pfda_py.curves.basis_search import Choice, candidates, explore
+from pfda_py.curves.core.chunks import Chunk
 from pfda_py.curves.core.fitting.fit import Settings
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.structure import Structure
 from pfda_py.curves.diagnostics.alarms import alarms
 from pfda_py.curves.diagnostics.families import (
     better_families,
-    censored_rows,
     censoring,
     separation,
 )
@@ -36,14 +36,14 @@ from pfda_py.curves.diagnostics.responses import (
     set_aside,
     skewed_responses,
 )
-from pfda_py.curves.drivers import additive, dual, multivariate, single
+from pfda_py.curves.drivers import additive, correlated, multivariate, single
 from pfda_py.curves.estimation import Tuned, estimate_of
 from pfda_py.curves.model import CurveModel, Estimate, Whitening, settings_of
 from pfda_py.curves.responses import Responses
 from pfda_py.curves.review import check_covariates, check_domains, review, stiff_means
 from pfda_py.curves.sensitivity import describe_set_aside
-from pfda_py.curves.splines import chosen_splines, describe, scouts_of
-from pfda_py.curves.tuning.knots.choice import Scout
+from pfda_py.curves.splines import chosen_splines, describe, knot_choices
+from pfda_py.curves.tuning.knots.choice import KnotChoice
 from pfda_py.curves.tuning.request import MOST_COMPONENTS, SEARCH_TOLERANCE
 from pfda_py.curves.tuning.search import Selection
 from pfda_py.curves.tuning.working import fit_model
@@ -62,8 +62,9 @@ _BLOCKS = {
     "single.binary": single.blocks,
     "single.count": single.blocks,
     "single.ordinal": single.blocks,
-    "dual.continuous": dual.blocks,
-    "dual.mixed": dual.blocks,
+    "dual.continuous": correlated.blocks,
+    "dual.mixed": correlated.blocks,
+    "correlated": correlated.blocks,
     "additive": additive.blocks,
     "multivariate": multivariate.blocks,
 }
@@ -84,24 +85,25 @@ def fit_curves(
     check_smooths(arguments, design)
     sample_of = sample_of or partial(_in_memory, design, arguments.control.n_jobs)
     settings = replace(settings_of(arguments.control), tick=tick)
-    scouts = scouts_of(design, Responses.of(design).rough)
-    findings = inspect_responses(design, [scout.basis for scout in scouts])
+    spline_choices = knot_choices(design, Responses.of(design).rough)
+    findings = inspect_responses(design, [chosen.basis for chosen in spline_choices])
     wild = set_aside(design, findings) if has_auto_errors(arguments, design) else None
     if wild is None:
-        tuned = _fit(design, arguments, scouts, sample_of, settings)
-        return _finished(design, tuned, scouts, findings)
-    whole = _fit(
-        design,
-        replace(arguments, errors="independent", method="marginal"),
-        scouts,
-        sample_of,
+        tuned = _fit(design, arguments, spline_choices, sample_of, settings)
+        return _finished(design, tuned, spline_choices, findings)
+    cleaned = replace(design, rows=wild(design.rows))
+    spline_choices = knot_choices(cleaned, Responses.of(cleaned).rough)
+    tuned = _fit(
+        cleaned,
+        arguments,
+        spline_choices,
+        lambda m: sample_of(replace(m, set_aside=wild)),
         settings,
     )
-    tame = replace(design, rows=wild(design.rows))
-    scouts = scouts_of(tame, Responses.of(tame).rough)
-    tuned = _fit(tame, arguments, scouts, lambda m: sample_of(replace(m, set_aside=wild)), settings)
     others = [each.without_isolated() for each in findings]
-    model, estimate = _finished(design, tuned, scouts, others)
+    model, estimate = _finished(design, tuned, spline_choices, others)
+    structure = estimate.working.structure if estimate.working else model.structure
+    whole = sample_of(replace(model, structure=structure))
     warnings = describe_set_aside(design, findings, model, estimate, whole)
     return replace(model, set_aside=wild), replace(estimate, notes=(*estimate.notes, *warnings))
 
@@ -109,7 +111,7 @@ def fit_curves(
 def _fit(
     design: Design,
     arguments: Arguments,
-    scouts: list[Scout],
+    spline_choices: list[KnotChoice],
     sample_of: SampleOf,
     settings: Settings,
 ) -> Tuned:
@@ -120,7 +122,7 @@ def _fit(
     )
     choices = candidates(arguments, knots, kinds)
     arguments = replace(arguments, knots=knots, basis=kinds)
-    splines = chosen_splines(arguments, scouts)
+    splines = chosen_splines(arguments, spline_choices)
     arguments = replace(arguments, basis=[a or b for a, b in zip(splines, kinds, strict=True)])
     settings.tick()
     if len(choices) == 1:
@@ -129,15 +131,15 @@ def _fit(
 
 
 def _finished(
-    design: Design, tuned: Tuned, scouts: list[Scout], findings: list[Finding]
+    design: Design, tuned: Tuned, spline_choices: list[KnotChoice], findings: list[Finding]
 ) -> tuple[CurveModel, Estimate]:
     """The model and its estimate, with the remarks of every check."""
     model, request, sample = tuned.model, tuned.request, tuned.outcome.sample
     estimate = estimate_of(design, tuned)
     robust = model.structure.is_robust
     notes = (
-        *chain(*map(describe, design.encoding.axes, scouts, model.bases)),
-        *censoring(design.encoding, sample.total(censored_rows), sample.counts),
+        *chain(*map(describe, design.encoding.axes, spline_choices, model.bases)),
+        *censoring(design.encoding, sample.total(Chunk.censored), estimate.counts),
         *alarms(design, sample, estimate.fit, findings),
         *separation(design, sample.structure),
         *skewed_responses(design, [] if robust else findings),
@@ -160,10 +162,10 @@ def specify(design: Design, arguments: Arguments, choice: Choice) -> CurveModel:
     blocks = _BLOCKS[design.driver](design, bases)
     structure = Structure(
         blocks,
-        responses.families,
+        responses.likelihoods,
         rows.covariates.shape[1],
         smooths=smooths,
-        nested=rows.clusters is not None,
+        n_levels=1 if rows.clusters is None else 2,
     )
     scaling = responses.scaling(robust=may_be_robust(arguments), center=control.center)
     if design.driver == "multivariate":

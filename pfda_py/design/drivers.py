@@ -13,6 +13,7 @@ _FORMS = {
     "dual.continuous": "y %&% z ~ t %|% id",
     "dual.mixed": "y %&% z ~ t %|% id",
     "additive": "y ~ t %&% x %|% id",
+    "correlated": "y1 %&% y2 %&% y3 ~ t %|% id",
     "multivariate": "y1 %&% y2 %&% y3 ~ t %|% id",
     "gfera": "y ~ curve(x) + t %|% id",
     "flars": "y ~ . + t %|% id",
@@ -50,7 +51,7 @@ def settle_driver(
     elif driver in ("single.continuous", "dual.continuous"):
         responses = [response.as_continuous(driver) for response in responses]
     inferred = _infer(formula, responses)
-    if driver not in (None, "multivariate", inferred):
+    if driver not in (None, "multivariate", "correlated", inferred):
         families = listed([response.family for response in responses])
         raise PfdaError(
             f"driver={driver!r} does not fit the family {families}. Leave the driver out."
@@ -66,9 +67,9 @@ def _suitable(formula: ModelFormula) -> tuple[str, ...]:
         return ("additive",)
     by_count = {
         1: ("single.continuous", "single.binary", "single.count", "single.ordinal"),
-        2: ("dual.continuous", "dual.mixed", "multivariate"),
+        2: ("dual.continuous", "dual.mixed", "multivariate", "correlated"),
     }
-    return by_count.get(len(formula.responses), ("multivariate",))
+    return by_count.get(len(formula.responses), ("multivariate", "correlated"))
 
 
 def _all_gaussian(responses: list[Response]) -> bool:

@@ -190,10 +190,10 @@ def _parse(text: str, scalar: bool, sides: bool) -> ModelFormula:
         subject, parts, n_outer = _subject(grouping.operands[1])
     if scalar := scalar or bool(special):
         _check_single([left, *(grouping.operands[0] for grouping in groupings)])
-    if n_outer and (scalar or len(responses) > 1 or len(domains) > 1):
+    if n_outer and (scalar or len(domains) > 1):
         raise grouping.operands[1].place.error(
-            "Two levels are built for one response over one domain. Fit each alone, or join the "
-            f"levels, as in %|% {':'.join(part.typed for part in parts)}."
+            "Two levels are built for curves over one domain. Join the levels, "
+            f"as in %|% {':'.join(part.typed for part in parts)}."
         )
     formula = ModelFormula(
         text,

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from functools import cached_property
 from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,9 @@ from pfda_py.results.summary import Summary
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import ContrastResults
+
+ByResponse: TypeAlias = "pd.Series[float] | Any"
+"""A Series, or a DataFrame with a column a response if there are several."""
 
 
 class Results(Saveable):
@@ -103,12 +106,7 @@ class Results(Saveable):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence intervals of `params`, in columns 0 and 1."""
-        return self._intervals(normal_critical(alpha) * self.bse)
-
-    def _intervals(self, margin: "pd.Series[float]") -> pd.DataFrame:
-        bounds = pd.DataFrame({0: self.params - margin, 1: self.params + margin})
-        # statsmodels' summary_col fails on an empty table of floats.
-        return bounds if len(bounds) else bounds.astype(object)
+        return intervals(self.params, normal_critical(alpha) * self.bse)
 
     def t_test(self, r_matrix: Any, **options: Any) -> "ContrastResults":
         """Test linear hypotheses one by one, such as ``"age = 0"``, as statsmodels does."""
@@ -145,7 +143,7 @@ class Results(Saveable):
         return results
 
     def _by_coefficient(self, values: Array) -> "pd.Series[float]":
-        return pd.Series(values, pd.Index(self.model.exog_names, dtype=str), float, copy=True)
+        return by_coefficient(self.model, values)
 
     def _coefficient_table(self, alpha: float) -> pd.DataFrame:
         bounds = self.conf_int(alpha)
@@ -155,6 +153,18 @@ class Results(Saveable):
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.driver}: {self.model.formula}>"
+
+
+def by_coefficient(model: Any, values: Array) -> "pd.Series[float]":
+    """The values under the names of a model's coefficients."""
+    return pd.Series(values, pd.Index(model.exog_names, dtype=str), float, copy=True)
+
+
+def intervals(params: "pd.Series[float]", margin: Any) -> pd.DataFrame:
+    """The ends of symmetric intervals, in columns 0 and 1."""
+    bounds = pd.DataFrame({0: params - margin, 1: params + margin})
+    # statsmodels' summary_col fails on an empty table of floats.
+    return bounds if len(bounds) else bounds.astype(object)
 
 
 def interval_headings(alpha: float) -> list[str]:

@@ -10,6 +10,7 @@ from scipy.linalg import orth
 from pfda_py.arrays import Array
 from pfda_py.basis.diagonal import Diagonal
 from pfda_py.control import Control
+from pfda_py.curves.core.errors.model import ErrorModel
 from pfda_py.curves.core.fitting.fit import Settings
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.parameters import Parameters
@@ -195,9 +196,8 @@ class Completion:
             others = np.setdiff1d(others, alike, assume_unique=True)
         if len(others):
             rows = visits.observations(values, others)
-            for _, each in Sample(Structure((self.block,), (None,)), rows).posteriors(
-                self.parameters
-            ):
+            sample = Sample(Structure((self.block,), (ErrorModel(),)), rows)
+            for each in (given.scores for given in sample.conditioned(self.parameters)):
                 subjects, others = np.split(others, [each.mean.shape[1]])
                 yield subjects, each.mean, each.covariance
 
@@ -259,7 +259,8 @@ def _least_squares(visits: Visits, values: Array, enough: float) -> tuple[Array,
     others = np.setdiff1d(np.flatnonzero(counts >= block.size), alike, assume_unique=True)
     if len(others):
         solved, rest = _irregular(
-            Sample(Structure((block,), (None,)), visits.observations(values, others)), enough
+            Sample(Structure((block,), (ErrorModel(),)), visits.observations(values, others)),
+            enough,
         )
         coefficients[others], squares = solved, squares + rest
     return (
@@ -271,7 +272,7 @@ def _least_squares(visits: Visits, values: Array, enough: float) -> tuple[Array,
 
 def _irregular(sample: Sample, enough: float) -> tuple[Array, float]:
     parts, explained = [], []
-    for (products,) in (part.plain for part in sample.parts):
+    for products in (term.plain for chunk in sample.chunks for term in chunk.terms):
         gram, right = products.band.dense(products.gram.T), products.cross[0].T
         good, solved = np.linalg.eigvalsh(gram)[:, 0] >= enough, np.full(right.shape, np.nan)
         solved[good] = np.linalg.solve(gram[good], right[good, :, None])[..., 0]
@@ -290,7 +291,7 @@ def _fit_core(
     # The core expects a roughness free of units.
     block = replace(guide, roughness=roughness * 1e3 / max(roughness.max(), 1e-300))
     sample = Sample(
-        Structure((block,), (None,)), visits.observations(values, np.arange(visits.count))
+        Structure((block,), (ErrorModel(),)), visits.observations(values, np.arange(visits.count))
     )
     unknown = np.full((1, 2), np.nan)
     request = Request("marginal", (None,), unknown, unknown, Control(), settings)

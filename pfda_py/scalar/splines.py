@@ -13,7 +13,7 @@ from pfda_py.basis.placement import Times
 from pfda_py.call import Arguments
 from pfda_py.curves.bases import by_name, make_basis
 from pfda_py.curves.core.structure import Block
-from pfda_py.curves.tuning.knots.choice import Scout
+from pfda_py.curves.tuning.knots.choice import KnotChoice
 from pfda_py.design import CurveValues, ScalarDesign
 from pfda_py.design.columns.table import listed
 from pfda_py.errors import warn
@@ -121,12 +121,12 @@ class _Splines:
     def _scattered(self, values: Array, is_open: bool) -> Choice:
         """Choose as a curve model would, since one may be needed to complete irregular curves."""
         given = self.given
-        scout = Scout.of(given.observations(values, np.unique(given.subjects)))
-        count = len(scout.basis.knots)
+        choice = KnotChoice.of(given.observations(values, np.unique(given.subjects)))
+        count = len(choice.basis.knots)
         if not is_open:
-            too_few = scout.shortfall(given.block.basis.parent)
+            too_few = choice.shortfall(given.block.basis.parent)
             return Choice(given, advice=count if too_few else None)
-        spline = scout.times.spline(max(self.usual, count - 1), scout.stretch)
+        spline = choice.times.spline(max(self.usual, count - 1), choice.stretch)
         return Choice(self._in(spline), chosen=True, guide=Block.from_basis(spline))
 
     def _on_grid(self, values: Array, is_open: bool) -> Choice:

@@ -9,18 +9,16 @@ from collections.abc import Mapping
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, Any
+from typing import IO, Any
 
 import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.errors import PfdaError, warn
+from pfda_py.storage.checks import check_result
 from pfda_py.storage.codec import Reader, Writer
 from pfda_py.storage.limits import check_members, read_array, read_bytes
-from pfda_py.storage.records import class_named, name_of
-
-if TYPE_CHECKING:
-    from pfda_py.hints import LoadedResults
+from pfda_py.storage.schema import class_named, name_of
 
 FORMAT, VERSION = "pfda_py fit", 5
 _MANIFEST = "fit.json"
@@ -83,25 +81,8 @@ def _write(file: IO[bytes], manifest: str, arrays: list[Array]) -> None:
     os.fsync(file.fileno())
 
 
-def load(path: PathLike, *, context: Mapping[str, Any] | None = None) -> "LoadedResults":
-    """Open a fit written by its ``save`` method. No code in the file is run.
-
-    Parameters
-    ----------
-    path : str or path
-    context : mapping, optional
-        The functions and constants that the formula took from `pfda`'s ``context``. They are not
-        saved, and are needed only to read new data.
-
-    Examples
-    --------
-    >>> from pfda_py import datasets, load, pfda
-    >>> fit = pfda("albumin ~ day %|% id", datasets.load("pbcseq"), k=1)
-    >>> path = getfixture("tmp_path") / "albumin.pfda"
-    >>> fit.save(path)
-    >>> load(path).aic == fit.aic
-    True
-    """
+def load(path: PathLike, *, context: Mapping[str, Any] | None = None) -> Any:
+    """Open a saved fit, or raise a `PfdaError` that says why it cannot be."""
     if not isinstance(context, Mapping | None):
         raise PfdaError(f"context must be a dict of names, not {type(context).__name__}.")
     with open(_as_path(path), "rb") as file:
@@ -135,7 +116,9 @@ def _read(archive: zipfile.ZipFile, context: Mapping[str, Any]) -> Any:
         return read_array(archive, f"{number}.npy")
 
     read = Reader(manifest["records"], array, context, manifest["version"])
-    return class_named(manifest["class"])(*read(manifest["parts"]))
+    parts = read(manifest["parts"])
+    check_result(manifest["class"], parts)
+    return class_named(manifest["class"])(*parts)
 
 
 def _as_path(path: PathLike) -> Path:

@@ -1,4 +1,4 @@
-"""A tree of frozen dataclasses as JSON, with its arrays kept beside it."""
+"""A tree of the schema's records as JSON, with its arrays kept beside it."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import fields, is_dataclass
@@ -11,8 +11,9 @@ from scipy.sparse import csr_array
 from pfda_py.arrays import Array
 from pfda_py.formula import Expression
 from pfda_py.storage import labels
-from pfda_py.storage.records import class_named, name_of
+from pfda_py.storage.checks import check_record, check_stated
 from pfda_py.storage.scalars import read_scalar, write_scalar
+from pfda_py.storage.schema import attributes, class_named, name_of
 from pfda_py.storage.upgrades import upgraded
 
 
@@ -30,9 +31,8 @@ class Writer:
         if isinstance(value, np.ndarray):
             return self._keep(value, "array", self.arrays, value)
         if is_dataclass(value) and (name := name_of(type(value))):
-            # `context` holds the caller's functions, which `load` is given again.
-            parts = {f.name: getattr(value, f.name) for f in fields(value) if f.name != "context"}
-            record = {"class": name, "fields": {key: self(part) for key, part in parts.items()}}
+            parts = {key: self(getattr(value, own)) for key, own in attributes(name).items()}
+            record = {"class": name, "fields": parts}
             return self._keep(value, "record", self.records, record)
         if isinstance(value, pd.Index | pd.DataFrame):
             return {"pandas": self(labels.flatten(value))}
@@ -54,7 +54,7 @@ class Writer:
 
 
 class Reader:
-    """Rebuilds what a `Writer` wrote. It makes only the classes that the format lists."""
+    """Rebuilds what a `Writer` wrote. It makes only the classes that the schema lists."""
 
     def __init__(
         self,
@@ -94,9 +94,13 @@ class Reader:
     def _build(self, name: str, written: dict[str, Any]) -> Any:
         kind = class_named(name)
         parts = upgraded(self._version, name, {key: self(value) for key, value in written.items()})
+        check_stated(name, parts)
+        parts = {attributes(name)[key]: value for key, value in parts.items()}
+        # The caller's functions are not saved, and `load` is given them again.
         if any(field.name == "context" for field in fields(kind)):
             parts["context"] = dict(self._context)
         record = kind(**parts)
+        check_record(name, record)
         if isinstance(record, Expression):
             # Parsing refuses whatever a formula may not hold.
             _ = record.syntax

@@ -87,7 +87,7 @@ def test_every_curve_driver(name):
 
 
 def test_levels_ranges_and_transforms_come_from_beyond_the_pilot(data, monkeypatch):
-    monkeypatch.setattr(driver, "PILOT_ROWS", 400)
+    monkeypatch.setattr(driver, "CLIENT_ROWS", 400)
     options = {"k": 2, "penalties": 0, "knots": 2, "errors": "independent"}
     fit, expected = (pfda(FORMULA, each, **options) for each in (spread(data), data))
     assert fit.basis.domain == expected.basis.domain and "site[T.rare]" in fit.params

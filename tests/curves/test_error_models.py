@@ -70,7 +70,7 @@ def test_likelihood_predictions_and_scores_follow_from_the_covariance():
 
 def test_the_likelihood_of_varying_errors_is_the_dense_one():
     data, fit = case("varying", "varying", 60)
-    (model,), parameters = fit.model.structure.errors, fit._estimate.fit.parameters
+    (model,), parameters = fit.model.structure.likelihoods, fit._view.estimate.fit.parameters
     variance, llf = parameters.variances[0] * data.y.var(ddof=0), 0.0
     for _, rows in data.groupby("id"):
         noise = np.diag(variance * model.trend(parameters.shape, rows.t.to_numpy()))
@@ -96,7 +96,7 @@ def test_the_likelihood_of_robust_errors_against_quadrature():
 @pytest.mark.parametrize("kind", [*KINDS, "independent"])
 def test_a_named_part_takes_no_component(kind):
     _, fit = case(kind, kind)
-    assert fit.errors == kind and fit._estimate.fit.parameters.k <= (3,) and fit.converged
+    assert fit.errors == kind and fit._view.estimate.fit.parameters.k <= (3,) and fit.converged
     assert fit.explained_variance_ratio[2:].sum() < 0.01 or kind == "serial"
     assert (abs(fit.params - 1) < 3 * fit.bse).all()
 
@@ -108,7 +108,7 @@ def test_a_process_is_chosen_where_there_is_one(kind):
 
 def test_simulated_parameters_are_recovered():
     _, fit = case("serial", "serial", 1000)
-    (model,), shape = fit.model.structure.errors, fit._estimate.fit.parameters.shape
+    (model,), shape = fit.model.structure.likelihoods, fit._view.estimate.fit.parameters.shape
     assert fit.scale == pytest.approx(0.1, rel=0.2) and model.range(shape) == pytest.approx(
         2, rel=0.35
     )
@@ -119,7 +119,7 @@ def test_simulated_parameters_are_recovered():
     )
     assert_allclose(fit.covariance([2, 5, 8]), truth, rtol=0.15)
     _, fit = case("varying", "varying", 1000)
-    (model,), shape = fit.model.structure.errors, fit._estimate.fit.parameters.shape
+    (model,), shape = fit.model.structure.likelihoods, fit._view.estimate.fit.parameters.shape
     assert_allclose(np.diff(np.log(model.trend(shape, np.array([2.0, 8])))), 1.5, rtol=0.2)
 
 

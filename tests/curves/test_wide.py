@@ -22,7 +22,7 @@ def sparse(monkeypatch):
         monkeypatch.setattr(wide, "LEAST_WIDTH", 10)
         monkeypatch.setattr(wide, "_RARE", 0.2)
         found = pfda(*given, **options)
-        assert issparse(found._design.rows.covariates)
+        assert issparse(found._view.design.rows.covariates)
         return found
 
     return fit

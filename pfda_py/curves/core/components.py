@@ -13,8 +13,8 @@ from pfda_py.curves.core.structure import Structure
 def orthogonal(structure: Structure, parameters: Parameters) -> Parameters:
     """The same model, with each set's loadings orthogonal and in order of decreasing size."""
     rotations = [
-        np.linalg.svd(parameters.loadings[rows, columns], full_matrices=False)[2].T
-        for rows, columns in zip(structure.set_rows, parameters.columns, strict=True)
+        np.linalg.svd(parameters.loadings[own.rows, columns], full_matrices=False)[2].T
+        for own, columns in zip(structure.prior.sets, parameters.columns, strict=True)
     ]
     return _rotated(parameters, diagonal_blocks(rotations))
 
@@ -46,7 +46,7 @@ def sizes(parameters: Parameters) -> Array:
     return np.maximum(np.linalg.norm(parameters.loadings, axis=0), 1e-150)
 
 
-def idle_sets(structure: Structure, parameters: Parameters, rows: int, floor: float) -> list[int]:
+def idle_sets(structure: Structure, parameters: Parameters, rows: float, floor: float) -> list[int]:
     """The score sets with a component at the floor, or too small to show in all rows together."""
     variances = sizes(orthogonal(structure, parameters)) ** 2
     least = max(1.01 * floor, parameters.variances.min() / rows)
@@ -61,9 +61,10 @@ def component_changes(structure: Structure, parameters: Parameters, changes: Arr
     result = np.zeros(changes.shape)
     variances = sizes(parameters) ** 2
     units = parameters.loadings / np.sqrt(variances)
-    for rows, columns in zip(structure.set_rows, parameters.columns, strict=True):
-        level, own = columns if structure.nested else slice(None), units[rows, columns]
+    for each, columns in zip(structure.prior.sets, parameters.columns, strict=True):
+        rows, level = each.rows, structure.prior.levels(parameters.k) == each.level
         factor, change = parameters.factor[rows, level], changes[rows, level]
+        own = units[rows, columns]
         outside = np.eye(len(own)) - own @ own.T
         for j in range(columns.start, columns.stop):
             unit, gaps = units[rows, j], variances[j] - variances[columns]
@@ -81,8 +82,6 @@ def score_covariance_changes(structure: Structure, parameters: Parameters, chang
         "ajm,ak->jkm", component_changes(structure, parameters, changes), parameters.factor
     )
     turned += np.einsum("aj,akm->jkm", units, changes)
-    levels = np.arange(units.shape[1]) < parameters.k[0] * structure.nested
-    half = np.einsum(
-        "jkm,lk->jlm", turned, units.T @ parameters.factor * (levels[:, None] == levels)
-    )
+    loadings = units.T @ parameters.factor * structure.prior.same_level(parameters.k)
+    half = np.einsum("jkm,lk->jlm", turned, loadings)
     return half + half.transpose(1, 0, 2)

@@ -1,18 +1,19 @@
 """The E-step: posterior scores, the log likelihood, and the moments that follow from them."""
 
-from collections.abc import Container
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.levels.nesting import Nesting
-from pfda_py.curves.core.parameters import Parameters
-from pfda_py.curves.core.products import Products, triangle
+from pfda_py.curves.core.parameters import Layout, Parameters
+from pfda_py.curves.core.products import Products, SparseProducts, triangle
 from pfda_py.curves.core.structure import Structure
+from pfda_py.curves.core.weights import EQUAL, Weights
 from pfda_py.wide import Matrix
-
-Chunk = tuple[Products, ...]
 
 
 @dataclass(frozen=True)
@@ -23,21 +24,34 @@ class Posterior:
     ----------
     mean, covariance : (K, subjects) and (K, K, subjects).
     precisions : for each response, (K, K, subjects): what its rows add to the precision.
-    llf : the log likelihood of the rows, without the logarithms of any row weights.
-    nesting : of the subjects. Each then repeats its cluster's scores, which come first.
+    llf : the log likelihood of the rows.
+    weights : those of the subjects.
+    nesting, n_shared : any clusters, and how many scores each subject repeats from its own.
     """
 
     mean: Array
     covariance: Array
     precisions: tuple[Array, ...]
     llf: float
+    weights: Weights = EQUAL
     nesting: Nesting | None = None
+    n_shared: int = 0
 
-    def total(self, values: Array, outer: int) -> float:
-        """The sum of values (K, subjects) of the scores, with a cluster's `outer` ones once."""
-        if self.nesting is None:
-            return float(values.sum())
-        return float(values[:outer, self.nesting.offsets[:-1]].sum() + values[outer:].sum())
+    @cached_property
+    def common(self) -> Array:
+        """c (subjects, K, n_shared). The scores of two subjects of a cluster covary by c_i c_j'."""
+        links = self.covariance[:, : self.n_shared].transpose(2, 0, 1)
+        if self.nesting is None or not self.n_shared:
+            return links
+        root = np.linalg.cholesky(links[self.nesting.offsets[:-1], : self.n_shared])
+        return links @ self.nesting.spread(np.linalg.inv(root).transpose(0, 2, 1))
+
+    def total(self, values: Array) -> float:
+        """The weighted sum of values (K, subjects) of the scores. A cluster's count once."""
+        own = self.weights.total(values[self.n_shared :]).sum()
+        if self.nesting is not None:
+            own += self.weights.times(values[: self.n_shared])[:, self.nesting.offsets[:-1]].sum()
+        return float(own)
 
 
 @dataclass(frozen=True)
@@ -76,23 +90,57 @@ class Moments:
 
 @dataclass(frozen=True)
 class Expectation:
-    """The E-step summed over subjects. `scores` is the sum of E[zz'] for z = (1, white scores).
+    """The E-step summed over subjects.
 
-    `by_shape` is the gradient by the shapes, and `by_variance` that by the families' log variances.
+    Attributes
+    ----------
+    llf, moments : the log likelihood, and each response's sums.
+    scores : the sum of E[zz'] for z = (1, white scores).
     """
 
     llf: float
     moments: tuple[Moments, ...]
     scores: Array
-    by_shape: Array = field(default_factory=lambda: np.empty(0))
-    by_variance: Array | float = 0.0
 
     def __add__(self, other: "Expectation") -> "Expectation":
         moments = tuple(a + b for a, b in zip(self.moments, other.moments, strict=True))
-        sums = self.scores + other.scores, self.by_shape + other.by_shape
-        return Expectation(
-            self.llf + other.llf, moments, *sums, self.by_variance + other.by_variance
-        )
+        return Expectation(self.llf + other.llf, moments, self.scores + other.scores)
+
+
+@dataclass(frozen=True)
+class Conditioned:
+    """A chunk of subjects whose scores have been conditioned on their rows.
+
+    Attributes
+    ----------
+    structure, parameters : the model.
+    products : for each response, those of the Gaussian rows that stand for its term.
+    scores : the posterior.
+    memory : by response, work that its term keeps from one question to the next.
+    """
+
+    structure: Structure
+    parameters: Parameters
+    products: tuple[Products, ...]
+    scores: Posterior
+    memory: dict[int, Any] = field(default_factory=dict)
+
+    @property
+    def layout(self) -> Layout:
+        return Layout.of(self.structure, self.parameters.k)
+
+    @property
+    def is_sparse(self) -> bool:
+        return all(isinstance(each, SparseProducts) for each in self.products)
+
+    def curves(self, r: int) -> tuple[Array, Array]:
+        return response_curves(self.structure, self.parameters, r)
+
+    def own_parameters(self, r: int) -> Array:
+        """The places of a response's log error variance and shape, counted from the end."""
+        structure, shape = self.structure, self.structure.shape_rows[r]
+        places = [r - structure.n_responses, *range(shape.start, shape.stop)]
+        return np.array(places) - structure.n_shape
 
 
 def response_curves(structure: Structure, parameters: Parameters, r: int) -> tuple[Array, Array]:
@@ -121,69 +169,81 @@ def sweep(matrices: Array, first: int = 1) -> Array:
     return pivots
 
 
-def eliminate(system: Array, nesting: Nesting | None, outer: int) -> tuple[Array, ...]:
-    """Solve the scores' system in place, as `sweep` does. Returns its pivots and -c'Sc.
+def eliminate(
+    system: Array, nesting: Nesting | None, n_shared: int, weights: Weights = EQUAL
+) -> float:
+    """Solve the scores' system in place, as `sweep` does. Returns the sum of log det P - c'Sc.
 
-    With a nesting, each subject's own scores are eliminated, then its cluster's `outer` ones are
-    solved for and put back. No matrix grows with a cluster.
+    With a nesting, each subject's own scores are eliminated, then the `n_shared` ones of its
+    cluster are solved for and put back. No matrix grows with a cluster.
     """
-    if nesting is None or not outer:
-        return sweep(system), system[0, 0]
-    pivots, top, own = sweep(system, outer + 1), slice(outer + 1), slice(outer + 1, None)
+    deviance = weights.total(np.log(sweep(system, n_shared + 1))).sum()
+    if nesting is None or not n_shared:
+        return deviance + weights.total(system[0, 0])
+    top, shared, own = slice(n_shared + 1), slice(1, n_shared + 1), slice(n_shared + 1, None)
     clusters = nesting.total(system[top, top], axis=2)
-    clusters[range(1, outer + 1), range(1, outer + 1)] -= nesting.sizes - 1
-    pivots = np.append(pivots, sweep(clusters))
-    solved, slopes = nesting.spread(clusters, axis=2), system[own, 1 : outer + 1].copy()
+    clusters[np.r_[shared], np.r_[shared]] -= nesting.sizes - 1
+    by_cluster = np.log(sweep(clusters)).sum(axis=0) + clusters[0, 0]
+    solved, slopes = nesting.spread(clusters, axis=2), system[own, shared].copy()
     moved = np.einsum("jon,okn->jkn", slopes, solved[1:])
-    system[own, 1 : outer + 1] = 0.0
+    system[own, shared] = 0.0
     system[own, top] -= moved
     system[own, own] += np.einsum("jon,lon->jln", moved[:, 1:], slopes)
     system[top, own], system[top, top] = system[own, top].transpose(1, 0, 2), solved
-    return pivots, clusters[0, 0]
+    return deviance + nesting.of_clusters(weights).total(by_cluster)
 
 
 def normal_equations(
-    structure: Structure, parameters: Parameters, chunk: Chunk, skip: Container[int] = ()
+    structure: Structure, parameters: Parameters, terms: Mapping[int, Products], n_subjects: int
 ) -> tuple[Array, tuple[Array, ...], float]:
-    """The scores' system for `sweep`, each response's precision, and the deviance at zero."""
-    size, n = sum(parameters.k) + 1, chunk[0].gram.shape[1]
-    system = np.zeros((size, size, n))
+    """The scores' system for `sweep`, from the prior and some responses' Gaussian `terms`.
+
+    Also returns what each term adds to the precision, and the deviance at scores of zero.
+    """
+    size = sum(parameters.k) + 1
+    system = np.zeros((size, size, n_subjects))
     precisions, deviance = [], 0.0
-    for r, (products, variance) in enumerate(zip(chunk, parameters.variances, strict=True)):
-        if r in skip:
-            continue
+    for r, products in terms.items():
         curves, coefficients = response_curves(structure, parameters, r)
+        variance = parameters.variances[r]
         quadratic = (products.band.quadratic(curves).T / variance) @ products.gram
         quadratic = quadratic[triangle(size)[2]]
         linear = (curves.T / variance) @ products.adjusted(coefficients)
         contrast = np.append(1.0, -coefficients)
         deviance += contrast @ (products.totals @ contrast) / variance
-        deviance += (quadratic[0, 0] - 2 * linear[0]).sum()
+        deviance += products.weights.total(quadratic[0, 0] - 2 * linear[0])
         deviance += products.count * np.log(2 * np.pi * variance)
         precisions.append(quadratic[1:, 1:])
         system[1:, 1:] += quadratic[1:, 1:]
         system[0, 1:] += linear[1:] - quadratic[0, 1:]
     system[1:, 0] = system[0, 1:]
-    system.reshape(size * size, n)[size + 1 :: size + 1] += 1.0
+    system.reshape(size * size, n_subjects)[size + 1 :: size + 1] += 1.0
     return system, tuple(precisions), deviance
 
 
 def posterior(
-    structure: Structure, parameters: Parameters, chunk: Chunk, nesting: Nesting | None = None
+    structure: Structure,
+    parameters: Parameters,
+    terms: Sequence[Products],
+    nesting: Nesting | None,
+    lacking: float,
 ) -> Posterior:
-    """Condition the scores of a chunk's subjects on their rows."""
-    system, precisions, deviance = normal_equations(structure, parameters, chunk)
-    pivots, explained = eliminate(system, nesting, parameters.k[0])
-    deviance += np.log(pivots).sum() + explained.sum()
-    return Posterior(system[0, 1:], -system[1:, 1:], precisions, -float(deviance) / 2, nesting)
+    """Condition the scores on Gaussian rows, whose log likelihood is `lacking` so much."""
+    weights, n_shared = terms[0].weights, structure.prior.n_shared(parameters.k)
+    system, precisions, deviance = normal_equations(
+        structure, parameters, dict(enumerate(terms)), terms[0].gram.shape[1]
+    )
+    llf = float(lacking - (deviance + eliminate(system, nesting, n_shared, weights)) / 2)
+    return Posterior(system[0, 1:], -system[1:, 1:], precisions, llf, weights, nesting, n_shared)
 
 
-def expectation(chunk: Chunk, scores: Posterior) -> Expectation:
+def expectation(terms: Sequence[Products], scores: Posterior) -> Expectation:
     """Sum over a chunk's subjects the moments that the M-step and the gradient need."""
     size, n = len(scores.mean) + 1, scores.mean.shape[1]
     first, (rows, columns, places) = np.vstack([np.ones(n), scores.mean]), triangle(size)
     second = first[rows] * first[columns]
     second[size:] += scores.covariance[rows[size:] - 1, columns[size:] - 1]
+    second = scores.weights.times(second)
     moments = tuple(
         Moments(
             products.band.dense(second @ products.gram.T)[places],
@@ -191,15 +251,18 @@ def expectation(chunk: Chunk, scores: Posterior) -> Expectation:
             products.totals,
             products.count,
         )
-        for products in chunk
+        for products in terms
     )
     return Expectation(scores.llf, moments, second.sum(axis=1)[places])
 
 
 def gradient(structure: Structure, parameters: Parameters, expected: Expectation) -> Array:
-    """The log likelihood's gradient in white coordinates, by Fisher's identity."""
+    """The gradient of Gaussian rows' log likelihood in white coordinates, by Fisher's identity.
+
+    It is zero for the shapes.
+    """
+    own = np.zeros(structure.n_responses + structure.n_shape)
     fixed, factor = np.empty(structure.n_fixed), np.empty(parameters.factor.shape)
-    variances = np.empty(structure.n_responses)
     for r, moments in enumerate(expected.moments):
         rows, variance = structure.response_rows[r], parameters.variances[r]
         by_curve, by_covariate, squares = moments.normal_residual(
@@ -207,6 +270,5 @@ def gradient(structure: Structure, parameters: Parameters, expected: Expectation
         )
         fixed[rows], factor[rows] = by_curve[:, 0] / variance, by_curve[:, 1:] / variance
         fixed[structure.covariate_rows[r]] = by_covariate / variance
-        variances[r] = (squares / variance - moments.count) / 2
-    variances = np.where(structure.gaussian, variances, expected.by_variance)
-    return np.concatenate([fixed, factor.ravel(), variances, expected.by_shape])
+        own[r] = (squares / variance - moments.count) / 2
+    return np.concatenate([fixed, factor.ravel(), own])

@@ -1,29 +1,30 @@
-"""Fisher information, and the derivatives of each subject's scores, in white coordinates.
+"""Fisher information, and the derivatives of each subject's scores.
 
 For a subject with basis B, covariance V, residuals e and white loadings L, write H = B'V^-1 B
 and u = B'V^-1 e. Subjects come first in this module, so that NumPy multiplies stacks of matrices.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 
 import numpy as np
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.estep import Chunk, Posterior, response_curves
+from pfda_py.curves.core.estep import Conditioned
+from pfda_py.curves.core.levels.nested import Links
 from pfda_py.curves.core.levels.nesting import Nesting
+from pfda_py.curves.core.levels.single import covariance_information
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.products import SparseProducts
 from pfda_py.curves.core.structure import Structure
+from pfda_py.curves.core.weights import Weights
 from pfda_py.wide import dense, stacked
-
-# A matrix for each of this many subjects stays in the processor's cache.
-_BATCH = 128
 
 
 @dataclass(frozen=True)
 class Information:
-    """Sums over units: the Fisher information `matrix`, and `outer`, the sum of uu'.
+    """Sums over units: the Fisher information `matrix` of the free parameters, and `outer`, uu'.
 
     With two levels, `inner` has the sums of H and of uu' over the subjects.
     """
@@ -36,9 +37,9 @@ class Information:
         inner = self.inner and other.inner and self.inner + other.inner
         return Information(self.matrix + other.matrix, self.outer + other.outer, inner)
 
-    def of_set(self, score_set: int) -> "Information":
-        """The sums over the units that own these scores."""
-        return self.inner if self.inner and score_set else self
+    def of_level(self, level: int) -> "Information":
+        """The sums over the units of a level."""
+        return self.inner if self.inner and level else self
 
     def scaled(self, factor: float) -> "Information":
         """An estimate for `factor` times the subjects. Noise in `outer` grows with its root."""
@@ -53,7 +54,7 @@ class Information:
 
 
 @dataclass(frozen=True)
-class SubjectTerms:
+class Projections:
     """Arrays by subject from which the derivatives are built.
 
     Attributes
@@ -62,7 +63,8 @@ class SubjectTerms:
     projected : (n, n_fixed, K), (B, X)'WBL with W the rows' precisions.
     leverage : (n, n_fixed, K), (B, X)'V^-1 BL.
     residual : (n, n_curve), u.
-    shared : (n, n_fixed, outer scores), g. Between two subjects of a cluster, H is -g_i g_j'.
+    common : (n, K, shared scores), c. The scores of two subjects of a cluster covary by c_i c_j'.
+    weights, nesting : the subjects' weights and any clusters.
     """
 
     mean: Array
@@ -70,26 +72,20 @@ class SubjectTerms:
     projected: Array
     leverage: Array
     residual: Array
-    shared: Array
+    common: Array
+    weights: Weights
     nesting: Nesting | None
 
     @classmethod
-    def of(
-        cls,
-        structure: Structure,
-        parameters: Parameters,
-        chunk: Chunk,
-        scores: Posterior,
-        *,
-        brief: bool = False,
-    ) -> "SubjectTerms":
-        """If `brief`, without the covariates' rows."""
-        total, n = scores.mean.shape
+    def of(cls, given: Conditioned, *, brief: bool = False) -> "Projections":
+        """If `brief`, the covariates' rows are left out, unless there are clusters."""
+        structure, scores = given.structure, given.scores
+        (total, n), brief = scores.mean.shape, brief and scores.nesting is None
         projected = np.empty((n, structure.n_curve if brief else structure.n_fixed, total))
         residual = np.empty((n, structure.n_curve))
-        for r, products in enumerate(chunk):
-            curves, coefficients = response_curves(structure, parameters, r)
-            rows, variance = structure.response_rows[r], parameters.variances[r]
+        for r, products in enumerate(given.products):
+            curves, coefficients = given.curves(r)
+            rows, variance = structure.response_rows[r], given.parameters.variances[r]
             curves = curves / variance
             both = (products.gram.T @ products.band.linear(curves)).reshape(n, -1, total + 1)
             projected[:, rows] = both[:, :, 1:]
@@ -99,133 +95,136 @@ class SubjectTerms:
         mean = np.ascontiguousarray(scores.mean.T)
         covariance = np.ascontiguousarray(scores.covariance.transpose(2, 0, 1))
         residual -= (projected[:, : structure.n_curve] @ mean[:, :, None])[:, :, 0]
-        leverage, outer = projected @ covariance, parameters.k[0] * structure.nested
-        shared = leverage[:, :, :outer]
-        if outer and scores.nesting:
-            root = np.linalg.cholesky(covariance[scores.nesting.offsets[:-1], :outer, :outer])
-            shared = shared @ scores.nesting.spread(np.linalg.inv(root).transpose(0, 2, 1))
-        return cls(mean, covariance, projected, leverage, residual, shared, scores.nesting)
+        parts = projected, projected @ covariance, residual, scores.common
+        return cls(mean, covariance, *parts, scores.weights, scores.nesting)
+
+    @cached_property
+    def shared(self) -> Array:
+        """g (n, n_fixed, shared scores). Between two subjects of a cluster, H is -g_i g_j'."""
+        return self.projected @ self.common
+
+    def cross(self, left: Array, right: Array) -> Array:
+        """The weighted sum over subjects of left times the transpose of right."""
+        return self.weights.contract(left, right, ([0, 2], [0, 2]))
 
 
-def information(
-    structure: Structure,
-    parameters: Parameters,
-    chunk: Chunk,
-    scores: Posterior,
-    terms: SubjectTerms,
-) -> Information:
-    """The expected information of a chunk's subjects, apart from the error models' shapes."""
-    fixed = fixed_information(structure, parameters, chunk, terms)
-    mixed, variances = _variance_information(structure, chunk, scores, terms)
-    loadings = _loading_information(structure, parameters, chunk, terms)
-    a, b = len(fixed), len(fixed) + len(loadings)
-    matrix = np.zeros((b + len(variances),) * 2)
-    matrix[:a, :a], matrix[a:b, a:b], matrix[b:, b:] = fixed, loadings, variances
-    matrix[a:b, b:], matrix[b:, a:b] = mixed, mixed.T
-    return Information(matrix, terms.residual.T @ terms.residual)
+def information(given: Conditioned, terms: Projections) -> Information:
+    """The expected information of a chunk's subjects, with zeros for the shapes.
+
+    Each response still has a log variance of its own: see `Layout.pooled`.
+    """
+    layout, (mixed, variances) = given.layout, _variance_information(given, terms)
+    a, b = layout.loadings.start, layout.variances.start
+    c = b + len(variances)
+    matrix = np.zeros((c + given.structure.n_shape,) * 2)
+    matrix[:a, :a], matrix[b:c, b:c] = fixed_information(given, terms), variances
+    matrix[b:c, a:b] = layout.of_factor(given.parameters, mixed)
+    matrix[a:b, b:c] = matrix[b:c, a:b].T
+    outer = terms.weights.times(terms.residual, 0).T @ terms.residual
+    if (nesting := terms.nesting) is None:
+        matrix[a:b, a:b] = covariance_information(given, terms.leverage, terms.projected)
+        return Information(matrix, outer)
+    links, pulls = _links(given, terms), nesting.total(terms.residual)
+    among = links.information(*np.split(given.parameters.factor, [given.scores.n_shared], axis=1))
+    among = layout.of_factor(given.parameters, among).transpose(2, 0, 1)
+    matrix[a:b, a:b] = layout.of_factor(given.parameters, among)
+    inner = Information(terms.weights.total(links.own, 0), outer)
+    return Information(matrix, nesting.of_clusters(terms.weights).contract(pulls, pulls), inner)
 
 
-def fixed_information(
-    structure: Structure, parameters: Parameters, chunk: Chunk, terms: SubjectTerms
-) -> Array:
+def _links(given: Conditioned, terms: Projections) -> Links:
+    assert terms.nesting is not None
+    p = given.structure.n_curve
+    own = -terms.leverage[:, :p] @ terms.projected[:, :p].transpose(0, 2, 1)
+    for r, rows in enumerate(given.structure.response_rows):
+        products = given.products[r]
+        own[:, rows, rows] += products.band.dense(products.gram.T / given.parameters.variances[r])
+    return Links(own, terms.shared[:, :p], terms.nesting, terms.weights)
+
+
+def fixed_information(given: Conditioned, terms: Projections) -> Array:
     """The sum of (B, X)'V^-1 (B, X)."""
-    fixed = -np.tensordot(terms.leverage, terms.projected, ([0, 2], [0, 2]))
+    structure, fixed = given.structure, -terms.cross(terms.leverage, terms.projected)
     if len(fixed) < structure.n_fixed:
-        fixed = _with_sparse_covariates(structure, parameters, chunk, terms, fixed)
-    for r, products in enumerate(chunk):
-        gram, curve = products.total_gram / parameters.variances[r], structure.response_rows[r]
-        p = curve.stop - curve.start
-        pairs = (curve, slice(p)), (structure.covariate_rows[r], slice(p, None))
+        fixed = _with_sparse_covariates(given, terms, fixed)
+    for r, products in enumerate(given.products):
+        gram = products.total_gram / given.parameters.variances[r]
+        p = len(gram) - structure.n_covariates
+        pairs = (
+            (structure.response_rows[r], slice(p)),
+            (structure.covariate_rows[r], slice(p, None)),
+        )
         for (rows, a), (columns, b) in product(pairs, pairs):
             fixed[rows, columns] += gram[a, b]
     if terms.nesting:
-        fixed -= np.tensordot(terms.shared, terms.nesting.others(terms.shared), ([0, 2], [0, 2]))
+        fixed -= terms.cross(terms.shared, terms.nesting.others(terms.shared))
     return fixed
 
 
-def _with_sparse_covariates(
-    structure: Structure, parameters: Parameters, chunk: Chunk, terms: SubjectTerms, curves: Array
-) -> Array:
+def _with_sparse_covariates(given: Conditioned, terms: Projections, curves: Array) -> Array:
     """What the scores take from the information, with the rows that brief `terms` lack."""
     loads, moved = [], []
-    for r, products in enumerate(chunk):
+    for r, products in enumerate(given.products):
         assert isinstance(products, SparseProducts)
-        own = products.cross @ parameters.factor[structure.response_rows[r]]
-        own /= parameters.variances[r]
-        loads.append(products.by_score(own))
+        own = products.cross @ given.curves(r)[0][:, 1:] / given.parameters.variances[r]
+        loads.append(products.by_score(terms.weights.take(products.subjects).times(own, 0)))
         moved.append(products.by_score((own[:, None] @ terms.covariance[products.subjects])[:, 0]))
     cross = -(stacked(loads) @ terms.leverage.transpose(0, 2, 1).reshape(-1, len(curves)))
     return np.block([[curves, cross.T], [cross, dense(-stacked(moved) @ stacked(loads).T)]])
 
 
-def _loading_information(
-    structure: Structure, parameters: Parameters, chunk: Chunk, terms: SubjectTerms
-) -> Array:
-    """Entry (a, j), (b, l) is the sum of (L'HL)[j, l] H[a, b] + (HL)[a, l] (HL)[b, j]."""
-    (n, total), p = terms.mean.shape, structure.n_curve
-    leverage = terms.leverage[:, :p]
-    explained = (np.eye(total) - terms.covariance).reshape(n, -1).T
-    weighted = np.zeros((total * total, p, p))
-    for start in range(0, n if total else 0, _BATCH):
-        own = slice(start, start + _BATCH)
-        removed = leverage[own] @ np.ascontiguousarray(terms.projected[own, :p].transpose(0, 2, 1))
-        weighted -= (explained[:, own] @ removed.reshape(-1, p * p)).reshape(-1, p, p)
-    for r, (products, rows) in enumerate(zip(chunk, structure.response_rows, strict=True)):
-        bands = explained @ products.gram.T / parameters.variances[r]
-        weighted[:, rows, rows] += products.band.dense(bands)
-    flat = leverage.reshape(n, -1)
-    swapped = (flat.T @ flat).reshape(p, total, p, total).transpose(0, 3, 2, 1)
-    matrix = weighted.reshape(total, total, p, p).transpose(2, 0, 3, 1) + swapped
-    return matrix.reshape(p * total, p * total)
-
-
-def _variance_information(
-    structure: Structure, chunk: Chunk, scores: Posterior, terms: SubjectTerms
-) -> tuple[Array, Array]:
-    """The information between loadings and log error variances, and among the latter."""
-    leverage = terms.leverage[:, : structure.n_curve]
-    n, p, total = leverage.shape
-    flat = leverage.reshape(n, p * total)
-    shares = [
-        np.ascontiguousarray(precision.transpose(2, 0, 1)) @ terms.covariance
-        for precision in scores.precisions
-    ]
-    mixed = np.empty((*leverage.shape[1:], len(chunk)))
-    variances = np.array([[np.einsum("njl,nlj->", a, b) for a in shares] for b in shares])
-    for r, (share, rows) in enumerate(zip(shares, structure.response_rows, strict=True)):
-        crossed = flat.T @ share.reshape(n, total * total)
-        mixed[..., r] = -np.einsum("ajjl->al", crossed.reshape(p, total, total, total))
+def _variance_information(given: Conditioned, terms: Projections) -> tuple[Array, Array]:
+    """The information of the log error variances with the factor (R, p, K), and among them."""
+    weights, p = terms.weights, given.structure.n_curve
+    leverage = weights.times(terms.leverage[:, :p], 0)
+    precisions = np.array([each.transpose(2, 0, 1) for each in given.scores.precisions])
+    shares = precisions @ terms.covariance
+    variances = _traces(weights.times(shares, 1), shares)
+    mixed = -np.tensordot(leverage, shares, ([0, 2], [1, 2])).transpose(0, 2, 1)
+    for r, rows in enumerate(given.structure.response_rows):
         mixed[rows, :, r] += leverage[:, rows].sum(axis=0)
-        variances[r, r] += chunk[r].count - 2 * np.einsum("njj->", share)
-    return mixed.reshape(-1, len(chunk)), variances / 2
+        variances[r, r] += given.products[r].count - 2 * weights.total(
+            np.einsum("njj->n", shares[r])
+        )
+    if terms.nesting:
+        own = terms.common.transpose(0, 2, 1) @ precisions @ terms.common
+        others = np.array([terms.nesting.others(each) for each in own])
+        variances += _traces(weights.times(own, 1), others)
+        for r, each in enumerate(others):
+            mixed[..., r] -= terms.cross(terms.shared[:, :p] @ each, terms.common)
+    return mixed.transpose(2, 0, 1), variances / 2
 
 
-def coupling(
-    structure: Structure, parameters: Parameters, chunk: Chunk, scores: Posterior
-) -> Array:
+def _traces(left: Array, right: Array) -> Array:
+    """For stacks (R, n, K, K), the sum over subjects of tr(left[r] right[s])."""
+    return left.reshape(len(left), -1) @ right.swapaxes(2, 3).reshape(len(right), -1).T
+
+
+def coupling(given: Conditioned) -> Array:
     """The observed information (n_fixed, n_curve * K) between fixed effects and loadings.
 
     Its expectation is zero. Entry b, (a, j) is the sum of H[a, b] m[j] + u[a] (HL)[b, j].
     """
-    terms, p = SubjectTerms.of(structure, parameters, chunk, scores), structure.n_curve
-    loads = terms.leverage if terms.nesting is None else _nested_loads(parameters, terms)
-    observed = np.tensordot(loads, terms.residual, (0, 0)).transpose(0, 2, 1)
-    scaled = terms.projected[:, :p, :, None] * terms.mean[:, None, None, :]
-    observed -= np.tensordot(terms.leverage, scaled, ([0, 2], [0, 2]))
+    structure, terms, p = given.structure, Projections.of(given), given.structure.n_curve
+    loads = terms.leverage if terms.nesting is None else _nested_loads(given.parameters, terms)
+    observed = terms.weights.contract(loads, terms.residual).transpose(0, 2, 1)
+    means = terms.mean[:, None, None, :]
+    observed -= terms.cross(terms.leverage, terms.projected[:, :p, :, None] * means)
     if terms.nesting:
-        scaled = terms.shared[:, :p, :, None] * terms.mean[:, None, None, :]
-        observed -= np.tensordot(terms.nesting.others(terms.shared), scaled, ([0, 2], [0, 2]))
-    for r, products in enumerate(chunk):
-        rows, weights = structure.response_rows[r], terms.mean / parameters.variances[r]
-        observed[rows, rows] += products.band.dense((products.gram @ weights).T).transpose(1, 2, 0)
-        observed[structure.covariate_rows[r], rows] += products.summed(weights)[1:]
+        others = terms.nesting.others(terms.shared)
+        observed -= terms.cross(others, terms.shared[:, :p, :, None] * means)
+    for r, products in enumerate(given.products):
+        rows, scores = structure.response_rows[r], terms.mean / given.parameters.variances[r]
+        bands = products.gram @ terms.weights.times(scores, 0)
+        observed[rows, rows] += products.band.dense(bands.T).transpose(1, 2, 0)
+        observed[structure.covariate_rows[r], rows] += products.summed(scores)[1:]
     return observed.reshape(structure.n_fixed, -1)
 
 
-def _nested_loads(parameters: Parameters, terms: SubjectTerms) -> Array:
+def _nested_loads(parameters: Parameters, terms: Projections) -> Array:
     """HL for each subject's scores, with H over all rows of its cluster."""
     assert terms.nesting is not None
-    nesting, factor, outer = terms.nesting, parameters.factor, slice(parameters.k[0])
+    nesting, factor, outer = terms.nesting, parameters.factor, slice(terms.common.shape[2])
     own, shared = (
         x[:, : len(factor)].transpose(0, 2, 1) @ factor for x in (terms.projected, terms.shared)
     )
@@ -234,7 +233,7 @@ def _nested_loads(parameters: Parameters, terms: SubjectTerms) -> Array:
     return loads
 
 
-def score_jacobian(structure: Structure, parameters: Parameters, terms: SubjectTerms) -> Array:
+def score_jacobian(structure: Structure, parameters: Parameters, terms: Projections) -> Array:
     """Derivatives (n, K, white) of the posterior means of the white scores."""
     n, total = terms.mean.shape
     leverage = terms.leverage.transpose(0, 2, 1)
@@ -243,7 +242,7 @@ def score_jacobian(structure: Structure, parameters: Parameters, terms: SubjectT
     pulls = [terms.residual[:, rows] @ parameters.factor[rows] for rows in structure.response_rows]
     variances = -terms.covariance @ np.stack(pulls, axis=2)
     jacobian = np.concatenate([-leverage, factor.reshape(n, total, -1), variances], axis=2)
-    if terms.nesting and (outer := parameters.k[0]):
+    if terms.nesting and (outer := terms.common.shape[2]):
         slopes = np.linalg.solve(terms.covariance[:, :outer, :outer], terms.covariance[:, :outer])
         jacobian += slopes.transpose(0, 2, 1) @ terms.nesting.others(jacobian[:, :outer])
     return jacobian

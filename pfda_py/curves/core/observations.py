@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.sparse import issparse
@@ -9,6 +10,7 @@ from scipy.sparse import issparse
 from pfda_py.arrays import Array
 from pfda_py.curves.core.levels.nesting import Nesting
 from pfda_py.curves.core.products import Band, LocalRows
+from pfda_py.curves.core.weights import EQUAL, Weights
 from pfda_py.wide import Matrix, fingerprints, stacked
 
 _CHUNK_SUBJECTS = 2048
@@ -33,9 +35,15 @@ def _runs(offsets: Array, chosen: Array) -> tuple[Array, Array]:
 class Observations:
     """Rows sorted by subject: subject i has rows ``offsets[i]:offsets[i + 1]``.
 
-    `responses` (NaN where missing), `domains` and `covariates` each have a row an observation.
-    So have `extras` (rows, responses, 3), which families read; without a family they are None.
-    The independent *units*, which are sampled, are the subjects or any `nesting`'s clusters.
+    The independent *units*, which are sampled, are the subjects or any clusters of them.
+
+    Attributes
+    ----------
+    responses, domains, covariates : a row an observation. A missing response is NaN.
+    offsets : where each subject's rows start, and last the number of rows.
+    extras : (rows, responses, 3), which families read as `Outcomes.extras`; or None.
+    nesting : with two levels, which subjects form each cluster.
+    weights : each subject's sampling weight, which is the same throughout a cluster.
     """
 
     responses: Array
@@ -44,6 +52,7 @@ class Observations:
     offsets: Array
     extras: Array | None = None
     nesting: Nesting | None = None
+    weights: Weights = EQUAL
 
     @classmethod
     def group(
@@ -60,7 +69,7 @@ class Observations:
         rows = cls(responses, domains, covariates, offsets, extras)
         if np.all(subjects[1:] >= subjects[:-1]):
             return rows
-        return rows._select(np.argsort(subjects, kind="stable"), offsets)
+        return rows._select(np.argsort(subjects, kind="stable"))
 
     @property
     def n_subjects(self) -> int:
@@ -83,26 +92,31 @@ class Observations:
     def units(self) -> Array:
         return np.repeat(np.arange(self.n_units), np.diff(self.unit_offsets))
 
+    @property
+    def unit_weights(self) -> Weights:
+        return self.weights if self.nesting is None else self.nesting.of_clusters(self.weights)
+
     def take(self, units: Array) -> "Observations":
         """These units in this order. One named twice becomes two; subject -1 has no rows."""
-        if self.nesting is None:
-            return self._select(*_runs(self.offsets, units))
-        subjects = _runs(self.nesting.offsets, units)[0]
-        return self._select(*_runs(self.offsets, subjects), Nesting(self.nesting.sizes[units]))
+        subjects, nesting = units, None
+        if self.nesting is not None:
+            subjects = _runs(self.nesting.offsets, units)[0]
+            nesting = Nesting(self.nesting.sizes[units])
+        rows, offsets = _runs(self.offsets, subjects)
+        return self._select(
+            rows, offsets=offsets, nesting=nesting, weights=self.weights.take(subjects)
+        )
 
-    def _select(
-        self, rows: Array | slice, offsets: Array, nesting: Nesting | None = None
-    ) -> "Observations":
+    def _select(self, rows: Array | slice, **changes: Any) -> "Observations":
         def of(values: Matrix) -> Matrix:
             plain = isinstance(rows, slice) or issparse(values)
             return values[rows] if plain else values.take(rows, axis=0)
 
-        extras = None if self.extras is None else of(self.extras)
-        return Observations(
-            of(self.responses), of(self.domains), of(self.covariates), offsets, extras, nesting
-        )
+        names = "responses", "domains", "covariates", *["extras"] * (self.extras is not None)
+        return replace(self, **{name: of(getattr(self, name)) for name in names}, **changes)
 
     def join(self, other: "Observations") -> "Observations":
+        """The subjects of both, to be scored. They lose any clusters and weights."""
         extras = [each.extras for each in (self, other) if each.extras is not None]
         return Observations(
             np.vstack([self.responses, other.responses]),
@@ -110,9 +124,6 @@ class Observations:
             stacked([self.covariates, other.covariates]),
             np.append(self.offsets, other.offsets[1:] + self.offsets[-1]),
             np.vstack(extras) if extras else None,
-            self.nesting
-            and other.nesting
-            and Nesting(np.append(self.nesting.sizes, other.nesting.sizes)),
         )
 
     def alone(self, response: int) -> "Observations":
@@ -122,9 +133,7 @@ class Observations:
     def in_domain_order(self) -> "Observations":
         """The same, with each subject's rows in an order that depends on their values alone."""
         order = self.domain_order()
-        return (
-            self if (np.diff(order) > 0).all() else self._select(order, self.offsets, self.nesting)
-        )
+        return self if (np.diff(order) > 0).all() else self._select(order)
 
     def domain_order(self) -> Array:
         rising = np.diff(self.domains[:, 0]) > 0
@@ -144,7 +153,7 @@ class Observations:
         totals = np.bincount(self.units, values, self.n_units)
         return interleaved(np.argsort(totals, kind="stable"))
 
-    def glimpse(self, rows: int, subjects: int) -> "Observations":
+    def subsample(self, rows: int, subjects: int) -> "Observations":
         """A fair share of the units, with about so many `rows`, but no fewer `subjects`."""
         if len(self.domains) <= rows:
             return self
@@ -161,7 +170,7 @@ class Observations:
         strides = (counts[subjects] - 1) // visits + 1
         kept = (np.arange(len(subjects)) - self.offsets[subjects] + subjects) % strides == 0
         offsets = np.append(0, np.cumsum(kept))[self.offsets]
-        return whole._select(np.flatnonzero(kept), offsets, self.nesting)
+        return whole._select(np.flatnonzero(kept), offsets=offsets)
 
     def extreme_units(self, count: int) -> Array:
         """The units that have the `count` values of largest size."""
@@ -180,7 +189,8 @@ class Observations:
                 first, last = nesting.offsets.searchsorted([start, stop])
                 stop, nesting = int(nesting.offsets[last]), Nesting(nesting.sizes[first:last])
             rows = slice(self.offsets[start], self.offsets[stop])
-            yield self._select(rows, self.offsets[start : stop + 1] - rows.start, nesting)
+            offsets, weights = self.offsets[start : stop + 1], self.weights.take(slice(start, stop))
+            yield self._select(rows, offsets=offsets - rows.start, nesting=nesting, weights=weights)
             start = stop
 
     def local_rows(self, band: Band, response: int) -> LocalRows:
@@ -194,6 +204,7 @@ class Observations:
             *band.local(self.domains[rows]),
             self.covariates[rows],
             self.responses[rows, response],
+            self.weights,
         )
 
     def extras_of(self, response: int) -> Array:

@@ -21,8 +21,8 @@ class Parameters:
     correlation : (sum(k), sum(k)) of the scores: the identity within each set.
     variances : (n_responses,) error variances, 1 for a discrete response.
     k : the number of scores in each set.
-    shape : (n_shape,) of each response's family or `ErrorModel` in turn.
-    stiffness : the penalties of the smooth terms, which are always tuned, and so travel with these.
+    shape : (n_shape,) the own parameters of each response's distribution in turn.
+    smooth_penalties : those of the smooth terms, which are always tuned, and so travel with these.
     """
 
     fixed: Array
@@ -31,7 +31,7 @@ class Parameters:
     variances: Array
     k: tuple[int, ...]
     shape: Array = field(default_factory=lambda: np.empty(0))
-    stiffness: Array = field(default_factory=lambda: np.empty(0))
+    smooth_penalties: Array = field(default_factory=lambda: np.empty(0))
 
     @classmethod
     def null(cls, structure: Structure) -> "Parameters":
@@ -50,6 +50,10 @@ class Parameters:
     def root(self) -> Array:
         """The matrix that turns independent standard normals into the scores."""
         return np.linalg.cholesky(self.correlation) if len(self.k) > 1 else self.correlation
+
+    @cached_property
+    def inverse_root(self) -> Array:
+        return np.linalg.inv(self.root) if len(self.k) > 1 else self.correlation
 
     @cached_property
     def factor(self) -> Array:
@@ -77,34 +81,37 @@ def side_by_side(structure: Structure, parts: list[Parameters]) -> Parameters:
     """Join the fits of single responses into one model with uncorrelated score sets."""
     curves = [part.fixed[: len(part.loadings)] for part in parts]
     covariates = [part.fixed[len(part.loadings) :] for part in parts]
-    k = tuple(part.k[0] for part in parts)
+    k = tuple(np.ravel([part.k for part in parts], "F").tolist())
+    levels = np.concatenate([np.repeat(range(len(part.k)), part.k) for part in parts])
     return Parameters(
         np.concatenate(curves + covariates),
-        block_diag(*(part.loadings for part in parts)),
+        block_diag(*(part.loadings for part in parts))[:, np.argsort(levels, kind="stable")],
         np.eye(sum(k)),
         np.concatenate([part.variances for part in parts]),
         k,
         np.concatenate([part.shape for part in parts]),
-        np.concatenate([part.stiffness for part in parts]),
+        np.concatenate([part.smooth_penalties for part in parts]),
     )
 
 
 class Layout:
     """The free parameters in turn: fixed effects, loadings, correlations, log variances, shapes.
 
-    The likelihood's derivatives come in *white* coordinates, which are the same for every
-    structure: fixed effects, all entries of `Parameters.factor` by row, each log variance, shapes.
+    Gradients, and the covariance of the estimates, come in *white* coordinates, which are the same
+    for every structure: fixed effects, all entries of `Parameters.factor` by row, each response's
+    log variance, and the shapes.
     """
 
     def __init__(self, structure: Structure, k: tuple[int, ...]) -> None:
         self.structure, self.k = structure, k
         sets = np.repeat(np.arange(len(k)), k)
         free = np.zeros((structure.n_curve, len(k)), dtype=bool)
-        for score_set in range(len(k)):
-            free[structure.loading_rows(score_set), score_set] = True
+        self.free_rows = [structure.loading_rows(score_set) for score_set in range(len(k))]
+        for score_set, rows in enumerate(self.free_rows):
+            free[rows, score_set] = True
         self.entries = np.nonzero(free[:, sets])
-        self.pairs = np.nonzero((sets[:, None] < sets) & (not structure.nested))
-        self.sets = sets[self.entries[1]]
+        self.pairs = structure.prior.correlated(k)
+        self.levels = structure.prior.levels(k)[self.entries[1]]
         groups = structure.variance_groups.shape[1]
         sizes = [structure.n_fixed, len(self.entries[0]), len(self.pairs[0]), groups]
         self.fixed, self.loadings, self.correlations, self.variances = consecutive(sizes)
@@ -112,6 +119,13 @@ class Layout:
         self.shape = slice(sum(sizes), self.size)
         self.white_factor = slice(structure.n_fixed, structure.n_fixed + structure.n_curve * sum(k))
         self._is_white = bool(free.all()) and groups == structure.n_responses
+
+    @classmethod
+    def of(cls, structure: Structure, k: tuple[int, ...]) -> "Layout":
+        """The same object for the same model, so that its tables are made once."""
+        if k not in structure.layouts:
+            structure.layouts[k] = cls(structure, k)
+        return structure.layouts[k]
 
     @cached_property
     def membership(self) -> Array:
@@ -122,7 +136,7 @@ class Layout:
         membership = np.zeros((len(blocks), structure.n_penalties, self.size))
         membership[:, 0, : structure.n_curve] = by_block
         places = np.arange(self.size)[self.loadings]
-        membership[:, 1 + self.sets * structure.nested, places] = by_block[:, self.entries[0]]
+        membership[:, 1 + self.levels, places] = by_block[:, self.entries[0]]
         return membership.reshape(-1, self.size)
 
     @cached_property
@@ -163,7 +177,7 @@ class Layout:
         rows, columns = self.entries
         factor[rows, :, np.arange(self.size)[self.loadings]] = parameters.root[columns]
         first, second = self.pairs
-        half, loadings = np.linalg.inv(parameters.root) / 2, parameters.loadings[:, None, :]
+        half, loadings = parameters.inverse_root / 2, parameters.loadings[:, None, :]
         factor[:, :, self.correlations] = (
             loadings[..., first] * half[:, second] + loadings[..., second] * half[:, first]
         )
@@ -173,13 +187,32 @@ class Layout:
         shape = np.eye(structure.n_shape, self.size, self.shape.start)
         return np.vstack([fixed, factor.reshape(-1, self.size), variances, shape])
 
+    def of_factor(self, parameters: Parameters, slopes: Array) -> Array:
+        """Carry slopes (..., n_curve, K) by the factor to the free loadings and correlations."""
+        if not len(self.pairs[0]):
+            return slopes[..., *self.entries]
+        turned = parameters.loadings.T @ slopes @ parameters.inverse_root
+        by_correlation = (turned + turned.swapaxes(-1, -2))[..., *self.pairs] / 2
+        return np.concatenate(
+            [(slopes @ parameters.root.T)[..., *self.entries], by_correlation], -1
+        )
+
     def gradient(self, parameters: Parameters, white: Array) -> Array:
         """Carry a gradient (or one a row) from white coordinates to the free parameters."""
-        return white if self._is_white else white @ self.jacobian(parameters)
-
-    def information(self, parameters: Parameters, white: Array) -> Array:
-        """Carry an information matrix from white coordinates to the free parameters."""
         if self._is_white:
             return white
-        jacobian = self.jacobian(parameters)
-        return jacobian.T @ white @ jacobian
+        factor = white[..., self.white_factor].reshape(*white.shape[:-1], *parameters.factor.shape)
+        own = self.pooled(white[..., self.white_factor.stop :])
+        return np.concatenate([white[..., self.fixed], self.of_factor(parameters, factor), own], -1)
+
+    def pooled(self, values: Array) -> Array:
+        """Turn the entries of each response's log variance into those of the free variances.
+
+        On the last axis, the values must end with the responses' variances and the shapes.
+        """
+        groups = self.structure.variance_groups
+        if groups.shape[0] == groups.shape[1]:
+            return values
+        stop = values.shape[-1] - self.structure.n_shape
+        before, own, after = np.split(values, [stop - len(groups), stop], axis=-1)
+        return np.concatenate([before, own @ groups, after], axis=-1)

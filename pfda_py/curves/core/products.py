@@ -10,6 +10,7 @@ from scipy.sparse import csc_array, csr_array, hstack, issparse
 from pfda_py.arrays import Array
 from pfda_py.basis import Basis
 from pfda_py.curves.core.structure import Block, consecutive
+from pfda_py.curves.core.weights import Weights
 from pfda_py.wide import Matrix, dense
 
 
@@ -85,7 +86,16 @@ class Band:
 
 @dataclass(frozen=True)
 class LocalRows:
-    """The rows of one response for a chunk of subjects, with the basis in its sparse form."""
+    """The rows of one response for a chunk of subjects, with the basis in its sparse form.
+
+    Attributes
+    ----------
+    band, n_subjects : the response's basis, and the number of subjects, with or without rows.
+    subjects : each row's subject, in rising order.
+    indices, values : (width, rows), the raw basis functions that are not zero.
+    covariates, response : the data.
+    weights : the subjects' sampling weights.
+    """
 
     band: Band
     n_subjects: int
@@ -94,6 +104,16 @@ class LocalRows:
     values: Array
     covariates: Matrix
     response: Array
+    weights: Weights
+
+    @cached_property
+    def row_weights(self) -> Weights:
+        return self.weights.take(self.subjects)
+
+    @property
+    def count(self) -> float:
+        """The number of rows, each with its subject's weight."""
+        return self.row_weights.count(len(self.response))
 
     def curves(self, coefficients: Array) -> Array:
         """The curves with these coefficients (p, m) at every row: (m, rows)."""
@@ -102,8 +122,9 @@ class LocalRows:
         return np.asarray(sum(terms))
 
     def project(self, columns: Array) -> Array:
-        """B' times each of `columns` (m, rows): (p, m)."""
+        """The weighted sum over subjects of B' times each of `columns` (m, rows): (p, m)."""
         indices, size = self.indices.ravel(), len(self.band.entry)
+        columns = self.row_weights.times(columns)
         raw = [np.bincount(indices, (self.values * column).ravel(), size) for column in columns]
         return self.band.transform.T @ np.transpose(raw)
 
@@ -155,14 +176,15 @@ class LocalRows:
 
 @dataclass(frozen=True)
 class Products:
-    """Cross-products of one response's rows, with basis B, weights W and D = (y, covariates).
+    """Cross-products of one response's rows, with basis B, precisions W and D = (y, covariates).
 
     Attributes
     ----------
-    gram : (entries, subjects), the band of B'WB.
+    band, gram : the layout of B'WB, and its entries (entries, subjects).
     cross : (1 + covariates, p, subjects), D'WB.
     totals : (1 + covariates, 1 + covariates), D'WD summed over subjects.
-    count : the number of rows; of a family, their weight.
+    count : the number of rows; of a family, their total precision.
+    weights : the subjects' weights, which every sum over subjects includes.
     """
 
     band: Band
@@ -170,24 +192,25 @@ class Products:
     cross: Array
     totals: Matrix
     count: float
+    weights: Weights
 
     @classmethod
-    def of(cls, rows: LocalRows, weights: Array | None = None) -> "Products":
+    def of(cls, rows: LocalRows, precisions: Array | None = None) -> "Products":
         band, n = rows.band, rows.n_subjects
-        weighted = rows.values if weights is None else rows.values * weights
+        weighted = rows.values if precisions is None else rows.values * precisions
         gram = np.zeros(band.size * n)
         for a, (index, value) in enumerate(zip(rows.indices, weighted, strict=True)):
             cells = (band.entry * n).take(index * len(band.entry) + rows.indices[a:])
             cells += rows.subjects
             gram += np.bincount(cells.ravel(), (value * rows.values[a:]).ravel(), len(gram))
         if issparse(rows.covariates):
-            return SparseProducts.beside(gram.reshape(-1, n), rows, weights)
+            return SparseProducts.beside(gram.reshape(-1, n), rows, precisions)
         data = np.vstack([rows.response, rows.covariates.T])
         cells, size = (rows.indices * n + rows.subjects).ravel(), len(band.entry) * n
         raw = np.stack([np.bincount(cells, (weighted * d).ravel(), size) for d in data])
         cross = band.transform.T @ raw.reshape(len(data), -1, n)
-        totals = (data if weights is None else data * weights) @ data.T
-        return cls(band, gram.reshape(-1, n), cross, totals, len(rows.response))
+        totals = rows.row_weights.times(data if precisions is None else data * precisions) @ data.T
+        return cls(band, gram.reshape(-1, n), cross, totals, rows.count, rows.weights)
 
     @classmethod
     def of_columns(cls, rows: LocalRows, columns: Array) -> "Products":
@@ -197,13 +220,14 @@ class Products:
         products = rows.subject_products(columns, columns[:size] if wide else columns)
         cross = band.transform.T @ products[:, size:, :size].transpose(1, 2, 0)
         gram = np.ascontiguousarray(products[:, band.first, band.second].T)
-        return cls(band, gram, cross, columns[size:] @ columns[size:].T, len(rows.response))
+        totals = rows.row_weights.times(columns[size:]) @ columns[size:].T
+        return cls(band, gram, cross, totals, rows.count, rows.weights)
 
     @cached_property
     def total_gram(self) -> Array:
         """(B, covariates)'W(B, covariates) summed over subjects."""
         cross = self.summed(np.ones((self.gram.shape[1], 1)))[1:, :, 0]
-        gram = self.band.dense(self.gram.sum(axis=1))
+        gram = self.band.dense(self.weights.total(self.gram))
         return np.block([[gram, cross.T], [cross, dense(self.totals)[1:, 1:]]])
 
     def adjusted(self, coefficients: Array) -> Array:
@@ -212,9 +236,9 @@ class Products:
             return self.cross[0]
         return np.tensordot(np.append(1.0, -coefficients), self.cross, 1)
 
-    def summed(self, weights: Array) -> Array:
-        """D'WB summed with each column of `weights` (subjects, m): (1 + covariates, p, m)."""
-        return self.cross @ weights
+    def summed(self, factors: Array) -> Array:
+        """D'WB summed with each column of `factors` (subjects, m): (1 + covariates, p, m)."""
+        return self.cross @ self.weights.times(factors, 0)
 
     def loads(self, curves: Array) -> Array:
         """X'WB times `curves` (p, m): (subjects, covariates, m)."""
@@ -229,25 +253,26 @@ class SparseProducts(Products):
     subjects: Array
 
     @classmethod
-    def beside(cls, gram: Array, rows: LocalRows, weights: Array | None) -> "SparseProducts":
+    def beside(cls, gram: Array, rows: LocalRows, precisions: Array | None) -> "SparseProducts":
         band, count = rows.band, len(rows.response)
         data = csr_array(hstack([rows.response[:, None], rows.covariates]))
-        weighted = (data if weights is None else data.multiply(weights[:, None])).tocoo()
+        weighted = (data if precisions is None else data.multiply(precisions[:, None])).tocoo()
         keys = rows.subjects[weighted.row] * data.shape[1] + weighted.col
         pairs, places = np.unique(keys, return_inverse=True)
         basis = np.zeros((count, len(band.entry)))
         basis[np.arange(count), rows.indices] = rows.values
         raw = csr_array((weighted.data, (places, weighted.row)), (len(pairs), count)) @ basis
         subjects, columns = np.divmod(pairs, data.shape[1])
-        totals = csr_array(weighted.T @ data)
-        return cls(band, gram, raw @ band.transform, totals, count, columns, subjects)
+        totals = csr_array(weighted.T @ data.multiply(rows.row_weights.filled(count)[:, None]))
+        cross = raw @ band.transform
+        return cls(band, gram, cross, totals, rows.count, rows.weights, columns, subjects)
 
     def adjusted(self, coefficients: Array) -> Array:
         contrast = np.append(1.0, -coefficients)[self.columns]
         return (self._adding(self.subjects, self.gram.shape[1], contrast) @ self.cross).T
 
-    def summed(self, weights: Array) -> Array:
-        width, own = self.totals.shape[0], weights[self.subjects].T
+    def summed(self, factors: Array) -> Array:
+        width, own = self.totals.shape[0], self.weights.times(factors, 0)[self.subjects].T
         return np.stack([self._adding(self.columns, width, each) @ self.cross for each in own], 2)
 
     def loads(self, curves: Array) -> Array:

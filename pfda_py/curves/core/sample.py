@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 from operator import add, methodcaller
 from typing import Any
@@ -12,21 +12,17 @@ from scipy.linalg import eigh
 from scipy.sparse import issparse
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.chunks import Part
-from pfda_py.curves.core.errors.model import ErrorModel
-from pfda_py.curves.core.errors.rows import ErrorRows, Residuals, Weights
-from pfda_py.curves.core.errors.weighing import Tally
-from pfda_py.curves.core.estep import (
-    Chunk,
-    Expectation,
-    Posterior,
-    response_curves,
-)
-from pfda_py.curves.core.information import Information, coupling
+from pfda_py.curves.core.chunks import Chunk
+from pfda_py.curves.core.errors.robust import TailCounts
+from pfda_py.curves.core.estep import Conditioned, Expectation
+from pfda_py.curves.core.information import Information
 from pfda_py.curves.core.observations import Observations
-from pfda_py.curves.core.parameters import Parameters
+from pfda_py.curves.core.parameters import Layout, Parameters
 from pfda_py.curves.core.products import Band
 from pfda_py.curves.core.structure import Structure
+from pfda_py.curves.core.terms.base import Rounding
+from pfda_py.curves.core.terms.gaussian import ErrorTerm
+from pfda_py.curves.core.weights import EQUAL
 from pfda_py.running import parallel_map
 from pfda_py.wide import check_memory
 
@@ -37,28 +33,65 @@ LEAST_PILOTED = 3 * _PILOT_SUBJECTS
 _SWEEPS = 12
 _TOO_LARGE = "Use fewer knots, covariates or levels, or pass a Dask frame."
 _MOST_SURPRISE = 20.0
-_GLIMPSED_ROWS, _GLIMPSED_SUBJECTS = 20_000, 10
+_CHECKED_ROWS, _CHECKED_SUBJECTS = 20_000, 10
 _SUBSAMPLE_ROWS, _SUBSAMPLE_SUBJECTS = 5_000, 50
 # With fewer chunks, handing them to threads costs more than it saves.
 _LEAST_PARALLEL_CHUNKS = 16
 
 
-class Sample:
-    """Observations reduced to each subject's cross-products.
+@dataclass(frozen=True)
+class Totals:
+    """How many there are of each thing in a sample, as counted or by weight.
 
-    Only `each`, `total`, `change` and `derived` touch the parts, so a subclass may keep them
+    Attributes
+    ----------
+    units, subjects : the independent units, and the subjects.
+    rows : each response's observed values.
+    """
+
+    units: Any
+    subjects: Any
+    rows: Array
+
+    @classmethod
+    def of(cls, observations: Observations) -> "Totals":
+        weights, present = observations.weights, ~np.isnan(observations.responses)
+        by_row = weights if weights.values is None else weights.take(observations.subjects)
+        return cls(
+            observations.unit_weights.count(observations.n_units),
+            weights.count(observations.n_subjects),
+            np.array([by_row.total(column) for column in present.T]),
+        )
+
+    def __add__(self, other: "Totals") -> "Totals":
+        return Totals(
+            self.units + other.units, self.subjects + other.subjects, self.rows + other.rows
+        )
+
+    def owners(self, structure: Structure) -> Array:
+        """For each score set, the clusters or subjects that have scores in it."""
+        return np.array([self.units, self.subjects])[structure.prior.set_levels]
+
+
+class Sample:
+    """Observations reduced to each subject's cross-products, in chunks.
+
+    Only `each`, `total`, `change` and `derived` touch the chunks, so a subclass may keep them
     elsewhere. It is then not `is_whole`: its `observations` are a fair share of the subjects.
+    `counted` has the sample's numbers of units and rows, and `weighted` their total weights. A
+    large sample may have a `pilot`, a subsample on which the early steps are taken.
     """
 
     is_whole = True
 
     def __init__(self, structure: Structure, observations: Observations, n_jobs: int = 1) -> None:
         self._begin(structure, observations, n_jobs)
-        self.n_subjects, self.n_units = observations.n_subjects, observations.n_units
-        self.counts = np.count_nonzero(~np.isnan(observations.responses), axis=0)
+        self.counted = self.weighted = Totals.of(observations)
+        if observations.weights.values is not None:
+            self.counted = Totals.of(replace(observations, weights=EQUAL))
         check_memory(f"A fit of {self.n_subjects:,} subjects", self._cells, _TOO_LARGE)
-        reduced = self._map(partial(Part, structure, self.bands), list(observations.chunks()))
-        self.parts: list[Part] = list(reduced)
+        reduced = self._map(partial(Chunk, structure, self.bands), list(observations.chunks()))
+        self.chunks: list[Chunk] = list(reduced)
 
     def _begin(self, structure: Structure, observations: Observations, n_jobs: int) -> None:
         self.structure, self.observations, self.n_jobs = structure, observations, n_jobs
@@ -69,30 +102,44 @@ class Sample:
         self.pilot: Sample | None = None
         self._grams: dict[int, Array] = {}
 
-    def each(self, term: Callable[[Part], Any]) -> Iterator[Any]:
-        """A term of every part, in their order. It must not refer to the sample."""
-        return self._map(term, self.parts)
+    def each(self, function: Callable[[Chunk], Any]) -> Iterator[Any]:
+        """A function of every chunk, in their order. It must not refer to the sample."""
+        return self._map(function, self.chunks)
 
-    def total(self, term: Callable[[Part], Any]) -> Any:
-        return reduce(add, self.each(term))
+    def total(self, function: Callable[[Chunk], Any]) -> Any:
+        return reduce(add, self.each(function))
 
-    def change(self, term: Callable[[Part], Any]) -> list[Any]:
-        """As `each`, for a term that alters the part."""
-        return list(self.each(term))
+    def change(self, function: Callable[[Chunk], Any]) -> list[Any]:
+        """As `each`, for a function that alters the chunk."""
+        return list(self.each(function))
 
-    def derived(
-        self,
-        structure: Structure,
-        rows: Callable[[Observations], Observations] = lambda rows: rows,
-        weights_of: int | None = None,
-    ) -> "Sample":
-        """The same subjects under another structure, with one response's weights as its first's."""
-        other = Sample(structure, rows(self.observations), self.n_jobs)
-        for ours, theirs in zip(self.parts, other.parts, strict=True):
-            if weights_of in ours.errors:
-                weights = ours.errors[weights_of].weights
-                theirs.errors[0] = replace(theirs.errors[0], weights=weights)
+    def derived(self, structure: Structure, response: int | None = None) -> "Sample":
+        """The same subjects under another structure; or one `response`, with its error weights."""
+        if response is None:
+            return Sample(structure, self.observations, self.n_jobs)
+        other = Sample(structure, self.observations.alone(response), self.n_jobs)
+        for ours, theirs in zip(self.chunks, other.chunks, strict=True):
+            if isinstance(term := theirs.terms[0], ErrorTerm):
+                term.rows = replace(term.rows, weights=ours.error_rows[response].weights)
         return other
+
+    @property
+    def n_units(self) -> int:
+        return self.counted.units
+
+    @property
+    def n_subjects(self) -> int:
+        return self.counted.subjects
+
+    @cached_property
+    def n_rows(self) -> float:
+        """The number of observed values, each with its subject's weight."""
+        return float(self.weighted.rows.sum())
+
+    @property
+    def owners(self) -> Array:
+        """For each score set, the total weight of the clusters or subjects that own its scores."""
+        return self.weighted.owners(self.structure)
 
     @property
     def is_sparse(self) -> bool:
@@ -100,15 +147,11 @@ class Sample:
 
     @property
     def _cells(self) -> int:
-        """The numbers in the parts. A serial process makes sparse covariates dense."""
+        """The numbers in the chunks. A serial process makes sparse covariates dense."""
         structure = self.structure
         width = 0 if self.is_sparse and not structure.serial else structure.n_covariates
         each = sum(band.size for band in self.bands) + (1 + width) * structure.n_curve
-        return self.n_subjects * each * (1 + bool(structure.errors or any(structure.families)))
-
-    @cached_property
-    def n_rows(self) -> int:
-        return int(self.counts.sum())
+        return self.n_subjects * each * (1 + bool(structure.errors or not structure.gaussian.all()))
 
     def with_pilot(self) -> "Sample":
         """This sample with a fair subsample that can stand in for it, if it is large enough.
@@ -128,24 +171,23 @@ class Sample:
         view.tolerance = tolerance
         return view
 
-    def posteriors(self, parameters: Parameters) -> Iterator[tuple[Chunk, Posterior]]:
+    def conditioned(self, parameters: Parameters) -> Iterator[Conditioned]:
         """Each chunk with the posterior of its subjects' scores."""
         return self.each(methodcaller("condition", parameters, self.tolerance))
-
-    def residuals(
-        self, part: Part, subjects: Observations, parameters: Parameters, scores: Posterior, r: int
-    ) -> Residuals:
-        """Of continuous response r in the `part` of these `subjects`, whatever its error model."""
-        if (source := part.errors.get(r)) is None:
-            rows = subjects.local_rows(self.bands[r], r)
-            times = np.zeros(len(rows.response))
-            source = ErrorRows(rows, times, ErrorModel(), Weights.even(rows), np.empty(0))
-        curves = response_curves(self.structure, parameters, r)
-        return Residuals(source, *curves, parameters.variances[r], scores)
 
     def expect(self, parameters: Parameters) -> Expectation:
         """The E-step."""
         return self.total(methodcaller("expect", parameters, self.tolerance))
+
+    def llf(self, parameters: Parameters) -> float:
+        return self.total(methodcaller("llf", parameters, self.tolerance))
+
+    def llf_and_gradient(self, parameters: Parameters) -> tuple[float, Array]:
+        """The gradient is by the free parameters, in the order of their `Layout`."""
+        found = self.total(methodcaller("llf_and_gradient", parameters, self.tolerance))
+        return float(found[0]), Layout.of(self.structure, parameters.k).gradient(
+            parameters, found[1:]
+        )
 
     def information(self, parameters: Parameters) -> Information:
         return self.total(methodcaller("information", parameters, self.tolerance))
@@ -155,39 +197,37 @@ class Sample:
         if self.pilot is None:
             return self.information(parameters)
         small = self.pilot.loosened(_ROUGH_SITE_TOLERANCE).information(parameters)
-        return small.scaled(self.n_subjects / self.pilot.n_subjects)
+        return small.scaled(self.weighted.subjects / self.pilot.weighted.subjects)
 
     def coupling(self, parameters: Parameters) -> Array:
-        term, tolerance = partial(coupling, self.structure, parameters), self.tolerance
-        return self.total(lambda part: term(*part.condition(parameters, tolerance)))
+        return self.total(methodcaller("coupling", parameters, self.tolerance))
 
-    def reweigh(self, parameters: Parameters) -> list[Tally]:
-        """Move the weights of the error models one sweep, and tally each response's."""
+    def reweigh(self, parameters: Parameters) -> list[TailCounts]:
+        """Move the weights of robust errors one sweep, and return each response's counts."""
         if self.pilot is not None:
             self.pilot.reweigh(parameters)
-        tallies = self.change(methodcaller("reweigh", parameters, _ROUGH_SITE_TOLERANCE / 100))
-        return [reduce(add, each) for each in zip(*tallies, strict=True)]
+        counts = self.change(methodcaller("reweigh", parameters, _ROUGH_SITE_TOLERANCE / 100))
+        return [reduce(add, each) for each in zip(*counts, strict=True)]
 
     def weighed(self, parameters: Parameters) -> "Sample":
-        """This new sample, with its weights settled.
+        """This new sample, with any weights of robust errors settled.
 
         The sweeps are counted, so that a subject's weights do not depend on its company.
         """
-        if any(model.n_hyperparameters for model in self.structure.errors):
-            for _ in range(_SWEEPS):
-                self.reweigh(parameters)
+        for _ in range(_SWEEPS if self.structure.n_hyperparameters else 0):
+            self.reweigh(parameters)
         return self
 
     def discount(self, efficiencies: Sequence[float]) -> None:
-        """Lower the weights to what they are worth as information, being estimates themselves."""
-        self.change(methodcaller("discount", efficiencies))
+        """Lower those weights by the share of information that estimating them has cost."""
+        self.change(methodcaller("remodel", self.structure, efficiencies))
 
-    def remodel(self, errors: Sequence[ErrorModel]) -> None:
+    def remodel(self, structure: Structure) -> None:
         """Go on with new estimates of the same error models."""
-        self.structure = replace(self.structure, errors=tuple(errors))
-        self.change(methodcaller("remodel", self.structure))
+        self.structure = structure
+        self.discount([1.0] * structure.n_responses)
         if self.pilot is not None:
-            self.pilot.remodel(errors)
+            self.pilot.remodel(structure)
 
     def residual_squares(self, parameters: Parameters) -> float:
         """The sum of squared differences between the rows and their subjects' fitted curves."""
@@ -208,19 +248,13 @@ class Sample:
         known = self.total(methodcaller("known_scores", parameters, _ROUGH_SITE_TOLERANCE))
         return self.n_rows - known
 
-    @property
-    def owners(self) -> tuple[int, ...]:
-        """For each score set, how many subjects or clusters have scores in it."""
-        return (self.n_units, self.n_subjects)[: self.structure.n_sets]
-
     def rounding(self, parameters: Parameters) -> float:
         """A bound on the numerical error of the log likelihood."""
-        unsettled, small, wild, tolerance = 0.0, 1.0, 0.0, self.tolerance
+        found = Rounding()
         if self.structure.errors or not self.structure.gaussian.all():
-            by_part = np.transpose(self.total(lambda part: [part.strains(tolerance)]))
-            unsettled, small, wild = by_part[0].max(), by_part[1].min(), by_part[2].sum()
-        least = min(parameters.variances.min() * max(small, 1e-4), 1.0)
-        return self.n_rows * (1e-14 / least + unsettled) + 1e-14 * wild
+            found = self.total(methodcaller("rounding", self.tolerance))
+        least = min(parameters.variances.min() * max(found.least_noise, 1e-4), 1.0)
+        return self.n_rows * (1e-14 / least + found.unsettled) + 1e-14 * found.cancelled
 
     def misfit(self, llf: float) -> float:
         """Above 1 if counts are so far from Poisson that differences of likelihood mean little."""
@@ -230,7 +264,7 @@ class Sample:
     def total_gram(self, response: int) -> Array:
         """(B, covariates)'(B, covariates) over all of a response's rows."""
         if response not in self._grams:
-            self._grams[response] = self.total(lambda part: part.plain[response].total_gram)
+            self._grams[response] = self.total(lambda c: c.terms[response].plain.total_gram)
         return self._grams[response]
 
     def gram(self, block: int) -> Array:
@@ -243,39 +277,38 @@ class Sample:
     @property
     def is_dense(self) -> bool:
         """Whether the average subject has two rows for each basis function."""
-        return self.n_rows >= 2 * self.n_subjects * self.structure.n_curve
+        return self.n_rows >= 2 * self.weighted.subjects * self.structure.n_curve
 
     @cached_property
-    def glimpse(self) -> Observations:
+    def checked_rows(self) -> Observations:
         """Enough of the subjects to check the model on, in domain order."""
         rows = (self.pilot or self).observations
-        return rows.glimpse(_GLIMPSED_ROWS, _GLIMPSED_SUBJECTS).in_domain_order()
+        return rows.subsample(_CHECKED_ROWS, _CHECKED_SUBJECTS).in_domain_order()
 
     @property
     def subsample(self) -> "Sample":
         """Enough subjects and rows to settle a few parameters; the sample itself if it is small."""
-        if self.n_rows <= _SUBSAMPLE_ROWS and self.is_whole:
+        if self.counted.rows.sum() <= _SUBSAMPLE_ROWS and self.is_whole:
             return self
-        rows = (self.pilot or self).observations.glimpse(_SUBSAMPLE_ROWS, _SUBSAMPLE_SUBJECTS)
+        rows = (self.pilot or self).observations.subsample(_SUBSAMPLE_ROWS, _SUBSAMPLE_SUBJECTS)
         visits = max(_SUBSAMPLE_ROWS // _SUBSAMPLE_SUBJECTS, 2 * self.structure.n_curve)
         return Sample(self.structure, rows.thinned(visits))
 
     @cached_property
     def ranks(self) -> tuple[int, ...]:
         """For each score set, its basis functions or, if those are fewer, its distinct times."""
-        ranks = [0] * self.structure.n_sets
+        ranks = []
         for block in self.structure.blocks:
             points = self.observations.domains[:, block.domain]
             few = len(np.unique(points[:1000])) < block.size
-            ranks[block.score_set] += min(len(np.unique(points)), block.size) if few else block.size
-        return (ranks[0],) * 2 if self.structure.nested else tuple(ranks)
+            ranks.append(min(len(np.unique(points)), block.size) if few else block.size)
+        return tuple(sum(ranks[b] for b in each.blocks) for each in self.structure.prior.sets)
 
     def take(self, units: Array) -> "Sample":
         return Sample(self.structure, self.observations.take(units))
 
     def alone(self, response: int) -> "Sample":
-        structure = self.structure.alone(response)
-        alone = self.derived(structure, methodcaller("alone", response), response)
+        alone = self.derived(self.structure.alone(response), response)
         if self.structure.errors and self.pilot is not None:
             alone.pilot = self.pilot.alone(response)
         return alone if self.structure.errors else alone.with_pilot()
@@ -286,7 +319,7 @@ class Sample:
 
     def _resembles(self, pilot: "Sample") -> bool:
         for r in range(self.structure.n_responses):
-            whole, part = (each.total_gram(r) / each.n_subjects for each in (self, pilot))
+            whole, part = (each.total_gram(r) / each.weighted.subjects for each in (self, pilot))
             floor = 1e-9 * np.trace(whole) * np.eye(len(whole))
             ratios = eigh(part + floor, whole + floor, eigvals_only=True)
             if ratios[0] < 0.6 or ratios[-1] > 1.6:

@@ -1,4 +1,7 @@
-"""The principal components of all smooth variation: the loadings' and a serial process'."""
+"""The principal components of all smooth variation: the loadings' and a serial process'.
+
+A process is reported only for a model of one block.
+"""
 
 from dataclasses import replace
 
@@ -15,7 +18,8 @@ _STEP = 1e-5
 
 def process_covariance(structure: Structure, parameters: Parameters) -> Array:
     """The covariance, over all subjects, of the serial process' coefficients in the basis."""
-    model, projection = structure.errors[0], Projection.of(structure.blocks[0])
+    (block,), (model,) = structure.blocks, structure.processes.values()
+    projection = Projection.of(block)
     return (
         projection.covariance(model, parameters.shape) * parameters.variances[0] * model.mean_size
     )
@@ -39,7 +43,8 @@ def leading_components(structure: Structure, parameters: Parameters, k: int) -> 
     """
     loadings = whole_spectrum(structure, parameters).loadings[:, :k]
     moved = np.square(loadings).sum() - np.square(parameters.loadings).sum()
-    noise = parameters.variances * (1 - structure.errors[0].share(parameters.shape))
+    (model,) = structure.processes.values()
+    noise = parameters.variances * (1 - model.share(parameters.shape))
     variances = np.maximum(parameters.variances - moved, noise)
     free = replace(parameters, loadings=loadings, correlation=np.eye(k), k=(k,))
     return replace(free, variances=variances, shape=parameters.shape[2:])

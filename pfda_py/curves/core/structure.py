@@ -1,23 +1,30 @@
-"""What a driver tells the core: blocks of basis functions, score sets and error variances."""
+"""What a driver tells the core: blocks of basis functions, score sets and distributions."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.basis import Basis, TransformedBasis
 from pfda_py.curves.core.errors.model import PARTS, ErrorModel
-from pfda_py.curves.core.families.base import Family
+from pfda_py.curves.core.families.base import Likelihood
+from pfda_py.curves.core.prior import ScorePrior, ScoreSet
 
 
 @dataclass(frozen=True)
 class Block:
     """A basis on one domain, carrying a mean curve and loadings for one response.
 
-    The functions of `basis` are orthogonal with mean square 1 over the domain, and the roughness
-    of a curve with coefficients c is ``sum(roughness * c**2)``.
+    Attributes
+    ----------
+    basis : its functions are orthogonal, with mean square 1 over the domain.
+    roughness : that of a curve with coefficients c is ``sum(roughness * c**2)``.
+    response, domain : their places in the formula.
+    score_set : blocks with the same number share their scores, on each level.
     """
 
     basis: TransformedBasis
@@ -68,48 +75,71 @@ def consecutive(sizes: list[int] | tuple[int, ...], start: int = 0) -> tuple[sli
 class Structure:
     """A whole model, apart from its numbers of components.
 
-    Blocks are ordered by response. Curve coefficients are stacked block by block; the fixed
-    effects are those followed by each response's covariate coefficients. `families` has None for a
-    Gaussian response. `errors` has a model for each response, or is empty if all errors are
-    independent and alike. Each of `smooths` lists covariates whose coefficients share a ridge, one
-    for each response. If `nested`, the one block has two score sets: a cluster's, then a subject's.
-    With a `degree` of 0 or 1, subjects differ only by a level, or only by a line.
+    Curve coefficients are stacked block by block. The *fixed effects* are those, followed by each
+    response's covariate coefficients.
+
+    Attributes
+    ----------
+    blocks : in the order of their responses.
+    likelihoods : each response's distribution, given its level.
+    n_covariates : the number of covariate columns, which each response has coefficients for.
+    common_variance : whether the responses have one error variance.
+    smooths : for each smooth term, the covariates whose coefficients share a ridge penalty.
+    n_levels : 2 if subjects lie in clusters, which have score sets too.
+    degree : 0 if subjects differ only by a constant, 1 if only by a line, and otherwise None.
     """
 
     blocks: tuple[Block, ...]
-    families: tuple[Family | None, ...]
+    likelihoods: tuple[Likelihood, ...]
     n_covariates: int = 0
     common_variance: bool = False
-    errors: tuple[ErrorModel, ...] = ()
     smooths: tuple[Array, ...] = ()
-    nested: bool = False
+    n_levels: int = 1
     degree: int | None = None
 
     @property
     def n_responses(self) -> int:
-        return len(self.families)
+        return len(self.likelihoods)
 
     @cached_property
     def gaussian(self) -> Array:
-        """The mask of the responses that need no family."""
-        return np.array([family is None for family in self.families])
+        """The mask of the responses that are Gaussian and not censored."""
+        return np.array([isinstance(each, ErrorModel) for each in self.likelihoods])
 
     @cached_property
     def discrete(self) -> Array:
         """The mask of the responses that have no error variance."""
-        return np.array([family is not None and family.discrete for family in self.families])
+        return np.array([each.discrete for each in self.likelihoods])
 
     @cached_property
+    def prior(self) -> ScorePrior:
+        """On each level, a score set for each group of blocks."""
+        groups = [
+            tuple(b for b, block in enumerate(self.blocks) if block.score_set == s)
+            for s in range(1 + self.blocks[-1].score_set)
+        ]
+        rows = consecutive([sum(self.blocks[b].size for b in group) for group in groups])
+        return ScorePrior(
+            tuple(
+                ScoreSet(group, own, level)
+                for level in range(self.n_levels)
+                for group, own in zip(groups, rows, strict=True)
+            )
+        )
+
+    @cached_property
+    def layouts(self) -> dict[tuple[int, ...], Any]:
+        """The layouts of the parameters that have been made, by k."""
+        return {}
+
+    @property
     def n_sets(self) -> int:
-        return 1 + self.nested + max(block.score_set for block in self.blocks)
+        return len(self.prior.sets)
 
     @property
     def n_penalties(self) -> int:
-        """Of a block: its mean's, and one for each level of components."""
-        return 2 + self.nested
-
-    def penalty_column(self, score_set: int) -> int:
-        return 1 + score_set * self.nested
+        """How many penalties a block has: its mean's, and then its components' on each level."""
+        return 1 + self.n_levels
 
     @cached_property
     def n_curve(self) -> int:
@@ -128,16 +158,9 @@ class Structure:
         responses = range(self.n_responses)
         return consecutive([sum(block.size for block in self.blocks_of(r)) for r in responses])
 
-    @cached_property
-    def set_rows(self) -> tuple[slice, ...]:
-        if self.nested:
-            return self.block_rows * 2
-        sets = range(self.n_sets)
-        return consecutive([sum(b.size for b in self.blocks if b.score_set == s) for s in sets])
-
     def loading_rows(self, score_set: int) -> Array:
         """The rows in which a set's loadings are free. A second domain holds no constant."""
-        rows = np.arange(self.n_curve)[self.set_rows[score_set]]
+        rows = np.arange(self.n_curve)[self.prior.sets[score_set].rows]
         if self.degree is None:
             return rows
         degrees = np.concatenate([block.domain + np.arange(block.size) for block in self.blocks])
@@ -159,33 +182,49 @@ class Structure:
 
     @cached_property
     def latent(self) -> Array:
-        """Which fixed effects belong to a response with a family."""
+        """The mask of the fixed effects of the responses that are not `gaussian`."""
         curves = self.by_row(~self.gaussian[[block.response for block in self.blocks]])
         return np.append(curves, np.repeat(~self.gaussian, self.n_covariates))
 
+    @cached_property
+    def errors(self) -> dict[int, ErrorModel]:
+        """By response, the Gaussian errors that are not independent and alike."""
+        models = enumerate(self.likelihoods)
+        return {r: each for r, each in models if isinstance(each, ErrorModel) and each.parts}
+
+    @cached_property
+    def processes(self) -> dict[int, ErrorModel]:
+        """Those of them that have a serial process, which is part of the subjects' curves."""
+        return {r: model for r, model in self.errors.items() if model.serial}
+
     @property
     def serial(self) -> bool:
-        return any(model.serial for model in self.errors)
+        return bool(self.processes)
 
     @property
     def error_parts(self) -> tuple[str, ...]:
-        """Those that any response's errors have."""
-        return tuple(part for part in PARTS if any(part in model.parts for model in self.errors))
+        """The parts that any response's errors have."""
+        return tuple(p for p in PARTS if any(p in model.parts for model in self.errors.values()))
+
+    @property
+    def n_hyperparameters(self) -> int:
+        """How many parameters govern weights that depend on the residuals."""
+        return sum(model.n_hyperparameters for model in self.errors.values())
 
     @property
     def is_robust(self) -> bool:
-        return any(model.tail for model in self.errors)
+        return "robust" in self.error_parts
 
-    @property
-    def error_models(self) -> tuple[ErrorModel, ...]:
-        """One for each response, though it may have no part."""
-        return self.errors or (ErrorModel(),) * self.n_responses
+    def with_errors(self, change: Callable[[int, ErrorModel], ErrorModel]) -> "Structure":
+        """The same, with a `change` to the place and error model of each Gaussian response."""
+        models = enumerate(self.likelihoods)
+        changed = (change(r, each) if isinstance(each, ErrorModel) else each for r, each in models)
+        return replace(self, likelihoods=tuple(changed))
 
     @cached_property
     def ridges(self) -> tuple[tuple[float, ...], ...]:
-        """For each response, the priors of its shape: its family's, or its error model's."""
-        pairs = zip(self.families, self.error_models, strict=True)
-        return tuple((family or model).ridge for family, model in pairs)
+        """For each response, the prior precisions of its shape."""
+        return tuple(each.ridge for each in self.likelihoods)
 
     @cached_property
     def shape_rows(self) -> tuple[slice, ...]:
@@ -219,7 +258,5 @@ class Structure:
     def alone(self, response: int) -> "Structure":
         """The model of one response with the others left out."""
         blocks = tuple(replace(b, response=0, score_set=0) for b in self.blocks_of(response))
-        errors = self.errors[response : response + 1]
-        return Structure(
-            blocks, (self.families[response],), self.n_covariates, False, errors, self.smooths
-        )
+        likelihoods = (self.likelihoods[response],)
+        return replace(self, blocks=blocks, likelihoods=likelihoods, common_variance=False)

@@ -26,7 +26,7 @@ def alarms(design: Design, sample: Sample, fit: Fit, kept: list[Finding]) -> lis
 
     `kept` are the findings whose wild rows are in the fit.
     """
-    part = sample.glimpse
+    part = sample.checked_rows
     # These faults spoil the residuals, which then cannot show a wild value.
     notes = [*copied_rows(design, part), *inseparable(design, part)]
     notes = notes or list(_overdispersion(design, sample, fit))
@@ -41,7 +41,7 @@ def _overdispersion(design: Design, sample: Sample, fit: Fit) -> Iterator[str]:
     encoding = design.encoding
     if "poisson" not in encoding.families:
         return
-    rows = sample.glimpse.glimpse(_DISPERSION_ROWS, 10)
+    rows = sample.checked_rows.subsample(_DISPERSION_ROWS, 10)
     residuals = left_out(sample.structure, rows, fit)[0].T
     for name, family, z in zip(encoding.response_names, encoding.families, residuals, strict=True):
         squares = np.minimum(z[~np.isnan(z)] ** 2, 16.0)
@@ -58,7 +58,7 @@ def _overdispersion(design: Design, sample: Sample, fit: Fit) -> Iterator[str]:
 
 def _wild_measurements(design: Design, sample: Sample, findings: list[Finding]) -> Iterator[str]:
     for each in (each for each in findings if len(each.outliers.rows)):
-        robust = sample.structure.error_models[each.response].tail
+        robust = sample.structure.is_robust
         yield (
             wild_values(design, each.response, each.outliers.rows, each.outliers.sizes[0])
             + (" Robust errors have all but ignored it;" if robust else " It distorts the fit;")
@@ -73,9 +73,11 @@ def _wild_counts(design: Design, sample: Sample, fit: Fit) -> Iterator[str]:
     measured = np.flatnonzero(~structure.gaussian & numbers).tolist()
     if not measured or fit.parameters.variances.min() < 1e-7:
         return
-    whole = sample.glimpse.n_subjects == observations.n_subjects
+    whole = sample.checked_rows.n_subjects == observations.n_subjects
     units = (
-        None if whole else observations.extreme_units(min(_EXTREME_ROWS, sample.glimpse.n_units))
+        None
+        if whole
+        else observations.extreme_units(min(_EXTREME_ROWS, sample.checked_rows.n_units))
     )
     checked = observations if units is None else observations.take(units)
     residuals = left_out(structure, checked, fit)[0]

@@ -6,8 +6,6 @@ from itertools import compress
 import numpy as np
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.chunks import Part
-from pfda_py.curves.core.families.censored import Censored
 from pfda_py.curves.core.structure import Structure
 from pfda_py.design import Design, Encoding
 from pfda_py.errors import warn
@@ -47,17 +45,8 @@ def better_families(design: Design) -> Iterator[str]:
                 )
 
 
-def censored_rows(part: Part) -> Array:
-    """How many of each response's rows lie at a lower limit, and at an upper one: (R, 2)."""
-    counts = np.zeros((part.structure.n_responses, 2), dtype=int)
-    for r, sites in part.sites.items():
-        if isinstance(sites.family, Censored):
-            counts[r] = np.sum(sites.family.sides(sites.cavity[0]), axis=1)
-    return counts
-
-
 def censoring(encoding: Encoding, censored: Array, counts: Array) -> Iterator[str]:
-    """Those numbers as remarks, and a warning if a limit is never reached."""
+    """Remarks on the numbers of rows at each limit (R, 2), and a warning if there are none."""
     for r, (name, (below, above)) in enumerate(zip(encoding.response_names, censored, strict=True)):
         if encoding.extras.is_censored(r):
             note = (

@@ -65,11 +65,18 @@ def find_outliers(rows: Observations, bases: list[Basis]) -> Outliers:
     residuals, sizes, suspect = _search(rows, design, values, bound)
     found = _beyond_a_gap(sizes, suspect, bound)
     skewness = _skewness(residuals, found)
-    if len(found) and np.delete(values, found).min() > 0 < values[found].min():
-        # Where logs are the more symmetric, a value that is ordinary among them is no outlier.
-        logs, _, wild = _search(rows, design, np.log(values), bound)
-        if abs(_skewness(logs, found)) < skewness and not wild[found].all():
-            found, skewness = found[:0], _skewness(residuals, found[:0])
+    apart = found if len(found) or skewness < 1 else _beyond_a_gap(sizes, suspect, bound, 0)
+    if len(apart) and values.min() > 0:
+        # Where logs are the more symmetric, they decide whether a large value is a tail or a typo.
+        logs, log_sizes, wild = _search(rows, design, np.log(values), bound)
+        if abs(_skewness(logs, apart)) < _skewness(residuals, apart):
+            stray = (
+                wild[apart]
+                if len(found)
+                else np.isin(apart, _beyond_a_gap(log_sizes, wild, bound, 0))
+            )
+            found = apart if stray.all() else apart[:0]
+            skewness = _skewness(residuals, found)
     order = given.domain_order()
     outliers = Outliers(order[found], sizes[found], len(found), skewness)
     far = _largest(sizes * suspect, int((suspect & (sizes > _FAR_OUT)).sum()))
@@ -83,7 +90,7 @@ def _search(rows: Observations, design: Matrix, values: Array, bound: float) -> 
 
     An outlier makes other rows look wild too, so each round takes only the worst few out.
     """
-    some = _glimpsed_rows(rows)
+    some = _sampled_rows(rows)
     values, kept = values - np.median(values), np.ones(len(values), dtype=bool)
     remaining = _ROUNDS
     while True:
@@ -98,10 +105,10 @@ def _search(rows: Observations, design: Matrix, values: Array, bound: float) -> 
         del residuals, sizes
 
 
-def _glimpsed_rows(rows: Observations) -> Array:
+def _sampled_rows(rows: Observations) -> Array:
     """The places of a fair share of the rows."""
     numbered = replace(rows, covariates=np.arange(len(rows.domains))[:, None])
-    return numbered.glimpse(_GRID_ROWS, _GRID_SUBJECTS).covariates[:, 0]
+    return numbered.subsample(_GRID_ROWS, _GRID_SUBJECTS).covariates[:, 0]
 
 
 def _suspects(rows: Observations, sizes: Array, kept: Array, bound: float) -> Array:
@@ -126,12 +133,13 @@ def _skewness(residuals: Array, without: Array) -> float:
     return float(np.mean(others * others**2) / max(np.mean(others**2) ** 1.5, 1e-300))
 
 
-def _beyond_a_gap(sizes: Array, suspect: Array, bound: float) -> Array:
+def _beyond_a_gap(sizes: Array, suspect: Array, bound: float, tail: float = 1.0) -> Array:
     """The suspects above the last gap. No normal residual should pass the `bound`.
 
     In a Pareto tail, j * log(size[j] / size[j + 1]) is exponential with one mean for all ranks j,
     which the ranks that follow estimate (Bhattacharya, Kallitsis and Stoev, 2019). The excess of
-    that mean over a normal sample's sets how much more than twofold a gap must be.
+    that mean over a normal sample's sets how much more than twofold a gap must be. A `tail` of 0
+    leaves that out.
     """
     if not suspect.any():
         return np.flatnonzero(suspect)
@@ -144,7 +152,7 @@ def _beyond_a_gap(sizes: Array, suspect: Array, bound: float) -> Array:
         if gap > 0:
             excess = logs[rank : rank + following + 1] - normal
             heaviness = np.mean(excess[:-1] - excess[-1])
-            if rank * gap > heaviness * np.log(rank * (rank + 1) / _LEVEL):
+            if rank * gap > tail * heaviness * np.log(rank * (rank + 1) / _LEVEL):
                 return ranked[:rank]
     return ranked[:0]
 
@@ -192,7 +200,10 @@ def _left_out(
         errors[own] = process.solve((residuals[own] * kept[own])[None])[0] / process.precision
         variances[own] = process.at_full_weight(1 / process.precision)
     errors[~kept] += residuals[~kept]
-    variances[~kept] += (others @ inverse * dense(others)).sum(axis=1)
+    if not kept.all():
+        # Where no kept row is near, the mean is unknown, but hardly further off than their range.
+        most = np.ptp(values[kept]) ** 2 / max(np.mean((errors**2 / variances)[kept]), 1e-300)
+        variances[~kept] += np.minimum((others @ inverse * dense(others)).sum(axis=1), most)
     sizes = np.abs(errors) / np.sqrt(variances)
     # Where most rows are predicted exactly, the mean size stands in for the median.
     return residuals, sizes / max(np.median(sizes) / ndtri(0.75), sizes[kept].mean() / 4, 1e-300)

@@ -23,7 +23,7 @@ _ISOLATED_SHARE, _ISOLATED_ROWS = 0.01, 2
 
 @dataclass(frozen=True)
 class Finding:
-    """The `outliers` of a `response`, with rows counted as in the design."""
+    """The `outliers` among the `n_rows` of a `response`, with rows counted as in the design."""
 
     response: int
     outliers: Outliers

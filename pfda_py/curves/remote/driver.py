@@ -1,4 +1,4 @@
-"""From a Dask frame to its fit: the client sets the model up on a pilot, and the workers sum."""
+"""From a Dask frame to its fit: the client sets the model up on a share, and the workers sum."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -27,13 +27,13 @@ from pfda_py.design.curves.source import Source, States, used_columns
 from pfda_py.errors import DataError, PfdaError, check_choice
 from pfda_py.formula import ModelFormula
 
-PILOT_ROWS = 500_000
+CLIENT_ROWS = 500_000
 _LEARNING_ROWS = 50_000_000
 
 
 @dataclass(frozen=True)
 class Reader:
-    """What a worker needs to read its partition."""
+    """What a worker reads its partition with: the `formula`, `context`, `missing` and `states`."""
 
     formula: ModelFormula
     context: Context
@@ -78,13 +78,13 @@ def fit_remote(
     if not (total := sum(partitions.gather(len))):
         raise DataError("The data are empty: there are no rows to fit.")
     tick()
-    reader, share = Reader(formula, context, options["missing"], {}), PILOT_ROWS / total
+    reader, share = Reader(formula, context, options["missing"], {}), CLIENT_ROWS / total
     if share < 1:
         lessons = tasks(partial(reader.lessons, total // _LEARNING_ROWS + 1), partitions.parts)
         (states,) = tasks(partial(survey.learn, context), *([each] for each in lessons))
         reader = replace(reader, states=states.compute())
-    pilot, counts = _pilot(partitions, reader, share)
-    design = build_design(formula, pilot, family=arguments.family, states=reader.states, **options)
+    held, counts = _share(partitions, reader, share)
+    design = build_design(formula, held, family=arguments.family, states=reader.states, **options)
     tick()
     _, dropped, subjects, lost = counts.sum(axis=0).tolist()
     design = replace(design, dropped_rows=dropped, lost_subjects=lost)
@@ -97,7 +97,7 @@ def fit_remote(
         design, arguments, tick, None if small else partial(RemoteSample.of, usable, design.rows)
     )
     model = replace(model, averages=averages or model.averages)
-    return DaskResults(model, estimate, partitions, pilot.iloc[design.rows.positions[:1]])
+    return DaskResults(model, estimate, partitions, held.iloc[design.rows.positions[:1]])
 
 
 def _refuse_local_work(formula: ModelFormula, arguments: Arguments) -> None:
@@ -121,7 +121,7 @@ def _columns(formula: ModelFormula, empty: pd.DataFrame, context: Context) -> li
     return [name for name in empty.columns if str(name) in table.columns]
 
 
-def _pilot(partitions: Partitions, reader: Reader, share: float) -> tuple[pd.DataFrame, Array]:
+def _share(partitions: Partitions, reader: Reader, share: float) -> tuple[pd.DataFrame, Array]:
     """The rows that the client holds, and each partition's counts."""
     drawn, shown, counts = zip(*partitions.gather(partial(reader.report, share)), strict=True)
     if len(others := pd.concat(shown)):
@@ -130,7 +130,7 @@ def _pilot(partitions: Partitions, reader: Reader, share: float) -> tuple[pd.Dat
 
 
 def _with_averages(design: Design, parts: list[Any], rows: Array) -> tuple[Design, Averages]:
-    """The pilot, with the average covariates of all partitions in place of its own."""
+    """The share, with the average covariates of all partitions in place of its own."""
     encoding, driver = design.encoding, design.driver
 
     def of_part(part: pd.DataFrame) -> tuple[Array, ...]:

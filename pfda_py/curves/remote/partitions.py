@@ -50,7 +50,14 @@ def row_keys(data: Any, subject: tuple[str, ...]) -> Array:
 
 @dataclass(frozen=True)
 class Partitions:
-    """Lazy pandas frames, each with whole subjects, and the layout of the frame they came from."""
+    """A Dask frame, dealt out by subject.
+
+    Attributes
+    ----------
+    parts : lazy pandas frames, each with whole subjects.
+    subject : the columns that name a subject.
+    empty, divisions : the columns and the divisions of the frame that they came from.
+    """
 
     parts: list[Any]
     subject: tuple[str, ...]

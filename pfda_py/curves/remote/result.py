@@ -13,12 +13,16 @@ import pandas as pd
 from pfda_py.curves.model import CurveModel, Estimate
 from pfda_py.curves.remote.partitions import Partitions, keys_of, row_keys, tasks
 from pfda_py.curves.results.result import CurveResults
-from pfda_py.design import Design
+from pfda_py.curves.results.view import FitView
 from pfda_py.design.columns.ids import wanted_ids
 from pfda_py.design.columns.table import as_frame, is_dask, read_table
 from pfda_py.design.curves.build import reread
 from pfda_py.errors import PfdaError, warn
 
+_ON_WORKERS = (
+    "bootstrap, get_influence, get_robustcov_results, anova, and simulations and plots of the "
+    "fitted subjects cannot run on a Dask frame. Fit data.compute(), or a share of it."
+)
 Rowwise = Callable[[CurveResults, Any, Any], Any]
 
 
@@ -51,6 +55,7 @@ class DaskResults(CurveResults):
         self, model: CurveModel, estimate: Estimate, partitions: Partitions, example: pd.DataFrame
     ) -> None:
         super().__init__(model, estimate, None)
+        self._view = FitView(model, estimate, None, _ON_WORKERS)
         self._partitions, self._example = partitions, example
         self._local = partial(_of_some, model, estimate)
 
@@ -109,13 +114,6 @@ class DaskResults(CurveResults):
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
         return CurveResults, self._parts
 
-    @property
-    def _design(self) -> Design:
-        raise PfdaError(
-            "bootstrap, get_influence, get_robustcov_results, anova, and simulations and plots of "
-            "the fitted subjects cannot run on a Dask frame. Fit data.compute(), or a share of it."
-        )
-
     def _dealt(self, frame: Any) -> Partitions:
         frame = frame if is_dask(frame) else dd.from_pandas(as_frame(frame), 1, sort=False)
         wanted = {*map(str, self._partitions.empty.columns)}
@@ -138,7 +136,7 @@ class DaskResults(CurveResults):
         meta = function(local(self._example)).iloc[:0]
 
         def run(part: pd.DataFrame) -> Any:
-            return meta if (fit := local(part))._data is None else function(fit)
+            return meta if (fit := local(part))._view.data is None else function(fit)
 
         return dd.from_delayed(tasks(run, partitions.parts), meta, verify_meta=False)
 
@@ -147,7 +145,9 @@ class DaskResults(CurveResults):
 
         def run(part: pd.DataFrame, seen: Any = ()) -> Any:
             fit = local(part)
-            return None if fit._data is None else function(fit, None, seen if len(seen) else None)
+            return (
+                None if fit._view.data is None else function(fit, None, seen if len(seen) else None)
+            )
 
         return self._partitions.by_row(run, run(self._example), *given)
 

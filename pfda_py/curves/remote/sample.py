@@ -1,4 +1,4 @@
-"""A sample whose parts stay on Dask's workers."""
+"""A sample whose chunks stay on Dask's workers."""
 
 import pickle
 from collections.abc import Callable, Iterator
@@ -10,22 +10,21 @@ from operator import add, attrgetter
 from typing import Any
 
 import dask
-import numpy as np
 import pandas as pd
 
-from pfda_py.curves.core.chunks import Part
+from pfda_py.curves.core.chunks import Chunk
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.structure import Structure
 from pfda_py.curves.model import CurveModel
 from pfda_py.curves.remote.partitions import tasks
 
-Term = Callable[[Part], Any]
+OfChunk = Callable[[Chunk], Any]
 
 
 @dataclass(frozen=True)
 class Shard:
-    """One partition's sample, and what the last change to it returned."""
+    """One partition's `sample`, and what the last change to it `returned`."""
 
     sample: Sample
     returned: tuple[Any, ...] = ()
@@ -35,18 +34,18 @@ class Shard:
         rows = model.encoding.encode(frame, responses=True)
         return cls(Sample(model.structure, model.observations(rows)))
 
-    def changed(self, term: Term) -> "Shard":
+    def changed(self, function: OfChunk) -> "Shard":
         """A copy, so that Dask can replay the changes if a worker is lost."""
         sample = copy(self.sample)
-        sample.parts = list(map(copy, sample.parts))
-        for part in sample.parts:
-            part.errors = dict(part.errors)
-        return Shard(sample, tuple(sample.each(term)))
+        sample.chunks = [chunk.copy() for chunk in sample.chunks]
+        return Shard(sample, tuple(sample.each(function)))
 
     def __sizeof__(self) -> int:
         """The bytes of its arrays, by which Dask decides when to spill to disk."""
         sizes: list[int] = []
-        pickle.dumps(self, 5, buffer_callback=lambda buffer: sizes.append(buffer.raw().nbytes))
+        pickle.dumps(
+            self.sample.chunks, 5, buffer_callback=lambda buffer: sizes.append(buffer.raw().nbytes)
+        )
         return sum(sizes)
 
 
@@ -58,11 +57,8 @@ class RemoteSample(Sample):
     def __init__(self, structure: Structure, observations: Observations, shards: list[Any]) -> None:
         self._begin(structure, observations, 1)
         self._shards = list(dask.persist(*shards))
-        subjects, counts = zip(
-            *self._gather(attrgetter("sample.n_subjects", "sample.counts")), strict=True
-        )
-        self.n_subjects = self.n_units = sum(subjects)
-        self.counts = np.sum(counts, axis=0)
+        totals = self._gather(attrgetter("sample.counted", "sample.weighted"))
+        self.counted, self.weighted = (reduce(add, each) for each in zip(*totals, strict=True))
 
     @classmethod
     def of(cls, frames: list[Any], share: Any, model: CurveModel) -> "RemoteSample":
@@ -70,26 +66,22 @@ class RemoteSample(Sample):
         shards = tasks(partial(Shard.of, model), frames)
         return cls(model.structure, model.observations(share), shards)
 
-    def each(self, term: Term) -> Iterator[Any]:
-        for shard in tasks(lambda shard: list(shard.sample.each(term)), self._shards):
+    def each(self, function: OfChunk) -> Iterator[Any]:
+        for shard in tasks(lambda shard: list(shard.sample.each(function)), self._shards):
             yield from shard.compute()
 
-    def total(self, term: Term) -> Any:
-        return reduce(add, self._gather(lambda shard: shard.sample.total(term)))
+    def total(self, function: OfChunk) -> Any:
+        return reduce(add, self._gather(lambda shard: shard.sample.total(function)))
 
-    def change(self, term: Term) -> list[Any]:
+    def change(self, function: OfChunk) -> list[Any]:
         # In place, because views of this sample share the list.
-        self._shards[:] = dask.persist(*tasks(lambda shard: shard.changed(term), self._shards))
+        self._shards[:] = dask.persist(*tasks(lambda shard: shard.changed(function), self._shards))
         return list(chain(*self._gather(attrgetter("returned"))))
 
-    def derived(
-        self,
-        structure: Structure,
-        rows: Callable[[Observations], Observations] = lambda rows: rows,
-        weights_of: int | None = None,
-    ) -> Sample:
-        shards = tasks(lambda s: Shard(s.sample.derived(structure, rows, weights_of)), self._shards)
-        return RemoteSample(structure, rows(self.observations), shards)
+    def derived(self, structure: Structure, response: int | None = None) -> Sample:
+        shards = tasks(lambda shard: Shard(shard.sample.derived(structure, response)), self._shards)
+        rows = self.observations if response is None else self.observations.alone(response)
+        return RemoteSample(structure, rows, shards)
 
     def _gather(self, function: Callable[[Shard], Any]) -> tuple[Any, ...]:
         return dask.compute(*tasks(function, self._shards))

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.components import aligned, orthogonal
-from pfda_py.curves.core.fitting.weighted import fit_weighted
+from pfda_py.curves.core.fitting.robust import fit_robust
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
@@ -148,7 +148,7 @@ def _replicate(
     sample, original = Sample(structure, _draw(observations, rng)), estimate.fit
     settings = settings_of(estimate.control).loosened(1e-4)
     if structure.errors:
-        fit = fit_weighted(sample, original, settings, _WEIGHING_ROUNDS)[0]
+        fit = fit_robust(sample, original, settings, _WEIGHING_ROUNDS)[0]
     else:
         fit = refit(sample, estimate.method, original.parameters, original.penalties, settings)
     parameters = aligned(orthogonal(structure, fit.parameters), original.parameters.loadings)

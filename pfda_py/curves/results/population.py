@@ -18,7 +18,7 @@ _STEP = 1e-6
 
 @dataclass(frozen=True)
 class Population:
-    """One set of principal parameters of a model."""
+    """A `model` at one set of `parameters`, whose components are principal."""
 
     model: CurveModel
     parameters: Parameters
@@ -43,8 +43,7 @@ class Population:
 
     @cached_property
     def labels(self) -> list[str]:
-        k = self.shown.k
-        prefixes = [""] if len(k) == 1 else [f"{name}:" for name in self.model.set_names]
+        k, prefixes = self.shown.k, [name and f"{name}:" for name in self.model.set_names]
         return [f"{p}PC{j + 1}" for p, count in zip(prefixes, k, strict=True) for j in range(count)]
 
     @cached_property
@@ -93,11 +92,18 @@ class Population:
         """That of a response's family or error model."""
         return self.parameters.shape[self.model.structure.shape_rows[response]]
 
-    def columns(self, block: int, level: int | None = None) -> slice:
-        """The components that a block carries: at one `level`, or at all."""
-        if self.model.structure.nested:
-            return slice(0, sum(self.shown.k)) if level is None else self.shown.columns[level]
-        return self.shown.columns[self.model.structure.blocks[block].score_set]
+    def columns(self, block: int, level: int | None = None) -> Array:
+        """The places of the components that a block carries: at one `level`, or at all."""
+        sets, k = self.model.structure.prior.sets_of(block), self.shown.k
+        wanted = sets if level is None else sets[level]
+        return np.flatnonzero(np.isin(np.repeat(np.arange(len(k)), k), wanted))
+
+    def average_variance(self, block: int, level: int | None) -> float:
+        """The variance of a block's curves at a level, averaged over the domain."""
+        structure = self.model.structure
+        own = self.shown.loadings[structure.block_rows[block], self.columns(block, level)]
+        scale = self.model.response_scaling.scales[structure.blocks[block].response]
+        return float(np.square(scale * own).sum())
 
     def basis(self, block: int, points: Array, deriv: int = 0) -> Array:
         """What takes a block's coefficients to a curve in the response's units."""
@@ -144,37 +150,39 @@ class Population:
         self, first: int, second: int, rows: Array, columns: Array, level: int | None = None
     ) -> Array:
         """The covariance of one block's curve at `rows` with another's at `columns`."""
-        factor, own = self.parameters.factor, self.model.structure.block_rows
-        factor = factor if level is None else factor[:, self.columns(first, level)]
-        left = self.basis(first, rows) @ factor[own[first]]
-        surface = left @ (self.basis(second, columns) @ factor[own[second]]).T
-        if self.model.structure.serial:
-            errors = self.model.structure.errors[0]
-            surface += self._process_units * errors.process_covariance(
-                self.parameters.shape, rows, columns
-            )
+        structure, factor = self.model.structure, self.parameters.factor
+        if level is not None:
+            factor = factor[:, structure.prior.levels(self.parameters.k) == level]
+        left = self.basis(first, rows) @ factor[structure.block_rows[first]]
+        surface = left @ (self.basis(second, columns) @ factor[structure.block_rows[second]]).T
+        r = structure.blocks[first].response
+        if first == second and (errors := structure.processes.get(r)):
+            process = errors.process_covariance(self.shape(r), rows, columns)
+            surface += self._error_variances[r] * errors.mean_size * process
         return surface
 
     @property
-    def _process_units(self) -> float:
-        variance = self.parameters.variances[0] * self.model.structure.errors[0].mean_size
-        return float(variance * self.model.response_scaling.scales[0] ** 2)
+    def _error_variances(self) -> Array:
+        return self.parameters.variances * self.model.response_scaling.scales**2
 
     @property
     def noise_variances(self) -> Array:
         """Each response's variance of the independent part of the errors, in the user's units."""
-        structure, variances = self.model.structure, self.parameters.variances.copy()
-        for r, errors in enumerate(structure.errors):
-            variances[r] *= errors.typical_noise(self.shape(r) if errors.parts else np.empty(0))
-        return variances * self.model.response_scaling.scales**2
+        variances = self._error_variances
+        for r, errors in self.model.structure.errors.items():
+            variances[r] *= errors.typical_noise(self.shape(r))
+        return variances
 
-    def variance(self, block: int, points: Array) -> Array:
+    def variance(self, block: int, points: Array, level: int | None = None) -> Array:
         """The variance between subjects of a block's curve: the diagonal of its `surface`."""
-        factor = self.parameters.factor[self.model.structure.block_rows[block]]
+        structure, r = self.model.structure, self.model.structure.blocks[block].response
+        factor = self.parameters.factor[structure.block_rows[block]]
+        if level is not None:
+            factor = factor[:, structure.prior.levels(self.parameters.k) == level]
         variances = np.square(self.basis(block, points) @ factor).sum(axis=1)
-        if self.model.structure.serial:
-            errors, shape = self.model.structure.errors[0], self.parameters.shape
-            variances += self._process_units * errors.share(shape) * errors.trend(shape, points)
+        if errors := structure.processes.get(r):
+            share = errors.mean_size * errors.share(self.shape(r))
+            variances += self._error_variances[r] * share * errors.trend(self.shape(r), points)
         return variances
 
     def changes(self, estimate: Estimate) -> Array:

@@ -16,7 +16,14 @@ from pfda_py.results.bands import TUBE_POINTS, band_columns, check_alpha, read_p
 
 @dataclass(frozen=True)
 class Query:
-    """Which block's curves are wanted, at which level, where, and with what band."""
+    """Which curves are wanted, where, and with what band.
+
+    Attributes
+    ----------
+    population, block, level : the model, the block, and the level if one is named.
+    points, index : where, as numbers and as the labels of the result.
+    deriv, alpha, simultaneous : as the caller gave them.
+    """
 
     population: Population
     block: int
@@ -52,12 +59,12 @@ class Query:
         return self.population.model.structure.block_rows[self.block]
 
     @property
-    def columns(self) -> slice:
+    def columns(self) -> Array:
         return self.population.columns(self.block, self.level)
 
     @property
     def labels(self) -> "pd.Index[Any]":
-        return pd.Index(self.population.labels[self.columns], name="component")
+        return pd.Index(self.population.labels, name="component")[self.columns]
 
     def reference(self, covariates: str) -> Array:
         """The covariates at which a mean curve is shown."""

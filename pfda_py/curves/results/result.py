@@ -1,11 +1,35 @@
-"""The result of a curve driver."""
+"""The result of a curve driver: a front that documents each name, and hands it to its topic."""
 
-from pfda_py.curves.results.diagnostics.figure import CurveDiagnostics
+from collections.abc import Sequence
+from dataclasses import replace
+from os import PathLike
+from typing import TYPE_CHECKING, Any, Self
+
+import pandas as pd
+
+from pfda_py.arrays import Array
+from pfda_py.basis import Basis
+from pfda_py.curves.model import CurveModel, Estimate
+from pfda_py.curves.results import estimates, predictions
+from pfda_py.curves.results.bootstrap import Bootstrap
+from pfda_py.curves.results.figures import checks, curves, groups
+from pfda_py.curves.results.groups import features, hypotheses, means
+from pfda_py.curves.results.groups.features import LEVELS
+from pfda_py.curves.results.groups.means import Covariates
+from pfda_py.curves.results.influence import CurveInfluence
 from pfda_py.curves.results.tables import summarise
+from pfda_py.curves.results.view import FitView
+from pfda_py.design import Design
+from pfda_py.results.base import ByResponse, Results
+from pfda_py.results.drawing import Axes, Figure
+from pfda_py.results.prediction import Prediction
 from pfda_py.results.summary import Summary
 
+if TYPE_CHECKING:
+    from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-class CurveResults(CurveDiagnostics):
+
+class CurveResults(Results):
     """A fitted curve model, as `pfda` returns it.
 
     Scores, fitted values, bands and tables are computed when they are first asked for.
@@ -22,6 +46,648 @@ class CurveResults(CurveDiagnostics):
     [3.8, 2.8]
     """
 
+    model: CurveModel
+    use_t = True
+
+    def __init__(self, model: CurveModel, estimate: Estimate, design: Design | None) -> None:
+        self.model, self._view = model, FitView(model, estimate, design)
+
     def summary(self, alpha: float = 0.05) -> Summary:
         """Tables that describe the fit, with intervals at level 1 - `alpha`."""
-        return summarise(self, alpha)
+        return summarise(self._view, alpha)
+
+    @property
+    def method(self) -> str:
+        """The estimator: "marginal" or "classic"."""
+        return self._view.estimate.method
+
+    @property
+    def k(self) -> int | tuple[int, ...]:
+        """The number of components, or one for each score set: the outer level's come first."""
+        return estimates.component_counts(self._view)
+
+    @property
+    def errors(self) -> str | tuple[str, ...]:
+        """The error model that was used, as `pfda` takes it.
+
+        It holds "auto" if the default did more than fit that model, as when it averaged curves.
+        """
+        return estimates.error_argument(self._view)
+
+    @property
+    def family(self) -> str | tuple[str, ...]:
+        """The response's family, or each one's, as `pfda` takes it."""
+        families = self.model.encoding.families
+        return families[0] if len(families) == 1 else families
+
+    @property
+    def family_params(self) -> pd.DataFrame:
+        """Ordinal thresholds and negative binomial dispersions: estimate, se, lower and upper.
+
+        The first threshold is 0, as the mean curve holds the constant. A negative binomial count
+        has the variance ``mean + dispersion * mean**2``.
+        """
+        return estimates.family_params(self._view)
+
+    @property
+    def penalties(self) -> tuple[float, ...]:
+        """The penalties of the means and then of the components, as `pfda` takes them."""
+        return estimates.penalty_argument(self._view)
+
+    @property
+    def n_subjects(self) -> int:
+        """The number of subjects fitted."""
+        return self._view.estimate.n_subjects
+
+    @property
+    def nobs(self) -> int:
+        """The number of observed response values that were fitted."""
+        return int(self._view.estimate.counts.sum())
+
+    @property
+    def llf(self) -> float:
+        """The log likelihood, with every constant and without the penalties."""
+        return estimates.llf(self._view)
+
+    @property
+    def edf(self) -> float:
+        """The effective number of parameters, which AIC and BIC charge for."""
+        return float(self._view.estimate.fit.edf)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the final fit met the convergence tolerance."""
+        return self._view.estimate.fit.converged
+
+    @property
+    def scale(self) -> float | Any:
+        """The error variance; a Series by response if there are several.
+
+        It is that of the noise, averaged over times and subjects, without a serial part or a tail.
+        """
+        return estimates.error_variances(self._view)
+
+    @property
+    def variances(self) -> "pd.Series[float]":
+        """The variance of each component's scores."""
+        return estimates.component_variances(self._view)
+
+    @property
+    def explained_variance_ratio(self) -> "pd.Series[float]":
+        """Each component's share of the variance of its score set.
+
+        A serial process counts towards that variance, so the shares then sum to less than 1.
+        """
+        return estimates.explained_variance_ratio(self._view)
+
+    @property
+    def levels(self) -> pd.DataFrame:
+        """With two levels, each one's units and components, and the variance that it adds.
+
+        That is an average over the domain. Shares count a continuous response's errors too.
+        """
+        return estimates.level_table(self._view)
+
+    @property
+    def selection(self) -> pd.DataFrame:
+        """The candidates compared, a row each, with their criterion: lower is better.
+
+        A k of 0 marks a response that was left out while another's k was chosen.
+        Where a serial process was tried, `serial` marks those candidates, and `rank` is the number
+        of free curves beside it.
+        """
+        return estimates.selection(self._view)
+
+    @property
+    def basis(self) -> Basis | tuple[Basis, ...]:
+        """The basis that was used, or a pair for two domains, as `pfda` takes it."""
+        return self.model.bases[0] if len(self.model.bases) == 1 else self.model.bases
+
+    @property
+    def score_correlation(self) -> pd.DataFrame:
+        """Correlations between the scores of the first set (rows) and the second (columns).
+
+        With more than two sets it is the square matrix of all scores.
+        """
+        return estimates.score_correlation(self._view)
+
+    def score_correlation_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The score correlations, a row a pair, with intervals from Fisher's transformation."""
+        return estimates.score_correlation_conf_int(self._view, alpha)
+
+    @property
+    def response_shares(self) -> pd.DataFrame:
+        """Each response's share (rows) of each component (columns), as the fit weighs them."""
+        return estimates.response_shares(self._view)
+
+    def component_curves(
+        self,
+        at: Any = None,
+        *,
+        of: str | None = None,
+        deriv: int = 0,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
+        """The components with bands, indexed by (component, domain). See `mean_curve`.
+
+        Each has unit integral of its square, and its value of largest size is positive. A band
+        means little for a component whose variance is close to another's.
+        """
+        return estimates.component_curves(
+            self._view, at, of=of, deriv=deriv, alpha=alpha, simultaneous=simultaneous
+        )
+
+    def covariance(self, at: Any = None, *, of: str | None = None) -> pd.DataFrame:
+        """The covariance of the subjects' curves between points `at`, without the error."""
+        return estimates.covariance_surface(self._view, at, of=of)
+
+    def cross_correlation(self, at: Any = None, *, of: Any = None) -> pd.DataFrame:
+        """The correlation of one block's curve (rows) with another's (columns), without errors.
+
+        `of` names the two, and is needed only among three or more responses. For two domains
+        `at` is a pair of sequences, or a dict by name.
+        """
+        return estimates.cross_correlation(self._view, at, of=of)
+
+    @property
+    def scores(self) -> pd.DataFrame:
+        """The posterior means of the scores: subjects by components."""
+        return self._view.scores[0].copy()
+
+    @property
+    def scores_se(self) -> pd.DataFrame:
+        """The posterior standard deviations of the scores, given the estimated components."""
+        return self._view.scores[1].copy()
+
+    @property
+    def fittedvalues(self) -> ByResponse:
+        """What `predict` gives for the rows that were fitted."""
+        return predictions.fittedvalues(self._view)
+
+    @property
+    def resid(self) -> ByResponse:
+        """The responses less their expectations; ordered categories count as 0, 1, 2, ..."""
+        return self._view.by_row(self._view.design.rows.responses - self._view.fitted)
+
+    def subject_curves(
+        self,
+        subjects: Any = None,
+        at: Any = None,
+        *,
+        of: str | None = None,
+        deriv: int = 0,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
+        """Subjects' own curves with bands, indexed by (subject, domain). See `mean_curve`.
+
+        `subjects` is an id or a list of ids; by default everyone. Under ``%|% site:pid`` an id is
+        ``"A:7"`` or ``("A", 7)``. Each curve is at the subject's average covariates.
+        Bands allow for the uncertainty of scores, mean and components. With two levels, `of` may
+        name the outer one, whose ids and curves are then meant: ``"school"``, or with several
+        responses ``"school:y"``.
+        """
+        return predictions.subject_curves(
+            self._view, subjects, at, of=of, deriv=deriv, alpha=alpha, simultaneous=simultaneous
+        )
+
+    def predict(self, new: Any = None, *, given: Any = None) -> ByResponse:
+        """Predict the response at each row of `new`.
+
+        Parameters
+        ----------
+        new : frame, optional
+            The domain, covariates and subject of each row; by default the fitted rows. A subject
+            seen in the fit keeps its scores; any other, or a row without one, gets the population
+            curve, or with two levels its cluster's, if that was seen. Responses in `new` are
+            ignored, and a row with a missing value gets NaN.
+        given : frame, optional
+            Rows with responses. Their subjects are scored from these rows instead.
+
+        Returns
+        -------
+        Series, or a DataFrame with a column a response
+            Expected values; of a censored response, before it is censored. An ordinal response has
+            a column of probabilities for each category, named like ``y[mild]`` beside others.
+        """
+        return predictions.predict(self._view, new, given=given)
+
+    def get_prediction(
+        self, new: Any = None, *, given: Any = None, of: str | None = None
+    ) -> Prediction:
+        """Like `predict` for the response `of`, with intervals: call ``summary_frame()`` on it.
+
+        For a subject with no data the intervals include the variation between subjects. For the
+        mean of a group, use ``mean_curve(by=...)``.
+        """
+        return predictions.get_prediction(self._view, new, given=given, of=of)
+
+    def transform(self, new: Any) -> pd.DataFrame:
+        """The scores of the subjects in `new`, a long frame with responses, without refitting."""
+        return predictions.transform(self._view, new)
+
+    def simulate(self, new: Any = None, *, seed: Any = None) -> pd.DataFrame:
+        """Draw responses at the rows of `new` (by default the fitted rows), with fresh scores.
+
+        Returns the rows with a column for each response, named as in the formula: a transformed
+        response such as ``np.log(bili)`` is drawn on that scale, and replaces ``bili``. The same
+        formula fits the result.
+        """
+        return predictions.simulate(self._view, new, seed=seed)
+
+    def bootstrap(
+        self, n: int, *, seed: Any = None, n_jobs: int | None = None, progress: bool | None = None
+    ) -> Bootstrap:
+        """Refit on `n` resamples of the subjects or clusters, by default on the fit's `n_jobs`."""
+        return predictions.bootstrap(self._view, n, seed=seed, n_jobs=n_jobs, progress=progress)
+
+    def mean_curve(
+        self,
+        at: Any = None,
+        *,
+        of: str | None = None,
+        deriv: int = 0,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        covariates: Covariates = "zero",
+        by: str | None = None,
+    ) -> pd.DataFrame:
+        """The mean curve with a confidence band.
+
+        Parameters
+        ----------
+        at : scalar or sequence, optional
+            Points of the domain, in the type that was fitted. By default 101 even ones.
+        of : str, optional
+            The response, or in an additive model the domain. Needed only if there are several.
+        deriv : int
+            The order of the derivative.
+        alpha : float
+            The band has level 1 - alpha.
+        simultaneous : bool
+            Whether the band holds over the whole domain at once, or point by point.
+        covariates : {"zero", "mean"} or dict
+            Show the curve with every covariate column at zero, as an intercept, or at its mean.
+            Functions of the domain, as in ``arm:t``, are computed along the curve.
+            A dict like ``{"arm": "B"}`` sets some columns, with the rest at their averages.
+        by : str, optional
+            A column: its groups' curves, with the other covariates at their averages.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by the domain or (level, domain), with columns estimate, se, lower and upper.
+        """
+        return means.mean_curve(
+            self._view,
+            at,
+            of=of,
+            deriv=deriv,
+            alpha=alpha,
+            simultaneous=simultaneous,
+            covariates=covariates,
+            by=by,
+        )
+
+    def probability_curve(
+        self,
+        at: Any = None,
+        *,
+        of: str | None = None,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        covariates: Covariates = "zero",
+        by: str | None = None,
+    ) -> pd.DataFrame:
+        """The share of ones among all subjects, for a binary response. See `mean_curve`."""
+        return means.probability_curve(
+            self._view,
+            at,
+            of=of,
+            alpha=alpha,
+            simultaneous=simultaneous,
+            covariates=covariates,
+            by=by,
+        )
+
+    def difference(
+        self,
+        by: str,
+        at: Any = None,
+        *,
+        reference: Any = None,
+        deriv: int = 0,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        of: str | None = None,
+        covariates: Covariates = "mean",
+        scale: str = "link",
+    ) -> pd.DataFrame:
+        """Each group's mean curve less that of the `reference` group. See `mean_curve`.
+
+        For a binary response, ``scale="probability"`` compares the shares of ones.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by (level, domain), with columns estimate, se, lower, upper and pvalue. With
+            `simultaneous`, the p values too allow for looking along the whole domain.
+
+        Examples
+        --------
+        >>> from pfda_py import datasets, pfda
+        >>> fit = pfda("albumin ~ day %|% id + s(day, by=sex)", datasets.load("pbcseq"))
+        >>> fit.difference("sex", [0, 2000]).index.tolist()
+        [('m', 0.0), ('m', 2000.0)]
+        """
+        return means.difference(
+            self._view,
+            by,
+            at,
+            reference=reference,
+            deriv=deriv,
+            alpha=alpha,
+            simultaneous=simultaneous,
+            of=of,
+            covariates=covariates,
+            scale=scale,
+        )
+
+    def term_curve(
+        self,
+        term: str,
+        at: Any = None,
+        *,
+        of: str | None = None,
+        deriv: int = 0,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+    ) -> pd.DataFrame:
+        """One ``s()`` term with its band. See `mean_curve`.
+
+        ``s(age)`` averages zero over the fitted rows. ``s(t, by=dose)`` is the effect of one unit
+        of dose, and ``s(t, by=arm)`` is `difference`; both include their constant.
+        """
+        return means.term_curve(
+            self._view, term, at, of=of, deriv=deriv, alpha=alpha, simultaneous=simultaneous
+        )
+
+    @property
+    def dfs(self) -> "pd.Series[float]":
+        """The degrees of freedom of each coefficient's t test."""
+        return hypotheses.coefficient_dfs(self._view)
+
+    @property
+    def pvalues(self) -> "pd.Series[float]":
+        """Two-sided p-values."""
+        return hypotheses.coefficient_pvalues(self._view)
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence intervals of `params`, in columns 0 and 1."""
+        return hypotheses.conf_int(self._view, alpha)
+
+    def t_test(self, r_matrix: Any, **options: Any) -> "ContrastResults":
+        """Test linear hypotheses one by one, such as ``"age = 0"``; by z if ``use_t=False``."""
+        plain = super().t_test(r_matrix, **options)
+        return hypotheses.t_test(self._view, r_matrix, plain, options)
+
+    def wald_test(self, r_matrix: Any, **options: Any) -> "ContrastResults":
+        """Test linear hypotheses jointly, by F. ``use_f=False`` gives the chi-square test."""
+        plain = super().wald_test(r_matrix, **options)
+        return hypotheses.wald_test(self._view, r_matrix, plain, options)
+
+    def wald_test_terms(self) -> "WaldTestResults":
+        """An F test of each term, smooth ones included; ``.table`` has a row a term.
+
+        A term beside its interactions is tested by its average effect over the fitted rows, so that
+        no reference level or origin changes its test.
+        """
+        return hypotheses.wald_test_terms(self._view)
+
+    def get_robustcov_results(self, groups: Any = None) -> Self:
+        """This fit with cluster-robust errors (CR2) in its tests, and in the bands of its means.
+
+        `groups` is a Series under the data's index, such as ``data["school"]``, with one value for
+        each subject. By default the clusters are the subjects, or the outer level.
+        """
+        return type(self)(self.model, hypotheses.clustered(self._view, groups), self._view.data)
+
+    def features(
+        self,
+        *,
+        by: str | None = None,
+        subjects: Any = None,
+        between: Any = None,
+        deriv: int = 0,
+        of: str | None = None,
+        alpha: float = 0.05,
+        covariates: Covariates = "mean",
+    ) -> pd.DataFrame:
+        """Area, average, maximum, minimum and the times of the last two, with intervals.
+
+        Parameters
+        ----------
+        by : str, optional
+            A column. Gives each group's features, and then each less the reference's: "B - A".
+        subjects : id or list of ids, optional
+            Gives these subjects' features instead.
+        between : pair, optional
+            The stretch of the domain; by default all of it.
+        deriv, of, alpha, covariates
+            As in `mean_curve`. With ``deriv=1`` the maximum is the peak velocity.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by feature, or by (group or subject, feature): estimate, se, lower, upper.
+        """
+        return features.features(
+            self._view,
+            by=by,
+            subjects=subjects,
+            between=between,
+            deriv=deriv,
+            of=of,
+            alpha=alpha,
+            covariates=covariates,
+        )
+
+    def centiles(
+        self,
+        at: Any = None,
+        levels: Sequence[float] = LEVELS,
+        *,
+        of: str | None = None,
+        covariates: Covariates = "mean",
+        by: str | None = None,
+    ) -> pd.DataFrame:
+        """Reference curves for one observation of a new subject, a column for each of `levels`.
+
+        `levels` are probabilities, or percentages if any is 1 or more. See `mean_curve`.
+        """
+        return features.centiles(self._view, at, levels, of=of, covariates=covariates, by=by)
+
+    def zscores(self, new: Any, given: Any = None, *, of: str | None = None) -> "pd.Series[float]":
+        """Where the responses in `new` stand on the reference curves, as standard normal scores.
+
+        Every subject counts as new. One with rows in `given` is judged against what those predict.
+        """
+        return features.zscores(self._view, new, given, of=of)
+
+    def plot(
+        self, *, of: str | None = None, alpha: float = 0.05, scale: str | None = None
+    ) -> Figure:
+        """The mean, the leading components and a few subjects; a row a block or level, or `of`.
+
+        A binary response is drawn on the `scale` "probability" (the default) or "probit", and a
+        count on "rate" (the default) or "log".
+        """
+        return curves.plot(self._view, of=of, alpha=alpha, scale=scale)
+
+    def plot_mean(
+        self,
+        *,
+        of: str | None = None,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        scale: str | None = None,
+        by: str | None = None,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """The mean curve at the average covariates, or each group's, with its band, over the data.
+
+        For a binary response the data are proportions, and a probability averages over subjects.
+        A rate is that of the median subject.
+        """
+        return curves.plot_mean(
+            self._view, of=of, alpha=alpha, simultaneous=simultaneous, scale=scale, by=by, ax=ax
+        )
+
+    def plot_components(
+        self,
+        components: Any = None,
+        *,
+        of: str | None = None,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Components with their bands: those numbered or named, by default the first three."""
+        return curves.plot_components(
+            self._view, components, of=of, alpha=alpha, simultaneous=simultaneous, ax=ax
+        )
+
+    def plot_modes(
+        self, component: Any = None, *, of: str | None = None, ax: Axes | None = None
+    ) -> Figure:
+        """The mean plus and minus two standard deviations of a component.
+
+        Left out, `component` is each in turn, or the first if `ax` is given.
+        """
+        return curves.plot_modes(self._view, component, of=of, ax=ax)
+
+    def plot_subjects(
+        self,
+        subjects: Any = None,
+        *,
+        of: str | None = None,
+        alpha: float = 0.05,
+        scale: str | None = None,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """Subjects' curves with their data; by default four that span the first component."""
+        return curves.plot_subjects(self._view, subjects, of=of, alpha=alpha, scale=scale, ax=ax)
+
+    def plot_scree(self, *, ax: Axes | None = None) -> Figure:
+        """Each component's share of the variance."""
+        return curves.plot_scree(self._view, ax=ax)
+
+    def plot_covariance(self, *, of: str | None = None, ax: Axes | None = None) -> Figure:
+        """The covariance surface of the subjects' curves."""
+        return curves.plot_covariance(self._view, of=of, ax=ax)
+
+    def plot_cross_correlation(self, *, of: Any = None, ax: Axes | None = None) -> Figure:
+        """The correlation surface of two blocks' curves."""
+        return curves.plot_cross_correlation(self._view, of=of, ax=ax)
+
+    def plot_surface(self, subject: Any = None, *, ax: Axes | None = None) -> Figure:
+        """An additive model's mean, or one subject's surface, in 3-D with the data."""
+        return curves.plot_surface(self._view, subject, ax=ax)
+
+    def plot_residuals(
+        self, against: str = "fitted", *, of: str | None = None, ax: Axes | None = None
+    ) -> Figure:
+        """Residuals of the response `of` against "fitted" values or a domain, by its name."""
+        return curves.plot_residuals(self._view, against, of=of, ax=ax)
+
+    def plot_difference(
+        self, by: str, at: Any = None, *, ax: Axes | None = None, **options: Any
+    ) -> Figure:
+        """Each group's `difference` from the reference, with its band."""
+        return groups.plot_difference(self._view, by, at, ax=ax, **options)
+
+    def plot_term(
+        self, term: str, at: Any = None, *, ax: Axes | None = None, **options: Any
+    ) -> Figure:
+        """A smooth term's `term_curve`, with its band."""
+        return groups.plot_term(self._view, term, at, ax=ax, **options)
+
+    def plot_centiles(self, *arguments: Any, ax: Axes | None = None, **options: Any) -> Figure:
+        """The `centiles`: over the data, unless covariates are set."""
+        return groups.plot_centiles(self._view, *arguments, ax=ax, **options)
+
+    def get_influence(self) -> CurveInfluence:
+        """Residuals that leave the row out, and how unusual and influential each subject is.
+
+        Examples
+        --------
+        >>> from pfda_py import datasets, pfda
+        >>> fit = pfda("np.log(bili) ~ day %|% id", datasets.load("pbcseq"), errors="independent")
+        >>> list(fit.get_influence().summary_frame())
+        ['student_resid', 'pvalue', 'weight']
+        """
+        return checks.get_influence(self._view)
+
+    def quantile_residuals(self, *, seed: Any = None) -> ByResponse:
+        """Residuals that are standard normal under the model, whatever the family.
+
+        Each places a row among what its subject's other rows predict. A discrete or censored value
+        spans a range of chances, in which its place is drawn at random (Dunn and Smyth, 1996).
+        """
+        return checks.quantile_residuals(self._view, seed=seed)
+
+    def plot_diagnostics(self, *, of: str | None = None) -> Figure:
+        """Six checks of the response `of`, by default the first.
+
+        A normal plot of the quantile residuals, their spread against the fitted level and the
+        domain, the variogram beside the model's, unusual subjects, and where the visits fall.
+        """
+        return checks.plot_diagnostics(self._view, of=of)
+
+    def save(self, path: str | PathLike[str], *, subjects: bool = True) -> None:
+        """Write the fit to a file that `pfda_py.load` opens, replacing any earlier one atomically.
+
+        ``subjects=False`` leaves out the subjects' ids, rows and scores, for sharing a model. It
+        still gives its summary, curves and bands, and predicts new subjects.
+        """
+        if subjects is False:
+            hypotheses.check_anonymous(self._view)
+        super().save(path, subjects=subjects)
+
+    @property
+    def _coefficients(self) -> tuple[Array, Array]:
+        return estimates.coefficients(self._view)
+
+    def _held_out(self, new: Any, given: Any) -> pd.DataFrame:
+        return predictions.held_out(self._view, new, given)
+
+    @property
+    def _parts(self) -> tuple[Any, ...]:
+        return self.model, self._view.estimate, self._view.data
+
+    @property
+    def _anonymous_parts(self) -> tuple[Any, ...]:
+        wild = self.model.set_aside
+        model = replace(self.model, set_aside=wild and replace(wild, ids=None))
+        return model, self._view.estimate, None

@@ -9,7 +9,7 @@ from pfda_py.arrays import Array
 from pfda_py.curves.core.errors.model import TAIL_FACTORS, ErrorModel
 from pfda_py.curves.core.errors.process import Process
 from pfda_py.curves.core.errors.rows import lags_of
-from pfda_py.curves.core.families.base import LOWER, OFFSET, UPPER, Seen
+from pfda_py.curves.core.families.base import LOWER, OFFSET, UPPER, Outcomes
 from pfda_py.curves.results.families.predictions import as_categories
 from pfda_py.curves.results.population import Population
 from pfda_py.curves.results.scoring.subjects import row_design
@@ -29,17 +29,14 @@ def draw_responses(population: Population, rows: Rows, rng: np.random.Generator)
     subjects = _owners(rows.subjects)
     scores = rng.standard_normal((subjects.max(initial=0) + 1, sum(parameters.k)))
     if rows.clusters is not None:
-        clusters, outer = _owners(rows.clusters.codes), parameters.k[0]
+        clusters, outer = _owners(rows.clusters.codes), structure.prior.n_shared(parameters.k)
         scores[subjects, :outer] = rng.standard_normal((clusters.max(initial=0) + 1, outer))[
             clusters
         ]
     normals = rng.standard_normal((len(subjects), len(parameters.variances)))
-    for r, errors in enumerate(structure.errors):
-        if structure.gaussian[r]:
-            times = rows.domains[:, 0]
-            normals[:, r] = _errors(
-                errors, population.shape(r), subjects, times, normals[:, r], rng
-            )
+    for r, errors in structure.errors.items():
+        times = rows.domains[:, 0]
+        normals[:, r] = _errors(errors, population.shape(r), subjects, times, normals[:, r], rng)
     levels = np.empty(normals.shape)
     for start in range(0, len(subjects), _BATCH_ROWS):
         part = slice(start, start + _BATCH_ROWS)
@@ -47,11 +44,10 @@ def draw_responses(population: Population, rows: Rows, rng: np.random.Generator)
         loadings = design[:, :, : structure.n_curve] @ parameters.factor
         levels[part] = design @ parameters.fixed
         levels[part] += np.einsum("nrk,nk->nr", loadings, scores[subjects[part]])
-    values, extras = levels + normals * np.sqrt(parameters.variances), model.extras(rows)
-    for r, family in enumerate(structure.families):
-        if family is not None:
-            seen = Seen(values[:, r], extras[:, r], parameters.variances[r], population.shape(r))
-            values[:, r] = family.observe(seen, levels[:, r], normals[:, r], rng)
+    values, extras = np.empty(levels.shape), model.extras(rows)
+    for r, likelihood in enumerate(structure.likelihoods):
+        drawn = Outcomes(levels[:, r], extras[:, r], parameters.variances[r], population.shape(r))
+        values[:, r] = likelihood.observe(drawn, levels[:, r], normals[:, r], rng)
     measured = values * model.response_scaling.scales + extras[..., OFFSET]
     if rows.limits is not None:  # lest rounding move a censored value off its limit
         for side, limit in enumerate((LOWER, UPPER)):

@@ -3,77 +3,86 @@
 import numpy as np
 import pandas as pd
 
+from pfda_py.arrays import Array
 from pfda_py.basis import GaussianBasis
 from pfda_py.control import STOCHASTIC
+from pfda_py.criteria import information_criterion
 from pfda_py.curves.core.components import sizes
 from pfda_py.curves.core.inference.clusters import Clustered
+from pfda_py.curves.results import estimates
 from pfda_py.curves.results.families.tables import family_notes, own_parameters, rate_ratios
-from pfda_py.curves.results.groups.hypotheses import CurveTests
+from pfda_py.curves.results.groups import hypotheses
+from pfda_py.curves.results.view import FitView
+from pfda_py.curves.tuning.search import Trial
 from pfda_py.results.bands import normal_critical
 from pfda_py.results.base import interval_headings
 from pfda_py.results.summary import Summary, number
 
-_SHOWN = 4
+_SHOWN, _MOST_PAIRS = 4, 24
 
 
-def summarise(result: CurveTests, alpha: float) -> Summary:
+def summarise(fit: FitView, alpha: float) -> Summary:
     """Facts, coefficients, components, smoothness and notes."""
-    structure, tables = result.model.structure, [result._coefficient_table(alpha)]
-    tables.append(rate_ratios(result.model, result.params, result.conf_int(alpha), alpha))
-    tables.append(result._smooth_table())
-    own = own_parameters(result._population, result._estimate.covariance, alpha)
+    structure, tables = fit.model.structure, [hypotheses.coefficient_table(fit, alpha)]
+    tables.append(rate_ratios(fit.model, fit.params, hypotheses.conf_int(fit, alpha), alpha))
+    tables.append(hypotheses.smooth_table(fit))
+    own = own_parameters(fit.population, fit.estimate.covariance, alpha)
     tables.append(own.set_axis(["estimate", "std err", *interval_headings(alpha)], axis=1))
-    tables.append(_components(result, alpha))
-    if structure.nested:
-        tables.insert(-1, result.levels.assign(share=result.levels.share.map("{:.1%}".format)))
-    elif structure.n_sets > 1:
-        tables.append(_correlations(result, alpha))
+    tables.append(_components(fit, alpha))
+    if structure.n_levels > 1:
+        levels = estimates.level_table(fit)
+        tables.insert(-1, levels.assign(share=levels.share.map("{:.1%}".format)))
+    if structure.prior.is_correlated:
+        tables.append(_correlations(fit, alpha))
     if structure.n_responses > 1:
-        tables.append(_responses(result))
-    tables.append(_smoothness(result))
+        tables.append(_responses(fit))
+    tables.append(_smoothness(fit))
     title = "Functional Principal Components Results"
-    return Summary(title, result.model.formula, _facts(result), tables, _notes(result))
+    return Summary(title, fit.model.formula, _facts(fit), tables, _notes(fit))
 
 
-def _was_searched(result: CurveTests) -> bool:
+def _was_searched(fit: FitView) -> bool:
     """Whether k is the winner of a search. A saved fit may show more components than that had."""
-    trials = result._estimate.trials
-    shown = any(trial.chosen and trial.k == result._population.shown.k for trial in trials)
+    trials = fit.estimate.trials
+    shown = any(trial.chosen and trial.k == fit.population.shown.k for trial in trials)
     return shown and len({trial.k for trial in trials}) > 1
 
 
-def _facts(result: CurveTests) -> dict[str, object]:
-    estimate = result._estimate
-    chosen = f" (by {estimate.control.penalty_method or 'AIC'})" if _was_searched(result) else ""
+def _facts(fit: FitView) -> dict[str, object]:
+    estimate, llf = fit.estimate, estimates.llf(fit)
+    edf, nobs = estimate.fit.edf, int(estimate.counts.sum())
+    chosen = f" (by {estimate.control.penalty_method or 'AIC'})" if _was_searched(fit) else ""
     facts: dict[str, object] = {
-        "Driver": result.driver,
-        "Method": result.method,
-        "No. Subjects": result.n_subjects,
-        "No. Observations": result.nobs,
+        "Driver": fit.model.driver,
+        "Method": estimate.method,
+        "No. Subjects": estimate.n_subjects,
+        "No. Observations": nobs,
         "Rows dropped": estimate.dropped_rows,
-        "Components": ", ".join(map(str, result._population.shown.k)) + chosen,
-        "Log-Likelihood": f"{result.llf:.2f}",
-        "AIC": f"{result.aic:.2f}",
-        "BIC": f"{result.bic:.2f}",
-        "Effective Df": f"{result.edf:.1f}",
+        "Components": ", ".join(map(str, fit.population.shown.k)) + chosen,
+        "Log-Likelihood": f"{llf:.2f}",
+        "AIC": f"{information_criterion('AIC', llf, edf, nobs):.2f}",
+        "BIC": f"{information_criterion('BIC', llf, edf, nobs):.2f}",
+        "Effective Df": f"{edf:.1f}",
     }
-    if result.model.encoding.families == ("gaussian",):
-        facts["Error variance"] = result.scale
-    facts["Converged"] = f"{'Yes' if result.converged else 'No'} ({estimate.fit.iterations} steps)"
+    if fit.model.encoding.families == ("gaussian",):
+        facts["Error variance"] = estimates.error_variances(fit)
+    facts["Converged"] = (
+        f"{'Yes' if estimate.fit.converged else 'No'} ({estimate.fit.iterations} steps)"
+    )
     return facts
 
 
-def _components(result: CurveTests, alpha: float) -> pd.DataFrame:
-    variances, shares = result.variances, result.explained_variance_ratio
+def _components(fit: FitView, alpha: float) -> pd.DataFrame:
+    variances, shares = estimates.component_variances(fit), estimates.explained_variance_ratio(fit)
     heading = "variance"
-    if result.driver == "multivariate" and result._estimate.control.standardize:
+    if fit.model.driver == "multivariate" and fit.estimate.control.standardize:
         heading = "scaled variance"
-        variances = pd.Series(sizes(result._estimate.fit.parameters) ** 2, variances.index)
-    logs, _ = result._population.score_changes(result._factor_changes)
+        variances = pd.Series(sizes(fit.estimate.fit.parameters) ** 2, variances.index)
+    logs, _ = fit.population.score_changes(fit.factor_changes)
     margin = normal_critical(alpha) * np.linalg.norm(logs, axis=1)
     ratio = np.exp(np.where(margin < 20, margin, np.nan))
     lower, upper = interval_headings(alpha)
-    sets = result._population.shown.columns
+    sets = fit.population.shown.columns
     cumulative = np.concatenate([shares.to_numpy()[columns].cumsum() for columns in sets])
     table = {
         heading: variances,
@@ -85,40 +94,50 @@ def _components(result: CurveTests, alpha: float) -> pd.DataFrame:
     return pd.DataFrame(table).rename_axis("Component")
 
 
-def _correlations(result: CurveTests, alpha: float) -> pd.DataFrame:
-    table = result.score_correlation_conf_int(alpha).map("{:.3f}".format)
-    leading = result.score_correlation.iloc[:_SHOWN, :_SHOWN]
-    table = table.reindex(pd.MultiIndex.from_product([leading.index, leading.columns]))
+def _listed_pairs(fit: FitView) -> Array:
+    """The mask of the correlations that the summary has room for: those of leading components."""
+    k = fit.population.shown.k
+    ranks = np.concatenate(list(map(np.arange, k)))
+    latest = ranks[np.array(fit.model.structure.prior.correlated(k))].max(axis=0)
+    fitting = [j for j in range(_SHOWN) if np.count_nonzero(latest <= j) <= _MOST_PAIRS]
+    return latest <= max(fitting, default=0)
+
+
+def _correlations(fit: FitView, alpha: float) -> pd.DataFrame:
+    table = estimates.score_correlation_conf_int(fit, alpha).map("{:.3f}".format)
+    table = table[_listed_pairs(fit)]
     labels = pd.Index([f"{a}, {b}" for a, b in table.index], name="Score correlation")
     return pd.DataFrame(table.to_numpy(), labels, ["corr", "std err", *interval_headings(alpha)])
 
 
-def _responses(result: CurveTests) -> pd.DataFrame:
-    table = pd.DataFrame({"observations": result._estimate.counts, "error variance": result.scale})
-    if result.driver == "multivariate":
-        table = table.join(result.response_shares.iloc[:, :_SHOWN].map("{:.1%}".format))
+def _responses(fit: FitView) -> pd.DataFrame:
+    table = pd.DataFrame(
+        {"observations": fit.estimate.counts, "error variance": estimates.error_variances(fit)}
+    )
+    if fit.model.driver == "multivariate":
+        table = table.join(estimates.response_shares(fit).iloc[:, :_SHOWN].map("{:.1%}".format))
     return table.rename_axis("Response")
 
 
-def _smoothness(result: CurveTests) -> pd.DataFrame:
-    blocks, names = result.model.structure.blocks, result.model.block_names
+def _smoothness(fit: FitView) -> pd.DataFrame:
+    blocks, names = fit.model.structure.blocks, fit.model.block_names
     prefixes = [""] if len(blocks) == 1 else [f"{name}: " for name in names]
-    levels = result.model.encoding.formula.level_names
+    levels = fit.model.encoding.formula.level_names
     kinds = ["mean", *([f"{name}: components" for name in levels] or ["components"])]
     table = {
         "basis size": [block.size for block in blocks] * len(kinds),
-        "penalty": result.penalties,
-        "effective df": [f"{edf:.1f}" for edf in result._estimate.fit.curve_edf.T.ravel()],
+        "penalty": estimates.penalty_argument(fit),
+        "effective df": [f"{edf:.1f}" for edf in fit.estimate.fit.curve_edf.T.ravel()],
     }
     labels = [prefix + kind for kind in kinds for prefix in prefixes]
     return pd.DataFrame(table, pd.Index(labels, name="Smoothness"))
 
 
-def _notes(result: CurveTests) -> list[str]:
-    estimate, encoding = result._estimate, result.model.encoding
+def _notes(fit: FitView) -> list[str]:
+    estimate, encoding = fit.estimate, fit.model.encoding
     notes = [f"{axis.name} is measured in {axis.unit}." for axis in encoding.axes if axis.unit]
-    notes += _model_notes(result) + _search_notes(result) + _error_notes(result)
-    notes += _averaging_notes(result) + _inference_notes(result)
+    notes += _model_notes(fit) + _search_notes(fit) + _error_notes(fit)
+    notes += _averaging_notes(fit) + _inference_notes(fit)
     if estimate.dropped_rows:
         lost = estimate.lost_subjects
         notes.append(
@@ -128,17 +147,17 @@ def _notes(result: CurveTests) -> list[str]:
     return notes + list(estimate.notes)
 
 
-def _model_notes(result: CurveTests) -> list[str]:
-    control, names = result._estimate.control, result.model.block_names
+def _model_notes(fit: FitView) -> list[str]:
+    control, names = fit.estimate.control, fit.model.block_names
     route = (
         "stochastic approximation" if control.changed(*STOCHASTIC) else "expectation propagation"
     )
-    notes = list(family_notes(result.model, route))
-    if isinstance(result.k, tuple) and max(result.k) > _SHOWN and not result.model.structure.nested:
+    notes = list(family_notes(fit.model, route))
+    if not _listed_pairs(fit).all():
         notes.append("score_correlation_conf_int() has the correlations of the later components.")
-    if result.driver == "additive":
+    if fit.model.driver == "additive":
         notes.append(f"Curves over {names[1]} average zero over its observed values.")
-    if result.driver == "multivariate":
+    if fit.model.driver == "multivariate":
         weighed = (
             "are divided by their standard deviations"
             if control.standardize
@@ -153,47 +172,62 @@ def _model_notes(result: CurveTests) -> list[str]:
             f"Responses {weighed} in the fit and in all shares, and have {errors}. "
             "The response table gives their shares of the leading components."
         )
-    for name, basis in zip(result.model.encoding.domain_names, result.model.bases, strict=True):
+    for name, basis in zip(fit.model.encoding.domain_names, fit.model.bases, strict=True):
         if isinstance(basis, GaussianBasis):
             notes.append(f"The basis of {name} is {basis.size} Gaussians with nu = {basis.nu:g}.")
     return notes
 
 
-def _search_notes(result: CurveTests) -> list[str]:
+def _search_notes(fit: FitView) -> list[str]:
     """Say so if a candidate with a lower criterion was passed over."""
-    trials = result._estimate.trials
+    trials, notes = fit.estimate.trials, []
     chosen = next(trial for trial in trials if trial.chosen)
-    rivals = [t for t in trials if t.basis == chosen.basis and all(t.k)]
-    best = min(rivals, key=lambda trial: trial.criterion, default=chosen)
-    if best.criterion > chosen.criterion - 0.05 or sum(best.k) <= sum(chosen.k):
-        return []
-    return [
-        f"k = {', '.join(map(str, best.k))} has a lower criterion, but was passed over: its last "
-        "component is negligible, or the data are too few or too irregular to judge it."
-    ]
+    searches: dict[tuple[bool, ...], list[Trial]] = {}
+    for trial in (each for each in trials if each.basis == chosen.basis):
+        searches.setdefault(tuple(np.isnan(trial.penalties[:, 0])), []).append(trial)
+    for left_out, rivals in searches.items():
+        sets = [
+            s
+            for s, each in enumerate(fit.model.structure.prior.sets)
+            if not left_out[each.blocks[0]]
+        ]
+        taken = [
+            t
+            for t in rivals
+            if t.chosen or (any(left_out) and all(t.k[s] == chosen.k[s] for s in sets))
+        ]
+        best = min(rivals, key=lambda trial: trial.criterion)
+        if taken and best.criterion < taken[0].criterion - 0.05 and sum(best.k) > sum(taken[0].k):
+            whose = f" for {fit.model.block_names[left_out.index(False)]}" * any(left_out)
+            notes.append(
+                f"k = {', '.join(str(best.k[s]) for s in sets)}{whose} has a lower criterion, but "
+                "was passed over: its last component is negligible, or the data are too few or too "
+                "irregular to judge it."
+            )
+    return notes
 
 
-def _error_notes(result: CurveTests) -> list[str]:
+def _error_notes(fit: FitView) -> list[str]:
     """A few sentences on each response's error model."""
-    model, notes = result.model, []
+    model, notes = fit.model, []
     structure, axis = model.structure, model.encoding.axes[0]
-    for r, errors in enumerate(structure.errors):
-        shape, name = result._population.shape(r), model.encoding.response_names[r]
+    for r, errors in structure.errors.items():
+        shape, name = fit.population.shape(r), model.encoding.response_names[r]
         if errors.serial:
             share, unit = errors.share(shape), axis.unit or f"units of {axis.name}"
             notes.append(
                 "Subjects' curves include a serial process, with variance "
-                f"{number(result.scale * share / (1 - share))} and range "
+                f"{number(estimates.error_variances(fit) * share / (1 - share))} and range "
                 f"{number(errors.range(shape))} {unit}. The components and their shares describe "
                 "the whole curves."
             )
-            if _was_searched(result) and result._estimate.component_covariance is not None:
+            if _was_searched(fit) and fit.estimate.component_covariance is not None:
                 notes[-1] += (
                     f" Their number was chosen without the process, beside which "
-                    f"{result._estimate.fit.parameters.k[0]} free curve(s) suffice."
+                    f"{fit.estimate.fit.parameters.k[0]} free curve(s) suffice."
                 )
-        if errors.clock is not None:
-            fold = np.exp(np.ptp(np.log(errors.trend(shape, errors.clock[0]))) / 2)
+        if errors.time_ranks is not None:
+            fold = np.exp(np.ptp(np.log(errors.trend(shape, errors.time_ranks[0]))) / 2)
             notes.append(f"The errors of {name} vary in size {fold:.1f}-fold along {axis.name}.")
         if errors.dispersion:
             notes.append(
@@ -209,17 +243,17 @@ def _error_notes(result: CurveTests) -> list[str]:
     return notes
 
 
-def _averaging_notes(result: CurveTests) -> list[str]:
+def _averaging_notes(fit: FitView) -> list[str]:
     """Which model weighs the mean, and which predict subjects."""
-    notes, predictors = [], result._estimate.predictors_of(result.model)
-    if (working := result._estimate.working) is not None:
+    notes, predictors = [], fit.estimate.predictors_of(fit.model)
+    if (working := fit.estimate.working) is not None:
         simple = "lines" if working.structure.degree else "levels"
         notes.append(
             f"The mean curve and the coefficients weigh the rows by a simpler model, of random "
             f"{simple}{' and a serial process' * working.structure.serial}. The likelihood is that "
             "of the components' model."
         )
-    if result.model.companion is not None:
+    if fit.model.companion is not None:
         notes.append("Subjects' curves are averaged with those of a simpler, smoother model.")
     elif (last := predictors[-1]).companion is not None:
         notes.append(
@@ -231,9 +265,10 @@ def _averaging_notes(result: CurveTests) -> list[str]:
     return notes
 
 
-def _inference_notes(result: CurveTests) -> list[str]:
-    if isinstance(inference := result._inference, Clustered):
+def _inference_notes(fit: FitView) -> list[str]:
+    if isinstance(inference := fit.inference, Clustered):
         return [f"Standard errors are robust to {inference.n_clusters} clusters (CR2)."]
-    if not np.allclose(result._errors, result.bse, rtol=1e-3, atol=0):
+    bse = np.sqrt(estimates.coefficients(fit)[1].diagonal())
+    if not np.allclose(hypotheses.coefficient_errors(fit), bse, rtol=1e-3, atol=0):
         return ["Standard errors allow for the fitted means; bse has those of maximum likelihood."]
     return []

@@ -49,8 +49,8 @@ def averaged(components: Predictor, lines: Predictor, validated: Rival) -> list[
     `validated` is the cross-validation of the components.
     """
     rows = validated.sample.observations.in_domain_order()
-    fixed, chunks = lines.parameters.fixed, Sample(lines.structure, rows).parts
-    departures = [Departures.of(part.errors[0], fixed) for part in chunks]
+    fixed, chunks = lines.parameters.fixed, Sample(lines.structure, rows).chunks
+    departures = [Departures.of(own, fixed) for each in chunks for own in each.error_rows.values()]
     companion = Companion.fitted(departures, lines.parameters.variances[0])
     errors, variances = _left_out(lines.structure, lines.parameters, rows)
     smoother = np.hstack([companion.left_out(each) for each in departures])
@@ -80,10 +80,9 @@ def _cross_validated(validated: Rival, fixed: Array, rows: Observations) -> Arra
 
 def _left_out(structure: Structure, parameters: Parameters, rows: Observations) -> Array:
     """Each row's residual from its subject's other rows, and the variance of that."""
-    sample, found = Sample(structure, rows), []
-    for part, subjects in zip(sample.parts, rows.chunks(), strict=True):
-        scores = part.condition(parameters, 0.0)[1]
-        residuals = sample.residuals(part, subjects, parameters, scores, 0)
+    found = []
+    for chunk in Sample(structure, rows).chunks:
+        residuals = chunk.residuals(chunk.condition(parameters, 0.0), 0)
         errors, variances = residuals.left_out()
         found.append([errors * residuals.deviations, variances * residuals.deviations**2])
     return np.hstack(found)

@@ -4,71 +4,70 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pfda_py.curves.core.errors.model import PARTS, ErrorModel, clock_of
-from pfda_py.curves.core.errors.weighing import Tally
+from pfda_py.curves.core.errors.model import PARTS, ErrorModel, time_ranks_of
+from pfda_py.curves.core.errors.robust import TailCounts
 from pfda_py.curves.core.fitting.fit import Fit
 from pfda_py.curves.core.fitting.growth import add_component, fit_mean
 from pfda_py.curves.core.fitting.marginal import fit_marginal
-from pfda_py.curves.core.fitting.weighted import fit_weighted, weigh
+from pfda_py.curves.core.fitting.robust import fit_robust, weigh
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.structure import Structure
-from pfda_py.curves.tuning.pairs import select
-from pfda_py.curves.tuning.request import Judge, Request
+from pfda_py.curves.tuning.request import Criterion, Request
 from pfda_py.curves.tuning.search import Candidate, Selection
+from pfda_py.curves.tuning.select import select
 from pfda_py.errors import DataError
 
 _FIRST_ROUNDS, _ROUNDS = 2, 3
 _FIRST_TAIL = (0.02, 0.3)
 # A model whose AIC is higher by this much has "considerably less support" (Burnham and Anderson,
 # 2002). A process must gain as much, as it can mimic one small component by chance.
-_WORTHWHILE = 4.0
+_CLEAR_GAIN = 4.0
 
 
 @dataclass(frozen=True)
-class Outcome:
+class ErrorFit:
     """A fitted error model.
 
     Attributes
     ----------
     sample : the data, with that model and any weights of robust errors.
     selection : the fit, and the candidates that were compared.
-    tallies : for each response, the sums of the last sweep over the weights.
+    tail_counts : for each response, the sums of the last sweep over the weights.
     without_process : if there is a serial process, the outcome to which it was added.
     """
 
     sample: Sample
     selection: Selection
-    tallies: tuple[Tally, ...] = ()
-    without_process: "Outcome | None" = None
+    tail_counts: tuple[TailCounts, ...] = ()
+    without_process: "ErrorFit | None" = None
 
 
 def possible_parts(structure: Structure) -> tuple[str, ...]:
     """The parts of the error model that a structure can have."""
     if not structure.gaussian.any():
         return ()
-    if structure.nested:
+    if structure.n_levels > 1:
         return ("robust",)
     return PARTS if len(structure.blocks) == 1 else PARTS[1:]
 
 
 def with_parts(sample: Sample, parts: tuple[str, ...]) -> Structure:
     """The sample's structure, with starting error models for its Gaussian responses."""
-    times = sample.glimpse.domains[:, 0]
+    times = sample.checked_rows.domains[:, 0]
     model = ErrorModel(
-        reach=float(times.std()) if "serial" in parts else None,
-        clock=clock_of(times) if "varying" in parts else None,
-        visits=sample.n_rows / sample.n_subjects,
+        typical_range=float(times.std()) if "serial" in parts else None,
+        time_ranks=time_ranks_of(times) if "varying" in parts else None,
+        visits=sample.n_rows / sample.weighted.subjects,
         tail=_FIRST_TAIL if "robust" in parts else None,
     )
-    errors = tuple(model if gaussian else ErrorModel() for gaussian in sample.structure.gaussian)
-    return replace(sample.structure, errors=errors)
+    return sample.structure.with_errors(lambda r, _: model)
 
 
-def choose_errors(plain: Sample, request: Request) -> Outcome:
+def choose_errors(plain: Sample, request: Request) -> ErrorFit:
     """Independent errors, or serial ones if they clearly lower the criterion."""
     if request.always_serial:
         return fit_errors(plain, request, ("serial",))
-    independent = Outcome(plain, select(plain, request))
+    independent = ErrorFit(plain, select(plain, request))
     fit = independent.selection.fit
     # A process needs some error, and would make sparse covariates dense.
     if "serial" not in possible_parts(plain.structure) or request.is_exact(fit) or plain.is_sparse:
@@ -82,19 +81,21 @@ def choose_errors(plain: Sample, request: Request) -> Outcome:
         return independent
 
 
-def fit_errors(plain: Sample, request: Request, parts: tuple[str, ...]) -> Outcome:
+def fit_errors(plain: Sample, request: Request, parts: tuple[str, ...]) -> ErrorFit:
     """Fit with these parts of the error model."""
     sample = plain
     if others := tuple(part for part in parts if part != "serial"):
         sample = plain.derived(with_parts(plain, others)).with_pilot()
     if parts in ((), ("varying",)):
-        return Outcome(sample, select(sample, request))
+        return ErrorFit(sample, select(sample, request))
     # A call that gives an earlier fit's penalties takes that fit's path, as they are first open.
     opened = request.opened
     try:
         with np.errstate(all="ignore"):
             robust = "robust" in parts
-            outcome = _robust(sample, opened) if robust else Outcome(sample, select(sample, opened))
+            outcome = (
+                _robust(sample, opened) if robust else ErrorFit(sample, select(sample, opened))
+            )
             if "serial" in parts:
                 outcome = _with_process(outcome, opened, forced=True)
             return settled(outcome, request)
@@ -106,27 +107,27 @@ def fit_errors(plain: Sample, request: Request, parts: tuple[str, ...]) -> Outco
         ) from None
 
 
-def settled(outcome: Outcome, request: Request) -> Outcome:
+def settled(outcome: ErrorFit, request: Request) -> ErrorFit:
     """The same model, run to full precision with any penalties that the request gives."""
     sample, fit = outcome.sample, outcome.selection.fit
     fit = replace(fit, penalties=np.where(request.free, fit.penalties, request.penalties))
-    fit, tallies = fit_weighted(sample, fit, request.settings, _ROUNDS)
-    final = Candidate(fit, Judge(sample, request)(fit), fit).trial(True)
+    fit, tail_counts = fit_robust(sample, fit, request.settings, _ROUNDS)
+    final = Candidate(fit, Criterion(sample, request)(fit), fit).trial(True)
     trials = tuple(
         replace(final, k=trial.k, rank=trial.rank) if trial.chosen else trial
         for trial in outcome.selection.trials
     )
-    return replace(outcome, selection=Selection(fit, trials), tallies=tuple(tallies))
+    return replace(outcome, selection=Selection(fit, trials), tail_counts=tuple(tail_counts))
 
 
-def _robust(sample: Sample, request: Request) -> Outcome:
+def _robust(sample: Sample, request: Request) -> ErrorFit:
     """Rows are weighed before k is chosen, lest a wild value take a component."""
     rough = replace(request, settings=request.rough_settings)
-    lines = fit_weighted(sample, _random_lines(sample, rough), rough.settings, _FIRST_ROUNDS)[0]
+    lines = fit_robust(sample, _random_lines(sample, rough), rough.settings, _FIRST_ROUNDS)[0]
     weigh(sample, lines.parameters)
     selection = select(sample, rough)
-    fit = fit_weighted(sample, selection.fit, rough.settings, _ROUNDS, rough.free)[0]
-    return Outcome(sample, replace(selection, fit=fit))
+    fit = fit_robust(sample, selection.fit, rough.settings, _ROUNDS, rough.free)[0]
+    return ErrorFit(sample, replace(selection, fit=fit))
 
 
 def _random_lines(sample: Sample, request: Request) -> Fit:
@@ -139,23 +140,23 @@ def _random_lines(sample: Sample, request: Request) -> Fit:
     return fit
 
 
-def _with_process(outcome: Outcome, request: Request, *, forced: bool) -> Outcome:
+def _with_process(outcome: ErrorFit, request: Request, *, forced: bool) -> ErrorFit:
     """Add a process, and keep it if it is `forced` or clearly lowers the criterion. `k` stays."""
     before = outcome.selection
     sample, found = _search_with_process(outcome.sample, before.fit, request)
-    if not (forced or _is_worthwhile(found, outcome, request)):
+    if not (forced or _gains_clearly(found, outcome, request)):
         return outcome
     trials = (
         *(replace(trial, chosen=False) for trial in before.trials),
         *(replace(trial, k=before.fit.parameters.k, rank=trial.k[0]) for trial in found.trials),
     )
     trials = tuple(trial for trial in trials if trial.chosen or None in request.k)
-    return Outcome(sample, Selection(found.fit, trials), without_process=outcome)
+    return ErrorFit(sample, Selection(found.fit, trials), without_process=outcome)
 
 
-def _is_worthwhile(found: Selection, without: Outcome, request: Request) -> bool:
+def _gains_clearly(found: Selection, without: ErrorFit, request: Request) -> bool:
     """Whether a process clearly gains. If k is given, it must not win by needing fewer curves."""
-    bar, (k,) = found.criterion + _WORTHWHILE, request.k
+    bar, (k,) = found.criterion + _CLEAR_GAIN, request.k
     if k is None or without.selection.criterion <= bar:
         return without.selection.criterion > bar
     fewer = replace(request, k=(None,), most_components=k, settings=request.rough_settings)
@@ -164,9 +165,12 @@ def _is_worthwhile(found: Selection, without: Outcome, request: Request) -> bool
 
 def _search_with_process(sample: Sample, fit: Fit, request: Request) -> tuple[Sample, Selection]:
     """Choose how many free curves are needed beside a process: at most the `fit`'s k."""
-    (serial,), parameters = with_parts(sample, ("serial",)).errors, fit.parameters
-    errors = tuple(replace(model, reach=serial.reach) for model in sample.structure.errors)
-    sample = sample.derived(replace(sample.structure, errors=errors or (serial,))).with_pilot()
+    scale, parameters = float(sample.checked_rows.domains[:, 0].std()), fit.parameters
+    visits = sample.n_rows / sample.weighted.subjects
+    serial = sample.structure.with_errors(
+        lambda r, m: replace(m, typical_range=scale, visits=visits)
+    )
+    sample = sample.derived(serial).with_pilot()
     sample.weighed(replace(parameters, shape=np.append([0.0, 0.0], parameters.shape)))
     k = (None,) if request.free[0, 1] else parameters.k
     rough = replace(request, k=k, most_components=parameters.k[0], settings=request.rough_settings)
@@ -181,4 +185,4 @@ def _shows_in_a_subsample(plain: Sample, fit: Fit, request: Request) -> bool:
         some, fit.parameters, fit.penalties, request.rough_settings, request.free
     )
     serial = _search_with_process(some, without, request)[1].fit
-    return 2 * (serial.llf - serial.edf - without.llf + without.edf) > _WORTHWHILE
+    return 2 * (serial.llf - serial.edf - without.llf + without.edf) > _CLEAR_GAIN

@@ -26,7 +26,7 @@ def simple_structures(plain: Sample) -> tuple[Structure, Structure]:
     A process would make sparse covariates dense, and is not built for two levels.
     """
     structure, parts = plain.structure, ("varying",) if plain.is_sparse else ("serial", "varying")
-    lines = structure if structure.nested else with_parts(plain, parts)
+    lines = structure if structure.n_levels > 1 else with_parts(plain, parts)
     return replace(structure, degree=0), replace(lines, degree=1)
 
 

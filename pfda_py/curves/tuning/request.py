@@ -29,6 +29,7 @@ class Request:
 
     Attributes
     ----------
+    method, control, settings : the estimator, the caller's controls, and how each fit runs.
     k : for each score set, a number or None to choose it.
     penalties : as in `Fit`, NaN where open.
     start : starting values for open penalties; NaN where none is given.
@@ -77,11 +78,10 @@ class Request:
         """Whether a response is fitted without error. The likelihood then has no maximum."""
         return bool(fit.parameters.variances.min() < 2 * self.settings.minimum_variance)
 
-    def alone(self, block: int) -> "Request":
-        """The part that concerns one block with its own score set."""
-        return replace(
-            self, k=(self.k[block],), penalties=self.penalties[[block]], start=self.start[[block]]
-        )
+    def alone(self, block: int, sets: list[int]) -> "Request":
+        """The part that concerns one block with its own score sets."""
+        k = tuple(self.k[s] for s in sets)
+        return replace(self, k=k, penalties=self.penalties[[block]], start=self.start[[block]])
 
 
 def refit(
@@ -103,7 +103,7 @@ def assign_folds(order: Array, control: Control) -> list[Array]:
     return np.array_split(order, control.nfolds)
 
 
-class Judge:
+class Criterion:
     """Scores fits by the requested criterion; lower is better.
 
     Cross-validation gives -2 times the log likelihood of the subjects left out or, for the score
@@ -135,7 +135,7 @@ class Judge:
             split[1].weighed(trained.parameters)
             if request.reconstruct:
                 return split[1].residual_squares(trained.parameters)
-            return -2 * split[1].expect(trained.parameters).llf
+            return -2 * split[1].llf(trained.parameters)
 
         total, n = sum(parallel_map(loss, self.splits, request.control.n_jobs)), self.sample.n_rows
         return float(n * np.log(total / n)) if request.reconstruct else total

@@ -8,18 +8,16 @@ import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.components import idle_sets
-from pfda_py.curves.core.fitting.classic import fit_classic
-from pfda_py.curves.core.fitting.fit import Fit
+from pfda_py.curves.core.fitting.fit import Fit, Settings
 from pfda_py.curves.core.fitting.growth import add_component, expected_gain, fit_mean, informed
 from pfda_py.curves.core.fitting.marginal import fit_marginal
 from pfda_py.curves.core.fitting.own_curves import OwnCurves
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
-from pfda_py.curves.tuning.penalties import is_laborious, optimise_penalties
-from pfda_py.curves.tuning.request import SEARCH_TOLERANCE, Judge, Request, refit
+from pfda_py.curves.tuning.request import SEARCH_TOLERANCE, Criterion, Request
 
 # AIC keeps falling as a small sample is fitted exactly, so parameters may use only this share of
-# the rows that the scores leave, or of the subjects.
+# the rows that the scores leave.
 _MOST_SPENT = 0.6
 _PILOT_TOLERANCE = 0.01
 _DENSE_PENALTY = 10.0
@@ -33,7 +31,7 @@ _OPTIMISM, _LEAST_EDF = 3.0, 3.0
 
 @dataclass(frozen=True)
 class Candidate:
-    """A fit with its criterion. `guide` is the marginal fit from which it started."""
+    """A `fit` with its `criterion`. `guide` is the self-tuned fit from which it started."""
 
     fit: Fit
     criterion: float
@@ -48,9 +46,14 @@ class Candidate:
 class Trial:
     """A row of the selection table, on the standardised scale.
 
-    In a fit of one response of a pair, the other has k of 0 and NaN penalties. `basis` holds the
-    size and width of the basis where those were chosen too. Beside a serial process, `rank` is the
-    number of free curves, and `k` still the number of components that would be reported.
+    Attributes
+    ----------
+    k, penalties : the model. Where one response was fitted alone, the others have 0 and NaN.
+    llf, edf, criterion : its log likelihood, its degrees of freedom, and what it was judged by.
+    chosen : whether it is the final model.
+    basis : the size and width of the basis, where those were chosen too.
+    rank : beside a serial process, the number of free curves. `k` is then the number of components
+        that would be reported.
     """
 
     k: tuple[int, ...]
@@ -65,7 +68,7 @@ class Trial:
 
 @dataclass(frozen=True)
 class Selection:
-    """The final fit, and every candidate that was compared."""
+    """The final `fit`, and the `trials`: every candidate that was compared."""
 
     fit: Fit
     trials: tuple[Trial, ...]
@@ -82,8 +85,8 @@ def most_components(sample: Sample) -> tuple[int, ...]:
 
 def _freedoms(sample: Sample) -> tuple[int, ...]:
     """For each score set, its owners less the means that they are measured from."""
-    inner = sample.n_subjects - (sample.n_units if sample.structure.nested else 1)
-    return (sample.n_units - 1, inner)[: sample.structure.n_sets]
+    by_level = sample.n_units - 1, sample.n_subjects - sample.n_units
+    return tuple(by_level[each.level] for each in sample.structure.prior.sets)
 
 
 class Search:
@@ -96,33 +99,35 @@ class Search:
 
     def __init__(self, sample: Sample, request: Request, *, is_pilot: bool = False) -> None:
         self.is_pilot = is_pilot
-        self.sample, self.request, self.judge = sample, request, Judge(sample, request)
-        self.classic = request.method == "classic"
+        self.sample, self.request, self.judge = sample, request, Criterion(sample, request)
         self.settings = request.settings.loosened(SEARCH_TOLERANCE).capped(_CANDIDATE_ITERATIONS)
-        guided = self.classic or None not in request.k
-        self.free = request.free | (guided & (request.penalties > 0))
+        self.free = request.free | (self.is_guided & (request.penalties > 0))
         self.guides: dict[tuple[int, ...], Fit] = {}
         self.tried: list[Candidate] = []
+
+    @property
+    def is_guided(self) -> bool:
+        """Whether the guides also tune the penalties that were given."""
+        return None not in self.request.k
 
     def run(self) -> Selection:
         return self.finish(self.climb(self.first()))
 
     def first(self) -> Candidate:
         """The smallest model that the request allows or, in a large sample, the pilot's choice."""
-        if self.sample.pilot is None:
-            least = 1 if self._own is None else self._own.count(self._limits[0])
-            fewest = (0, 1) if self.sample.structure.nested else (least, least)
-            k = tuple(
-                fewest[s] if count is None else count for s, count in enumerate(self.request.k)
-            )
-            first = self.candidate(*self._start(k))
-        else:
-            first = self.candidate(*self._from_pilot(self.sample.pilot))
-        if self.classic or first.fit is first.guide or not self._idle(first.guide):
+        first = self.candidate(*self._first_start())
+        if first.fit is first.guide or not self._idle(first.guide):
             return first
         # The given penalties may leave room for a component that the guide's have removed.
         self.free, self.guides, self.tried = self.request.free, {}, []
         return self.first()
+
+    def _first_start(self) -> tuple[Parameters, Array]:
+        if self.sample.pilot is not None:
+            return self._from_pilot(self.sample.pilot)
+        least = 1 if self._own is None else self._own.count(self._limits[0])
+        counts = zip(self.request.k, self.sample.structure.prior.fewest, strict=True)
+        return self._start(tuple(least * fewest if k is None else k for k, fewest in counts))
 
     @cached_property
     def _own(self) -> OwnCurves | None:
@@ -137,21 +142,23 @@ class Search:
         return np.minimum(most_components(self.sample), most)
 
     def _start(self, k: tuple[int, ...]) -> tuple[Parameters, Array]:
-        """A component added to the guide with one fewer in the last of the largest sets."""
+        """A component added to the guide with one fewer in the largest set, a cluster's first."""
         if self._own is not None:
             penalties = np.where(self.free, _DENSE_PENALTY, self.request.penalties)
             return self._own.start(k[0]), penalties
-        score_set = max(
-            range(len(k)), key=lambda s: (k[s], -s if self.sample.structure.nested else s)
-        )
+        levels = self.sample.structure.prior.set_levels
+        score_set = max(range(len(k)), key=lambda s: (k[s], -levels[s], s))
         smaller = self._guide(_moved(k, score_set, -1))
         return add_component(self.sample, smaller, score_set, self.free)
+
+    @property
+    def _starting_penalties(self) -> Array:
+        return np.where(self.request.free, self.request.start, np.nan)
 
     def _guide(self, k: tuple[int, ...]) -> Fit:
         request = self.request
         if not any(k):
-            start = np.where(request.free & (not self.classic), request.start, np.nan)
-            known = np.where(self.free, start, request.penalties)
+            known = np.where(self.free, self._starting_penalties, request.penalties)
             return fit_mean(self.sample, known, request.settings)
         if k not in self.guides:
             self.guides[k] = fit_marginal(self.sample, *self._start(k), self.settings, self.free)
@@ -210,7 +217,7 @@ class Search:
 
     def _beaten_by(self, rival: Candidate | None) -> Callable[[float, float], bool] | None:
         """In a large sample, the test by which a needless component is given up early."""
-        if rival is None or self.sample.pilot is None or self.classic or self.judge.splits:
+        if rival is None or self.sample.pilot is None or self.judge.splits:
             return None
         return lambda llf, edf: self.judge.charged(llf, edf) > rival.criterion - self._margin
 
@@ -223,8 +230,8 @@ class Search:
         sample = self.sample
         if any(self.request.k[s] is None for s in self._idle(fit)):
             return False
-        left = sample.n_rows - np.dot(sample.owners, fit.parameters.k)
-        if fit.edf < _MOST_SPENT * max(left, sample.n_subjects) and not self.request.is_exact(fit):
+        # The first test is cheap, and implies the second.
+        if fit.edf < _MOST_SPENT * (sample.n_rows - np.dot(sample.owners, fit.parameters.k)):
             return True
         return fit.edf < _MOST_SPENT * sample.unexplained_rows(fit.parameters)
 
@@ -232,36 +239,34 @@ class Search:
         self, start: Parameters, penalties: Array, rival: Candidate | None = None
     ) -> Candidate:
         """Fit one set of component counts, with its penalties chosen."""
-        sample, request, settings = self.sample, self.request, self.settings
-        fit = guide = self.guides[start.k] = fit_marginal(
-            sample, start, penalties, settings, self.free, self._beaten_by(rival)
+        guide = self.guides[start.k] = fit_marginal(
+            self.sample, start, penalties, self.settings, self.free, self._beaten_by(rival)
         )
-        if self.classic:
-            brief = is_laborious(sample, request)
-            penalties = optimise_penalties(sample, guide, request, self.judge, brief=brief)
-            fit = fit_classic(sample, guide.parameters, penalties, settings)
-        elif (self.free != request.free).any():
-            penalties = np.where(request.free, guide.penalties, request.penalties)
-            fit = fit_marginal(sample, guide.parameters, penalties, settings, request.free)
+        fit = self._from_guide(guide)
         self.tried.append(Candidate(fit, self.judge(fit), guide))
         return self.tried[-1]
 
+    def _from_guide(self, guide: Fit) -> Fit:
+        """The fit with any penalties that the request gives."""
+        request = self.request
+        if (self.free == request.free).all():
+            return guide
+        penalties = np.where(request.free, guide.penalties, request.penalties)
+        return fit_marginal(self.sample, guide.parameters, penalties, self.settings, request.free)
+
     def finish(self, best: Candidate) -> Selection:
         """Run the chosen fit to full precision."""
-        rough, request = best.fit, self.request
-        start = best.guide.parameters
-        settings = request.settings
-        if self.request.is_exact(rough):
+        settings = self.request.settings
+        if self.request.is_exact(best.fit):
             settings = settings.capped(_CANDIDATE_ITERATIONS)
-        penalties = rough.penalties
-        if self.classic and is_laborious(self.sample, request):
-            penalties = optimise_penalties(self.sample, best.guide, request, self.judge)
-        fit = refit(self.sample, request.method, start, penalties, settings)
-        if not self.classic:
-            fit = replace(fit, iterations=rough.iterations + fit.iterations)
+        fit = self._converged(best, settings)
         final = Candidate(fit, self.judge(fit), best.guide)
         candidates = [final if candidate is best else candidate for candidate in self.tried]
         return Selection(fit, tuple(each.trial(each is final) for each in candidates))
+
+    def _converged(self, best: Candidate, settings: Settings) -> Fit:
+        fit = fit_marginal(self.sample, best.guide.parameters, best.fit.penalties, settings)
+        return replace(fit, iterations=best.fit.iterations + fit.iterations)
 
 
 def _moved(k: tuple[int, ...], score_set: int, change: int) -> tuple[int, ...]:

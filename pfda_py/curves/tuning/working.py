@@ -12,10 +12,10 @@ import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.fitting.fit import Fit, Settings
-from pfda_py.curves.core.fitting.marginal import fit_marginal
+from pfda_py.curves.core.fitting.marginal import fit_marginal, refit_nearby
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
-from pfda_py.curves.tuning.errors import Outcome, choose_errors, fit_errors, settled
+from pfda_py.curves.tuning.errors import ErrorFit, choose_errors, fit_errors, settled
 from pfda_py.curves.tuning.lines import fit_simple, of_means, simple_structures
 from pfda_py.curves.tuning.request import MOST_LOADINGS, Request
 
@@ -42,11 +42,10 @@ class Rival:
     def of(cls, sample: Sample, fit: Fit) -> "Rival":
         order = sample.observations.mixed_order()
         folds = tuple(map(np.sort, np.array_split(order, min(_FOLDS, len(order)))))
+        information = sample.information(fit.parameters).scaled(1 - 1 / len(folds))
         others = (sample.take(np.setdiff1d(order, fold)) for fold in folds)
-        fits = (
-            fit_marginal(each, fit.parameters, fit.penalties, _FOLD_SETTINGS) for each in others
-        )
-        return cls(sample, fit, folds, tuple(each.parameters for each in fits))
+        refits = (refit_nearby(each, fit, information, _FOLD_SETTINGS) for each in others)
+        return cls(sample, fit, folds, tuple(refits))
 
     def heights(self, share: float = 1.0) -> Array:
         """Each fold's log likelihood, if `fit` saw 1 / `share` times the subsample's subjects.
@@ -56,8 +55,8 @@ class Rival:
         heights = []
         for fold, refit in zip(self.folds, self.refits, strict=True):
             held = self.sample.take(fold)
-            seen = held.expect(self.fit.parameters).llf if share < 1 else 0.0
-            heights.append(share * held.expect(refit).llf + (1 - share) * seen)
+            seen = held.llf(self.fit.parameters) if share < 1 else 0.0
+            heights.append(share * held.llf(refit) + (1 - share) * seen)
         return np.nan_to_num(heights, nan=-1e100, neginf=-1e100)
 
 
@@ -76,7 +75,7 @@ class Contest:
     winner: tuple[Sample, Fit] | None
 
 
-def fit_model(plain: Sample, request: Request) -> tuple[Outcome, Contest | None]:
+def fit_model(plain: Sample, request: Request) -> tuple[ErrorFit, Contest | None]:
     """The components' model and, if the errors are left open, its contest with simpler ones.
 
     Both choices are made with the penalties open, so a call that gives an earlier fit's penalties
@@ -99,7 +98,7 @@ def fit_model(plain: Sample, request: Request) -> tuple[Outcome, Contest | None]
     return fit_errors(plain, request, ()) if given else outcome, contest
 
 
-def _contest(plain: Sample, outcome: Outcome, request: Request) -> Contest | None:
+def _contest(plain: Sample, outcome: ErrorFit, request: Request) -> Contest | None:
     """None on a link scale, where the covariance sets what a coefficient means.
 
     None too if there is no error, or if a zero penalty asks for plain maximum likelihood.

@@ -18,7 +18,7 @@ from pfda_py.wide import Matrix, dense, in_blocks
 
 @dataclass(frozen=True)
 class Shapes:
-    """Each covariate column as a *multiplier* times a *shape*.
+    """Each covariate column of an `encoding` as a *multiplier* times a *shape*.
 
     The shape is the product of the column's factors that one domain determines: `t` in ``arm:t``.
     """

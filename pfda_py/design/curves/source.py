@@ -22,7 +22,7 @@ States = Mapping[str, dict[str, Any]]
 
 @dataclass(frozen=True)
 class _Part:
-    """The variables that have one part in the formula, and the columns of each."""
+    """The `variables` that have one part in the formula, and the `inputs` that each reads."""
 
     variables: list[Variable]
     inputs: list[Inputs]
@@ -30,7 +30,15 @@ class _Part:
 
 @dataclass(frozen=True)
 class Source:
-    """The caller's columns, read but not yet transformed or cut to the usable rows."""
+    """The caller's columns, read but not yet transformed or cut to the usable rows.
+
+    Attributes
+    ----------
+    formula, table, context : the formula, and the columns and functions that it uses.
+    responses, domains, factors : the variables of each kind.
+    subjects : each row's id.
+    extras, offsets : the offsets and limits, and the columns that the offsets read.
+    """
 
     formula: ModelFormula
     table: Table

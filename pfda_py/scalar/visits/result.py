@@ -12,6 +12,7 @@ from pfda_py.arrays import Array
 from pfda_py.design.columns.table import Index
 from pfda_py.errors import check_choice, warn
 from pfda_py.results.bands import check_alpha, standard_errors
+from pfda_py.results.base import intervals
 from pfda_py.results.prediction import NormalPrediction, Prediction
 from pfda_py.results.saving import present
 from pfda_py.results.summary import Summary
@@ -94,7 +95,7 @@ class AutoregressionResults(MixedResults):
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Confidence intervals of `params`, in columns 0 and 1."""
-        return self._intervals(stdtrit(self.df_resid, 1 - check_alpha(alpha) / 2) * self.bse)
+        return intervals(self.params, stdtrit(self.df_resid, 1 - check_alpha(alpha) / 2) * self.bse)
 
     def predict(  # type: ignore[override]
         self, new: Any = None, *, given: Any = None, recursive: bool = False

@@ -1,69 +1,97 @@
 """The core's fast algebra against dense matrices and finite differences, for every structure."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from scipy.stats import multivariate_normal
 
 from pfda_py.basis import BSplineBasis, FourierBasis
 from pfda_py.curves.core import observations as observations_module
 from pfda_py.curves.core.components import component_changes, orthogonal, sizes
-from pfda_py.curves.core.estep import gradient
+from pfda_py.curves.core.errors.model import ErrorModel
 from pfda_py.curves.core.fitting.mstep import maximise
-from pfda_py.curves.core.information import SubjectTerms, score_jacobian
+from pfda_py.curves.core.information import Projections, score_jacobian
+from pfda_py.curves.core.levels.nesting import Nesting
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.parameters import Layout
 from pfda_py.curves.core.products import Band, Products
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.structure import Block, Structure
+from pfda_py.curves.core.weights import Weights
 
 SPLINE, FOURIER = BSplineBasis([0, 0.4, 1]), FourierBasis((0, 1), 3)
-FIRST = Block.from_basis(SPLINE)
+FIRST, GAUSSIAN = Block.from_basis(SPLINE), ErrorModel()
+SMALL = [Block.from_basis(FOURIER, response=r, score_set=r) for r in range(3)]
+SHARED = tuple(replace(block, score_set=0) for block in SMALL[:2])
+NESTING = Nesting(np.array([3, 1, 4, 2, 2]))
 CASES = {
-    "single": (Structure((FIRST,), (None,), 2), (2,)),
-    "paired": (
-        Structure((FIRST, Block.from_basis(FOURIER, response=1, score_set=1)), (None,) * 2, 2),
-        (2, 1),
-    ),
+    "single": (Structure((FIRST,), (GAUSSIAN,), 2), (2,)),
+    "paired": (Structure((FIRST, SMALL[1]), (GAUSSIAN,) * 2, 2), (2, 1)),
     "additive": (
-        Structure((FIRST, Block.from_basis(SPLINE, domain=1, score_set=1)), (None,), 2),
+        Structure((FIRST, Block.from_basis(SPLINE, domain=1, score_set=1)), (GAUSSIAN,), 2),
         (1, 2),
     ),
-    "shared": (
-        Structure((FIRST, Block.from_basis(SPLINE, response=1)), (None,) * 2, 2, True),
-        (2,),
+    "shared": (Structure(SHARED, (GAUSSIAN,) * 2, 2, True), (2,)),
+    "correlated": (Structure(tuple(SMALL), (GAUSSIAN,) * 3, 2), (1, 2, 1)),
+    "lines": (Structure((FIRST, replace(FIRST, response=1)), (GAUSSIAN,) * 2, 2, degree=1), (2,)),
+    "two levels": (Structure((FIRST,), (GAUSSIAN,), 2, n_levels=2), (2, 2)),
+    "no outer scores": (Structure(SHARED[:1], (GAUSSIAN,), 2, n_levels=2), (0, 1)),
+    "shared, two levels": (Structure(SHARED, (GAUSSIAN,) * 2, 2, n_levels=2), (1, 2)),
+    "paired, two levels": (
+        Structure(tuple(SMALL[:2]), (GAUSSIAN,) * 2, 2, n_levels=2),
+        (1, 1, 2, 1),
     ),
 }
 
 
 class Case:
+    """Twelve subjects with unequal weights, and a point in the parameters' layout."""
+
     def __init__(self, structure, k):
         rng = np.random.default_rng(1)
         responses = rng.normal(size=(60, structure.n_responses))
         responses[rng.random(responses.shape) < 0.2] = np.nan
         columns = responses, rng.random((60, 2)), rng.normal(size=(60, 2))
-        self.rows = Observations.group(*columns, rng.permutation(np.arange(60) % 12), 12)
+        rows = Observations.group(*columns, rng.permutation(np.arange(60) % 12), 12)
+        nesting = NESTING if structure.n_levels > 1 else None
+        weights = Weights(NESTING.spread(rng.uniform(0.5, 2, 5)))
+        self.rows = replace(rows, nesting=nesting, weights=weights)
+        self.weights = self.rows.unit_weights.values
         self.structure, self.layout = structure, Layout(structure, k)
         self.sample = Sample(structure, self.rows)
         self.vector = rng.normal(0, 0.3, self.layout.size)
         self.parameters = self.layout.unpack(self.vector)
+        self.design = np.zeros((*responses.shape, structure.n_fixed))
+        for block, own in zip(structure.blocks, structure.block_rows, strict=True):
+            self.design[:, block.response, own] = block.basis(rows.domains[:, block.domain])
+        for r, own in enumerate(structure.covariate_rows):
+            self.design[:, r, own] = rows.covariates
+        self.seen = [
+            (self.rows.units == i)[:, None] & ~np.isnan(rows.responses)
+            for i in range(self.rows.n_units)
+        ]
 
     def dense(self, vector):
-        """Each subject's response, mean and covariance."""
+        """Each unit's response, mean and covariance."""
         structure, rows, parameters = self.structure, self.rows, self.layout.unpack(vector)
-        design = np.zeros((*rows.responses.shape, structure.n_fixed))
-        for block, own in zip(structure.blocks, structure.block_rows, strict=True):
-            design[:, block.response, own] = block.basis(rows.domains[:, block.domain])
-        for r, own in enumerate(structure.covariate_rows):
-            design[:, r, own] = rows.covariates
         noise = np.broadcast_to(parameters.variances, rows.responses.shape)
-        for i in range(rows.n_subjects):
-            seen = (rows.subjects == i)[:, None] & ~np.isnan(rows.responses)
-            loadings = design[seen][:, : structure.n_curve] @ parameters.loadings
-            covariance = loadings @ parameters.correlation @ loadings.T + np.diag(noise[seen])
-            yield rows.responses[seen], design[seen] @ parameters.fixed, covariance
+        outer = np.arange(sum(parameters.k)) < sum(parameters.k[: structure.n_sets // 2])
+        outer &= structure.n_levels > 1
+        for seen in self.seen:
+            subjects = rows.subjects[np.nonzero(seen)[0]]
+            loadings = self.design[seen][:, : structure.n_curve] @ parameters.loadings
+            shared, own = (
+                loadings * mask @ parameters.correlation @ (loadings * mask).T
+                for mask in (outer, ~outer)
+            )
+            covariance = shared + own * (subjects[:, None] == subjects) + np.diag(noise[seen])
+            yield rows.responses[seen], self.design[seen] @ parameters.fixed, covariance
 
     def llf(self, vector):
-        return sum(multivariate_normal.logpdf(*subject) for subject in self.dense(vector))
+        return self.weights @ [
+            -(np.linalg.slogdet(2 * np.pi * v)[1] + (y - mean) @ np.linalg.solve(v, y - mean)) / 2
+            for y, mean, v in self.dense(vector)
+        ]
 
     def derivative(self, function):
         steps = 1e-6 * np.eye(self.layout.size)
@@ -71,9 +99,7 @@ class Case:
         return np.stack(slopes, axis=-1)
 
     def gradient(self, vector):
-        parameters = self.layout.unpack(vector)
-        white = gradient(self.structure, parameters, self.sample.expect(parameters))
-        return self.layout.gradient(parameters, white)
+        return self.sample.llf_and_gradient(self.layout.unpack(vector))[1]
 
 
 @pytest.fixture(scope="module", params=CASES)
@@ -90,14 +116,14 @@ def test_information(case):
     means = case.derivative(lambda v: np.concatenate([s[1] for s in case.dense(v)]))
     covariances = case.derivative(lambda v: np.concatenate([s[2].ravel() for s in case.dense(v)]))
     expected = 0
-    for y, _, covariance in case.dense(case.vector):
+    for weight, (y, _, covariance) in zip(case.weights, case.dense(case.vector), strict=True):
         n, precision = len(y), np.linalg.inv(covariance)
         slope, means = means[:n], means[n:]
         change, covariances = covariances[: n * n].reshape(n, n, -1), covariances[n * n :]
         pushed = np.tensordot(precision, change, 1)
-        expected += slope.T @ precision @ slope + np.einsum("abi,baj->ij", pushed, pushed) / 2
-    white = case.sample.information(case.parameters).matrix
-    np.testing.assert_allclose(case.layout.information(case.parameters, white), expected, atol=1e-5)
+        own = slope.T @ precision @ slope + np.einsum("abi,baj->ij", pushed, pushed) / 2
+        expected += weight * own
+    np.testing.assert_allclose(case.sample.information(case.parameters).matrix, expected, atol=1e-5)
 
 
 def test_coupling_is_the_observed_information(case):
@@ -112,10 +138,10 @@ def test_coupling_is_the_observed_information(case):
 def test_score_jacobian(case):
     def curves(vector):
         parameters = case.layout.unpack(vector)
-        return (parameters.factor @ next(case.sample.posteriors(parameters))[1].mean).T
+        return (parameters.factor @ next(case.sample.conditioned(parameters)).scores.mean).T
 
     parameters, jacobian = case.parameters, case.layout.jacobian(case.parameters)
-    terms = SubjectTerms.of(case.structure, parameters, *next(case.sample.posteriors(parameters)))
+    terms = Projections.of(next(case.sample.conditioned(parameters)))
     moved = parameters.factor @ score_jacobian(case.structure, parameters, terms) @ jacobian
     factor = jacobian[case.layout.white_factor].reshape(*parameters.factor.shape, -1)
     moved += np.einsum("akm,nk->nam", factor, terms.mean)
@@ -131,13 +157,18 @@ def test_component_changes(case):
         return loadings * signs / np.linalg.norm(loadings, axis=0)
 
     changes = case.layout.jacobian(case.parameters)[case.layout.white_factor]
-    turn = np.linalg.lstsq(case.parameters.factor, principal.factor, rcond=None)[0]
+    turn = np.zeros(principal.correlation.shape)
+    for own in np.unique(case.structure.prior.same_level(principal.k), axis=0):
+        factors = case.parameters.factor[:, own], principal.factor[:, own]
+        turn[np.ix_(own, own)] = np.linalg.lstsq(*factors, rcond=None)[0]
     changes = np.einsum("akm,kl->alm", changes.reshape(*principal.factor.shape, -1), turn)
     predicted = component_changes(case.structure, principal, changes)
     np.testing.assert_allclose(predicted, case.derivative(units), atol=1e-5)
 
 
-def test_unpenalised_em_never_lowers_the_likelihood(case):
+@pytest.mark.parametrize("name", [name for name in CASES if CASES[name][0].n_levels == 1])
+def test_unpenalised_em_never_lowers_the_likelihood(name):
+    case = Case(*CASES[name])
     parameters, path = orthogonal(case.structure, case.parameters), []
     penalties = np.zeros((len(case.structure.blocks), 2))
     for _ in range(25):

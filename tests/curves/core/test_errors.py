@@ -7,10 +7,9 @@ import pytest
 from scipy.stats import multivariate_normal
 
 from pfda_py.basis import BSplineBasis
-from pfda_py.curves.core.errors.model import ErrorModel, clock_of
+from pfda_py.curves.core.errors.model import ErrorModel, time_ranks_of
 from pfda_py.curves.core.errors.process import Process
-from pfda_py.curves.core.errors.rows import Weights, lags_of
-from pfda_py.curves.core.estep import gradient
+from pfda_py.curves.core.errors.rows import ErrorWeights, lags_of
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.parameters import Layout
 from pfda_py.curves.core.sample import Sample
@@ -25,8 +24,8 @@ Y, X = np.sort(RNG.normal(size=len(TIMES))), RNG.normal(size=(len(TIMES), 1))
 BLOCK = Block.from_basis(BSplineBasis([0, 0.5, 1]))
 MODELS = {
     "serial": ErrorModel(0.4),
-    "varying": ErrorModel(None, clock_of(TIMES)),
-    "both": ErrorModel(0.4, clock_of(TIMES)),
+    "varying": ErrorModel(None, time_ranks_of(TIMES)),
+    "both": ErrorModel(0.4, time_ranks_of(TIMES)),
 }
 
 
@@ -50,11 +49,11 @@ def test_the_process_against_its_dense_matrix():
 def case(request):
     """A sample with uneven weights, a point in its layout, and the dense mean and covariance."""
     model, rng = MODELS[request.param], np.random.default_rng(1)
-    structure = Structure((BLOCK,), (None,), 1, errors=(model,))
+    structure = Structure((BLOCK,), (model,), 1)
     sample = Sample(structure, Observations.group(Y[:, None], TIMES[:, None], X, SUBJECTS, 7))
-    weights = Weights(rng.uniform(0.1, 1, len(Y)), rng.normal(size=7), np.zeros(7))
-    (part,), layout = sample.parts, Layout(structure, (2,))
-    part.errors[0] = replace(part.errors[0], weights=weights)
+    weights = ErrorWeights(rng.uniform(0.1, 1, len(Y)), rng.normal(size=7), np.zeros(7))
+    (term,), layout = sample.chunks[0].terms, Layout(structure, (2,))
+    term.rows = replace(term.rows, weights=weights)
 
     def moments(vector):
         parameters, basis = layout.unpack(vector), BLOCK.basis(TIMES)
@@ -82,7 +81,7 @@ def test_likelihood_and_gradient(case):
         return multivariate_normal(*moments(point)).logpdf(Y)
 
     assert expected.llf == pytest.approx(llf(vector))
-    slope = gradient(sample.structure, parameters, expected)
+    slope = sample.llf_and_gradient(parameters)[1]
     np.testing.assert_allclose(slope, differences(llf, vector), atol=1e-5)
 
 
@@ -97,8 +96,8 @@ def test_information_and_left_out_residuals(case):
     np.testing.assert_allclose(
         matrix[last, last], (pulled @ inverse @ pulled.T)[last, last] / 2, atol=1e-5
     )
-    (part,) = sample.parts
-    residuals = part.residuals(parameters, part.condition(parameters, 0.0)[1])[0]
+    (chunk,) = sample.chunks
+    residuals = chunk.residuals(chunk.condition(parameters, 0.0), 0)
     errors, variances = residuals.left_out()
     np.testing.assert_allclose(
         errors * residuals.deviations, inverse @ (Y - mean) / inverse.diagonal()

@@ -8,12 +8,13 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 from pfda_py import pfda
-from pfda_py.curves.core.families.base import Seen
+from pfda_py.curves.core.families.base import Outcomes
 from pfda_py.curves.core.families.censored import Censored
 from pfda_py.curves.core.families.negative_binomial import NegativeBinomial
 from pfda_py.curves.core.families.ordinal import Ordinal
 from pfda_py.curves.core.families.poisson import Poisson
 from pfda_py.curves.core.fitting.replicates import _subject_gradients
+from pfda_py.curves.core.parameters import Layout
 
 CUTS = np.array([-np.inf, 0, 0.5, 2, np.inf])
 NODES = np.linspace(-12, 12, 48001)[:, None]
@@ -51,7 +52,7 @@ CASES = {
 def test_moments_and_chances(name, mean, variance):
     family, values, density = CASES[name]
     y, offset = np.array(values, float), 0.4 * family.discrete
-    seen = Seen(
+    seen = Outcomes(
         y,
         np.tile([offset, 0, 3], (4, 1)),
         1.0 if family.discrete else 0.49,
@@ -80,5 +81,6 @@ def test_gradients_of_a_mix_of_all_families():
     data = cases["censored"].data.assign(**{name: case.data.y for name, case in cases.items()})
     formula = "poisson %&% negative_binomial %&% ordinal %&% censored(y, limit, 3) ~ t %|% id + w"
     fit = pfda(formula, data, k=1, knots=2, family=("poisson", "negative_binomial", None, None))
-    sample, parameters, white = checked_gradient(fit, step=1e-4, tolerance=5e-3)
-    assert_allclose(_subject_gradients(sample, parameters).sum(axis=0), white, atol=2e-3)
+    sample, parameters, found = checked_gradient(fit, step=1e-4, tolerance=5e-3)
+    white = _subject_gradients(sample, parameters).sum(axis=0)
+    assert_allclose(Layout(sample.structure, (1,)).gradient(parameters, white), found, atol=2e-3)

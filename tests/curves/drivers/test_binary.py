@@ -66,7 +66,7 @@ def test_gradients_of_the_approximate_likelihood():
     # The last coordinate is the binary response's error variance, which is not a parameter.
     by_subject = _subject_gradients(sample, parameters)
     np.testing.assert_allclose(by_subject.sum(axis=0)[:-1], white[:-1], atol=1e-5)
-    start = next(sample.posteriors(parameters))[1].mean
+    start = next(sample.conditioned(parameters)).scores.mean
     (part,) = sample.parts
     chain = Chain(part.plain, part.sites[max(part.sites)].rows, start, np.random.default_rng(0))
     drawn = gradient(sample.structure, parameters, chain.expect(sample, parameters, 2000))

@@ -77,7 +77,10 @@ def test_likelihood_and_scores_are_the_dense_ones(driver, options):
 @every_driver
 def test_an_optimiser_cannot_improve_an_unpenalised_fit(driver):
     _, fit = fit_scenario(driver, 80, k=TRUE_K[driver], penalties=0, knots=3)
-    sample, start = Sample(fit.model.structure, fit._subjects.observations), fit._estimate.fit
+    sample, start = (
+        Sample(fit.model.structure, fit._view.subjects.observations),
+        fit._view.estimate.fit,
+    )
     layout = Layout(sample.structure, start.parameters.k)
 
     def loss(vector):

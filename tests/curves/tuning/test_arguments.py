@@ -118,7 +118,7 @@ def test_a_very_small_sample_is_not_fitted_exactly(seed):
     case = simulated.multivariate(8, seed)
     result = pfda(case.formula, case.data, knots=11, progress=False)
     # The true variances are 0.25. Maximum likelihood lacks the degrees of freedom that it spent.
-    assert result.converged and result.scale.min() * result._estimate.inflation > 0.15
+    assert result.converged and result.scale.min() * result._view.estimate.inflation > 0.15
     assert pfda(case.formula, case.data, progress=False).k <= 3
 
 

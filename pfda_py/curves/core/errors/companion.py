@@ -26,7 +26,10 @@ _WILD_WEIGHT = 0.05
 
 @dataclass(frozen=True)
 class Departures:
-    """Rows in their subjects' order: the residuals from the fixed effects, and their weights."""
+    """The `values` of the residuals from the fixed effects, with `subjects`, `times` and `weights`.
+
+    Rows are in their subjects' order.
+    """
 
     subjects: Array
     times: Array
@@ -59,7 +62,10 @@ class Departures:
 
 @dataclass(frozen=True)
 class Stack:
-    """Subjects with like numbers of rows. Arrays are (subjects, width), padded with zeros."""
+    """Some `subjects` with like numbers of rows, whose matrices are solved together.
+
+    `times`, `values` and `weights` are (subjects, width), padded with zeros.
+    """
 
     subjects: Array
     times: Array

@@ -16,7 +16,7 @@ from pfda_py.curves.core.structure import Block
 
 @dataclass(frozen=True)
 class Kriged:
-    """`remainder` is the variance of that remainder, for a response's variance of 1."""
+    """The `offset` and `design`, and the `remainder`'s variance for a response's variance of 1."""
 
     offset: Array
     design: Array
@@ -60,7 +60,7 @@ def at_times(rows: ErrorRows, subjects: Array, times: Array) -> Kriged:
 
 @dataclass(frozen=True)
 class Projection:
-    """The least-squares coefficients, in a block's basis, of a curve's values at `nodes`."""
+    """A `matrix` that takes a curve's values at `nodes` to its coefficients in a block's basis."""
 
     nodes: Array
     matrix: Array

@@ -11,6 +11,7 @@ import numpy as np
 from scipy.special import expit
 
 from pfda_py.arrays import Array
+from pfda_py.curves.core.families.base import Likelihood
 
 PARTS = ("serial", "varying", "robust")
 # Some noise must stay: two equal values at one time would otherwise make the likelihood infinite.
@@ -24,15 +25,15 @@ _RANKS = np.linspace(-0.98, 0.98, 50)
 
 
 @dataclass(frozen=True)
-class ErrorModel:
-    """Which parts there are. The values of its *shape* are among the `Parameters`.
+class ErrorModel(Likelihood):
+    """The errors of a Gaussian response. Without any part, they are independent and alike.
 
     Attributes
     ----------
-    reach : the typical range of an exponentially correlated process, or None for no process. Its
-        shape is the logit of its share of the variance, and the log of its range over `reach`.
-    clock : (2, m), times and their ranks from -1 to 1, or None. The shape of the trend is the
-        coefficients of the log variance on a line and a parabola in that rank.
+    typical_range : that of an exponentially correlated process, or None for no process. Its shape
+        is the logit of its share of the variance, and the log of its range over this one.
+    time_ranks : (2, m), times and their ranks from -1 to 1, or None for a constant variance. The
+        shape is the coefficients of the log variance on a line and a parabola in that rank.
     dispersion : the variance between subjects of the log variance. Only fits saved in formats 2 to
         4 have one: it weighs subjects by their responses, which biases a skewed mean.
     tail : the chance that a row's noise is inflated, and that of each further `TAIL_FACTORS`.
@@ -41,8 +42,8 @@ class ErrorModel:
     visits : the average number of rows a subject.
     """
 
-    reach: float | None = None
-    clock: Array | None = None
+    typical_range: float | None = None
+    time_ranks: Array | None = None
     dispersion: float = 0.0
     tail: tuple[float, float] | None = None
     pooling: tuple[float, float] = (0.0, 0.0)
@@ -50,17 +51,21 @@ class ErrorModel:
 
     @property
     def parts(self) -> tuple[str, ...]:
-        present = self.serial, self.clock is not None or self.dispersion > 0, self.tail is not None
+        present = (
+            self.serial,
+            self.time_ranks is not None or self.dispersion > 0,
+            self.tail is not None,
+        )
         return tuple(name for name, there in zip(PARTS, present, strict=True) if there)
 
     @property
     def serial(self) -> bool:
-        return self.reach is not None
+        return self.typical_range is not None
 
     @property
     def ridge(self) -> tuple[float, ...]:
         """An entry for each number of the shape."""
-        return _SERIAL_RIDGE * self.serial + _TREND_RIDGE * (self.clock is not None)
+        return _SERIAL_RIDGE * self.serial + _TREND_RIDGE * (self.time_ranks is not None)
 
     @property
     def n_hyperparameters(self) -> int:
@@ -72,13 +77,13 @@ class ErrorModel:
 
     def range(self, shape: Array) -> float:
         """The distance at which the process' correlation has fallen to 1 / e."""
-        return float(self.reach * np.exp(shape[1])) if self.reach else 1.0
+        return float(self.typical_range * np.exp(shape[1])) if self.typical_range else 1.0
 
     def trend_terms(self, times: Array) -> Array:
         """The functions (0 or 2, times) in which the log variance is linear."""
-        if self.clock is None:
+        if self.time_ranks is None:
             return np.empty((0, len(times)))
-        ranks = np.interp(times, *self.clock)
+        ranks = np.interp(times, *self.time_ranks)
         return np.array([3**0.5 * ranks, 5**0.5 * (3 * ranks**2 - 1) / 2])
 
     def trend(self, shape: Array, times: Array) -> Array:
@@ -96,7 +101,9 @@ class ErrorModel:
 
     def typical_noise(self, shape: Array) -> float:
         """The noise's variance over the response's, averaged over rows, apart from the tail."""
-        times = np.zeros(1) if self.clock is None else np.interp(_RANKS, *self.clock[::-1])
+        times = (
+            np.zeros(1) if self.time_ranks is None else np.interp(_RANKS, *self.time_ranks[::-1])
+        )
         return float((1 - self.share(shape)) * self.trend(shape, times).mean() * self.mean_size)
 
     @property
@@ -114,7 +121,7 @@ class ErrorModel:
         return np.append(1 - chance, chance * steps / steps.sum())
 
 
-def clock_of(times: Array) -> Array:
+def time_ranks_of(times: Array) -> Array:
     """Some of the times, with their mid-ranks from -1 to 1."""
     ordered = np.sort(times)
     points = np.unique(ordered[np.linspace(0, len(ordered) - 1, 21).round().astype(np.intp)])

@@ -16,7 +16,13 @@ from pfda_py.arrays import Array
 
 @dataclass(frozen=True)
 class Process:
-    """`lags` is each row's distance from the row before, in ranges; huge for a subject's first."""
+    """A process beside independent noise.
+
+    Attributes
+    ----------
+    lags : each row's distance from the row before, in ranges; huge for a subject's first.
+    share, noise : the variance of the process, and that of each row's noise.
+    """
 
     lags: Array
     share: float
@@ -93,19 +99,19 @@ class Process:
         (rest, beyond), (pivots, lower) = self._tail, self._factor
         return -_before(rest) * (1 / pivots + rest * beyond * _after(lower))
 
-    def slopes(self, columns: Array) -> tuple[Array, float, float]:
+    def slopes(self, columns: Array) -> Array:
         """Derivatives of -(log det R + the sum of e'R^-1 e over the columns e) / 2.
 
-        They are by the log of a factor on each row's variance, on the noise, and on the range.
+        They are each row's share (3, rows), by the logs of its variance, the noise and the range.
         """
         inner = self._solve_differenced(columns)
         solved, (diagonal, upper) = self._undifferenced(inner), self._inverse_band
         by_row = (_dot(solved, columns) - 1) / 2
-        by_noise = self.noise @ (_dot(solved, solved) - self.precision) / 2
+        by_noise = self.noise * (_dot(solved, solved) - self.precision) / 2
         earlier = _before(self.noise)
         by_decay = _dot(inner, _before(columns)) - (_dot(inner, _before(inner)) - upper) * earlier
         by_decay += (_dot(inner, inner) - diagonal) * self.decay * (earlier - self.share)
-        return by_row, float(by_noise), float(by_decay @ (self.decay * self.lags))
+        return np.array([by_row, by_noise, by_decay * self.decay * self.lags])
 
     def _solve_differenced(self, columns: Array) -> Array:
         pivots, lower = self._factor

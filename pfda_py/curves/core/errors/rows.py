@@ -13,7 +13,7 @@ from pfda_py.curves.core.products import LocalRows, Products
 
 _UNRELATED = 1400.0
 # In standard deviations, or in sizes of the subject's least value if that is large too.
-_REACH = 100.0
+_ABSURD = 100.0
 
 
 def lags_of(subjects: Array, times: Array, reach: float) -> Array:
@@ -24,46 +24,49 @@ def lags_of(subjects: Array, times: Array, reach: float) -> Array:
     return lags
 
 
-def within_reach(rows: LocalRows) -> LocalRows:
-    """With lone absurd values drawn in: rounding could not bear the weights that they need."""
+def clip_absurd(rows: LocalRows) -> LocalRows:
+    """The rows with lone absurd values drawn in, whose tiny weights would be lost in rounding."""
     sizes, least = np.abs(rows.response), np.full(rows.n_subjects, np.inf)
-    if sizes.max(initial=0.0) <= _REACH:
+    if sizes.max(initial=0.0) <= _ABSURD:
         return rows
     np.minimum.at(least, rows.subjects, sizes)
     least[np.bincount(rows.subjects, minlength=rows.n_subjects) == 1] = np.median(sizes)
-    bounds = _REACH * np.maximum(least, 1.0)[rows.subjects]
+    bounds = _ABSURD * np.maximum(least, 1.0)[rows.subjects]
     return replace(rows, response=rows.response.clip(-bounds, bounds))
 
 
 @dataclass(frozen=True)
-class Weights:
+class ErrorWeights:
     """What the data say of the size of each subject's errors, and of each row's noise.
 
     Attributes
     ----------
     rows : the precision of each row's noise, at most 1.
-    subjects, doubts : the posterior mode of each subject's log variance, and its variance.
-    credit : what integrating over these adds to the log likelihood at their values.
+    subjects, size_variances : the posterior mode of each subject's log variance, and its variance.
+    integrated : what integrating over these adds to the log likelihood at their values.
     """
 
     rows: Array
     subjects: Array
-    doubts: Array
-    credit: float = 0.0
+    size_variances: Array
+    integrated: float = 0.0
 
     @classmethod
-    def even(cls, rows: LocalRows) -> "Weights":
+    def even(cls, rows: LocalRows) -> "ErrorWeights":
         return cls(np.ones(len(rows.response)), *np.zeros((2, rows.n_subjects)))
 
 
 @dataclass(frozen=True)
 class ErrorRows:
-    """Rows, in time order if they are serial, with their weights and a value of the shape."""
+    """The `rows` of a response at their `times`, in order if they are serial.
+
+    They have an error `model`, with a value of its `shape` and their own `weights`.
+    """
 
     rows: LocalRows
     times: Array
     model: ErrorModel
-    weights: Weights
+    weights: ErrorWeights
     shape: Array
 
     def at(self, shape: Array) -> "ErrorRows":
@@ -82,7 +85,7 @@ class ErrorRows:
     @property
     def expected_sizes(self) -> Array:
         """The posterior mean of each subject's factor on the variance."""
-        return np.exp(self.weights.subjects + self.weights.doubts / 2)
+        return np.exp(self.weights.subjects + self.weights.size_variances / 2)
 
     def squares_at(self, subjects: Array, times: Array) -> Array:
         """The likeliest factor on the variance of these subjects at these times."""
@@ -112,13 +115,20 @@ class ErrorRows:
     @property
     def correction(self) -> float:
         """What the log likelihood of `products` lacks."""
-        determinant = self.process.log_determinant + 2 * np.log(self.sizes).sum()
-        return float(self.weights.credit - determinant / 2)
+        logs = np.log(self.process.innovation_variances * self.sizes**2)
+        return float(self.weights.integrated - self.rows.row_weights.total(logs) / 2)
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """The errors of some rows given the scores' posterior, in units of their size."""
+    """The errors of some rows given the scores' posterior, in units of their size.
+
+    Attributes
+    ----------
+    source : the rows.
+    curves, coefficients : the response's mean beside its white loadings, and its coefficients.
+    variance, scores : its error variance, and the posterior.
+    """
 
     source: ErrorRows
     curves: Array
@@ -190,10 +200,11 @@ class Residuals:
     def gradient(self) -> Array:
         """Of the log likelihood by the shape, from Fisher's identity."""
         source = self.source
-        by_row, by_noise, by_range = source.process.slopes(self.columns)
-        by_share = ((1 - source.process.share) * by_row.sum() - by_noise) * self._room
+        slopes = source.rows.row_weights.times(source.process.slopes(self.columns))
+        by_size, by_noise, by_range = slopes.sum(axis=1)
+        by_share = ((1 - source.process.share) * by_size - by_noise) * self._room
         serial = [by_share, by_range] if source.model.serial else []
-        return np.append(serial, source.trend_terms @ by_row)
+        return np.append(serial, source.trend_terms @ slopes[0])
 
     def changes(self) -> Array:
         """dR V^-1 (residual, loadings) for the log variance and each number of the shape."""

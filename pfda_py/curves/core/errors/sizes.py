@@ -9,28 +9,27 @@ from scipy.optimize import minimize_scalar
 from scipy.special import gammaln
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.chunks import Part
-from pfda_py.curves.core.estep import Posterior
-from pfda_py.curves.core.observations import Observations
+from pfda_py.curves.core.chunks import Chunk
+from pfda_py.curves.core.estep import Conditioned
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
+from pfda_py.curves.core.weights import Weights
 
 # Of log(df - 2). At the upper end the sizes are all but equal.
 _BOUNDS = (-2.0, 6.0)
 
 
-def distances(
-    sample: Sample, part: Part, subjects: Observations, parameters: Parameters, scores: Posterior
-) -> Array:
+def distances(chunk: Chunk, given: Conditioned) -> Array:
     """Squared Mahalanobis distances and their degrees of freedom: (2, subjects, responses).
 
     Gaussian responses share the scores' part by what each says of them. The others have zeros.
     """
-    found = np.zeros((2, subjects.n_subjects, sample.structure.n_responses))
+    structure, scores = given.structure, given.scores
+    found = np.zeros((2, chunk.subjects.n_subjects, structure.n_responses))
     said = np.einsum("rjjn->rjn", np.array(scores.precisions))
     of_scores = np.array([scores.mean**2, 1 - np.einsum("jjn->jn", scores.covariance)])
-    for r in np.flatnonzero(sample.structure.gaussian).tolist():
-        of_errors = sample.residuals(part, subjects, parameters, scores, r).by_subject(r)[:2]
+    for r in np.flatnonzero(structure.gaussian).tolist():
+        of_errors = chunk.residuals(given, r).by_subject(r)[:2]
         share = said[r] / np.maximum(said.sum(axis=0), 1e-300)
         found[..., r] = of_errors + (of_scores * share).sum(axis=1)
     return np.maximum(found, 0.0)
@@ -38,19 +37,18 @@ def distances(
 
 def estimate_size_df(sample: Sample, parameters: Parameters) -> Array:
     """Each response's degrees of freedom of the t; infinite unless sizes lower AIC."""
-    found = [
-        distances(sample, part, subjects, parameters, part.condition(parameters, 1e-4)[1])
-        for part, subjects in zip(sample.parts, sample.observations.chunks(), strict=True)
-    ]
-    return np.array([_likeliest_df(*each) for each in np.hstack(found).transpose(2, 0, 1)])
+    found = np.hstack([distances(each, each.condition(parameters, 1e-4)) for each in sample.chunks])
+    weights = sample.observations.weights
+    return np.array([_likeliest_df(each[0], each[1], weights) for each in found.transpose(2, 0, 1)])
 
 
-def _likeliest_df(squares: Array, counts: Array) -> float:
+def _likeliest_df(squares: Array, counts: Array, weights: Weights) -> float:
     def gain(log_excess: float) -> float:
         """Of the t over the normal, in log likelihood."""
         excess, half = np.exp(log_excess), 1 + np.exp(log_excess) / 2
         heights = gammaln(half + counts / 2) - gammaln(half) - counts / 2 * np.log(excess / 2)
-        return np.sum(heights - (half + counts / 2) * np.log1p(squares / excess) + squares / 2)
+        heights -= (half + counts / 2) * np.log1p(squares / excess)
+        return weights.total(heights + squares / 2)
 
     best = minimize_scalar(lambda x: -gain(x), bounds=_BOUNDS, method="bounded")
     return 2 + float(np.exp(best.x)) if -best.fun > 1 else np.inf

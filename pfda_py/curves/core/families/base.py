@@ -1,6 +1,7 @@
-"""What the core asks of a family. Each answer is for a *level* that is normal.
+"""What the core asks of a response's distribution, given its level.
 
-A row's level is its subject's curve plus the covariates' effects, without any error.
+A row's *level* is its subject's curve plus the covariates' effects, without any error. Methods that
+take a mean and a variance answer for a level that is normal with those moments.
 """
 
 from abc import ABC, abstractmethod
@@ -19,14 +20,15 @@ Matched = tuple[Array, Array, Callable[[], Array]]
 
 
 @dataclass(frozen=True)
-class Seen:
-    """One response's rows, with the values of its family's own parameters.
+class Outcomes:
+    """One response's rows, with the values of its distribution's own parameters.
 
     Attributes
     ----------
+    values : the observed values.
     extras : (rows, 3), each row's `OFFSET` of the level, and its `LOWER` and `UPPER` limit.
     variance : that of the errors; 1 for a discrete response.
-    shape : the family's part of `Parameters.shape`.
+    shape : the response's part of `Parameters.shape`.
     """
 
     values: Array
@@ -35,7 +37,7 @@ class Seen:
     shape: Array
 
     @classmethod
-    def bare(cls, values: Array, shape: Array) -> "Seen":
+    def bare(cls, values: Array, shape: Array) -> "Outcomes":
         """Discrete rows, for levels that hold their offsets."""
         return cls(values, np.zeros((1, 3)), 1.0, shape)
 
@@ -45,61 +47,82 @@ class Seen:
 
 
 @dataclass(frozen=True)
-class Family(ABC):
-    """A response that is not simply Gaussian.
+class Likelihood:
+    """The distribution of one response: a Gaussian `ErrorModel`, or another `Family`.
 
-    `name` is as the gateway takes it, and `link` names the scale of the curves. `roughness` bounds
-    the error of a row's `log_chance`. `stiffening` multiplies the penalty that is chosen for its
-    components, where that predicts better.
+    Its *shape* is the vector of its own parameters, such as thresholds or a range.
+
+    Attributes
+    ----------
+    name, link : the family as the gateway takes it, and the scale of the curves.
+    discrete : whether it has no error variance.
+    penalty_factor : multiplies the penalty that is chosen for the response's components.
     """
 
-    name: ClassVar[str]
-    link: ClassVar[str]
+    name: ClassVar[str] = "gaussian"
+    link: ClassVar[str] = "identity"
+    discrete: ClassVar[bool] = False
+    penalty_factor: ClassVar[float] = 1.0
+
+    @property
+    def ridge(self) -> tuple[float, ...]:
+        """The precision of a weak normal prior on each number of the shape."""
+        return ()
+
+    def observe(
+        self, outcomes: Outcomes, level: Array, normals: Array, rng: np.random.Generator
+    ) -> Array:
+        """Draw values at known levels. `normals` are the errors, for a variance of 1."""
+        return level + np.sqrt(outcomes.variance) * normals
+
+    def expected(self, outcomes: Outcomes, mean: Array, variance: Array) -> Array:
+        """The expected value; of a censored response, before it is censored."""
+        return mean
+
+    def on_link(self, outcomes: Outcomes) -> Array:
+        """Rough levels from the values alone, for plots and for placing knots."""
+        return outcomes.values
+
+
+@dataclass(frozen=True)
+class Family(Likelihood, ABC):
+    """A distribution whose rows are fitted by expectation propagation.
+
+    `inaccuracy` bounds the numerical error of a row's `log_chance`.
+    """
+
     discrete: ClassVar[bool] = True
-    roughness: ClassVar[float] = 0.0
-    stiffening: ClassVar[float] = 1.0
+    inaccuracy: ClassVar[float] = 0.0
 
     @classmethod
     def suited(cls, values: Array, offsets: Array) -> tuple["Family", float]:
         """The family for these rows, and their typical level."""
         return cls(), 0.0
 
-    @property
-    def ridge(self) -> tuple[float, ...]:
-        """The precision of a weak prior on each number of its shape."""
-        return ()
-
     @abstractmethod
-    def match(self, seen: Seen, mean: Array, variance: Array) -> tuple[Array, Array]:
+    def match(self, outcomes: Outcomes, mean: Array, variance: Array) -> tuple[Array, Array]:
         """The Gaussian row that moves the level's mean and variance as the real one does.
 
         Returns its precision, and that times its value.
         """
 
-    def matched(self, seen: Seen, mean: Array, variance: Array) -> Matched:
+    def matched(self, outcomes: Outcomes, mean: Array, variance: Array) -> Matched:
         """`match`, and a call that gives `log_chance`, which may reuse its work."""
-        return *self.match(seen, mean, variance), partial(self.log_chance, seen, mean, variance)
+        given = outcomes, mean, variance
+        return *self.match(*given), partial(self.log_chance, *given)
 
     @abstractmethod
-    def log_chance(self, seen: Seen, mean: Array, variance: Array) -> Array:
+    def log_chance(self, outcomes: Outcomes, mean: Array, variance: Array) -> Array:
         """The log of each value's probability or density."""
 
     @abstractmethod
-    def slopes(self, seen: Seen, mean: Array, variance: Array) -> Array:
+    def slopes(self, outcomes: Outcomes, mean: Array, variance: Array) -> Array:
         """Derivatives (1 + shape, rows) of that, by the log error variance and by the shape."""
 
     @abstractmethod
-    def tails(self, seen: Seen, mean: Array, variance: Array) -> tuple[Array, Array]:
+    def tails(self, outcomes: Outcomes, mean: Array, variance: Array) -> tuple[Array, Array]:
         """The chances of a lower value, and of a higher one."""
 
-    @abstractmethod
-    def observe(self, seen: Seen, level: Array, normals: Array, rng: np.random.Generator) -> Array:
-        """Draw values at known levels. `normals` are standard, for a family that has errors."""
-
-    def expected(self, seen: Seen, mean: Array, variance: Array) -> Array:
-        """The expected value; of a censored response, before it is censored."""
-        return mean
-
-    def on_link(self, seen: Seen) -> Array:
-        """Rough levels from the values alone, for plots and for placing knots."""
-        return seen.values
+    def sides(self, outcomes: Outcomes) -> tuple[Array, ...]:
+        """The masks of the rows at a lower limit, and at an upper one; none without limits."""
+        return ()

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.families.base import LOWER, UPPER, Seen
+from pfda_py.curves.core.families.base import LOWER, UPPER, Outcomes
 from pfda_py.curves.core.families.intervals import IntervalFamily, Truncation
 
 # In standard deviations of the response. A limit like log10(50) may have been rounded otherwise.
@@ -18,41 +18,48 @@ class Censored(IntervalFamily):
 
     name, link, discrete = "gaussian", "identity", False
 
-    def sides(self, seen: Seen) -> tuple[Array, Array]:
+    def sides(self, outcomes: Outcomes) -> tuple[Array, Array]:
         """The masks of the rows at their lower limit, and at their upper one."""
-        limits = seen.extras
-        return seen.values <= limits[:, LOWER] + _TIED, seen.values >= limits[:, UPPER] - _TIED
+        limits = outcomes.extras
+        return outcomes.values <= limits[:, LOWER] + _TIED, outcomes.values >= limits[
+            :, UPPER
+        ] - _TIED
 
-    def ends(self, seen: Seen) -> tuple[Array, Array]:
-        below, above = self.sides(seen)
-        return np.where(below, -np.inf, seen.values), np.where(above, np.inf, seen.values)
+    def ends(self, outcomes: Outcomes) -> tuple[Array, Array]:
+        below, above = self.sides(outcomes)
+        return np.where(below, -np.inf, outcomes.values), np.where(above, np.inf, outcomes.values)
 
-    def match(self, seen: Seen, mean: Array, variance: Array) -> tuple[Array, Array]:
-        hidden, part = self._hidden(seen, mean, variance)
-        weights, pulls = np.full(len(mean), 1 / seen.variance), seen.values / seen.variance
+    def match(self, outcomes: Outcomes, mean: Array, variance: Array) -> tuple[Array, Array]:
+        hidden, part = self._hidden(outcomes, mean, variance)
+        weights, pulls = (
+            np.full(len(mean), 1 / outcomes.variance),
+            outcomes.values / outcomes.variance,
+        )
         weights[hidden], pulls[hidden] = super().match(*part)
         return weights, pulls
 
-    def log_chance(self, seen: Seen, mean: Array, variance: Array) -> Array:
-        (hidden, part), total = self._hidden(seen, mean, variance), seen.variance + variance
-        chances = -(np.log(2 * np.pi * total) + (seen.values - mean) ** 2 / total) / 2
+    def log_chance(self, outcomes: Outcomes, mean: Array, variance: Array) -> Array:
+        (hidden, part), total = self._hidden(outcomes, mean, variance), outcomes.variance + variance
+        chances = -(np.log(2 * np.pi * total) + (outcomes.values - mean) ** 2 / total) / 2
         chances[hidden] = super().log_chance(*part)
         return chances
 
-    def slopes(self, seen: Seen, mean: Array, variance: Array) -> Array:
-        (hidden, part), total = self._hidden(seen, mean, variance), seen.variance + variance
-        stretch = (seen.values - mean) ** 2 / total - 1
+    def slopes(self, outcomes: Outcomes, mean: Array, variance: Array) -> Array:
+        (hidden, part), total = self._hidden(outcomes, mean, variance), outcomes.variance + variance
+        stretch = (outcomes.values - mean) ** 2 / total - 1
         stretch[hidden] = Truncation.of(*self.standard_ends(*part)[:2]).stretch
-        return (stretch * seen.variance / total / 2)[None]
+        return (stretch * outcomes.variance / total / 2)[None]
 
-    def observe(self, seen: Seen, level: Array, normals: Array, rng: np.random.Generator) -> Array:
-        values = level + np.sqrt(seen.variance) * normals
-        return np.clip(values, seen.extras[:, LOWER], seen.extras[:, UPPER])
+    def observe(
+        self, outcomes: Outcomes, level: Array, normals: Array, rng: np.random.Generator
+    ) -> Array:
+        values = level + np.sqrt(outcomes.variance) * normals
+        return np.clip(values, outcomes.extras[:, LOWER], outcomes.extras[:, UPPER])
 
     def _hidden(
-        self, seen: Seen, mean: Array, variance: Array
-    ) -> tuple[Array, tuple[Seen, Array, Array]]:
+        self, outcomes: Outcomes, mean: Array, variance: Array
+    ) -> tuple[Array, tuple[Outcomes, Array, Array]]:
         """The censored rows, and the arguments cut to them."""
-        rows = np.flatnonzero(np.logical_or(*self.sides(seen)))
-        own = replace(seen, values=seen.values[rows], extras=seen.extras[rows])
+        rows = np.flatnonzero(np.logical_or(*self.sides(outcomes)))
+        own = replace(outcomes, values=outcomes.values[rows], extras=outcomes.extras[rows])
         return rows, (own, mean[rows], variance[rows])

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.families.base import Family, Matched, Seen
+from pfda_py.curves.core.families.base import Family, Matched, Outcomes
 
 MOST_LOG = 40.0
 # A wide posterior is also skewed, and needs more nodes.
@@ -28,7 +28,14 @@ def hermite(count: int) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Tilted:
-    """Some rows' posterior of the log mean, at nodes `centre + steps` (nodes, rows)."""
+    """The posterior of the log mean in some `rows`, at the nodes ``centre + steps``.
+
+    Attributes
+    ----------
+    centre, steps : each row's mode, and the nodes' distances from it (nodes, rows).
+    chances, slopes : the posterior weight of each node, and the log probability's slope there.
+    log_total : the log of the integral, without the family's `constant`.
+    """
 
     rows: Array
     centre: Array
@@ -45,7 +52,7 @@ class Tilted:
 class CountFamily(Family):
     """A subclass gives the distribution at a known log mean `x`."""
 
-    link, roughness, stiffening = "log", 1e-7, 3.3
+    link, inaccuracy, penalty_factor = "log", 1e-7, 3.3
 
     @classmethod
     def suited(cls, values: Array, offsets: Array) -> tuple[Family, float]:
@@ -71,44 +78,50 @@ class CountFamily(Family):
         """Derivatives of the log probability by each number of the shape."""
         return []
 
-    def match(self, seen: Seen, mean: Array, variance: Array) -> tuple[Array, Array]:
-        return self.matched(seen, mean, variance)[:2]
+    def match(self, outcomes: Outcomes, mean: Array, variance: Array) -> tuple[Array, Array]:
+        return self.matched(outcomes, mean, variance)[:2]
 
-    def matched(self, seen: Seen, mean: Array, variance: Array) -> Matched:
+    def matched(self, outcomes: Outcomes, mean: Array, variance: Array) -> Matched:
         """By Stein's identity, the row is the posterior regression of the slope on the level."""
         weights, pulls, chances = np.empty((3, len(mean)))
-        for part in self._tilted(seen, mean, variance):
+        for part in self._tilted(outcomes, mean, variance):
             shift = part.average(part.steps)
             weighted = part.chances * (part.steps - shift)
             spread = np.einsum("mn,mn->n", weighted, part.steps)
             weights[part.rows] = own = -np.einsum("mn,mn->n", weighted, part.slopes) / spread
             pulls[part.rows] = part.average(part.slopes) + own * (part.centre + shift)
             chances[part.rows] = part.log_total
-        return weights, pulls - weights * seen.offset, partial(self._completed, seen, chances)
+        return (
+            weights,
+            pulls - weights * outcomes.offset,
+            partial(self._completed, outcomes, chances),
+        )
 
-    def log_chance(self, seen: Seen, mean: Array, variance: Array) -> Array:
-        return self.matched(seen, mean, variance)[2]()
+    def log_chance(self, outcomes: Outcomes, mean: Array, variance: Array) -> Array:
+        return self.matched(outcomes, mean, variance)[2]()
 
-    def slopes(self, seen: Seen, mean: Array, variance: Array) -> Array:
+    def slopes(self, outcomes: Outcomes, mean: Array, variance: Array) -> Array:
         slopes = np.zeros((1 + len(self.ridge), len(mean)))
-        for part in self._tilted(seen, mean, variance) if self.ridge else ():
-            terms = self.by_shape(seen.values[part.rows], part.centre + part.steps, seen.shape)
+        for part in self._tilted(outcomes, mean, variance) if self.ridge else ():
+            terms = self.by_shape(
+                outcomes.values[part.rows], part.centre + part.steps, outcomes.shape
+            )
             slopes[1:, part.rows] = [part.average(term) for term in terms]
         return slopes
 
-    def tails(self, seen: Seen, mean: Array, variance: Array) -> tuple[Array, Array]:
-        lower = replace(seen, values=np.maximum(seen.values - 1, 0))
-        below = self.cumulative(lower, mean, variance) * (seen.values > 0)
-        return below, 1 - self.cumulative(seen, mean, variance)
+    def tails(self, outcomes: Outcomes, mean: Array, variance: Array) -> tuple[Array, Array]:
+        lower = replace(outcomes, values=np.maximum(outcomes.values - 1, 0))
+        below = self.cumulative(lower, mean, variance) * (outcomes.values > 0)
+        return below, 1 - self.cumulative(outcomes, mean, variance)
 
-    def cumulative(self, seen: Seen, mean: Array, variance: Array) -> Array:
+    def cumulative(self, outcomes: Outcomes, mean: Array, variance: Array) -> Array:
         """The chance of each value or less.
 
         That is the chance that the log mean lies below a variable whose density at x is y + 1 times
         the probability of y + 1. The narrower of the two is integrated out.
         """
-        (nodes, weights), shape = hermite(_NARROW_NODES), seen.shape
-        y, mean, deviation = seen.values, mean + seen.offset, np.sqrt(variance)
+        (nodes, weights), shape = hermite(_NARROW_NODES), outcomes.shape
+        y, mean, deviation = outcomes.values, mean + outcomes.offset, np.sqrt(variance)
         width, found = self.bend(y + 1, np.log(y + 1), shape)[1] ** -0.5, np.empty(len(y))
         for rows in _blocks(deviation <= width, _NARROW_NODES):
             x = np.minimum(mean[rows] + deviation[rows] * nodes, MOST_LOG)
@@ -122,24 +135,24 @@ class CountFamily(Family):
             found[rows] = (chances * below).sum(axis=0) / chances.sum(axis=0)
         return np.minimum(found, 1.0)
 
-    def expected(self, seen: Seen, mean: Array, variance: Array) -> Array:
-        return np.exp(np.minimum(mean + seen.offset + variance / 2, 700.0))
+    def expected(self, outcomes: Outcomes, mean: Array, variance: Array) -> Array:
+        return np.exp(np.minimum(mean + outcomes.offset + variance / 2, 700.0))
 
-    def on_link(self, seen: Seen) -> Array:
-        return np.log(seen.values + 0.5) - seen.offset
+    def on_link(self, outcomes: Outcomes) -> Array:
+        return np.log(outcomes.values + 0.5) - outcomes.offset
 
-    def _completed(self, seen: Seen, chances: Array) -> Array:
-        return chances + self.constant(seen.values, seen.shape)
+    def _completed(self, outcomes: Outcomes, chances: Array) -> Array:
+        return chances + self.constant(outcomes.values, outcomes.shape)
 
-    def _tilted(self, seen: Seen, mean: Array, variance: Array) -> Iterator[Tilted]:
-        mean, variance = mean + seen.offset, np.maximum(variance, 1e-10)
-        mode, spread = self._mode(seen, mean, variance)
+    def _tilted(self, outcomes: Outcomes, mean: Array, variance: Array) -> Iterator[Tilted]:
+        mean, variance = mean + outcomes.offset, np.maximum(variance, 1e-10)
+        mode, spread = self._mode(outcomes, mean, variance)
         wide = spread > _WIDE
         for count, mask in zip(_NODES, (~wide, wide), strict=True):
             nodes, weights = hermite(count)
             for rows in _blocks(mask, count):
                 centre, steps = mode[rows], np.sqrt(spread[rows]) * nodes
-                heights, slopes = self.kernel(seen.values[rows], centre + steps, seen.shape)
+                heights, slopes = self.kernel(outcomes.values[rows], centre + steps, outcomes.shape)
                 heights -= (steps + (centre - mean[rows])) ** 2 / (2 * variance[rows])
                 heights += nodes**2 / 2 + np.log(weights)
                 top = heights.max(axis=0)
@@ -148,15 +161,15 @@ class CountFamily(Family):
                 log_total = top + np.log(total * np.sqrt(spread[rows] / variance[rows]))
                 yield Tilted(rows, centre, steps, chances / total, slopes, log_total)
 
-    def _mode(self, seen: Seen, mean: Array, variance: Array) -> tuple[Array, Array]:
+    def _mode(self, outcomes: Outcomes, mean: Array, variance: Array) -> tuple[Array, Array]:
         """Of each posterior, with the variance that its curvature gives."""
-        y, precision = seen.values, 1 / variance
+        y, precision = outcomes.values, 1 / variance
         own = np.log(y + 0.5)
-        weight = self.bend(y + 0.5, own, seen.shape)[1]
+        weight = self.bend(y + 0.5, own, outcomes.shape)[1]
         mode = np.minimum((mean * precision + own * weight) / (precision + weight), MOST_LOG)
         spread, rows = np.empty(len(y)), slice(None)
         for _ in range(_NEWTON_STEPS):
-            slope, bend = self.bend(y[rows], mode[rows], seen.shape)
+            slope, bend = self.bend(y[rows], mode[rows], outcomes.shape)
             spread[rows] = local = 1 / (precision[rows] + bend)
             step = (slope - (mode[rows] - mean[rows]) * precision[rows]) * local
             mode[rows] += np.clip(step, -2.0, 1.0)

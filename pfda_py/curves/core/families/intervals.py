@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import erfcx, log_ndtr, ndtr
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.families.base import Family, Seen
+from pfda_py.curves.core.families.base import Family, Outcomes
 
 # Beyond these many standard deviations a row says nothing, or its curvature is lost in rounding.
 _SAFE, _WILD = 25.0, 1e3
@@ -15,7 +15,7 @@ _SAFE, _WILD = 25.0, 1e3
 
 @dataclass(frozen=True)
 class Truncation:
-    """A standard normal between `low` and `high`, with the density at each end over its chance."""
+    """A standard normal between `low` and `high`, whose density there is `at_low` and `at_high`."""
 
     low: Array
     high: Array
@@ -51,28 +51,30 @@ class IntervalFamily(Family):
     """Its moments are those of a truncated normal."""
 
     @abstractmethod
-    def ends(self, seen: Seen) -> tuple[Array, Array]:
+    def ends(self, outcomes: Outcomes) -> tuple[Array, Array]:
         """The interval of each row; an end may be infinite."""
 
-    def standard_ends(self, seen: Seen, mean: Array, variance: Array) -> tuple[Array, Array, Array]:
+    def standard_ends(
+        self, outcomes: Outcomes, mean: Array, variance: Array
+    ) -> tuple[Array, Array, Array]:
         """The ends in standard deviations from the mean, and that deviation."""
-        (low, high), deviation = self.ends(seen), np.sqrt(seen.variance + variance)
+        (low, high), deviation = self.ends(outcomes), np.sqrt(outcomes.variance + variance)
         return (low - mean) / deviation, (high - mean) / deviation, deviation
 
-    def match(self, seen: Seen, mean: Array, variance: Array) -> tuple[Array, Array]:
-        low, high, deviation = self.standard_ends(seen, mean, variance)
+    def match(self, outcomes: Outcomes, mean: Array, variance: Array) -> tuple[Array, Array]:
+        low, high, deviation = self.standard_ends(outcomes, mean, variance)
         part = Truncation.of(low, high)
         shrunk = np.clip(part.mean**2 - part.stretch, 0.0, 1.0)
-        left = seen.variance + (1 - shrunk) * variance
+        left = outcomes.variance + (1 - shrunk) * variance
         return shrunk / left, (shrunk * mean + part.mean * deviation) / left
 
-    def log_chance(self, seen: Seen, mean: Array, variance: Array) -> Array:
-        low, high, _ = self.standard_ends(seen, mean, variance)
+    def log_chance(self, outcomes: Outcomes, mean: Array, variance: Array) -> Array:
+        low, high, _ = self.standard_ends(outcomes, mean, variance)
         chances, far = log_ndtr(np.minimum(high, -low)), np.maximum(high, -low)
         closed = np.isfinite(far)
         chances[closed] += np.log(1e-300 - np.expm1(log_ndtr(-far[closed]) - chances[closed]))
         return chances
 
-    def tails(self, seen: Seen, mean: Array, variance: Array) -> tuple[Array, Array]:
-        low, high, _ = self.standard_ends(seen, mean, variance)
+    def tails(self, outcomes: Outcomes, mean: Array, variance: Array) -> tuple[Array, Array]:
+        low, high, _ = self.standard_ends(outcomes, mean, variance)
         return ndtr(low), ndtr(-high)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import betainc, betaln, digamma
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.families.base import Seen
+from pfda_py.curves.core.families.base import Outcomes
 from pfda_py.curves.core.families.counts import MOST_LOG, CountFamily
 
 _FIRST_DISPERSION, _RIDGE = 0.3, 0.1
@@ -48,7 +48,11 @@ class NegativeBinomial(CountFamily):
         logs = digamma(size) - digamma(y + size) + np.log1p(mean / size)
         return [size * (logs + (y - mean) / (size + mean))]
 
-    def observe(self, seen: Seen, level: Array, normals: Array, rng: np.random.Generator) -> Array:
-        dispersion = self.dispersion(seen.shape)
+    def observe(
+        self, outcomes: Outcomes, level: Array, normals: Array, rng: np.random.Generator
+    ) -> Array:
+        dispersion = self.dispersion(outcomes.shape)
         factors = rng.gamma(1 / dispersion, dispersion, len(level))
-        return rng.poisson(np.exp(np.minimum(level + seen.offset, MOST_LOG - 8)) * factors) * 1.0
+        return (
+            rng.poisson(np.exp(np.minimum(level + outcomes.offset, MOST_LOG - 8)) * factors) * 1.0
+        )

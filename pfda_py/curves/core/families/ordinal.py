@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.families.base import Family, Seen
+from pfda_py.curves.core.families.base import Family, Outcomes
 from pfda_py.curves.core.families.intervals import IntervalFamily, Truncation
 
 _RIDGE = 0.02
@@ -19,7 +19,7 @@ class Ordinal(IntervalFamily):
     The shape is the log of each gap between thresholds, over its starting value in `gaps`.
     """
 
-    name, link, stiffening = "ordinal", "probit", 3.3
+    name, link, penalty_factor = "ordinal", "probit", 3.3
     gaps: Array = field(default_factory=lambda: np.empty(0))
 
     @classmethod
@@ -34,41 +34,52 @@ class Ordinal(IntervalFamily):
     def thresholds(self, shape: Array) -> Array:
         return np.append(0.0, np.cumsum(self.gaps * np.exp(shape)))
 
-    def ends(self, seen: Seen) -> tuple[Array, Array]:
-        cuts, codes = np.r_[-np.inf, self.thresholds(seen.shape), np.inf], seen.values.astype(int)
-        return cuts[codes] - seen.offset, cuts[codes + 1] - seen.offset
+    def ends(self, outcomes: Outcomes) -> tuple[Array, Array]:
+        cuts, codes = (
+            np.r_[-np.inf, self.thresholds(outcomes.shape), np.inf],
+            outcomes.values.astype(int),
+        )
+        return cuts[codes] - outcomes.offset, cuts[codes + 1] - outcomes.offset
 
-    def slopes(self, seen: Seen, mean: Array, variance: Array) -> Array:
+    def slopes(self, outcomes: Outcomes, mean: Array, variance: Array) -> Array:
         slopes = np.zeros((1 + len(self.gaps), len(mean)))
         if len(self.gaps):
-            low, high, deviation = self.standard_ends(seen, mean, variance)
-            part, above = Truncation.of(low, high), seen.values - np.arange(len(self.gaps))[:, None]
+            low, high, deviation = self.standard_ends(outcomes, mean, variance)
+            part, above = (
+                Truncation.of(low, high),
+                outcomes.values - np.arange(len(self.gaps))[:, None],
+            )
             slopes[1:] = (above > 0) * part.at_high - (above > 1) * part.at_low
-            slopes[1:] *= np.diff(self.thresholds(seen.shape))[:, None] / deviation
+            slopes[1:] *= np.diff(self.thresholds(outcomes.shape))[:, None] / deviation
         return slopes
 
-    def observe(self, seen: Seen, level: Array, normals: Array, rng: np.random.Generator) -> Array:
-        return np.searchsorted(self.thresholds(seen.shape), level + seen.offset + normals) * 1.0
+    def observe(
+        self, outcomes: Outcomes, level: Array, normals: Array, rng: np.random.Generator
+    ) -> Array:
+        return (
+            np.searchsorted(self.thresholds(outcomes.shape), level + outcomes.offset + normals)
+            * 1.0
+        )
 
-    def expected(self, seen: Seen, mean: Array, variance: Array) -> Array:
-        beyond = mean + seen.offset - self.thresholds(seen.shape)[:, None]
+    def expected(self, outcomes: Outcomes, mean: Array, variance: Array) -> Array:
+        beyond = mean + outcomes.offset - self.thresholds(outcomes.shape)[:, None]
         return np.clip(ndtr(beyond / np.sqrt(1 + variance)), 1e-15, 1 - 1e-15).sum(axis=0)
 
-    def on_link(self, seen: Seen) -> Array:
-        return np.mean(np.clip(self.ends(seen), *self._outer(seen)), axis=0)
+    def on_link(self, outcomes: Outcomes) -> Array:
+        return np.mean(np.clip(self.ends(outcomes), *self._outer(outcomes)), axis=0)
 
-    def _outer(self, seen: Seen) -> tuple[Array, Array]:
+    def _outer(self, outcomes: Outcomes) -> tuple[Array, Array]:
         """Ends for the first and last category, to make them as wide as the others."""
-        last = self.thresholds(seen.shape)[-1]
+        last = self.thresholds(outcomes.shape)[-1]
         width = last / len(self.gaps) if len(self.gaps) else 1.0
-        return -width - seen.offset, last + width - seen.offset
+        return -width - outcomes.offset, last + width - outcomes.offset
 
 
 @dataclass(frozen=True)
 class Binary(Ordinal):
     """The sign of a latent normal."""
 
-    name, stiffening = "binomial", 1.0
+    name, penalty_factor = "binomial", 1.0
 
     @classmethod
     def suited(cls, values: Array, offsets: Array) -> tuple[Family, float]:

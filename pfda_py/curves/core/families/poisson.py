@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import gammaln, pdtr
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.families.base import Seen
+from pfda_py.curves.core.families.base import Outcomes
 from pfda_py.curves.core.families.counts import MOST_LOG, CountFamily
 
 
@@ -30,5 +30,7 @@ class Poisson(CountFamily):
     def up_to(self, y: Array, x: Array, shape: Array) -> Array:
         return pdtr(y, np.exp(x))
 
-    def observe(self, seen: Seen, level: Array, normals: Array, rng: np.random.Generator) -> Array:
-        return rng.poisson(np.exp(np.minimum(level + seen.offset, MOST_LOG))) * 1.0
+    def observe(
+        self, outcomes: Outcomes, level: Array, normals: Array, rng: np.random.Generator
+    ) -> Array:
+        return rng.poisson(np.exp(np.minimum(level + outcomes.offset, MOST_LOG))) * 1.0

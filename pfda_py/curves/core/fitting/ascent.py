@@ -5,8 +5,7 @@ from collections import deque
 import numpy as np
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.estep import gradient
-from pfda_py.curves.core.fitting.prior import Prior, inverse
+from pfda_py.curves.core.fitting.penalty import Penalty, barrier_gradient, inverse
 from pfda_py.curves.core.information import Information
 from pfda_py.curves.core.parameters import Layout, Parameters
 from pfda_py.curves.core.sample import Sample
@@ -25,20 +24,20 @@ class Ascent:
     """
 
     def __init__(self, sample: Sample, start: Parameters, minimum_variance: float) -> None:
-        self.sample, self.layout = sample, Layout(sample.structure, start.k)
+        self.sample, self.layout = sample, Layout.of(sample.structure, start.k)
         self._floor = np.log(minimum_variance)
-        self._history: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
+        self._history: deque[tuple[Array, Array, Array]] = deque(maxlen=_MEMORY)
         self.vector = self._feasible(self.layout.pack(start))
         self.parameters = self.layout.unpack(self.vector)
-        self.llf, self.gradient = self._evaluate(self.parameters)
+        self.llf, self.gradient = sample.llf_and_gradient(self.parameters)
 
-    def rescale(self, prior: Prior, fisher: Array, information: Information) -> None:
+    def rescale(self, penalty: Penalty, fisher: Array, information: Information) -> None:
         """Take a new approximation to the curvature."""
-        layout, curvature = self.layout, fisher + prior.hessian(self.parameters)
+        layout, curvature = self.layout, fisher + penalty.hessian(self.parameters)
         # The information vanishes with a component; this part of the Hessian does not.
-        (rows, columns), levels = layout.entries, layout.sets * layout.structure.nested
-        for level in range(1 + layout.structure.nested):
-            own = information.of_set(level)
+        (rows, columns), levels = layout.entries, layout.levels
+        for level in range(layout.structure.n_levels):
+            own = information.of_level(level)
             values, vectors = np.linalg.eigh(own.precision - own.outer)
             excess = vectors * np.maximum(values, 0.0) @ vectors.T
             same = (columns[:, None] == columns) & (levels == level)
@@ -49,10 +48,13 @@ class Ascent:
         curvature[self._held, self._held] = 1e30
         self._scaling = inverse(curvature)
 
-    def direction(self, prior: Prior) -> tuple[Array, float]:
+    def direction(self, penalty: Penalty) -> tuple[Array, float]:
         """The next step, and twice the gain that it promises."""
-        slope = (self.gradient - prior.gradient(self.vector, self.parameters)) * ~self._held
-        pairs = [(step, change + prior.diagonal * step) for step, change in self._history]
+        slope = (self.gradient - penalty.gradient(self.vector, self.parameters)) * ~self._held
+        pairs = [
+            (step, of_llf + penalty.diagonal * step + penalty.barrier * of_barrier)
+            for step, of_llf, of_barrier in self._history
+        ]
         usable = [(s, y * ~self._held, s @ y) for s, y in pairs if s @ y > 1e-14]
         remainder, weights = slope.copy(), []
         for step, change, curvature in reversed(usable):
@@ -63,10 +65,10 @@ class Ascent:
             direction += step * (weight - change @ direction / curvature)
         return direction * ~self._held, float(slope @ direction)
 
-    def advance(self, prior: Prior, direction: Array, promise: float) -> bool:
+    def advance(self, penalty: Penalty, direction: Array, promise: float) -> bool:
         """Search along `direction`. False means that the curvature should be taken afresh."""
         layout = self.layout
-        height = self.llf - prior.value(self.vector, self.parameters)
+        height = self.llf - penalty.value(self.vector, self.parameters)
         logs = direction[layout.variances.start * layout.structure.gaussian.all() :]
         length = _LONGEST_LOG_STEP / np.abs(logs).max(initial=_LONGEST_LOG_STEP)
         for _ in range(30):
@@ -76,11 +78,11 @@ class Ascent:
                 length /= 2
                 continue
             with np.errstate(all="ignore"):
-                llf, slope = self._evaluate(parameters)
+                llf, slope = self.sample.llf_and_gradient(parameters)
             if not np.isfinite(llf):
                 length /= 10
                 continue
-            gain = llf - prior.value(vector, parameters) - height
+            gain = llf - penalty.value(vector, parameters) - height
             if gain >= 1e-4 * length * promise - self.sample.rounding(parameters):
                 return self._accept(vector, parameters, llf, slope) and length > 0.1
             shorter = length * promise / (2 * (length * promise - gain))
@@ -90,7 +92,10 @@ class Ascent:
 
     def _accept(self, vector: Array, parameters: Parameters, llf: float, slope: Array) -> bool:
         step = vector - self.vector
-        self._history.append((step, self.gradient - slope))
+        before, after = (
+            barrier_gradient(self.layout, each) for each in (self.parameters, parameters)
+        )
+        self._history.append((step, self.gradient - slope, after - before))
         self.vector, self.parameters, self.llf, self.gradient = vector, parameters, llf, slope
         local = bool(np.linalg.norm(step) < _LOCAL_STEP)
         if not local:
@@ -100,8 +105,3 @@ class Ascent:
     def _feasible(self, vector: Array) -> Array:
         vector[self.layout.variances] = np.maximum(vector[self.layout.variances], self._floor)
         return vector
-
-    def _evaluate(self, parameters: Parameters) -> tuple[float, Array]:
-        expected = self.sample.expect(parameters)
-        white = gradient(self.sample.structure, parameters, expected)
-        return expected.llf, self.layout.gradient(parameters, white)

@@ -76,7 +76,7 @@ def fit_classic(
         converged = distance < settings.tolerance
     expected = sample.expect(parameters)
     curve_edf = smoother_edf(structure, parameters, expected, penalties)
-    layout = Layout(structure, start.k)
+    layout = Layout.of(structure, start.k)
     edf = curve_edf.sum() + layout.size - layout.membership.sum()
     return Fit(parameters, penalties, expected.llf, edf, curve_edf, iterations, distance, converged)
 
@@ -88,7 +88,7 @@ def _iterate(
     settings: Settings,
     extrapolation: Extrapolation,
 ) -> tuple[Parameters, int, float]:
-    structure, layout = sample.structure, Layout(sample.structure, start.k)
+    structure, layout = sample.structure, Layout.of(sample.structure, start.k)
     parameters = orthogonal(structure, start)
     extrapolation.resume()
     distance, recent = np.inf, deque([np.inf] * 3, maxlen=3)

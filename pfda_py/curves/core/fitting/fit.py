@@ -17,14 +17,14 @@ class Settings:
     tolerance, max_iterations : when it stops.
     minimum_variance : the floor of the error variances.
     tick : is called once an iteration.
-    supple_mean : whether a self-tuned mean is kept free to bend as the components do.
+    bounds_mean_penalty : whether a self-tuned mean is kept free to bend as the components do.
     """
 
     tolerance: float = 1e-5
     max_iterations: int = 10_000
     minimum_variance: float = 1e-8
     tick: Callable[[], None] = lambda: None
-    supple_mean: bool = False
+    bounds_mean_penalty: bool = False
 
     def loosened(self, tolerance: float) -> "Settings":
         return replace(self, tolerance=max(self.tolerance, tolerance))
@@ -42,8 +42,10 @@ class Fit:
 
     Attributes
     ----------
+    parameters, llf : the estimates, and the log likelihood there.
     penalties, curve_edf : a row a block, for its mean and for each level of its components.
     edf : effective degrees of freedom of all parameters.
+    iterations, converged : the steps that were taken, and whether they met the tolerance.
     distance : how far the last iterate is estimated to lie from the solution.
     information : at or near `parameters`, where the estimator computed it from all subjects.
     """

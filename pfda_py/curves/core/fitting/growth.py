@@ -36,7 +36,7 @@ def informed(sample: Sample, fit: Fit) -> Fit:
 def expected_gain(sample: Sample, fit: Fit, start: Parameters, score_set: int) -> float:
     """The score test's forecast of what the new component of `start` adds to the llf of `fit`."""
     assert fit.information is not None
-    information = fit.information.of_set(score_set)
+    information = fit.information.of_level(sample.structure.prior.sets[score_set].level)
     column = start.loadings[:, start.columns[score_set].stop - 1]
     excess = column @ information.outer @ column / (column @ information.precision @ column) - 1
     return float(sample.owners[score_set] * max(excess, 0.0) ** 2 / 4)
@@ -53,11 +53,12 @@ def add_component(
     structure, parameters = sample.structure, fit.parameters
     information = informed(sample, fit).information
     assert information is not None
-    information, penalties = information.of_set(score_set), fit.penalties.copy()
-    rows, place = structure.set_rows[score_set], structure.penalty_column(score_set)
-    for b, (block, own) in enumerate(zip(structure.blocks, structure.block_rows, strict=True)):
+    own_set, penalties = structure.prior.sets[score_set], fit.penalties.copy()
+    information, rows, place = information.of_level(own_set.level), own_set.rows, 1 + own_set.level
+    for b in own_set.blocks:
+        block, own = structure.blocks[b], structure.block_rows[b]
         bends = np.sort(block.roughness[block.roughness > 0])
-        if rows.start <= own.start < rows.stop and free[b, place] and len(bends):
+        if free[b, place] and len(bends):
             level = np.abs(information.precision[own, own].diagonal()).mean()
             level *= parameters.variances[block.response]
             roomy = 0.1 * level / bends[min(parameters.k[score_set], len(bends) - 1)]

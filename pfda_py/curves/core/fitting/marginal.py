@@ -8,8 +8,9 @@ import numpy as np
 from pfda_py.arrays import Array
 from pfda_py.curves.core.fitting.ascent import Ascent
 from pfda_py.curves.core.fitting.fit import Fit, Settings
-from pfda_py.curves.core.fitting.prior import Prior, inverse
+from pfda_py.curves.core.fitting.penalty import Penalty, inverse
 from pfda_py.curves.core.fitting.smoothing import Damper, update_penalties
+from pfda_py.curves.core.information import Information
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
 
@@ -27,16 +28,16 @@ def fit_marginal(
     penalties: Array,
     settings: Settings,
     free: Array | None = None,
-    hopeless: Callable[[float, float], bool] | None = None,
+    is_beaten: Callable[[float, float], bool] | None = None,
 ) -> Fit:
     """Fit from `start`, choosing the penalties marked `free` and holding the others.
 
     Each round takes the Fisher information, updates the penalties, and climbs a few steps.
-    The fit is given up once `hopeless` holds of a generous forecast of its llf, and its edf.
+    The fit is given up once `is_beaten` holds of a generous forecast of its llf, and its edf.
     """
     sample = sample.loosened(settings.tolerance / 3)
     ascent = Ascent(sample, start, settings.minimum_variance)
-    layout, prior = ascent.layout, Prior(ascent.layout, penalties, start.stiffness)
+    layout, penalty = ascent.layout, Penalty(ascent.layout, penalties, start.smooth_penalties)
     # Likelihoods are compared in absolute terms, so large samples must come closer.
     rows = min(sample.n_rows, _MOST_ROWS)
     least = max(settings.tolerance**2 * rows, sample.rounding(start) / 10)
@@ -44,47 +45,51 @@ def fit_marginal(
     leeway = _ROUGH_LEEWAY if sample.structure.errors and settings.tolerance >= _ROUGH else 1.0
     for rounds in range(settings.max_iterations):
         information = sample.rough_information(ascent.parameters)
-        fisher = prior.fisher(ascent.parameters, information.matrix)
+        fisher = penalty.fisher(ascent.parameters, information.matrix)
         settled = True
-        if free is not None and (free.any() or len(start.stiffness)) and rounds < _SMOOTHING_ROUNDS:
+        if (
+            free is not None
+            and (free.any() or len(start.smooth_penalties))
+            and rounds < _SMOOTHING_ROUNDS
+        ):
             proposed = update_penalties(
-                prior,
+                penalty,
                 free,
                 ascent.parameters,
                 ascent.gradient,
                 fisher,
                 sample,
-                settings.supple_mean,
+                settings.bounds_mean_penalty,
             )
-            prior, change = damper.towards(prior, proposed)
+            penalty, change = damper.towards(penalty, proposed)
             settled = change < _SETTLED * leeway
-        ascent.rescale(prior, fisher, information)
+        ascent.rescale(penalty, fisher, information)
         height = ascent.llf
         misfit = sample.misfit(height)
         enough = least if misfit == 1 else max(least, misfit)
         for _ in range(_STEPS_A_ROUND if free is not None else 2 * _STEPS_A_ROUND):
-            direction, promise = ascent.direction(prior)
+            direction, promise = ascent.direction(penalty)
             if promise < enough or iterations == settings.max_iterations:
                 break
             settings.tick()
             iterations += 1
-            if not ascent.advance(prior, direction, promise):
+            if not ascent.advance(penalty, direction, promise):
                 break
         arrived = promise < enough and settled and abs(ascent.llf - height) < leeway**2 * misfit
         if arrived or iterations == settings.max_iterations:
             break
-        if hopeless is not None and rounds > 0:
+        if is_beaten is not None and rounds > 0:
             forecast = ascent.llf + 2 * abs(ascent.llf - height) + promise
-            if hopeless(forecast, _shares(fisher, prior, ascent.parameters).sum()):
+            if is_beaten(forecast, _shares(fisher, penalty, ascent.parameters).sum()):
                 break
-    shares = _shares(fisher, prior, ascent.parameters)
+    shares = _shares(fisher, penalty, ascent.parameters)
     curve_edf = (layout.membership @ shares).reshape(penalties.shape)
     distance = float(np.sqrt(abs(promise) / rows))
     return Fit(
-        replace(ascent.parameters, stiffness=prior.stiffness),
-        prior.penalties,
+        replace(ascent.parameters, smooth_penalties=penalty.smooth_penalties),
+        penalty.penalties,
         ascent.llf,
-        float(shares.sum()) + sum(model.n_hyperparameters for model in sample.structure.errors),
+        float(shares.sum()) + sample.structure.n_hyperparameters,
         curve_edf,
         iterations,
         distance,
@@ -93,8 +98,23 @@ def fit_marginal(
     )
 
 
-def _shares(fisher: Array, prior: Prior, parameters: Parameters) -> Array:
+def refit_nearby(
+    sample: Sample, fit: Fit, information: Information, settings: Settings
+) -> Parameters:
+    """Climb from the `fit` of a like sample, with its penalties and a given `information`."""
+    ascent = Ascent(sample, fit.parameters, settings.minimum_variance)
+    penalty = Penalty.at(sample.structure, fit.parameters, fit.penalties)
+    ascent.rescale(penalty, penalty.fisher(fit.parameters, information.matrix), information)
+    for _ in range(settings.max_iterations):
+        direction, promise = ascent.direction(penalty)
+        if promise < settings.tolerance**2 * sample.n_rows:
+            break
+        ascent.advance(penalty, direction, promise)
+    return replace(ascent.parameters, smooth_penalties=penalty.smooth_penalties)
+
+
+def _shares(fisher: Array, penalty: Penalty, parameters: Parameters) -> Array:
     """Each parameter's effective degrees of freedom."""
-    shares = (inverse(fisher + prior.hessian(parameters)) * fisher).sum(axis=1)
+    shares = (inverse(fisher + penalty.hessian(parameters)) * fisher).sum(axis=1)
     # With no error variance left, rounding can ruin the information. Every parameter then counts.
     return shares if np.all(np.abs(shares - 0.5) < 1.5) else np.ones(len(shares))

@@ -6,7 +6,7 @@ from scipy.linalg import lapack
 from pfda_py.arrays import Array, diagonal_blocks
 from pfda_py.curves.core.components import aligned, orthogonal, sizes
 from pfda_py.curves.core.estep import Expectation, Moments, response_curves
-from pfda_py.curves.core.fitting.prior import LATENT_FIXED_RIDGE, LATENT_RIDGE
+from pfda_py.curves.core.fitting.penalty import LATENT_FIXED_RIDGE, LATENT_RIDGE
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.structure import Structure
 from pfda_py.wide import dense

@@ -25,6 +25,7 @@ class OwnCurves:
     ----------
     mean : the fit without components, with the error variances that the subjects' splines leave.
     shapes, spectrum : (n_curve, m) and (m,), falling. Noise alone would give a spectrum of ones.
+    n_subjects, n_rows : the size of the sample.
     """
 
     mean: Parameters
@@ -41,6 +42,7 @@ class OwnCurves:
         if (
             structure.n_sets > 1
             or not sample.is_whole
+            or rows.weights.values is not None
             or not structure.gaussian.all()
             or structure.serial
             or size < LARGE_BASIS
@@ -59,7 +61,11 @@ class OwnCurves:
         _, singular, turn = np.linalg.svd(np.hstack(deviations) @ root, full_matrices=False)
         shapes, n = np.linalg.solve(root.T, turn.T), sample.n_subjects
         return cls(
-            replace(mean, variances=np.array(variances)), shapes, singular**2 / n, n, sample.n_rows
+            replace(mean, variances=np.array(variances)),
+            shapes,
+            singular**2 / n,
+            n,
+            int(sample.n_rows),
         )
 
     def start(self, k: int) -> Parameters:
@@ -94,8 +100,8 @@ def _response(sample: Sample, mean: Parameters, r: int) -> tuple[Array, Array, f
     centre, beta = mean.fixed[structure.response_rows[r]], mean.fixed[structure.covariate_rows[r]]
     contrast, deviations, squares, count = np.append(1.0, -beta), [], 0.0, 0.0
     total = 1e-3 * n * np.eye(len(centre))
-    for chunk, _ in sample.posteriors(mean):
-        products = chunk[r]
+    for given in sample.conditioned(mean):
+        products = given.products[r]
         grams, right = products.band.dense(products.gram.T), products.adjusted(beta).T
         # The ridge leaves a subject on the mean where it has a gap.
         pulls = (right - grams @ centre)[:, :, None]

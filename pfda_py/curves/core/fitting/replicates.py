@@ -9,13 +9,14 @@ from dataclasses import replace
 import numpy as np
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.families.base import Seen
+from pfda_py.curves.core.errors.model import ErrorModel
+from pfda_py.curves.core.families.base import Outcomes
 from pfda_py.curves.core.families.ordinal import Binary
-from pfda_py.curves.core.information import SubjectTerms
+from pfda_py.curves.core.information import Projections
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.parameters import Layout, Parameters
 from pfda_py.curves.core.sample import Sample
-from pfda_py.curves.core.sites.latent import Latent
+from pfda_py.curves.core.terms.latent import Latent
 from pfda_py.wide import dense
 
 _SUBJECTS = 4000
@@ -24,7 +25,7 @@ _UNITS_A_PARAMETER = 15
 
 
 def family_information(sample: Sample, parameters: Parameters) -> Array:
-    """In white coordinates: from simulation, and what any error model of another response changes.
+    """The information from simulation, with what any error model of another response changes.
 
     What counts and measurements say of the fixed effects depends on the values that came out. So
     unless all families are binary, that block is the data's own.
@@ -32,13 +33,13 @@ def family_information(sample: Sample, parameters: Parameters) -> Array:
     structure = sample.structure
     plain, even = sample, replace(parameters, shape=parameters.shape[~structure.of_errors])
     if structure.errors:
-        plain = sample.derived(replace(structure, errors=()))
+        plain = sample.derived(structure.with_errors(lambda r, model: ErrorModel()))
     with np.errstate(all="ignore"):
         found = _simulated(plain, even)
     if found is None or not np.isfinite(found).all():  # as when drawn counts overflow
         return sample.information(parameters).matrix
-    binary = all(f is None or type(f) is Binary for f in structure.families)
-    if binary and not (structure.errors or structure.nested):
+    binary = all(isinstance(each, ErrorModel | Binary) for each in structure.likelihoods)
+    if binary and not structure.errors and structure.n_levels == 1:
         return found
     own, fixed = plain.information(even).matrix, slice(structure.n_fixed)
     change = np.linalg.solve(_root(found[fixed, fixed]), _root(own[fixed, fixed]))
@@ -63,7 +64,7 @@ def _simulated(sample: Sample, parameters: Parameters) -> Array | None:
     count = max(min(_SUBJECTS, _ROWS * n // len(observations.domains)), min(n, _SUBJECTS))
     if (
         observations.nesting
-        and count < _UNITS_A_PARAMETER * Layout(sample.structure, parameters.k).size
+        and count < _UNITS_A_PARAMETER * Layout.of(sample.structure, parameters.k).size
     ):
         return None
     design = observations.take(np.resize(observations.mixed_order(), count)).in_domain_order()
@@ -71,9 +72,10 @@ def _simulated(sample: Sample, parameters: Parameters) -> Array | None:
     for part in design.chunks():
         replicate = Sample(sample.structure, _redrawn(sample, parameters, part, rng))
         gradients = _subject_gradients(replicate.loosened(1e-3), parameters)
+        gradients = Layout.of(sample.structure, parameters.k).gradient(parameters, gradients)
         gradients = part.nesting.total(gradients) if part.nesting else gradients
-        information = information + gradients.T @ gradients
-    return information * sample.n_units / count
+        information = information + part.unit_weights.times(gradients, 0).T @ gradients
+    return information * sample.weighted.units / design.unit_weights.count(count)
 
 
 def _redrawn(
@@ -82,42 +84,26 @@ def _redrawn(
     structure, responses = sample.structure, part.responses.copy()
     scores = rng.standard_normal((sum(parameters.k), part.n_subjects))
     if part.nesting:
-        scores[: parameters.k[0]] = part.nesting.spread(
-            scores[: parameters.k[0], : part.n_units], 1
-        )
-    for r, family in enumerate(structure.families):
-        rows, variance = part.local_rows(sample.bands[r], r), parameters.variances[r]
+        shared = slice(structure.prior.n_shared(parameters.k))
+        scores[shared] = part.nesting.spread(scores[shared, : part.n_units], 1)
+    for r, likelihood in enumerate(structure.likelihoods):
+        rows, shape = part.local_rows(sample.bands[r], r), parameters.shape[structure.shape_rows[r]]
         level = Latent.of(structure, parameters, r, rows).mean(scores)
-        normals = rng.standard_normal(len(level))
-        values = level + np.sqrt(variance) * normals
-        if family is not None:
-            seen = Seen(
-                values, part.extras_of(r), variance, parameters.shape[structure.shape_rows[r]]
-            )
-            values = family.observe(seen, level, normals, rng)
+        outcomes = Outcomes(rows.response, part.extras_of(r), parameters.variances[r], shape)
+        values = likelihood.observe(outcomes, level, rng.standard_normal(len(level)), rng)
         responses[~np.isnan(responses[:, r]), r] = values
     return replace(part, responses=responses)
 
 
 def _subject_gradients(sample: Sample, parameters: Parameters) -> Array:
     """The gradient of each subject's log likelihood, for a sample of one chunk."""
-    structure, (part,) = sample.structure, sample.parts
-    chunk, scores = part.condition(parameters, sample.tolerance)
-    terms = SubjectTerms.of(structure, parameters, chunk, scores)
-    factor = (
-        terms.residual[:, :, None] * terms.mean[:, None] - terms.leverage[:, : structure.n_curve]
-    )
+    (chunk,), p = sample.chunks, sample.structure.n_curve
+    given = chunk.condition(parameters, sample.tolerance)
+    terms = Projections.of(given)
+    factor = terms.residual[:, :, None] * terms.mean[:, None] - terms.leverage[:, :p]
     covariates, variances, shapes = [], [], []
-    for r, variance in enumerate(parameters.variances):
-        rows = sample.observations.local_rows(sample.bands[r], r)
-        fitted = Latent.of(structure, parameters, r, rows).mean(scores.mean)
-        if (sites := part.sites.get(r)) is None:
-            errors = (rows.response - fitted) / variance
-            explained = np.einsum("jkn,jkn->n", scores.precisions[r], scores.covariance)
-            slopes = (rows.by_subject(errors[None] ** 2 * variance - 1) + explained) / 2
-        else:
-            errors = sites.pulls - sites.weights * fitted
-            slopes = rows.by_subject(sites.family.slopes(*sites.cavity))
+    for term in chunk.terms:
+        rows, (errors, slopes) = term.gaussian_rows(), term.subject_gradients(given)
         covariates.append(rows.by_subject(dense(rows.covariates).T * errors).T)
         variances.append(slopes[0])
         shapes.append(slopes[1:].T)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.fitting.prior import Prior, inverse
+from pfda_py.curves.core.fitting.penalty import Penalty, inverse
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
 
@@ -28,45 +28,47 @@ class Damper:
         self._last: Array | float = 0.0
         self._longest: Array | float = np.inf
 
-    def towards(self, prior: Prior, proposed: Prior) -> tuple[Prior, float]:
+    def towards(self, penalty: Penalty, proposed: Penalty) -> tuple[Penalty, float]:
         """The next penalties, and the largest change of their logarithms."""
-        before, after = (np.append(each.penalties, each.stiffness) for each in (prior, proposed))
+        before, after = (
+            np.append(each.penalties, each.smooth_penalties) for each in (penalty, proposed)
+        )
         steps = np.log(np.maximum(after, _LIMITS[0]) / np.maximum(before, _LIMITS[0]))
         swings = (steps * self._last < 0) & (np.minimum(np.abs(steps), np.abs(self._last)) > 1)
         self._longest = np.where(swings, np.abs(self._last) / 2, self._longest)
         self._last = np.clip(steps, -self._longest, self._longest)
-        return prior.with_values(after * np.exp(self._last - steps)), np.abs(self._last).max()
+        return penalty.with_values(after * np.exp(self._last - steps)), np.abs(self._last).max()
 
 
 def update_penalties(
-    prior: Prior,
+    penalty: Penalty,
     free: Array,
     parameters: Parameters,
     gradient: Array,
     information: Array,
     sample: Sample,
-    supple_mean: bool,
-) -> Prior:
+    bounds_mean: bool,
+) -> Penalty:
     """Move the `free` penalties, and the smooth terms', to the local quadratic model's optimum.
 
     The optimum is where each penalty's effective degrees of freedom equal its size at the
     estimate (Wood and Fasiolo, 2017). Newton steps on the logarithm of their ratio get there in
     fewer steps than the Fellner-Schall rule, which is the case of unit slope.
     """
-    layout, count = prior.layout, len(prior.stiffness)
+    layout, count = penalty.layout, len(penalty.smooth_penalties)
     vector, ranks = layout.pack(parameters), np.count_nonzero(layout.roughness, axis=1)
     free = np.append(free, np.ones(count, dtype=bool)) & (ranks > 0)
     reliefs, limits = _reliefs_and_limits(sample, parameters.k)
     relief = np.where(free, np.append(reliefs, [_UNDERSMOOTHING] * count), 1.0)
     most = np.append(limits, [np.inf] * count)
 
-    penalties = np.append(prior.penalties, prior.stiffness) * relief
+    penalties = np.append(penalty.penalties, penalty.smooth_penalties) * relief
     highest = np.full(limits.shape, _LIMITS[1])
-    if supple_mean:
-        highest[:, 0] = _supple(sample, parameters) * _UNDERSMOOTHING
+    if bounds_mean:
+        highest[:, 0] = _largest_mean_penalties(sample, parameters) * _UNDERSMOOTHING
     highest = np.append(highest, [np.inf] * count).clip(*_LIMITS)
     for _ in range(3):
-        moved = prior.with_values(penalties)
+        moved = penalty.with_values(penalties)
         covariance = inverse(information + moved.hessian(parameters))
         estimate = vector + covariance @ (gradient - moved.gradient(vector, parameters))
         weights = layout.roughness * penalties[:, None]
@@ -81,18 +83,19 @@ def update_penalties(
         step, penalties = step * (bounded < highest), np.where(free, bounded, penalties)
         if np.abs(step).max() < 0.2:
             break
-    return prior.with_values(penalties / relief)
+    return penalty.with_values(penalties / relief)
 
 
-def _supple(sample: Sample, parameters: Parameters) -> Array:
+def _largest_mean_penalties(sample: Sample, parameters: Parameters) -> Array:
     """For each block, the largest penalty that shrinks the mean along no component by too much.
 
     What the mean loses along a component passes into the scores, which then do not average zero.
     """
-    factor, roughness = parameters.factor, sample.structure.roughness
+    factor = parameters.factor / np.sqrt(np.repeat(sample.owners, parameters.k))
+    roughness = sample.structure.roughness
     bends = (factor[own].T * roughness[own] @ factor[own] for own in sample.structure.block_rows)
-    largest = [np.linalg.eigvalsh(each).max(initial=1 / _LIMITS[1]) for each in bends]
-    return sample.n_units * _MOST_LEAK / (1 - _MOST_LEAK) / np.array(largest)
+    largest = [np.linalg.eigvalsh(each).max(initial=0.1 / _LIMITS[1]) for each in bends]
+    return _MOST_LEAK / (1 - _MOST_LEAK) / np.array(largest)
 
 
 def _reliefs_and_limits(sample: Sample, k: tuple[int, ...]) -> tuple[Array, Array]:
@@ -100,9 +103,8 @@ def _reliefs_and_limits(sample: Sample, k: tuple[int, ...]) -> tuple[Array, Arra
     structure = sample.structure
     reliefs, limits = np.full((2, len(structure.blocks), structure.n_penalties), np.inf)
     for b, block in enumerate(structure.blocks):
-        family = structure.families[block.response]
-        reliefs[b, 0], reliefs[b, 1:] = _UNDERSMOOTHING, 1 / family.stiffening if family else 1.0
+        factor = structure.likelihoods[block.response].penalty_factor
+        reliefs[b, 0], reliefs[b, 1:] = _UNDERSMOOTHING, 1 / factor
         if sample.is_dense:
-            scores = _MOST_SHRINKAGE * np.multiply(sample.owners, k)
-            limits[b, 1:] = scores if structure.nested else scores[block.score_set]
+            limits[b, 1:] = _MOST_SHRINKAGE * (sample.owners * k)[structure.prior.sets_of(b)]
     return reliefs, limits

@@ -11,7 +11,6 @@ from scipy.special import log_ndtr, ndtri_exp
 from pfda_py.arrays import Array
 from pfda_py.curves.core.components import principal
 from pfda_py.curves.core.estep import (
-    Chunk,
     Expectation,
     Posterior,
     expectation,
@@ -21,11 +20,11 @@ from pfda_py.curves.core.estep import (
 )
 from pfda_py.curves.core.fitting.fit import Fit, Settings
 from pfda_py.curves.core.fitting.mstep import maximise
-from pfda_py.curves.core.fitting.prior import Prior, inverse
+from pfda_py.curves.core.fitting.penalty import Penalty, inverse
 from pfda_py.curves.core.parameters import Layout, Parameters
 from pfda_py.curves.core.products import LocalRows, Products
 from pfda_py.curves.core.sample import Sample
-from pfda_py.curves.core.sites.latent import Latent
+from pfda_py.curves.core.terms.latent import Latent
 
 Step = Callable[[Parameters, Expectation], Array]
 
@@ -36,7 +35,7 @@ _LEAST_TOLERANCE = 5e-3
 
 @dataclass(frozen=True)
 class Schedule:
-    """Draws an iteration during the `burnin` iterations, and afterwards."""
+    """The draws an iteration: `first` during the `burnin` iterations, and `later` afterwards."""
 
     first: int
     later: int
@@ -47,15 +46,16 @@ class Chain:
     """A Gibbs sampler of latent responses and scores, for all of a chunk's subjects at once."""
 
     def __init__(
-        self, chunk: Chunk, rows: LocalRows, scores: Array, rng: np.random.Generator
+        self, plain: list[Products], rows: LocalRows, scores: Array, rng: np.random.Generator
     ) -> None:
-        self.chunk, self.rows, self.scores, self.rng = chunk, rows, scores, rng
+        self.plain, self.rows, self.scores, self.rng = plain, rows, scores, rng
 
     def expect(self, sample: Sample, parameters: Parameters, draws: int) -> Expectation:
         """The E-step, averaged over draws of the latent responses."""
         rows, r = self.rows, int(sample.structure.discrete.argmax())
         latent = Latent.of(sample.structure, parameters, r, rows)
-        system = normal_equations(sample.structure, parameters, self.chunk, skip=[r])[0]
+        others = {s: products for s, products in enumerate(self.plain) if s != r}
+        system = normal_equations(sample.structure, parameters, others, rows.n_subjects)[0]
         latent.add_to(system, np.ones(len(latent.level)), np.zeros(len(latent.level)))
         sweep(system)
         origin, covariance = system[0, 1:], -system[1:, 1:]
@@ -65,12 +65,12 @@ class Chain:
             values = self._draw_latent(latent)
             mean = origin + (covariance * latent.pull(values)).sum(axis=1)
             self.scores = mean + (root * self.rng.standard_normal(mean.shape)).sum(axis=1)
-            terms = values, mean, mean[:, None] * mean, values * rows.by_row(mean)
-            sums = [total + term for total, term in zip(sums, terms, strict=True)]
+            drawn = values, mean, mean[:, None] * mean, values * rows.by_row(mean)
+            sums = [total + term for total, term in zip(sums, drawn, strict=True)]
         values, mean, square, joint = (total / draws for total in sums)
-        chunk = (*self.chunk[:r], Products.of(replace(rows, response=values)), *self.chunk[r + 1 :])
+        terms = (*self.plain[:r], Products.of(replace(rows, response=values)), *self.plain[r + 1 :])
         spread = covariance + square - mean[:, None] * mean
-        expected = expectation(chunk, Posterior(mean, spread, (), np.nan))
+        expected = expectation(terms, Posterior(mean, spread, (), np.nan, rows.weights))
         expected.moments[r].cross[0, :, 1:] += rows.project(joint - values * rows.by_row(mean))
         return expected
 
@@ -88,13 +88,13 @@ def approximate(
     structure, rng = sample.structure, np.random.default_rng(seed)
     # The draws meet the scores one by one, so their signs must not be an eigensolver's choice.
     parameters = principal(structure, fit.parameters)
-    layout = Layout(structure, parameters.k)
+    layout = Layout.of(structure, parameters.k)
     step = _classic_step if classic else _scoring_step
     move = step(sample, layout, parameters, fit.penalties, settings)
-    chunks = [part.plain for part in sample.parts]
-    every = [each for part in sample.parts for each in part.sites.values()]
-    starts = zip(chunks, every, sample.posteriors(parameters), strict=True)
-    chains = [Chain(chunk, sites.rows, start.mean, rng) for chunk, sites, (_, start) in starts]
+    chains = [
+        Chain([term.plain for term in chunk.terms], chunk.sites[0].rows, start.scores.mean, rng)
+        for chunk, start in zip(sample.chunks, sample.conditioned(parameters), strict=True)
+    ]
     vector = average = checkpoint = layout.pack(parameters)
     distance, tolerance = np.inf, max(settings.tolerance, _LEAST_TOLERANCE)
     for iteration in range(1, settings.max_iterations + 1):
@@ -116,7 +116,7 @@ def approximate(
     return replace(
         fit,
         parameters=parameters,
-        llf=sample.expect(parameters).llf,
+        llf=sample.llf(parameters),
         iterations=iteration,
         distance=distance,
         converged=distance < tolerance,
@@ -138,14 +138,14 @@ def _classic_step(
 def _scoring_step(
     sample: Sample, layout: Layout, start: Parameters, penalties: Array, settings: Settings
 ) -> Step:
-    prior = Prior(layout, penalties, start.stiffness)
-    fisher = layout.information(start, sample.information(start).matrix)
+    penalty = Penalty(layout, penalties, start.smooth_penalties)
+    fisher = sample.information(start).matrix
     # The gradient is noisy where the information is small, and the sampler lags behind the
     # parameters. Longer steps overshoot, and swing so that rounding errors grow.
-    scaling = inverse(fisher + prior.hessian(start) + np.eye(layout.size)) / 8
+    scaling = inverse(fisher + penalty.hessian(start) + np.eye(layout.size)) / 8
 
     def step(parameters: Parameters, expected: Expectation) -> Array:
         slope = layout.gradient(parameters, gradient(sample.structure, parameters, expected))
-        return scaling @ (slope - prior.gradient(layout.pack(parameters), parameters))
+        return scaling @ (slope - penalty.gradient(layout.pack(parameters), parameters))
 
     return step

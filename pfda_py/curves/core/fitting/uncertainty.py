@@ -5,15 +5,14 @@ from scipy.linalg import orth
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.components import sizes
-from pfda_py.curves.core.estep import Chunk, Posterior
+from pfda_py.curves.core.estep import Conditioned
 from pfda_py.curves.core.families.ordinal import Binary
 from pfda_py.curves.core.fitting.mstep import curve_stiffness
-from pfda_py.curves.core.fitting.prior import Prior, inverse
+from pfda_py.curves.core.fitting.penalty import Penalty, inverse
 from pfda_py.curves.core.fitting.replicates import family_information
-from pfda_py.curves.core.information import SubjectTerms, score_jacobian
+from pfda_py.curves.core.information import Projections, score_jacobian
 from pfda_py.curves.core.parameters import Layout, Parameters
 from pfda_py.curves.core.sample import Sample
-from pfda_py.curves.core.structure import Structure
 
 # From here on the loadings' errors add under a thousandth to the fixed effects' variances.
 _MANY_SUBJECTS = 10_000
@@ -27,26 +26,28 @@ def parameter_covariance(
     Counting the penalty as a prior allows for smoothing bias (Wahba, 1983). Rotations of the
     scores, which change nothing, are projected out.
     """
-    layout, gaussian = Layout(sample.structure, parameters.k), sample.structure.gaussian.all()
+    layout, gaussian = Layout.of(sample.structure, parameters.k), sample.structure.gaussian.all()
     information = (
         sample.information(parameters).matrix
         if gaussian
         else family_information(sample, parameters)
     )
-    prior = Prior(layout, penalties * [1, 0] if classic else penalties, parameters.stiffness)
-    precision = prior.fisher(parameters, information) + prior.hessian(parameters)
+    penalty = Penalty(
+        layout, penalties * [1, 0] if classic else penalties, parameters.smooth_penalties
+    )
+    precision = penalty.fisher(parameters, information) + penalty.hessian(parameters)
     own = precision[layout.loadings, layout.loadings]
     own += _quartic_curvature(sample, layout, parameters, information)
     if classic:
         own += _classic_curvature(layout, parameters, penalties)
     # Standardised loadings are of order 1; this bounds those about which the data say nothing.
-    own += np.diag(0.1 * (prior.ridge[layout.loadings] == 0))
+    own += np.diag(0.1 * (penalty.ridge[layout.loadings] == 0))
     jacobian = layout.jacobian(parameters)
-    turns = _rotations(parameters.factor, parameters.k[0] * sample.structure.nested)
+    turns = _rotations(parameters.factor, sample.structure.prior.same_level(parameters.k))
     jacobian[layout.white_factor] -= turns @ (turns.T @ jacobian[layout.white_factor])
     covariance = jacobian @ inverse(precision) @ jacobian.T
     few = sample.n_subjects < _MANY_SUBJECTS
-    binary = any(type(family) is Binary for family in sample.structure.families)
+    binary = any(isinstance(each, Binary) for each in sample.structure.likelihoods)
     if few and penalties[:, 1].any() and not binary:
         _allow_for_loadings(covariance, layout, sample.coupling(parameters))
     return covariance
@@ -55,9 +56,10 @@ def parameter_covariance(
 def _quartic_curvature(
     sample: Sample, layout: Layout, parameters: Parameters, information: Array
 ) -> Array:
-    """For components that have little to do, as any may beside a serial process.
+    """Curvature for the loadings of components whose variance is near zero.
 
-    Their information vanishes, but the likelihood still falls with the fourth power of their size.
+    The Fisher information of such loadings vanishes, which would give them infinite errors. But the
+    likelihood still falls with the fourth power of their size, and this stands in for that.
     """
     (rows, columns), loadings = layout.entries, parameters.loadings
     n = np.repeat(sample.owners, parameters.k)
@@ -105,29 +107,22 @@ def _classic_curvature(layout: Layout, parameters: Parameters, penalties: Array)
     return across * stiffness @ across
 
 
-def _rotations(factor: Array, outer: int) -> Array:
+def _rotations(factor: Array, same_level: Array) -> Array:
     """An orthonormal basis of the changes of the factor that only rotate one level's scores."""
-    levels = np.arange(factor.shape[1]) < outer
-    first, second = np.nonzero(np.triu(levels[:, None] == levels, 1))
+    first, second = np.nonzero(np.triu(same_level, 1))
     turns, pair = np.zeros((*factor.shape, len(first))), np.arange(len(first))
     turns[:, first, pair], turns[:, second, pair] = factor[:, second], -factor[:, first]
     turns = turns.reshape(factor.size, len(first))
     return orth(turns) if len(first) else turns
 
 
-def subject_covariances(
-    structure: Structure,
-    parameters: Parameters,
-    covariance: Array,
-    chunk: Chunk,
-    scores: Posterior,
-) -> Array:
+def subject_covariances(given: Conditioned, covariance: Array) -> Array:
     """Covariances (n, n_fixed, n_fixed) of each subject's curve and covariate coefficients.
 
     The three terms are the uncertainty of the scores, that of the parameters (which also moves
     the scores), and that of the loadings times that of the scores.
     """
-    terms = SubjectTerms.of(structure, parameters, chunk, scores)
+    structure, parameters, terms = given.structure, given.parameters, Projections.of(given)
     p, total = parameters.factor.shape
     factor = np.pad(parameters.factor, ((0, structure.n_fixed - p), (0, 0)))
     loadings = slice(structure.n_fixed, structure.n_fixed + p * total)

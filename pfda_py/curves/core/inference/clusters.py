@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.chunks import Part
+from pfda_py.curves.core.chunks import Chunk
 from pfda_py.curves.core.fitting.fit import Fit
-from pfda_py.curves.core.fitting.prior import Prior, inverse
-from pfda_py.curves.core.information import SubjectTerms
-from pfda_py.curves.core.observations import Observations
+from pfda_py.curves.core.fitting.penalty import Penalty, inverse
+from pfda_py.curves.core.information import Projections
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
 
@@ -23,6 +22,7 @@ class Clustered:
 
     Attributes
     ----------
+    penalty, n_clusters : the fixed effects' penalty, and the number of clusters.
     shares, boosts : (clusters, n_fixed, n_fixed), each one's information H, and (I - H)^-1/2.
     """
 
@@ -64,12 +64,12 @@ def cluster(sample: Sample, fit: Fit, clusters: Array) -> Clustered:
     size = structure.n_fixed
     few = count * size**2 <= _MOST_CELLS
     shares, scores, start = np.zeros((count if few else 1, size, size)), np.zeros((count, size)), 0
-    for part, subjects in zip(sample.parts, sample.observations.chunks(), strict=True):
-        information, pulls = subject_scores(sample, part, subjects, parameters)
+    for chunk in sample.chunks:
+        information, pulls = subject_scores(chunk, parameters)
         own, start = clusters[start : start + len(pulls)], start + len(pulls)
         np.add.at(shares, own * few, information)
         np.add.at(scores, own, pulls)
-    penalty = Prior.at(structure, parameters, fit.penalties).diagonal[:size]
+    penalty = Penalty.at(structure, parameters, fit.penalties).diagonal[:size]
     working = inverse(shares.sum(axis=0) + np.diag(penalty))
     root = np.linalg.cholesky(working)
     shares, scores = root.T @ shares[: count * few] @ root, scores @ root
@@ -83,24 +83,14 @@ def cluster(sample: Sample, fit: Fit, clusters: Array) -> Clustered:
     return Clustered(covariance, working, penalty, root, shares, boosts, count)
 
 
-def subject_scores(
-    sample: Sample, part: Part, subjects: Observations, parameters: Parameters
-) -> tuple[Array, Array]:
+def subject_scores(chunk: Chunk, parameters: Parameters) -> tuple[Array, Array]:
     """X'V^-1 X and X'V^-1 e of each unit."""
-    structure, (chunk, scores) = sample.structure, part.condition(parameters, sample.tolerance)
-    terms = SubjectTerms.of(structure, parameters, chunk, scores)
+    structure, terms = chunk.structure, Projections.of(chunk.condition(parameters, 1e-9))
     information = -terms.leverage @ terms.projected.transpose(0, 2, 1)
     pulls = -(terms.projected @ terms.mean[:, :, None])[:, :, 0]
-    for r, band in enumerate(sample.bands):
-        rows = subjects.local_rows(band, r)
-        if r in part.errors:
-            source = part.errors[r]
-            rows, columns = source.rows, source.process.whiten(source.rows.columns / source.sizes)
-        elif r in part.sites:
-            rows, weights = part.sites[r].stand_ins
-            columns = rows.columns * np.sqrt(weights)
-        else:
-            columns = rows.columns
+    for r, term in enumerate(chunk.terms):
+        rows, band = term.gaussian_rows(), term.band
+        columns = term.whiten(rows.columns)
         own, raw = np.r_[structure.response_rows[r], structure.covariate_rows[r]], len(band.entry)
         design = np.vstack([band.transform.T @ columns[:raw], columns[raw + 1 :]])
         both = np.vstack([design, columns[raw] - parameters.fixed[own] @ design])

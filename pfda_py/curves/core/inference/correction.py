@@ -13,11 +13,11 @@ import numpy as np
 from scipy.linalg import block_diag, eigh, orth
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.estep import Chunk, Posterior
+from pfda_py.curves.core.estep import Conditioned
 from pfda_py.curves.core.fitting.fit import Fit
-from pfda_py.curves.core.fitting.prior import Prior, inverse
-from pfda_py.curves.core.information import SubjectTerms, fixed_information
-from pfda_py.curves.core.levels.information import Links
+from pfda_py.curves.core.fitting.penalty import Penalty, inverse
+from pfda_py.curves.core.information import Projections, fixed_information
+from pfda_py.curves.core.levels.nested import Links
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.structure import Structure
@@ -83,13 +83,11 @@ class Correction:
 def correct(sample: Sample, fit: Fit) -> Correction:
     """The correction of the working model's covariance, at the sample's present weights."""
     structure, parameters, size = sample.structure, fit.parameters, sample.structure.n_fixed
-    penalty = Prior.at(structure, parameters, fit.penalties).diagonal[:size]
+    penalty = Penalty.at(structure, parameters, fit.penalties).diagonal[:size]
     if sample.n_units > _MOST_UNITS or size > _MOST_EFFECTS:
         return replace(Correction.none(np.eye(size), sample.n_units - 1), penalty=penalty)
     curves = _free_curves(structure, parameters)
-    parts = [
-        _by_subject(structure, parameters, curves, *pair) for pair in sample.posteriors(parameters)
-    ]
+    parts = [_by_subject(given, curves) for given in sample.conditioned(parameters)]
     links, pulls, shared = (np.concatenate([part[j] for part in parts]) for j in range(3))
     fisher = np.sum([part[3] for part in parts], axis=0)
     working, units = inverse(fisher + np.diag(penalty)), _symmetric_units(curves.shape[1])
@@ -97,7 +95,9 @@ def correct(sample: Sample, fit: Fit) -> Correction:
     if (nesting := sample.observations.nesting) is None:
         slopes, scores, edge, information = _of_level(links, pulls, own, working, units)
     else:
-        pairs = Links(own, curves.T @ shared[:, : len(curves)], nesting)
+        pairs = Links(
+            own, curves.T @ shared[:, : len(curves)], nesting, sample.observations.weights
+        )
         links = links - nesting.others(shared) @ pairs.shared.transpose(0, 2, 1)
         slopes, scores, edge, information = _of_two_levels(links, pulls, pairs, working, units)
     if structure.gaussian.all():
@@ -169,13 +169,12 @@ def _free_curves(structure: Structure, parameters: Parameters) -> Array:
     return orth(np.hstack([smoothest, leading]), 1e-4)
 
 
-def _by_subject(
-    structure: Structure, parameters: Parameters, curves: Array, chunk: Chunk, scores: Posterior
-) -> tuple[Array, ...]:
+def _by_subject(given: Conditioned, curves: Array) -> tuple[Array, ...]:
     """X'V^-1 BU (n, n_fixed, r), U'B'V^-1 e (n, r) and g of each subject; the sum of X'V^-1 X."""
-    terms, count = SubjectTerms.of(structure, parameters, chunk, scores), curves.shape[1]
+    structure, parameters = given.structure, given.parameters
+    terms, count = Projections.of(given), curves.shape[1]
     links = -terms.leverage @ (curves.T @ terms.projected[:, : len(curves)]).transpose(0, 2, 1)
-    for r, products in enumerate(chunk):
+    for r, products in enumerate(given.products):
         rows = structure.response_rows[r]
         own = curves[rows] / parameters.variances[r]
         links[:, rows] += (products.gram.T @ products.band.linear(own)).reshape(
@@ -186,7 +185,7 @@ def _by_subject(
         links,
         terms.residual @ curves,
         terms.shared,
-        fixed_information(structure, parameters, chunk, terms),
+        fixed_information(given, terms),
     )
 
 

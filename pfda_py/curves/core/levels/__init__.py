@@ -1,1 +1,1 @@
-"""A second level: subjects in clusters, which share the first set of scores."""
+"""Subjects alone or in clusters, and the information of their covariance in either case."""

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pfda_py.arrays import Array
+from pfda_py.curves.core.weights import Weights
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,10 @@ class Nesting:
     def offsets(self) -> Array:
         """Cluster c has the subjects ``offsets[c]:offsets[c + 1]``."""
         return np.append(0, np.cumsum(self.sizes))
+
+    def of_clusters(self, weights: Weights) -> Weights:
+        """Each cluster's weight, from those of the subjects."""
+        return weights.take(self.offsets[:-1])
 
     def total(self, values: Array, axis: int = 0) -> Array:
         """Sum the subjects' values within clusters."""

@@ -9,9 +9,9 @@ import pandas as pd
 from scipy.special import ndtr
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.families.base import Seen
+from pfda_py.curves.core.families.base import Outcomes
 from pfda_py.curves.core.families.counts import CountFamily, hermite
-from pfda_py.curves.diagnostics.left_out import normal_scores
+from pfda_py.curves.core.terms.sites import normal_scores
 from pfda_py.results.bands import normal_critical
 from pfda_py.results.prediction import COLUMNS, Prediction
 
@@ -20,7 +20,10 @@ _NODES = 24
 
 @dataclass(frozen=True)
 class CountPrediction(Prediction):
-    """Of a count, whose log mean is normal about `level`. Its intervals' ends are whole numbers."""
+    """Predictions of a count. The ends of its intervals are whole numbers.
+
+    Its log mean is normal about `level`, with this `variance`, and it has a `family` and `shape`.
+    """
 
     level: Array
     variance: Array
@@ -37,7 +40,7 @@ class CountPrediction(Prediction):
         family: CountFamily,
         shape: Array,
     ) -> "CountPrediction":
-        expected = family.expected(Seen.bare(mean, shape), mean, of_scores)
+        expected = family.expected(Outcomes.bare(mean, shape), mean, of_scores)
         return cls(expected, expected * np.sqrt(variance), index, mean, variance, family, shape)
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
@@ -60,22 +63,25 @@ class CountPrediction(Prediction):
         return high
 
     def logpdf(self, observed: Any) -> Array:
-        seen = Seen.bare(np.asarray(observed, dtype=float), self.shape)
+        seen = Outcomes.bare(np.asarray(observed, dtype=float), self.shape)
         return self.family.log_chance(seen, self.level, self.variance)
 
     def zscores(self, observed: Array) -> Array:
         """The standard normal values with the mid p values of these new observations."""
-        tails = self.family.tails(Seen.bare(observed, self.shape), self.level, self.variance)
+        tails = self.family.tails(Outcomes.bare(observed, self.shape), self.level, self.variance)
         return normal_scores(*tails, 0.5)
 
     def _reaches(self, rows: Array, counts: Array, share: float) -> Array:
-        seen = Seen.bare(counts, self.shape)
+        seen = Outcomes.bare(counts, self.shape)
         return self.family.cumulative(seen, self.level[rows], self.variance[rows]) >= share
 
 
 @dataclass(frozen=True)
 class OrdinalPrediction(Prediction):
-    """Of ordered `categories`. `predicted_mean` and `se_mean` have a column for each."""
+    """Predictions of ordered `categories`: `predicted_mean` and `se_mean` have a column for each.
+
+    The level is normal about `level`, with this `variance`, and is cut at the `thresholds`.
+    """
 
     level: Array
     variance: Array

@@ -19,7 +19,7 @@ from pfda_py.results.base import interval_headings
 def own_parameters(population: Population, covariance: Array, alpha: float) -> pd.DataFrame:
     """Thresholds and dispersions, with intervals taken on the log scale."""
     model, structure, found = population.model, population.model.structure, dict[str, Array]()
-    for r, family in enumerate(structure.families):
+    for r, family in enumerate(structure.likelihoods):
         shape, prefix = (
             population.shape(r),
             f"{model.encoding.response_names[r]}:" * (structure.n_responses > 1),
@@ -66,9 +66,9 @@ def family_notes(model: CurveModel, route: str) -> Iterator[str]:
     """A sentence on each response that is not simply Gaussian. `route` fitted a binary one."""
     encoding = model.encoding
     for name, family, levels in zip(
-        encoding.response_names, model.structure.families, encoding.levels, strict=True
+        encoding.response_names, model.structure.likelihoods, encoding.levels, strict=True
     ):
-        if family is None or not family.discrete:
+        if not family.discrete:
             continue
         scale = f"Its curves and coefficients are on the {family.link} scale"
         if levels is None:

@@ -10,6 +10,7 @@ from scipy.special import chdtrc
 
 from pfda_py.arrays import Array
 from pfda_py.call import Arguments
+from pfda_py.curves.results.groups.hypotheses import f_test_of
 from pfda_py.curves.results.result import CurveResults
 from pfda_py.curves.steps import fit_curves
 from pfda_py.errors import DataError, PfdaError
@@ -67,7 +68,7 @@ def _compare(first: CurveResults, second: CurveResults) -> tuple[str, float, flo
         null_space(inside.T, 1e-8).T if a.size else np.eye(b.shape[1]),
     )
     rows = np.pad(np.kron(np.eye(structure.n_responses), extra), ((0, 0), (structure.n_curve, 0)))
-    test = large._term_test(rows)
+    test = f_test_of(large._view, rows)
     return "F", test.statistic, test.df, test.df_denom, test.pvalue
 
 
@@ -75,16 +76,16 @@ def _matched(*fits: CurveResults) -> list[tuple[CurveResults, Array]]:
     """Each fit with its standard covariates, in an order of the rows that they share."""
     found, keys = [], []
     for fit in fits:
-        rows = fit._design.rows
+        rows = fit._view.design.rows
         key = np.column_stack([rows.subjects, rows.domains, rows.responses])
         key = np.hstack([key, fit.model.encoding.offsets_of(rows)])
         order = np.lexsort(key.T)
         keys.append(key[order])
         standard = fit.model.standard_covariates(rows.covariates, rows.domains)
         found.append((fit, dense(standard[order])))
-    if fits[0].model.structure.nested != fits[1].model.structure.nested:
+    if fits[0].model.structure.n_levels != fits[1].model.structure.n_levels:
         raise PfdaError("Only one fit has two levels. To test the outer one, give k=(0, None).")
-    first, second = (tuple(map(type, fit.model.structure.families)) for fit in fits)
+    first, second = (tuple(map(type, fit.model.structure.likelihoods)) for fit in fits)
     if first != second:
         raise PfdaError("The fits have different families. Compare those of counts by their AIC.")
     if fits[0].driver != fits[1].driver or not np.array_equal(keys[0], keys[1], equal_nan=True):
@@ -113,17 +114,19 @@ def _likelihood_ratio(
             "the errors, so there is nothing to test. Beside serial errors, k is not tested."
         )
     k = np.minimum(small.k, large.k).tolist()
-    design = large._design
+    design = large._view.design
     if large.model.set_aside is not None:
         design = replace(design, rows=large.model.set_aside(design.rows))
     fixed = Arguments(
-        None, large.penalties, None, k, large._estimate.control, large.method, large.basis
+        None, large.penalties, None, k, large._view.estimate.control, large.method, large.basis
     )
     with Progress(fixed.progress, "Fitting") as tick:
         small = CurveResults(
             *fit_curves(design, replace(fixed, errors=tuple(parts[0])), tick), None
         )
-        if large._estimate.working is not None:  # its likelihood is at another penalty of the mean
+        if (
+            large._view.estimate.working is not None
+        ):  # its likelihood is at another penalty of the mean
             arguments = replace(fixed, k=large.k, errors=tuple(parts[1]))
             large = CurveResults(*fit_curves(design, arguments, tick), None)
     statistic, df = max(2 * (large.llf - small.llf), 0.0), max(large.edf - small.edf, 1.0)

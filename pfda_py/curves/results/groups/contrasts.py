@@ -16,7 +16,7 @@ Inference = Correction | Clustered
 
 @dataclass(frozen=True)
 class Joint:
-    """An F test."""
+    """An F `statistic` on `df` and `df_denom` degrees of freedom."""
 
     statistic: float
     df: int

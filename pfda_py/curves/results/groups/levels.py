@@ -15,7 +15,8 @@ from pfda_py.errors import PfdaError
 class Levels:
     """Curves on one `scale`: "link", "probit" of the share of ones, or that "probability".
 
-    `whole` is the covariance of all the parameters.
+    The `query` says where. `inference` has the covariance of the fixed effects, and `whole` is
+    that of all the parameters.
     """
 
     query: Query

@@ -13,7 +13,7 @@ _PAIRS = 1_000
 
 @dataclass(frozen=True)
 class Features:
-    """Estimates (6,), changes (2, m) of the two linear ones, and draws (n, 4) of the others."""
+    """The `estimates` (6,), `changes` (2, m) of the linear two, and `draws` (n, 4) of the rest."""
 
     estimates: Array
     changes: Array

@@ -47,6 +47,12 @@ class Batch:
         coefficients[:, : len(parameters.factor)] += (parameters.factor @ self.scores.mean).T
         return coefficients
 
+    @property
+    def _process(self) -> ErrorRows:
+        """The rows of a serial process, which only a model of one block predicts with."""
+        (response,) = self.population.model.structure.processes
+        return self.errors[response]
+
     def moments(self, subjects: Array, times: Array, design: Array) -> Array:
         """For rows with a `design` (rows, responses, n_fixed), on the standardised scale:
 
@@ -57,13 +63,14 @@ class Batch:
         """
         structure, parameters = self.population.model.structure, self.population.parameters
         moments = np.zeros((7, *design.shape[:2]))
-        mean, of_scores, variance, process, noise, doubts, of_size = moments
-        if structure.serial:
-            kriged = at_times(self.errors[0], subjects, times)
-            design = design - kriged.design[:, None]
+        mean, of_scores, variance, process, noise, size_variances, of_size = moments
+        design = design.copy() if structure.serial else design
+        for r in structure.processes:
+            kriged = at_times(self.errors[r], subjects, times)
+            design[:, r] -= kriged.design
             shifts = self._shifts(subjects, times, kriged)
-            mean[:, 0], variance[:, 0] = kriged.offset + shifts, shifts**2
-            process[:, 0] = kriged.remainder * parameters.variances[0]
+            mean[:, r], variance[:, r] = kriged.offset + shifts, shifts**2
+            process[:, r] = kriged.remainder * parameters.variances[r]
         mean += np.einsum("nra,na->nr", design, self.coefficients[subjects])
         if structure.discrete.any():
             loadings = design[:, :, : structure.n_curve] @ parameters.factor
@@ -75,10 +82,10 @@ class Batch:
         noise += parameters.variances
         for r, rows in self.errors.items():
             noise[:, r] *= (1 - rows.process.share) * rows.squares_at(subjects, times)
-            doubts[:, r] = rows.weights.doubts[subjects]
-        if structure.serial:
-            beyond = self.errors[0].is_beyond(subjects, times)[:, None]
-            noise += _STRAYING * beyond * (variance + process)
+            size_variances[:, r] = rows.weights.size_variances[subjects]
+            if rows.model.serial:
+                beyond = rows.is_beyond(subjects, times)
+                noise[:, r] += _STRAYING * beyond * (variance + process)[:, r]
         if self.sizes is not None:
             moments[2:5] *= self.sizes[0, subjects]
             of_size += self.sizes[1, subjects]
@@ -123,7 +130,7 @@ class Batch:
         structure = self.population.model.structure
         coefficients, covariances = self.coefficients, self.covariances
         if structure.serial:
-            projection = Projection.smoothing(structure.blocks[0], self.errors[0].model.visits)
+            projection = Projection.smoothing(structure.blocks[0], self._process.model.visits)
             coefficients, covariances = self._smoothed(projection, covariances)
         return coefficients, covariances * self._size(block)[..., None]
 
@@ -134,13 +141,15 @@ class Batch:
 
     def _curves(self, points: Array, covariates: Array) -> tuple[Array, Array, Array]:
         """Values and standard errors (subjects, points), and what takes coefficients to them."""
-        population, rows = self.population, self.errors[0]
+        population, rows = self.population, self._process
         scale = population.model.response_scaling.scales[0]
         kriged, shifts = self._on_grid(points)
         design, offset = population.design(0, points, 0, covariates)
         design = design - scale * kriged.design.reshape(design.shape)
         values = (design @ self.coefficients[:, :, None])[:, :, 0] + offset
-        units = scale**2 * population.parameters.variances[0] * np.exp(rows.weights.doubts / 2)
+        units = (
+            scale**2 * population.parameters.variances[0] * np.exp(rows.weights.size_variances / 2)
+        )
         variances = np.maximum((design @ self.covariances * design).sum(axis=2), 0.0)
         variances += kriged.remainder.reshape(values.shape) * units[:, None] + (scale * shifts) ** 2
         values += scale * (kriged.offset.reshape(values.shape) + shifts)
@@ -150,7 +159,7 @@ class Batch:
         """Each subject's process at the points in turn, and the `_shifts` (subjects, points)."""
         n = len(self.coefficients)
         subjects, times = np.repeat(np.arange(n), len(points)), np.tile(points, n)
-        kriged = at_times(self.errors[0], subjects, times)
+        kriged = at_times(self._process, subjects, times)
         return kriged, self._shifts(subjects, times, kriged).reshape(n, len(points))
 
     def _shifts(self, subjects: Array, times: Array, kriged: Kriged) -> Array:
@@ -158,7 +167,7 @@ class Batch:
 
         If the main model is right a shift is an error, so its square is added to variances.
         """
-        model, parameters, rows = self.population.model, self.population.parameters, self.errors[0]
+        model, parameters, rows = self.population.model, self.population.parameters, self._process
         if model.companion is None:
             return np.zeros(len(times))
         basis = model.structure.blocks[0].basis(times)
@@ -175,7 +184,7 @@ class Batch:
 
     def _path_lengths(self, grid: Array, covariates: Array) -> Array:
         """For the tube formula, from the variance of the change between points of the grid."""
-        rows, population = self.errors[0], self.population
+        rows, population = self._process, self.population
         _, se, design = self._curves(grid, covariates)
         steps, model = np.diff(design, axis=1), rows.model
         rate = (
@@ -197,7 +206,7 @@ class Batch:
     def _smoothed(self, projection: Projection, covariances: Array) -> tuple[Array, Array]:
         """The coefficients and their covariances, with the process projected on the basis."""
         structure = self.population.model.structure
-        kriged, p = projection.kriged(self.errors[0]), structure.n_curve
+        kriged, p = projection.kriged(self._process), structure.n_curve
         kept = np.tile(np.eye(structure.n_fixed), (len(covariances), 1, 1))
         kept[:, :p] -= kriged.design
         coefficients = (kept @ self.coefficients[:, :, None])[:, :, 0]

@@ -25,7 +25,7 @@ def prediction_of(
     """For response r, from `Batch.moments` in the columns of `moments`."""
     mean, of_scores, variance, process, noise, doubts, of_size = moments.T
     structure, scaling = model.structure, model.response_scaling
-    family, shape = structure.families[r], estimate.fit.parameters.shape[structure.shape_rows[r]]
+    family, shape = structure.likelihoods[r], estimate.fit.parameters.shape[structure.shape_rows[r]]
     level = mean + scaling.centres[r], of_scores, variance, index
     if isinstance(family, Binary):
         return Probabilities.of(*level)
@@ -48,7 +48,7 @@ def prediction_of(
     )
     se_obs = np.sqrt(units * (variance + size * (process + noise)))
     plain = mean * scaling.scales[r] + scaling.centres[r], se_mean, index, se_obs, df
-    errors = structure.error_models[r]
+    errors = structure.errors.get(r, ErrorModel())
     if not errors.n_hyperparameters:
         return NormalPrediction(*plain)
     (nodes, factors, chances), dispersion = _mixture(errors), errors.dispersion

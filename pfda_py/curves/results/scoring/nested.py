@@ -69,18 +69,17 @@ class NestedSubjects(Subjects):
         covariances = np.empty(
             (len(which) * (known is not None), structure.n_fixed, structure.n_fixed)
         )
-        for part in sample.parts:
-            chunk, scores = part.condition(parameters, sample.tolerance)
-            stop, inner = start + scores.mean.shape[1], parameters.columns[1]
+        for chunk in sample.chunks:
+            given = chunk.condition(parameters, sample.tolerance)
+            scores, inner = given.scores, slice(given.scores.n_shared, None)
+            stop = start + scores.mean.shape[1]
             own = (wanted >= start) & (wanted < stop)
             local, start = wanted[own] - start, stop
             if self.outer:
                 scores.covariance[inner, inner, local] = 0.0
             mean[:, own], spread[..., own] = scores.mean[:, local], scores.covariance[..., local]
             if known is not None:
-                covariances[own] = subject_covariances(structure, parameters, known, chunk, scores)[
-                    local
-                ]
+                covariances[own] = subject_covariances(given, known)[local]
         scores, run = Posterior(mean, spread, (), np.nan), slice(done, done + len(which))
         yield Batch(self.population, run, scores, None if known is None else covariances, {})
 

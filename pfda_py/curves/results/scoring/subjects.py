@@ -25,7 +25,7 @@ _BATCH_CELLS = 4_000_000
 
 @dataclass(frozen=True)
 class Subjects:
-    """Subjects with their rows, scored under the `predictors` of a fitted `population`."""
+    """Subjects with `ids` and `observations`, scored under the `predictors` of a `population`."""
 
     population: Population
     predictors: tuple[Predictor, ...]
@@ -58,17 +58,18 @@ class Subjects:
         """With covariances and sizes, if the covariance of the parameters is `known`."""
         structure, parameters = predictor.structure, predictor.parameters
         sample = Sample(structure, self.observations.take(which)).weighed(parameters)
-        for part, rows in zip(sample.parts, sample.observations.chunks(), strict=True):
-            chunk, scores = part.condition(parameters, sample.tolerance)
-            run, covariances, sizes = slice(done, done + rows.n_subjects), None, None
+        for chunk in sample.chunks:
+            given, covariances, sizes = chunk.condition(parameters, sample.tolerance), None, None
             if known is not None:
-                covariances = subject_covariances(structure, parameters, known, chunk, scores)
+                covariances = subject_covariances(given, known)
             if known is not None and predictor.size_df is not None:
-                squares, counts = distances(sample, part, rows, parameters, scores)
+                squares, counts = distances(chunk, given)
                 sizes = posterior_sizes(squares, counts, predictor.size_df)
-            yield Batch(
-                self.population.under(predictor), run, scores, covariances, part.errors, sizes
+            run, population = (
+                slice(done, done + chunk.subjects.n_subjects),
+                self.population.under(predictor),
             )
+            yield Batch(population, run, given.scores, covariances, chunk.error_rows, sizes)
             done = run.stop
 
     def scores(self) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -13,7 +13,7 @@ from pfda_py.basis.placement import Times
 from pfda_py.checks import sorted_sample
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.tuning.knots.detail import Detail
-from pfda_py.curves.tuning.knots.evidence import Pilot, WorkingModel
+from pfda_py.curves.tuning.knots.evidence import ResponseRows, WorkingModel
 from pfda_py.curves.tuning.request import MOST_LOADINGS
 
 _INTERVALS = (10, 15, 22, 33, 49, 72, 105, 150)
@@ -30,21 +30,21 @@ _MOST_ROWS, _LEAST_SUBJECTS, _ROWS_A_SUBJECT, _MOST_COVARIATES = 20_000, 24, 1_5
 
 
 @dataclass(frozen=True)
-class Scout:
+class KnotChoice:
     """Chooses the spline over one domain, from quick fits to part of the data.
 
-    `times` has all the observed values of the domain. `pilots` has, for each response, the rows to
-    which the quick fits are made.
+    `times` has all the observed values of the domain. `responses` has, for each response, the rows
+    to which the quick fits are made.
     """
 
     times: Times
-    pilots: tuple[Pilot, ...]
+    responses: tuple[ResponseRows, ...]
 
     @classmethod
-    def of(cls, observations: Observations, domain: int = 0) -> "Scout":
+    def of(cls, observations: Observations, domain: int = 0) -> "KnotChoice":
         """Take the rows from standardised `observations`. Other domains act as covariates."""
         times = Times(sorted_sample(observations.domains[:, domain]))
-        part = observations.glimpse(_MOST_ROWS, _LEAST_SUBJECTS).thinned(_ROWS_A_SUBJECT)
+        part = observations.subsample(_MOST_ROWS, _LEAST_SUBJECTS).thinned(_ROWS_A_SUBJECT)
         others = [x for d, x in enumerate(part.domains.T) if d != domain and np.ptp(x) > 0]
         smooths = [Times(np.sort(x)).spline(_INTERVALS[0])(x) for x in others]
         covariates = np.column_stack([_covariates(part), *smooths])
@@ -53,7 +53,7 @@ class Scout:
             if (rows := ~np.isnan(values)).any():
                 starts = np.flatnonzero(np.diff(part.subjects[rows], prepend=-1))
                 responses.append(
-                    Pilot(part.domains[rows, domain], values[rows], covariates[rows], starts)
+                    ResponseRows(part.domains[rows, domain], values[rows], covariates[rows], starts)
                 )
         return cls(times, tuple(responses))
 
@@ -92,7 +92,7 @@ class Scout:
             return None
         ratios = []
         for model in self._models:
-            given, chosen = (Detail.of(model.pilot, each) for each in (basis, self.basis))
+            given, chosen = (Detail.of(model.response, each) for each in (basis, self.basis))
             if given and chosen:
                 ratios.append(given.variance / chosen.variance)
             (low, large), (high, small) = model.judge(basis), model.judge(self.basis)
@@ -106,7 +106,7 @@ class Scout:
     @cached_property
     def _models(self) -> list[WorkingModel]:
         coarse = self.times.spline(_COARSE, self.times.lean)
-        cleaned = (WorkingModel.of(response, coarse).tamed() for response in self.pilots)
+        cleaned = (WorkingModel.of(response, coarse).winsorised() for response in self.responses)
         return [WorkingModel.of(response, self._reference_spline) for response in cleaned]
 
     def _spline(self, intervals: int) -> BSplineBasis:
@@ -145,9 +145,9 @@ class Scout:
     @cached_property
     def _details(self) -> list[list[Detail]]:
         """For each response, a `Detail` at each size for which its subjects have enough rows."""
-        return [list(self._details_of(response)) for response in self.pilots]
+        return [list(self._details_of(response)) for response in self.responses]
 
-    def _details_of(self, response: Pilot) -> Iterator[Detail]:
+    def _details_of(self, response: ResponseRows) -> Iterator[Detail]:
         variances: list[float] = []
         longest = np.diff(response.starts, append=len(response.points)).max()
         for intervals in self._sizes if longest >= 2 * _INTERVALS[1] else ():
@@ -160,7 +160,7 @@ class Scout:
                 return
 
     def _is_costly(self, detail: Detail) -> bool:
-        return detail.size * detail.components * len(self.pilots) > MOST_LOADINGS
+        return detail.size * detail.components * len(self.responses) > MOST_LOADINGS
 
     def _affordable(self) -> int:
         """The most intervals at which the model would have no more than `MOST_LOADINGS`."""

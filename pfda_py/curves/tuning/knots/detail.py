@@ -6,7 +6,7 @@ import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.basis import Basis
-from pfda_py.curves.tuning.knots.evidence import Pilot
+from pfda_py.curves.tuning.knots.evidence import ResponseRows
 
 _SUBJECTS = 24
 _ROWS_A_FUNCTION = 2
@@ -28,7 +28,7 @@ class Detail:
     components: int
 
     @classmethod
-    def of(cls, response: Pilot, basis: Basis) -> "Detail | None":
+    def of(cls, response: ResponseRows, basis: Basis) -> "Detail | None":
         """Fit the subjects who have at least two rows for each basis function.
 
         Returns None unless there are two or more, and they hold at least half of the rows.

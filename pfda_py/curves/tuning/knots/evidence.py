@@ -15,7 +15,7 @@ _PENALTIES = np.exp(np.linspace(4, -32, 73))
 
 
 @dataclass(frozen=True)
-class Pilot:
+class ResponseRows:
     """The rows of one response from which the spline is chosen, sorted by subject.
 
     Attributes
@@ -54,18 +54,18 @@ class WorkingModel:
 
     Attributes
     ----------
-    pilot : the rows that are fitted.
+    response : the rows that are fitted.
     shrinkage : (subjects, 2, 2), the M for which the inverse covariance V^-1 is I - Z M Z', in
         units of the error variance.
     residuals : (n,), after the mean and the predicted random effects are subtracted.
     """
 
-    pilot: Pilot
+    response: ResponseRows
     shrinkage: Array
     residuals: Array
 
     @classmethod
-    def of(cls, response: Pilot, basis: Basis) -> "WorkingModel":
+    def of(cls, response: ResponseRows, basis: Basis) -> "WorkingModel":
         """Fit a mean in `basis` by least squares, and the random effects to its residuals."""
         design = basis(response.points)
         design = (
@@ -92,9 +92,9 @@ class WorkingModel:
             residuals - (response.lines * effects.repeat(counts, axis=0)).sum(axis=1),
         )
 
-    def tamed(self) -> Pilot:
+    def winsorised(self) -> ResponseRows:
         """The rows without a few gross outliers, which would favour too fine a spline."""
-        response, sizes = self.pilot, np.abs(self.residuals)
+        response, sizes = self.response, np.abs(self.residuals)
         counts, worst = (
             np.diff(response.starts, append=len(sizes)),
             np.maximum.reduceat(sizes, response.starts),
@@ -104,7 +104,7 @@ class WorkingModel:
             return response
         subjects = np.arange(len(counts)).repeat(counts)[~outliers]
         starts = np.flatnonzero(np.diff(subjects, prepend=-1))
-        return Pilot(
+        return ResponseRows(
             response.points[~outliers],
             response.values[~outliers],
             response.covariates[~outliers],
@@ -113,7 +113,7 @@ class WorkingModel:
 
     def products(self, basis: Basis) -> Array:
         """D'V^-1 D for D = (basis, response), with lines and covariates projected out."""
-        response = self.pilot
+        response = self.response
         line = (response.points - response.points.mean()) / (np.ptp(response.points) or 1.0)
         free = response.lines[:, 0], line, response.covariates
         curves, rest = basis(response.points), np.column_stack([response.values, *free])
@@ -136,7 +136,7 @@ class WorkingModel:
         values, scores = values[seen], (products[-1, :-1] @ bends @ vectors)[seen]
         penalties, total = _PENALTIES[:, None] * top, max(products[-1, -1], 1e-12)
         left = np.maximum(total - (scores**2 / (values + penalties)).sum(axis=1), 1e-8 * total)
-        count = max(len(self.pilot.points) - 2 - self.pilot.covariates.shape[1], 1)
+        count = max(len(self.response.points) - 2 - self.response.covariates.shape[1], 1)
         likelihoods = -(count * np.log(left) + np.log1p(values / penalties).sum(axis=1)) / 2
         return float(likelihoods.max()), float(left[likelihoods.argmax()] / count)
 

@@ -8,12 +8,13 @@ import pandas as pd
 from scipy.special import chdtrc, ndtr
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.fitting.prior import Prior, inverse
+from pfda_py.curves.core.fitting.penalty import Penalty, inverse
 from pfda_py.curves.core.inference.clusters import subject_scores
 from pfda_py.curves.core.sample import Sample
-from pfda_py.curves.diagnostics.left_out import left_out, normal_scores
-from pfda_py.curves.results.predictions import CurvePredictions
+from pfda_py.curves.core.terms.sites import normal_scores
+from pfda_py.curves.diagnostics.left_out import left_out
 from pfda_py.curves.results.scoring.intervals import prediction_of
+from pfda_py.curves.results.view import FitView
 from pfda_py.results.prediction import NormalPrediction
 
 
@@ -21,7 +22,7 @@ from pfda_py.results.prediction import NormalPrediction
 class CurveInfluence:
     """The result of ``fit.get_influence()``."""
 
-    _fit: CurvePredictions
+    _fit: FitView
 
     def summary_frame(self) -> pd.DataFrame:
         """A row for each fitted row, under the caller's index.
@@ -41,9 +42,9 @@ class CurveInfluence:
             "pvalue": 2 * ndtr(-np.abs(residuals)),
             "weight": weights,
         }
-        index = self._fit._fitted_index
+        index = self._fit.fitted_index
         return pd.concat(
-            {name: self._fit._by_row(each, index) for name, each in columns.items()}, axis=1
+            {name: self._fit.by_row(each, index) for name, each in columns.items()}, axis=1
         )
 
     def subjects(self) -> pd.DataFrame:
@@ -58,7 +59,7 @@ class CurveInfluence:
             it, as the average square of that move in standard errors. With two levels, distance is
             from the subject's cluster, and cooks_d is that of the whole cluster.
         """
-        rows, residuals = self._fit._design.rows, self._rows[0]
+        rows, residuals = self._fit.design.rows, self._rows[0]
         counts = np.bincount(rows.subjects, (~np.isnan(residuals)).sum(axis=1))
         squares, df = self._distances()
         columns = {
@@ -79,54 +80,54 @@ class CurveInfluence:
     @cached_property
     def _rows(self) -> Array:
         fit = self._fit
-        found = left_out(fit.model.structure, fit._observations, fit._estimate.fit, refit=True)
+        found = left_out(fit.model.structure, fit.observations, fit.estimate.fit, refit=True)
         placed = np.empty(found.shape)
-        placed[:, np.argsort(fit._design.rows.subjects, kind="stable")] = found
+        placed[:, np.argsort(fit.design.rows.subjects, kind="stable")] = found
         return self._with_set_aside(placed)
 
     def _with_set_aside(self, found: Array) -> Array:
         """A value that was set aside has no weight, and its residual is its error of prediction."""
-        fit, rows = self._fit, self._fit._design.rows
+        fit, rows = self._fit, self._fit.design.rows
         aside = np.isnan(found[0]) & ~np.isnan(rows.responses)
-        moments = fit._subjects.predict(rows, uncertain=True) if aside.any() else np.empty(0)
+        moments = fit.subjects.predict(rows, uncertain=True) if aside.any() else np.empty(0)
         for r in np.flatnonzero(aside.any(axis=0)).tolist():
             own = aside[:, r]
-            prediction = prediction_of(fit.model, fit._estimate, r, moments[:, own, r].T, rows.ids)
+            prediction = prediction_of(fit.model, fit.estimate, r, moments[:, own, r].T, rows.ids)
             assert isinstance(prediction, NormalPrediction)
             errors = rows.responses[own, r] - prediction.predicted_mean
             found[0, own, r], found[1, own, r] = errors / prediction.se_obs, 0.0
         return found
 
     def _sample(self) -> Sample:
-        return Sample(self._fit.model.structure, self._fit._observations)
+        return Sample(self._fit.model.structure, self._fit.observations)
 
     def _distances(self) -> Array:
         """Squared distances and their degrees of freedom. A family's rows count by scores."""
-        sample, parameters, found = self._sample(), self._fit._estimate.fit.parameters, []
-        for part, subjects in zip(sample.parts, sample.observations.chunks(), strict=True):
-            scores = part.condition(parameters, 1e-4)[1]
-            inner = slice(parameters.k[0] * sample.structure.nested, None)
+        sample, parameters, found = self._sample(), self._fit.estimate.fit.parameters, []
+        for chunk in sample.chunks:
+            given = chunk.condition(parameters, 1e-4)
+            scores, inner = given.scores, slice(given.scores.n_shared, None)
             squares = np.square(scores.mean[inner]).sum(axis=0)
             df = (1 - np.einsum("jjn->jn", scores.covariance)[inner]).sum(axis=0)
             for r in np.flatnonzero(sample.structure.gaussian).tolist():
-                own, left, _ = sample.residuals(part, subjects, parameters, scores, r).by_subject(r)
+                own, left, _ = chunk.residuals(given, r).by_subject(r)
                 squares, df = squares + own, df + left
             found.append([squares, df])
         return np.hstack(found)
 
     def _cooks(self) -> Array:
-        structure, fit = self._fit._working
-        sample = Sample(structure, self._fit._observations).weighed(fit.parameters)
+        structure, fit = self._fit.working
+        sample = Sample(structure, self._fit.observations).weighed(fit.parameters)
         size = len(fit.parameters.fixed)
-        pairs = list(zip(sample.parts, sample.observations.chunks(), strict=True))
         fisher = sample.information(fit.parameters).matrix[:size, :size]
         total = fisher + np.diag(
-            Prior.at(sample.structure, fit.parameters, fit.penalties).diagonal[:size]
+            Penalty.at(sample.structure, fit.parameters, fit.penalties).diagonal[:size]
         )
         jitter, found = np.diag(1e-9 * total.diagonal() + 1e-9), []
-        for part, subjects in pairs:
-            information, pulls = subject_scores(sample, part, subjects, fit.parameters)
+        for chunk in sample.chunks:
+            information, pulls = subject_scores(chunk, fit.parameters)
             moves = np.linalg.solve(total - information + jitter, pulls[:, :, None])[:, :, 0]
             squares = (moves @ total * moves).sum(axis=1)
-            found.append(part.nesting.spread(squares) if part.nesting else squares)
+            nesting = chunk.subjects.nesting
+            found.append(nesting.spread(squares) if nesting else squares)
         return np.concatenate(found) / np.vdot(inverse(total), fisher)

@@ -1,4 +1,4 @@
-"""Penalties of the classic method, chosen by minimising a criterion."""
+"""The search of the classic method, which chooses penalties by minimising a criterion."""
 
 from dataclasses import replace
 
@@ -7,22 +7,53 @@ import numpy as np
 from pfda_py.arrays import Array
 from pfda_py.curves.core.components import orthogonal, sizes
 from pfda_py.curves.core.fitting.classic import Extrapolation, fit_classic
-from pfda_py.curves.core.fitting.fit import Fit
+from pfda_py.curves.core.fitting.fit import Fit, Settings
 from pfda_py.curves.core.sample import Sample
-from pfda_py.curves.tuning.request import SEARCH_TOLERANCE, Judge, Request
+from pfda_py.curves.tuning.request import SEARCH_TOLERANCE, Criterion, Request
+from pfda_py.curves.tuning.search import Candidate, Search
 
 _REACH = 14.0
 _TRIAL_ITERATIONS = 60
 
 
-def is_laborious(sample: Sample, request: Request) -> bool:
-    """Whether k and so many penalties are open that candidates get only a `brief` search."""
-    open_k = None in request.k and request.control.optim_method is None
-    return open_k and len(_directions(sample, request.free)) > 2
+class ClassicSearch(Search):
+    """Each candidate is the fixed point of Redd's (2010) iteration, from a marginal guide.
+
+    The two methods' penalties mean different things, so the guides tune all of theirs.
+    """
+
+    is_guided = True
+
+    def first(self) -> Candidate:
+        return self.candidate(*self._first_start())
+
+    @property
+    def _starting_penalties(self) -> Array:
+        return np.full(self.free.shape, np.nan)
+
+    @property
+    def _is_laborious(self) -> bool:
+        """Whether k and so many penalties are open that candidates get only a brief search."""
+        open_k = None in self.request.k and self.request.control.optim_method is None
+        return open_k and len(_directions(self.sample, self.request.free)) > 2
+
+    def _beaten_by(self, rival: Candidate | None) -> None:
+        """A guide's likelihood says too little of the classic fit's to give it up early."""
+
+    def _from_guide(self, guide: Fit) -> Fit:
+        sample, brief = self.sample, self._is_laborious
+        penalties = optimise_penalties(sample, guide, self.request, self.judge, brief=brief)
+        return fit_classic(sample, guide.parameters, penalties, self.settings)
+
+    def _converged(self, best: Candidate, settings: Settings) -> Fit:
+        penalties = best.fit.penalties
+        if self._is_laborious:
+            penalties = optimise_penalties(self.sample, best.guide, self.request, self.judge)
+        return fit_classic(self.sample, best.guide.parameters, penalties, settings)
 
 
 def optimise_penalties(
-    sample: Sample, guide: Fit, request: Request, judge: Judge, *, brief: bool = False
+    sample: Sample, guide: Fit, request: Request, judge: Criterion, *, brief: bool = False
 ) -> Array:
     """Minimise the criterion over the open log penalties, starting near a marginal fit's."""
     start = np.where(request.free, _starting_penalties(sample, guide, request), request.penalties)

@@ -18,6 +18,7 @@ class Latent:
 
     Attributes
     ----------
+    rows : the response's rows.
     level, loadings : (rows,) and (K, rows).
     """
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.errors.model import TAIL_FACTORS, ErrorModel
-from pfda_py.curves.core.errors.rows import Residuals, Weights
+from pfda_py.curves.core.errors.rows import ErrorWeights, Residuals
 
 _DAMPING = 0.75
 _WILD_SQUARE = 16.0
@@ -14,7 +14,7 @@ _MOST_TAIL = 0.1
 
 
 @dataclass(frozen=True)
-class Tally:
+class TailCounts:
     """Sums over rows from which the heavy tail is estimated.
 
     Attributes
@@ -32,8 +32,8 @@ class Tally:
     lost: float = 0.0
     moved: float = 0.0
 
-    def __add__(self, other: "Tally") -> "Tally":
-        return Tally(*np.add(list(vars(self).values()), list(vars(other).values())))
+    def __add__(self, other: "TailCounts") -> "TailCounts":
+        return TailCounts(*np.add(list(vars(self).values()), list(vars(other).values())))
 
     @property
     def efficiency(self) -> float:
@@ -49,20 +49,20 @@ class Tally:
         return model
 
 
-def reweigh(residuals: Residuals, response: int) -> tuple[Weights, Tally]:
+def reweigh(residuals: Residuals, response: int) -> tuple[ErrorWeights, TailCounts]:
     """One sweep for a chunk. A subject's weights depend on its own rows alone."""
     source = residuals.source
-    weights, tally = replace(source.weights, credit=0.0), Tally()
+    weights, counts = replace(source.weights, integrated=0.0), TailCounts()
     calm = np.ones(source.rows.n_subjects, dtype=bool)
     if source.model.tail:
-        weights, tally, calm = _rows(residuals, weights)
+        weights, counts, calm = _rows(residuals, weights)
     if source.model.dispersion:
         weights, by_subject = _subjects(residuals, response, weights, calm)
-        tally += by_subject
-    return weights, tally
+        counts += by_subject
+    return weights, counts
 
 
-def _rows(residuals: Residuals, weights: Weights) -> tuple[Weights, Tally, Array]:
+def _rows(residuals: Residuals, weights: ErrorWeights) -> tuple[ErrorWeights, TailCounts, Array]:
     """Give each row the weight at which it pulls on its curve as the mixture of normals does."""
     source, process = residuals.source, residuals.source.process
     errors, variances = residuals.left_out()
@@ -84,21 +84,23 @@ def _rows(residuals: Residuals, weights: Weights) -> tuple[Weights, Tally, Array
     steps = np.where((steps < 0) & (squares < bar), 0.0, steps)
     steps *= np.where(np.abs(steps) > 3, 1.0, _DAMPING)
     weighted = (np.log(precision) - errors**2 * precision) / 2
-    tally = Tally(
-        rows=len(errors),
-        inflated=chances[1:].sum(),
-        steps=np.arange(len(chances) - 1) @ chances[1:].sum(axis=1),
-        precision=precision @ variances,
-        lost=(errors**2 * variances) @ (chances * (precisions - precision) ** 2).sum(axis=0),
+    total = source.rows.row_weights.total
+    counts = TailCounts(
+        rows=source.rows.count,
+        inflated=total(chances[1:]).sum(),
+        steps=np.arange(len(chances) - 1) @ total(chances[1:]),
+        precision=total(precision * variances),
+        lost=total(errors**2 * variances * (chances * (precisions - precision) ** 2).sum(axis=0)),
         moved=float(steps @ steps),
     )
-    moved = replace(weights, rows=weights.rows * np.exp(steps), credit=(mixture - weighted).sum())
-    return moved, tally, worst <= _WILD_SQUARE
+    integrated = total(mixture - weighted)
+    moved = replace(weights, rows=weights.rows * np.exp(steps), integrated=integrated)
+    return moved, counts, worst <= _WILD_SQUARE
 
 
 def _subjects(
-    residuals: Residuals, response: int, weights: Weights, calm: Array
-) -> tuple[Weights, Tally]:
+    residuals: Residuals, response: int, weights: ErrorWeights, calm: Array
+) -> tuple[ErrorWeights, TailCounts]:
     """A step to the mode of each log variance; the likelihood is by Laplace's approximation."""
     dispersion = residuals.source.model.dispersion
     squares, left, information = residuals.by_subject(response)
@@ -112,6 +114,6 @@ def _subjects(
     # A wild row is first given the chance to explain itself.
     steps *= np.where(calm, 1.0, 0.3)
     sizes, doubts = weights.subjects + steps, 1 / (information + 1 / dispersion)
-    credit = (np.log(doubts / dispersion) - sizes**2 / dispersion).sum() / 2
-    tally = Tally(moved=left @ steps**2)
-    return Weights(weights.rows, sizes, doubts, weights.credit + credit), tally
+    integrated = (np.log(doubts / dispersion) - sizes**2 / dispersion).sum() / 2
+    counts = TailCounts(moved=left @ steps**2)
+    return ErrorWeights(weights.rows, sizes, doubts, weights.integrated + integrated), counts

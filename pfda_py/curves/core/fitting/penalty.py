@@ -20,27 +20,32 @@ _FAINT_BARRIER = 1e-3
 
 
 @dataclass(frozen=True)
-class Prior:
+class Penalty:
     """Half of: the roughness penalties, a ridge on the loadings, and -log det(correlation).
 
-    `penalties` has a row a block and columns (mean, components of each level). The ridge steadies
-    components where data are thin, and the last term keeps score correlations inside (-1, 1). Both
-    go with the component penalty: without it the fit is plain maximum likelihood. So does a weak
-    ridge on the shapes.
+    The ridge steadies components where data are thin, and the last term keeps score correlations
+    inside (-1, 1). Both go with the component penalty: without it the fit is plain maximum
+    likelihood. So does a weak ridge on the shapes.
+
+    Attributes
+    ----------
+    layout : that of the parameters.
+    penalties : a row a block, for its mean and for each level of its components.
+    smooth_penalties : those of the smooth terms.
     """
 
     layout: Layout
     penalties: Array
-    stiffness: Array
+    smooth_penalties: Array
 
     @classmethod
-    def at(cls, structure: Structure, parameters: Parameters, penalties: Array) -> "Prior":
-        return cls(Layout(structure, parameters.k), penalties, parameters.stiffness)
+    def at(cls, structure: Structure, parameters: Parameters, penalties: Array) -> "Penalty":
+        return cls(Layout.of(structure, parameters.k), penalties, parameters.smooth_penalties)
 
-    def with_values(self, values: Array) -> "Prior":
+    def with_values(self, values: Array) -> "Penalty":
         """With other penalties, followed by those of the smooth terms."""
-        penalties, stiffness = np.split(values, [self.penalties.size])
-        return Prior(self.layout, penalties.reshape(self.penalties.shape), stiffness)
+        penalties, smooths = np.split(values, [self.penalties.size])
+        return Penalty(self.layout, penalties.reshape(self.penalties.shape), smooths)
 
     @cached_property
     def ridge(self) -> Array:
@@ -60,7 +65,7 @@ class Prior:
 
     @cached_property
     def diagonal(self) -> Array:
-        return np.append(self.penalties, self.stiffness) @ self.layout.roughness + self.ridge
+        return np.append(self.penalties, self.smooth_penalties) @ self.layout.roughness + self.ridge
 
     @property
     def barrier(self) -> float:
@@ -71,16 +76,11 @@ class Prior:
         return float(self.diagonal @ vector**2 - self.barrier * log_determinant) / 2
 
     def gradient(self, vector: Array, parameters: Parameters) -> Array:
-        gradient = self.diagonal * vector
-        if len(self.layout.k) > 1:
-            inverse = np.linalg.inv(parameters.correlation)
-            gradient[self.layout.correlations] -= self.barrier * inverse[self.layout.pairs]
-        return gradient
+        return self.diagonal * vector + self.barrier * barrier_gradient(self.layout, parameters)
 
-    def fisher(self, parameters: Parameters, white: Array) -> Array:
-        """The information of the free parameters, from that in white coordinates."""
+    def fisher(self, parameters: Parameters, fisher: Array) -> Array:
+        """The information, made definite where that of the shapes disagrees with the rest."""
         layout = self.layout
-        fisher = layout.information(parameters, white)
         if not layout.structure.n_shape:
             return fisher
         return definite(fisher, self.hessian(parameters), layout.variances.start)
@@ -94,6 +94,14 @@ class Prior:
                 + inverse[np.ix_(i, j)] * inverse[np.ix_(j, i)]
             )
         return hessian
+
+
+def barrier_gradient(layout: Layout, parameters: Parameters) -> Array:
+    """The gradient of half of -log det(correlation)."""
+    gradient, root = np.zeros(layout.size), parameters.inverse_root
+    if len(layout.pairs[0]):
+        gradient[layout.correlations] = -(root.T @ root)[layout.pairs]
+    return gradient
 
 
 def inverse(precision: Array) -> Array:

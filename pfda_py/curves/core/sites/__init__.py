@@ -1,1 +1,0 @@
-"""Rows that are not Gaussian, as the Gaussian rows that stand in for them."""

@@ -1,0 +1,1 @@
+"""Likelihood terms: what one response's rows say of their subjects' scores."""

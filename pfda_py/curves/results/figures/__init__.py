@@ -1,0 +1,1 @@
+"""The plots of a curve fit. Each function returns the figure."""

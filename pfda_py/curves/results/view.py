@@ -1,0 +1,210 @@
+"""The view of a curve fit that every topic of the results reads."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pfda_py.arrays import Array
+from pfda_py.curves.core.families.base import Outcomes
+from pfda_py.curves.core.fitting.fit import Fit
+from pfda_py.curves.core.inference.correction import Correction
+from pfda_py.curves.core.levels.nesting import Nesting
+from pfda_py.curves.core.observations import Observations
+from pfda_py.curves.core.structure import Structure
+from pfda_py.curves.model import CurveModel, Estimate
+from pfda_py.curves.results.groups.contrasts import Inference
+from pfda_py.curves.results.population import Population
+from pfda_py.curves.results.query import Query
+from pfda_py.curves.results.scoring.nested import NestedSubjects, homes_of
+from pfda_py.curves.results.scoring.subjects import Subjects
+from pfda_py.design import Design, Rows
+from pfda_py.design.columns.ids import read_ids, wanted_ids
+from pfda_py.design.columns.labels import locate_labels
+from pfda_py.design.columns.table import read_table
+from pfda_py.design.curves.settings import Averages
+from pfda_py.errors import DataError, PfdaError, warn
+from pfda_py.results.bands import warn_outside
+from pfda_py.results.base import ByResponse, by_coefficient
+from pfda_py.results.saving import present
+
+
+@dataclass(frozen=True, eq=False)
+class FitView:
+    """A fit, with what several topics derive from it, computed when it is first needed.
+
+    Attributes
+    ----------
+    model, estimate : what was fitted, and what was found.
+    data : the fitted rows, unless the fit was saved without them or they lie elsewhere.
+    elsewhere : in that last case, the error that a use of them gets.
+    """
+
+    model: CurveModel
+    estimate: Estimate
+    data: Design | None
+    elsewhere: str | None = None
+
+    @property
+    def design(self) -> Design:
+        if self.elsewhere:
+            raise PfdaError(self.elsewhere)
+        return present(self.data)
+
+    @cached_property
+    def population(self) -> Population:
+        return Population(self.model, self.estimate.fit.parameters)
+
+    @property
+    def params(self) -> "pd.Series[float]":
+        return by_coefficient(self.model, self.population.coefficients)
+
+    @cached_property
+    def inference(self) -> Inference:
+        size = self.model.structure.n_fixed
+        return self.estimate.inference or Correction.none(self.estimate.covariance[:size, :size])
+
+    @property
+    def working(self) -> tuple[Structure, Fit]:
+        """The model whose covariance weighs the rows of the mean and the coefficients."""
+        own = self.estimate.working
+        return (own.structure, own.fit) if own else (self.model.structure, self.estimate.fit)
+
+    @cached_property
+    def factor_changes(self) -> Array:
+        """Changes of the loadings whose outer products sum to their covariance."""
+        return self.population.changes(self.estimate)
+
+    @cached_property
+    def averages(self) -> Averages:
+        return self.model.averages or Averages.of(self.design)
+
+    def query(self, at: Any, of: str | None, *options: Any) -> Query:
+        """The checked arguments of a curve method: see `Query.read`."""
+        return Query.read(self.population, at, of, *options)
+
+    @cached_property
+    def observations(self) -> Observations:
+        return self.model.observations(self.design.rows)
+
+    @cached_property
+    def subjects(self) -> Subjects:
+        """The fitted ones."""
+        return self.subjects_of(self.design.rows, self.observations)
+
+    @property
+    def nobody(self) -> Subjects:
+        """No subjects, to whom everyone is new."""
+        structure = self.model.structure
+        widths = structure.n_responses, len(self.model.bases), structure.n_covariates
+        responses, domains, covariates = (np.empty((0, width)) for width in widths)
+        extras = None if structure.gaussian.all() else np.empty((0, widths[0], 3))
+        rows = Observations(responses, domains, covariates, np.zeros(1, dtype=np.intp), extras)
+        predictors = self.estimate.predictors_of(self.model)
+        nobody = Subjects(self.population, predictors, rows, pd.Index([]))
+        return NestedSubjects.of(nobody, nobody.ids) if structure.n_levels > 1 else nobody
+
+    @cached_property
+    def scores(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The fitted subjects' posterior means and standard deviations."""
+        return self.subjects.scores()
+
+    @cached_property
+    def fitted(self) -> Array:
+        """The expected values (rows, responses) of the fitted rows."""
+        return self.expected(self.subjects, self.design.rows)
+
+    @property
+    def fitted_index(self) -> "pd.Index[Any]":
+        rows = self.design.rows
+        return rows.index[rows.positions] if self.design.dropped_rows else rows.index
+
+    def subjects_of(self, rows: Rows, observations: Observations | None = None) -> Subjects:
+        observations = observations or self.model.observations(rows)
+        predictors = self.estimate.predictors_of(self.model)
+        subjects = Subjects(self.population, predictors, observations, rows.ids)
+        return NestedSubjects.of(subjects, homes_of(rows)) if rows.clusters else subjects
+
+    def scored(self, given: Any, rows: Rows, known: Subjects | None = None) -> Subjects:
+        """The subjects that predict `rows`: those in `given`, and the others that are `known`."""
+        known = known or (self.nobody if self.data is None else self.subjects)
+        if given is None:
+            return known
+        seen = self.encode(given, responses=True)
+        ours, theirs = (
+            each.clusters.values if each.clusters else each.ids for each in (seen, rows)
+        )
+        if len(ours) and len(rows.subjects) and not ours.isin(theirs).any():
+            warn(f"given= is not used: no {ours.name} in it is among the rows to predict.")
+        names = self.model.encoding.formula.subject_columns
+        return known.updated(seen, read_ids(read_table(given, list(names)), names).values)
+
+    def units(self, of: str | None) -> tuple[Subjects, Array]:
+        """Those of the level that `of` names, by default the subjects, with their multipliers."""
+        subjects, multipliers = self.subjects, self.design.multipliers
+        if self.model.find_level(of) != 0 or not isinstance(subjects, NestedSubjects):
+            return subjects, multipliers
+        nesting = Nesting(np.bincount(subjects.homes))
+        return subjects.outer_level, nesting.total(multipliers) / nesting.sizes[:, None]
+
+    def find_subjects(self, subjects: Any, of: str | None = None) -> Array:
+        """The places among the `units` of the ids that the caller names; of all for None."""
+        ids, formula = self.units(of)[0].ids, self.model.encoding.formula
+        if subjects is None:
+            return np.arange(len(ids))
+        outer = self.model.find_level(of) == 0
+        wanted = wanted_ids(subjects, formula.n_outer if outer else len(formula.subject_columns))
+        which = locate_labels(ids, wanted)
+        if (which < 0).any():
+            raise DataError(
+                f"{ids.name} {wanted[which < 0].tolist()[0]!r} was not in the fit, whose ids are "
+                f"like {ids[:3].tolist()}. For a new subject use get_prediction(new, given=...)."
+            )
+        return which
+
+    def levels_of(self, subjects: Subjects, rows: Rows) -> tuple[Array, Array]:
+        """Each row's level on its link scale, and for a discrete response the scores' variance."""
+        means, variances = subjects.predict(rows, uncertain=False)
+        scaling = self.model.response_scaling
+        return means * scaling.scales + scaling.centres, variances
+
+    def expected(self, subjects: Subjects, rows: Rows) -> Array:
+        return self.expectations(*self.levels_of(subjects, rows))
+
+    def expectations(self, levels: Array, variances: Array) -> Array:
+        """The responses' expected values, for levels with these means and variances."""
+        means = np.empty(levels.shape)
+        for r, likelihood in enumerate(self.model.structure.likelihoods):
+            outcomes = Outcomes.bare(levels[:, r], self.population.shape(r))
+            means[:, r] = likelihood.expected(outcomes, levels[:, r], variances[:, r])
+        return means
+
+    def encode(self, data: Any, *, responses: bool) -> Rows:
+        """Read new data, with a warning for points beyond the fitted range."""
+        encoding = self.model.encoding
+        rows = encoding.encode(data, responses=responses)
+        for each in zip(rows.domains.T, encoding.axes, self.model.bases, strict=True):
+            warn_outside(each[0], each[1], each[2].domain)
+        return rows
+
+    def new_rows(self, new: Any) -> Rows:
+        """The rows to predict: the fitted ones if `new` is None."""
+        return self.design.rows if new is None else self.encode(new, responses=False)
+
+    def spread(self, values: Array, rows: Rows, new: Any) -> tuple[Array, "pd.Index[Any]"]:
+        """Put values of the usable rows among all the rows of `new`, with NaN for the others."""
+        if new is None:
+            return values, self.fitted_index
+        spread = np.full((len(rows.index), values.shape[1]), np.nan)
+        spread[rows.positions] = values
+        return spread, rows.index
+
+    def by_row(self, values: Array, index: "pd.Index[Any] | None" = None) -> ByResponse:
+        """Values (rows, responses) with their labels, by default those of the fitted rows."""
+        names = list(self.model.encoding.response_names)
+        frame = pd.DataFrame(
+            values, self.fitted_index if index is None else index, names, copy=True
+        )
+        return frame if len(names) > 1 else frame[names[0]]
