@@ -9,6 +9,7 @@ from pfda_py.control import Control, as_control
 from pfda_py.design import SCALAR_DRIVERS, ScalarDesign, build_design, build_scalar_design
 from pfda_py.design.columns.table import is_dask
 from pfda_py.design.columns.variable import checked_context, function_names
+from pfda_py.design.curves.weights import check_weights_argument
 from pfda_py.errors import PfdaError
 from pfda_py.formula import ModelFormula, parse_formula
 from pfda_py.formula.visits import mentions_ar1, without_ar1
@@ -49,6 +50,7 @@ def pfda(
     basis: Any = None,
     family: Any = None,
     errors: str | Sequence[str] | None = None,
+    weights: str | None = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
     progress: bool | None = None,
@@ -90,6 +92,9 @@ def pfda(
         "auto", "independent", or any of "serial", "varying" and "robust". By default "auto", which
         sets typos aside, keeps the mean an average and averages subjects' curves over models; but
         "independent" under the classic method or with a component penalty of zero.
+    weights : str, optional
+        For a curve model, a column of sampling weights: constant within a subject, or with two
+        levels within a cluster. Their scale does not matter, and a zero drops the subject.
     missing : {"drop", "raise"}
         What to do with a row that lacks a value.
     context : mapping, optional
@@ -122,11 +127,15 @@ def pfda(
     if parsed.is_scalar and is_dask(data):
         name = visits if plain else driver or "gfera"
         raise PfdaError(f"The {name} driver cannot run on a Dask frame. Pass data.compute().")
+    check_weights_argument(weights)
+    if parsed.is_scalar and weights is not None:
+        name = visits if plain else driver or "gfera"
+        raise PfdaError(f"The {name} driver does not take weights: only curve models do.")
     if plain:
         return _fit_visits(parsed, data, visits, arguments, missing, context)
     options: dict[str, Any] = {"driver": driver, "missing": missing, "context": context}
     if not parsed.is_scalar:
-        return _fit_curves(parsed, data, arguments, options)
+        return _fit_curves(parsed, data, arguments, options | {"weights": weights})
     groups = arguments.control.groups
     return _fit_scalar(build_scalar_design(parsed, data, groups=groups, **options), arguments)
 

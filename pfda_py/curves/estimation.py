@@ -11,7 +11,7 @@ from pfda_py.curves.core.components import principal
 from pfda_py.curves.core.errors.robust import TailCounts
 from pfda_py.curves.core.fitting.fit import Fit
 from pfda_py.curves.core.fitting.uncertainty import parameter_covariance, variance_inflation
-from pfda_py.curves.core.inference.correction import correct
+from pfda_py.curves.core.inference.sandwich import sandwich
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.spectrum import leading_components
 from pfda_py.curves.model import CurveModel, Estimate, Working
@@ -42,7 +42,7 @@ def estimate_of(design: Design, tuned: Tuned) -> Estimate:
     fit = binary.refine(sample, request, tuned.outcome.selection.fit)
     fit = replace(fit, parameters=principal(sample.structure, fit.parameters), information=None)
     winner, working = tuned.contest.winner if tuned.contest else None, None
-    correction = correct(*winner or (sample, fit))
+    robust = sandwich(*winner or (sample, fit))
     own = _predictor(sample, fit, request.is_classic, tuned.outcome.tail_counts)
     component_covariance = _component_covariance(tuned.outcome, fit)
     if winner is not None:
@@ -54,11 +54,12 @@ def estimate_of(design: Design, tuned: Tuned) -> Estimate:
         control=request.control,
         fit=fit,
         covariance=own.covariance,
-        inference=correction.applied_to(own.covariance),
+        inference=robust.widened(own.covariance),
         inflation=own.inflation,
         trials=tuned.outcome.selection.trials,
         counts=sample.counted.rows,
         censored=sample.total(Chunk.censored).sum(axis=1),
+        measured=sample.weighted.rows - sample.total(Chunk.censored_weight),
         n_subjects=sample.n_subjects,
         n_clusters=sample.n_units if sample.structure.n_levels > 1 else None,
         dropped_rows=design.dropped_rows,

@@ -14,11 +14,12 @@ from pfda_py.basis import Basis
 from pfda_py.control import Control
 from pfda_py.curves.core.errors.companion import Companion
 from pfda_py.curves.core.fitting.fit import Fit, Settings
-from pfda_py.curves.core.inference.clusters import Clustered
-from pfda_py.curves.core.inference.correction import Correction
+from pfda_py.curves.core.inference.sandwich import Sandwich
+from pfda_py.curves.core.inference.saved import Correction
 from pfda_py.curves.core.levels.nesting import Nesting
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.structure import Structure
+from pfda_py.curves.core.weights import Weights
 from pfda_py.curves.tuning.averaging import Predictor
 from pfda_py.curves.tuning.search import Trial
 from pfda_py.design import Encoding, Rows
@@ -41,11 +42,16 @@ class Scaling:
     scales: Array
 
     @classmethod
-    def of(cls, columns: Array, exempt: Array | bool = False) -> "Scaling":
-        """Means and standard deviations; `exempt` columns are left as they are."""
-        observed = [column[~np.isnan(column)] for column in columns.T]
-        centres = np.array([column.mean() for column in observed])
-        scales = np.array([column.std() for column in observed])
+    def of(
+        cls, columns: Array, exempt: Array | bool = False, weights: Array | None = None
+    ) -> "Scaling":
+        """Means and standard deviations, by the rows' `weights`, of all but `exempt` columns."""
+        centres, scales = np.empty((2, columns.shape[1]))
+        for j, column in enumerate(columns.T):
+            seen = ~np.isnan(column)
+            values, own = column[seen], None if weights is None else weights[seen]
+            centres[j] = np.average(values, weights=own)
+            scales[j] = np.sqrt(np.average((values - centres[j]) ** 2, weights=own))
         return cls(np.where(exempt, 0.0, centres), np.where(exempt | (scales == 0), 1.0, scales))
 
     def __call__(self, columns: Array) -> Array:
@@ -271,8 +277,10 @@ class CurveModel:
             len(rows.ids),
             None if self.structure.gaussian.all() else self.extras(rows),
         )
-        return (
-            replace(grouped, nesting=Nesting(np.bincount(rows.homes))) if rows.clusters else grouped
+        return replace(
+            grouped,
+            nesting=Nesting(np.bincount(rows.homes)) if rows.clusters else None,
+            weights=Weights(rows.weights),
         )
 
     def extras(self, rows: Rows) -> Array:
@@ -314,6 +322,7 @@ class Estimate:
     covariance : of the parameters, in white coordinates.
     inflation : the small-sample factor on the variance of a new observation.
     counts, censored : the number of observed values of each response, and of those at a limit.
+    measured : each response's total weight of values that are not at a limit.
     notes : remarks for the summary.
     n_clusters : the number of outer units, with two levels.
     inference : the covariance of the fixed effects that tests and bands use, with its precision.
@@ -333,12 +342,13 @@ class Estimate:
     dropped_rows: int
     lost_subjects: int
     notes: tuple[str, ...]
-    inference: Correction | Clustered | None = None
+    inference: Sandwich | Correction | None = None
     censored: Array | int = 0
     n_clusters: int | None = None
     working: Working | None = None
     predictors: tuple[Predictor, ...] = ()
     component_covariance: Array | None = None
+    measured: Array | None = None
 
     def predictors_of(self, model: CurveModel) -> tuple[Predictor, ...]:
         """The `predictors` or, if there are none, the fitted model as the only one."""

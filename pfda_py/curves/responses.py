@@ -53,8 +53,8 @@ class Responses:
             families.append(family)
         return cls(tuple(families), levels, rough)
 
-    def scaling(self, *, robust: bool, center: bool) -> Scaling:
+    def scaling(self, weights: Array | None, *, robust: bool, center: bool) -> Scaling:
         """A discrete response's link scale is only centred."""
         discrete = ~np.isnan(self.levels)
-        scaling = Scaling.of(without_wild(self.rough) if robust else self.rough, discrete)
+        scaling = Scaling.of(without_wild(self.rough) if robust else self.rough, discrete, weights)
         return replace(scaling, centres=np.where(discrete, self.levels, scaling.centres * center))

@@ -167,7 +167,9 @@ def specify(design: Design, arguments: Arguments, choice: Choice) -> CurveModel:
         smooths=smooths,
         n_levels=1 if rows.clusters is None else 2,
     )
-    scaling = responses.scaling(robust=may_be_robust(arguments), center=control.center)
+    scaling = responses.scaling(
+        rows.row_weights, robust=may_be_robust(arguments), center=control.center
+    )
     if design.driver == "multivariate":
         structure = replace(structure, common_variance=control.error_variance == "common")
         scaling = multivariate.weigh(scaling, control, structure.discrete)

@@ -31,12 +31,28 @@ def for_bar(text: str) -> str | None:
     given = re.findall(rf"%\|%{_GROUP}", text)
     names = [name for group in groups + given for name in re.findall(_NAME, group)]
     names = list(dict.fromkeys(names))
+    times = re.findall(rf"({_NAME})\s*%[|&]%", text)
+    slopes = [
+        name
+        for terms in re.findall(r"\(([^()|]*)(?<!%)\|", text)
+        for name in re.findall(_NAME, terms)
+        if not name.isdigit() and name not in times
+    ]
+    if len(names) == 1 and slopes and given:
+        return (
+            f"Write + {slopes[0]} in place of the term with |. Standard errors allow for an effect "
+            f"that differs between subjects. If each value of {slopes[0]} has a run of visits, "
+            f"%|% {names[0]}/{slopes[0]} also gives each run a curve."
+        )
     if len(names) == 1:
         return (
             "Each subject's curve takes the place of random effects. Leave out the term with |, "
             f"and name the time and the subject once, as in y ~ t %|% {names[0]}."
         ) + ("" if given else f" If that is a group of subjects: {_for_levels([*names, 'child'])}")
-    return _for_levels(names)
+    kept = (
+        f" Keep + {slopes[0]}: standard errors allow for an effect that differs." if slopes else ""
+    )
+    return _for_levels(names) + kept * bool(given)
 
 
 def _for_levels(names: list[str]) -> str:

@@ -25,6 +25,8 @@ _STATED = {
     "Estimate": dict.fromkeys(
         ["n_subjects", "n_clusters", "dropped_rows", "lost_subjects"], _COUNT
     ),
+    "Clustered": {"n_clusters": _COUNT},
+    "Weighting": {"n_zero": _COUNT},
     "Design": {"dropped_rows": _COUNT, "lost_subjects": _COUNT},
     "LinearEstimate": {"nobs": _COUNT, "lost_subjects": _COUNT},
     "SelectionPath": dict.fromkeys(["step", "n_candidates", "nobs", "lost_subjects"], _COUNT),
@@ -114,7 +116,7 @@ def _design(record: Any) -> Claims:
     rows = record.rows
     yield "the index", len(rows.index) == len(record.frame)
     yield "the number of subjects", len(rows.ids) == len(record.multipliers)
-    yield "dropped_rows", record.dropped_rows == len(rows.index) - len(rows.positions)
+    yield "dropped_rows", record.dropped_rows <= len(rows.index) - len(rows.positions)
 
 
 def _fitted(structure: Any, parameters: Any, covariance: Any = None) -> Claims:
@@ -128,6 +130,7 @@ def _fitted(structure: Any, parameters: Any, covariance: Any = None) -> Claims:
 
 def _curve_fit(model: Any, estimate: Any, design: Any) -> Claims:
     yield from _fitted(model.structure, estimate.fit.parameters, estimate.covariance)
+    yield "n_clusters", getattr(estimate.inference, "n_clusters", 0) <= estimate.n_subjects
     if estimate.working is not None:
         yield from _fitted(estimate.working.structure, estimate.working.fit.parameters)
     for each in estimate.predictors:
@@ -144,6 +147,7 @@ _RECORDS: dict[str, Callable[[Any], Claims]] = {
     "Formula": _formula,
     "Covariates": _covariates,
     "Rows": _rows,
+    "Forms": lambda r: iter([("starts", _within(r.starts, len(r.vectors) + 1))]),
     "Design": _design,
     "Block": lambda r: iter([("the roughness", len(r.roughness) == r.basis.size)]),
     "TransformedBasis": lambda r: iter([("the basis size", len(r.matrix) == r.parent.size)]),

@@ -62,7 +62,7 @@ SCHEMA = {
     "Encoding": (
         "design.curves.encoding.Encoding",
         "formula response_names domain_names covariate_names subject_name covariate_terms levels "
-        "axes response_variables domain_variables covariates families extras",
+        "axes response_variables domain_variables covariates families extras weighting",
     ),
     "ScalarEncoding": (
         "design.scalar.encoding.ScalarEncoding",
@@ -76,7 +76,7 @@ SCHEMA = {
     ),
     "Rows": (
         "design.curves.encoding.Rows",
-        "responses domains covariates subjects ids positions index offsets limits clusters",
+        "responses domains covariates subjects ids positions index offsets limits clusters weights",
     ),
     "Block": ("curves.core.structure.Block", "basis roughness response domain score_set"),
     "Companion": ("curves.core.errors.companion.Companion", "axis values trust in_pieces"),
@@ -92,13 +92,15 @@ SCHEMA = {
     "Poisson": ("curves.core.families.poisson.Poisson", ""),
     "NegativeBinomial": ("curves.core.families.negative_binomial.NegativeBinomial", ""),
     "Correction": (
-        "curves.core.inference.correction.Correction",
+        "curves.core.inference.saved.Correction",
         "covariance working changes penalty most_df",
     ),
     "Clustered": (
-        "curves.core.inference.clusters.Clustered",
-        "covariance working penalty root shares boosts n_clusters",
+        "curves.core.inference.sandwich.Sandwich",
+        "covariance working penalty root forms slight n_clusters is_requested",
     ),
+    "Forms": ("curves.core.inference.forms.Forms", "vectors scales starts"),
+    "Weighting": ("design.curves.weights.Weighting", "column scale effective n_zero"),
     "Averages": ("design.curves.settings.Averages", "factors groups"),
     "Structure": (
         "curves.core.structure.Structure",
@@ -130,7 +132,7 @@ SCHEMA = {
         "curves.model.Estimate",
         "method control fit covariance inflation trials counts n_subjects dropped_rows "
         "lost_subjects notes inference censored n_clusters working predictors "
-        "component_covariance",
+        "component_covariance measured",
     ),
     "Family": ("scalar.families.Family", "name link_name power"),
     "Completion": (

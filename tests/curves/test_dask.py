@@ -86,6 +86,16 @@ def test_every_curve_driver(name):
     assert_allclose(fit.fittedvalues.compute(), expected.fittedvalues, atol=1e-2, rtol=1e-2)
 
 
+def test_weights_are_scaled_over_all_partitions(data, monkeypatch):
+    monkeypatch.setattr(driver, "CLIENT_ROWS", 400)
+    data = data.assign(wt=(data.id + 1) % 7)
+    options = {"k": 2, "penalties": 0, "knots": 2, "errors": "independent", "weights": "wt"}
+    fit, expected = (pfda(FORMULA, each, **options) for each in (spread(data), data))
+    assert_same(fit, expected, 1e-4)
+    assert fit.model.encoding.weighting.n_zero == 57
+    assert_allclose(fit.resid.compute(), expected.resid, atol=1e-3)
+
+
 def test_levels_ranges_and_transforms_come_from_beyond_the_pilot(data, monkeypatch):
     monkeypatch.setattr(driver, "CLIENT_ROWS", 400)
     options = {"k": 2, "penalties": 0, "knots": 2, "errors": "independent"}

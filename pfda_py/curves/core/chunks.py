@@ -12,7 +12,13 @@ from pfda_py.curves.core.errors.robust import TailCounts
 from pfda_py.curves.core.errors.rows import ErrorRows, Residuals
 from pfda_py.curves.core.estep import Conditioned, Expectation, expectation, gradient, posterior
 from pfda_py.curves.core.families.base import Family, Likelihood
-from pfda_py.curves.core.information import Information, Projections, coupling, information
+from pfda_py.curves.core.information import (
+    Information,
+    Projections,
+    coupling,
+    fixed_information,
+    information,
+)
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.products import Band
@@ -112,6 +118,10 @@ class Chunk:
             term.border(given, projections, found.matrix)
         return replace(found, matrix=given.layout.pooled(given.layout.pooled(found.matrix).T))
 
+    def fixed_information(self, parameters: Parameters, tolerance: float) -> Array:
+        given = self.condition(parameters, tolerance)
+        return fixed_information(given, Projections.of(given, brief=given.is_sparse))
+
     def coupling(self, parameters: Parameters, tolerance: float) -> Array:
         return coupling(self.condition(parameters, tolerance))
 
@@ -147,3 +157,10 @@ class Chunk:
     def censored(self) -> Array:
         """How many of each response's rows lie at a lower limit, and at an upper one: (R, 2)."""
         return np.array([list(map(np.sum, term.censored())) or [0, 0] for term in self.terms])
+
+    def censored_weight(self) -> Array:
+        """The total sampling weight of those rows: (R,)."""
+        found = np.zeros(len(self.terms))
+        for term in self.sites:
+            found[term.response] = sum(map(term.rows.row_weights.total, term.censored()))
+        return found

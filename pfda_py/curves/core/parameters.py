@@ -189,12 +189,13 @@ class Layout:
 
     def of_factor(self, parameters: Parameters, slopes: Array) -> Array:
         """Carry slopes (..., n_curve, K) by the factor to the free loadings and correlations."""
-        if not len(self.pairs[0]):
-            return slopes[..., *self.entries]
+        (rows, columns), (first, second) = self.entries, self.pairs
+        if not len(first):
+            return slopes[..., rows, columns]
         turned = parameters.loadings.T @ slopes @ parameters.inverse_root
-        by_correlation = (turned + turned.swapaxes(-1, -2))[..., *self.pairs] / 2
+        by_correlation = (turned + turned.swapaxes(-1, -2))[..., first, second] / 2
         return np.concatenate(
-            [(slopes @ parameters.root.T)[..., *self.entries], by_correlation], -1
+            [(slopes @ parameters.root.T)[..., rows, columns], by_correlation], -1
         )
 
     def gradient(self, parameters: Parameters, white: Array) -> Array:

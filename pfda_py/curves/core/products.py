@@ -121,6 +121,15 @@ class LocalRows:
         terms = (raw.take(i, axis=1) * v for i, v in zip(self.indices, self.values, strict=True))
         return np.asarray(sum(terms))
 
+    def design_times(self, of_curves: Array, of_covariates: Array) -> Array:
+        """(B, covariates) times coefficients (p, m) and (covariates, m): (m, rows)."""
+        width, n = self.indices.shape
+        parts = self.values.T.ravel(), self.indices.T.ravel(), width * np.arange(n + 1)
+        values = csr_array(parts, (n, len(self.band.entry))) @ (self.band.transform @ of_curves)
+        if len(of_covariates):
+            values += self.covariates @ of_covariates
+        return values.T
+
     def project(self, columns: Array) -> Array:
         """The weighted sum over subjects of B' times each of `columns` (m, rows): (p, m)."""
         indices, size = self.indices.ravel(), len(self.band.entry)

@@ -192,6 +192,10 @@ class Sample:
     def information(self, parameters: Parameters) -> Information:
         return self.total(methodcaller("information", parameters, self.tolerance))
 
+    def fixed_information(self, parameters: Parameters) -> Array:
+        """That of the fixed effects alone."""
+        return self.total(methodcaller("fixed_information", parameters, self.tolerance))
+
     def rough_information(self, parameters: Parameters) -> Information:
         """The information, from the pilot if there is one. Steps need no more; gradients do."""
         if self.pilot is None:

@@ -11,15 +11,16 @@ from pfda_py.design import Design
 
 def blocks(design: Design, bases: list[Basis]) -> tuple[Block, ...]:
     """A block and a score set for each domain. Only the first holds constants."""
-    second = _centred(bases[1], design.rows.domains[:, 1])
+    second = _centred(bases[1], design.rows.domains[:, 1], design.rows.row_weights)
     return Block.from_basis(bases[0]), Block.from_basis(second, domain=1, score_set=1)
 
 
-def _centred(basis: Basis, values: Array) -> Basis:
+def _centred(basis: Basis, values: Array, weights: Array | None) -> Basis:
     """The functions of a basis that average zero over the observed values."""
     totals = np.zeros(basis.size)
-    for part in np.array_split(values, len(values) // 30_000 + 1):
-        first, local = basis.local(part)
+    for start in range(0, len(values), 30_000):
+        first, local = basis.local(values[own := slice(start, start + 30_000)])
+        local = local if weights is None else local * weights[own]
         totals += np.bincount(
             (first + np.arange(len(local))[:, None]).ravel(), local.ravel(), basis.size
         )

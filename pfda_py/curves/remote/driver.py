@@ -24,6 +24,7 @@ from pfda_py.design.curves import survey
 from pfda_py.design.curves.build import reread
 from pfda_py.design.curves.settings import Averages
 from pfda_py.design.curves.source import Source, States, used_columns
+from pfda_py.design.curves.weights import Weighting, weight_sums
 from pfda_py.errors import DataError, PfdaError, check_choice
 from pfda_py.formula import ModelFormula
 
@@ -33,16 +34,20 @@ _LEARNING_ROWS = 50_000_000
 
 @dataclass(frozen=True)
 class Reader:
-    """What a worker reads its partition with: the `formula`, `context`, `missing` and `states`."""
+    """The `formula`, `context`, `missing`, `weights` and `states` that a partition is read by."""
 
     formula: ModelFormula
     context: Context
     missing: str
+    weights: str | None
     states: States
 
+    def source(self, part: pd.DataFrame) -> Source:
+        return Source.read(self.formula, part, self.context, self.states, self.weights)
+
     def read(self, part: pd.DataFrame) -> tuple[Source, Array]:
-        source = Source.read(self.formula, part, self.context, self.states)
-        return source, source.usable_rows(self.missing)
+        source = self.source(part)
+        return source, source.fitted_rows(self.missing)[0]
 
     def lessons(self, stride: int, part: pd.DataFrame) -> dict[str, survey.Lesson]:
         return survey.lessons(*self.read(part), stride) if len(part) else {}
@@ -50,16 +55,19 @@ class Reader:
     def report(self, share: float, part: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame, Array]:
         """A share of the subjects, other rows that must be seen, and counts.
 
-        Those are of the usable rows, the others, the subjects with a usable row and the others.
+        Those are the weight of the fitted rows, the numbers of incomplete rows, of subjects with a
+        complete row and of the others, and then the `weight_sums`.
         """
         if not len(part):
-            return part, part, np.zeros(4, dtype=int)
-        source, keep = self.read(part)
+            return part, part, np.zeros(7)
+        source = self.source(part)
+        keep, whole, weights = source.fitted_rows(self.missing)
         drawn = (row_keys(part, self.formula.subject_columns) >> np.uint64(32)) < share * 2.0**32
         shown = ~drawn & survey.witnesses(source, keep) if share < 1 else ~drawn
-        rows, subjects = keep.sum(), len(pd.unique(source.subjects.codes[keep]))
-        counts = [rows, len(part) - rows, subjects, len(source.subjects.values) - subjects]
-        return part[drawn], part[shown], np.array(counts)
+        codes = source.subjects.codes[whole]
+        subjects = len(pd.unique(codes))
+        counts = [weights.sum(), (~whole).sum(), subjects, len(source.subjects.values) - subjects]
+        return part[drawn], part[shown], np.append(counts, weight_sums(weights[whole] * 1.0, codes))
 
 
 def fit_remote(
@@ -69,24 +77,29 @@ def fit_remote(
     tick: Callable[[], None],
     **options: Any,
 ) -> DaskResults:
-    """`options` are the driver, missing and context of `build_design`."""
+    """`options` are the driver, missing, context and weights of `build_design`."""
     _refuse_local_work(formula, arguments)
     check_choice("missing", options["missing"], ("drop", "raise"))
     context = checked_context(options["context"])
-    frame = frame[_columns(formula, frame._meta, context)]
+    frame = frame[_columns(formula, frame._meta, context, options["weights"])]
     partitions = Partitions.of(frame, formula.subject_columns, frame.npartitions, keep=True)
     if not (total := sum(partitions.gather(len))):
         raise DataError("The data are empty: there are no rows to fit.")
     tick()
-    reader, share = Reader(formula, context, options["missing"], {}), CLIENT_ROWS / total
+    reader, share = (
+        Reader(formula, context, options["missing"], options["weights"], {}),
+        CLIENT_ROWS / total,
+    )
     if share < 1:
         lessons = tasks(partial(reader.lessons, total // _LEARNING_ROWS + 1), partitions.parts)
         (states,) = tasks(partial(survey.learn, context), *([each] for each in lessons))
         reader = replace(reader, states=states.compute())
     held, counts = _share(partitions, reader, share)
+    _, dropped, subjects, lost = map(int, counts[:, :4].sum(axis=0))
+    if reader.weights is not None and subjects:
+        options["weights"] = Weighting.of(reader.weights, counts[:, 4:].sum(axis=0))
     design = build_design(formula, held, family=arguments.family, states=reader.states, **options)
     tick()
-    _, dropped, subjects, lost = counts.sum(axis=0).tolist()
     design = replace(design, dropped_rows=dropped, lost_subjects=lost)
     usable = list(compress(partitions.parts, counts[:, 0]))
     averages = None
@@ -112,10 +125,12 @@ def _refuse_local_work(formula: ModelFormula, arguments: Arguments) -> None:
             raise PfdaError(f"{name} cannot run on a Dask frame. Pass data.compute() instead.")
 
 
-def _columns(formula: ModelFormula, empty: pd.DataFrame, context: Context) -> list[Any]:
+def _columns(
+    formula: ModelFormula, empty: pd.DataFrame, context: Context, weights: str | None
+) -> list[Any]:
     """Those that the formula reads. One that is absent is refused before any work starts."""
-    formula, _, table = used_columns(formula, empty, context)
-    table.require(formula.subject_columns)
+    formula, _, table = used_columns(formula, empty, context, weights)
+    table.require([*formula.subject_columns, *([] if weights is None else [weights])])
     for each in (*formula.response_expressions, *formula.domain_expressions, *formula.factors):
         table.require(Variable.bind(each, table, context).as_stored(table).columns)
     return [name for name in empty.columns if str(name) in table.columns]

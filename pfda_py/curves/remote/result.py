@@ -17,7 +17,7 @@ from pfda_py.curves.results.view import FitView
 from pfda_py.design.columns.ids import wanted_ids
 from pfda_py.design.columns.table import as_frame, is_dask, read_table
 from pfda_py.design.curves.build import reread
-from pfda_py.errors import PfdaError, warn
+from pfda_py.errors import PfdaError, check_choice, warn
 
 _ON_WORKERS = (
     "bootstrap, get_influence, get_robustcov_results, anova, and simulations and plots of the "
@@ -107,7 +107,8 @@ class DaskResults(CurveResults):
 
     def save(self, path: str | PathLike[str], *, subjects: bool = True) -> None:
         """Write the model, which `pfda_py.load` opens without Dask and without its subjects."""
-        CurveResults(*self._parts).save(path, subjects=subjects)
+        check_choice("subjects", subjects, (True, False))
+        CurveResults(*self._parts).save(path, subjects=False)
         if subjects:
             warn("A fit of a Dask frame is saved without its subjects, as with subjects=False.")
 

@@ -31,7 +31,7 @@ class Shard:
 
     @classmethod
     def of(cls, model: CurveModel, frame: pd.DataFrame) -> "Shard":
-        rows = model.encoding.encode(frame, responses=True)
+        rows = model.encoding.encode(frame, responses=True, fitted=True)
         return cls(Sample(model.structure, model.observations(rows)))
 
     def changed(self, function: OfChunk) -> "Shard":

@@ -9,7 +9,7 @@ import pandas as pd
 from pfda_py.arrays import Array
 from pfda_py.curves.bases import by_name
 from pfda_py.curves.core.components import sizes
-from pfda_py.curves.core.inference.clusters import Clustered
+from pfda_py.curves.core.inference.sandwich import Sandwich
 from pfda_py.curves.results.families.tables import own_parameters
 from pfda_py.curves.results.query import Query
 from pfda_py.curves.results.view import FitView
@@ -173,13 +173,16 @@ def coefficients(fit: FitView) -> tuple[Array, Array]:
     structure, units = fit.model.structure, fit.population.coefficient_units
     own = slice(structure.n_curve, structure.n_fixed)
     penalised = fit.estimate.fit.penalties[:, 1:].any()
-    corrected = penalised or isinstance(fit.inference, Clustered)
+    corrected = penalised or (isinstance(fit.inference, Sandwich) and fit.inference.is_requested)
     covariance = fit.inference.covariance if corrected else fit.estimate.covariance
     return fit.population.coefficients, units @ covariance[own, own] @ units.T
 
 
 def _log_scales(fit: FitView) -> Array:
-    measured = fit.estimate.counts - fit.estimate.censored
+    estimate = fit.estimate
+    measured = (
+        estimate.counts - estimate.censored if estimate.measured is None else estimate.measured
+    )
     return measured * np.log(fit.model.response_scaling.scales)
 
 

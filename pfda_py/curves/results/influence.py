@@ -8,8 +8,7 @@ import pandas as pd
 from scipy.special import chdtrc, ndtr
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.fitting.penalty import Penalty, inverse
-from pfda_py.curves.core.inference.clusters import subject_scores
+from pfda_py.curves.core.inference.leverage import cooks_distances
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.terms.sites import normal_scores
 from pfda_py.curves.diagnostics.left_out import left_out
@@ -118,16 +117,5 @@ class CurveInfluence:
     def _cooks(self) -> Array:
         structure, fit = self._fit.working
         sample = Sample(structure, self._fit.observations).weighed(fit.parameters)
-        size = len(fit.parameters.fixed)
-        fisher = sample.information(fit.parameters).matrix[:size, :size]
-        total = fisher + np.diag(
-            Penalty.at(sample.structure, fit.parameters, fit.penalties).diagonal[:size]
-        )
-        jitter, found = np.diag(1e-9 * total.diagonal() + 1e-9), []
-        for chunk in sample.chunks:
-            information, pulls = subject_scores(chunk, fit.parameters)
-            moves = np.linalg.solve(total - information + jitter, pulls[:, :, None])[:, :, 0]
-            squares = (moves @ total * moves).sum(axis=1)
-            nesting = chunk.subjects.nesting
-            found.append(nesting.spread(squares) if nesting else squares)
-        return np.concatenate(found) / np.vdot(inverse(total), fisher)
+        distances, nesting = cooks_distances(sample, fit), sample.observations.nesting
+        return nesting.spread(distances) if nesting else distances

@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from os import PathLike
 from typing import TYPE_CHECKING, Any, Self
 
 import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.basis import Basis
+from pfda_py.curves.core.inference.sandwich import Sandwich
 from pfda_py.curves.model import CurveModel, Estimate
 from pfda_py.curves.results import estimates, predictions
 from pfda_py.curves.results.bootstrap import Bootstrap
@@ -665,16 +665,6 @@ class CurveResults(Results):
         """
         return checks.plot_diagnostics(self._view, of=of)
 
-    def save(self, path: str | PathLike[str], *, subjects: bool = True) -> None:
-        """Write the fit to a file that `pfda_py.load` opens, replacing any earlier one atomically.
-
-        ``subjects=False`` leaves out the subjects' ids, rows and scores, for sharing a model. It
-        still gives its summary, curves and bands, and predicts new subjects.
-        """
-        if subjects is False:
-            hypotheses.check_anonymous(self._view)
-        super().save(path, subjects=subjects)
-
     @property
     def _coefficients(self) -> tuple[Array, Array]:
         return estimates.coefficients(self._view)
@@ -690,4 +680,7 @@ class CurveResults(Results):
     def _anonymous_parts(self) -> tuple[Any, ...]:
         wild = self.model.set_aside
         model = replace(self.model, set_aside=wild and replace(wild, ids=None))
-        return model, self._view.estimate, None
+        estimate = self._view.estimate
+        if isinstance(estimate.inference, Sandwich):
+            estimate = replace(estimate, inference=estimate.inference.anonymous())
+        return model, estimate, None

@@ -8,7 +8,7 @@ from pfda_py.basis import GaussianBasis
 from pfda_py.control import STOCHASTIC
 from pfda_py.criteria import information_criterion
 from pfda_py.curves.core.components import sizes
-from pfda_py.curves.core.inference.clusters import Clustered
+from pfda_py.curves.core.inference.sandwich import Sandwich
 from pfda_py.curves.results import estimates
 from pfda_py.curves.results.families.tables import family_notes, own_parameters, rate_ratios
 from pfda_py.curves.results.groups import hypotheses
@@ -50,12 +50,14 @@ def _was_searched(fit: FitView) -> bool:
 
 def _facts(fit: FitView) -> dict[str, object]:
     estimate, llf = fit.estimate, estimates.llf(fit)
+    weighting = fit.model.encoding.weighting
     edf, nobs = estimate.fit.edf, int(estimate.counts.sum())
     chosen = f" (by {estimate.control.penalty_method or 'AIC'})" if _was_searched(fit) else ""
     facts: dict[str, object] = {
         "Driver": fit.model.driver,
         "Method": estimate.method,
         "No. Subjects": estimate.n_subjects,
+        **({"Effective subjects": f"{weighting.effective:.1f}"} if weighting else {}),
         "No. Observations": nobs,
         "Rows dropped": estimate.dropped_rows,
         "Components": ", ".join(map(str, fit.population.shown.k)) + chosen,
@@ -266,9 +268,24 @@ def _averaging_notes(fit: FitView) -> list[str]:
 
 
 def _inference_notes(fit: FitView) -> list[str]:
-    if isinstance(inference := fit.inference, Clustered):
-        return [f"Standard errors are robust to {inference.n_clusters} clusters (CR2)."]
+    """The kind of standard error, and any sampling weights."""
+    inference, encoding, notes = fit.inference, fit.model.encoding, []
+    unit = (*encoding.formula.level_names, encoding.subject_name)[0]
+    if isinstance(inference, Sandwich):
+        units = f"the {inference.n_clusters:,} values of {unit}"
+        notes.append(
+            "Standard errors are cluster-robust (CR2), by "
+            + (f"{inference.n_clusters:,} clusters." if inference.is_requested else f"{units}.")
+        )
     bse = np.sqrt(estimates.coefficients(fit)[1].diagonal())
     if not np.allclose(hypotheses.coefficient_errors(fit), bse, rtol=1e-3, atol=0):
-        return ["Standard errors allow for the fitted means; bse has those of maximum likelihood."]
-    return []
+        notes.append(
+            "bse has the standard errors of maximum likelihood, which the tests do not use."
+        )
+    if (weighting := encoding.weighting) is not None:
+        dropped = f" {weighting.n_zero:,} subject(s) of weight zero were dropped."
+        notes.append(
+            f"Subjects are weighted by {weighting.column}, so the likelihood and AIC compare only "
+            "fits with the same weights." + dropped * bool(weighting.n_zero)
+        )
+    return notes

@@ -10,7 +10,7 @@ import pandas as pd
 from pfda_py.arrays import Array
 from pfda_py.curves.core.families.base import Outcomes
 from pfda_py.curves.core.fitting.fit import Fit
-from pfda_py.curves.core.inference.correction import Correction
+from pfda_py.curves.core.inference.saved import Correction
 from pfda_py.curves.core.levels.nesting import Nesting
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.structure import Structure
@@ -119,7 +119,7 @@ class FitView:
     @property
     def fitted_index(self) -> "pd.Index[Any]":
         rows = self.design.rows
-        return rows.index[rows.positions] if self.design.dropped_rows else rows.index
+        return rows.index[rows.positions] if len(rows.positions) < len(rows.index) else rows.index
 
     def subjects_of(self, rows: Rows, observations: Observations | None = None) -> Subjects:
         observations = observations or self.model.observations(rows)

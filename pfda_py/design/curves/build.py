@@ -25,6 +25,7 @@ from pfda_py.design.curves.families import read_families, read_outcome
 from pfda_py.design.curves.restarts import warn_of_restarts
 from pfda_py.design.curves.shapes import Shapes
 from pfda_py.design.curves.source import Source, States
+from pfda_py.design.curves.weights import Weighting, by_subject, weight_sums
 from pfda_py.design.drivers import IMPLIED_FAMILIES, check_driver, settle_driver
 from pfda_py.errors import DataError, PfdaError, check_choice
 from pfda_py.formula import ModelFormula
@@ -61,8 +62,9 @@ class Design:
 
     @property
     def mean_multipliers(self) -> Array:
-        """The average of `multipliers` over the rows."""
-        return np.bincount(self.rows.subjects) @ self.multipliers / len(self.rows.subjects)
+        """The average of `multipliers` over the rows, by any sampling weights."""
+        counts = np.bincount(self.rows.subjects, self.rows.row_weights)
+        return counts @ self.multipliers / counts.sum()
 
     @property
     def centred_covariates(self) -> Matrix:
@@ -81,6 +83,7 @@ def build_design(
     family: Any = None,
     states: States | None = None,
     tick: Callable[[], None] = lambda: None,
+    weights: str | Weighting | None = None,
 ) -> Design:
     """Read and check the data for a formula.
 
@@ -101,6 +104,8 @@ def build_design(
         By variable, what its transforms have learnt from more rows than these.
     tick : callable, optional
         Called after each stage.
+    weights : str or Weighting, optional
+        The column of sampling weights, or their scaling as learnt from more rows than these.
 
     Returns
     -------
@@ -119,13 +124,16 @@ def build_design(
     if formula.is_scalar or formula.subject is None:
         raise PfdaError(f"{formula.text!r} has a scalar response: use build_scalar_design.")
     subject = formula.subject
-    source = Source.read(formula, data, checked_context(context), states or {})
-    formula, keep = source.formula, source.usable_rows(missing)
+    column = weights.column if isinstance(weights, Weighting) else weights
+    source = Source.read(formula, data, checked_context(context), states or {}, column)
+    formula, (keep, whole, by_row) = source.formula, source.fitted_rows(missing)
     families = [
         name or IMPLIED_FAMILIES.get(driver) for name in read_families(family, formula.responses)
     ]
-    if not keep.any():
+    if not whole.any():
         raise DataError(f"No row is complete. Values are missing: {source.gaps()}.")
+    if isinstance(weights, str):
+        weights = Weighting.of(weights, weight_sums(by_row[whole], source.subjects.codes[whole]))
     subjects = source.subjects.take(keep)
     warn_of_lookalikes(subjects.values, subject, "ids")
     tick()
@@ -163,6 +171,7 @@ def build_design(
         context=source.context,
         families=tuple(response.family for response in responses),
         extras=extras,
+        weighting=weights,
     )
     matrices = _response_matrix(responses, present), domains, covariate_matrix
     index = source.table.index.copy()
@@ -176,18 +185,22 @@ def build_design(
         offsets,
         limits,
         clusters,
+        None
+        if weights is None
+        else by_subject(by_row[keep] * weights.scale, subjects.codes, len(subjects.values)),
     )
     check_rows(rows, encoding)
     tick()
-    warn_of_restarts(rows, source.factors.inputs, formula.subject_columns)
-    dropped, lost = len(keep) - len(rows.positions), len(source.subjects.values) - len(rows.ids)
+    warn_of_restarts(rows, source.factors.inputs, formula)
+    complete_ids = rows.ids if whole is keep else source.subjects.take(whole).values
+    dropped, lost = int((~whole).sum()), len(source.subjects.values) - len(complete_ids)
     multipliers = _multipliers(source.factors.inputs, keep, encoding, rows)
     return Design(encoding, rows, driver, source.table.to_frame(), dropped, lost, multipliers)
 
 
 def reread(encoding: Encoding, driver: str, frame: pd.DataFrame) -> Design | None:
     """The design of some of a fit's subjects, or None if no row is usable."""
-    rows = encoding.encode(frame, responses=True) if len(frame) else None
+    rows = encoding.encode(frame, responses=True, fitted=True) if len(frame) else None
     if rows is None or not len(rows.ids):
         return None
     table = read_table(frame, [*map(str, frame.columns), *encoding.predictor_columns])

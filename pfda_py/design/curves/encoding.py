@@ -18,6 +18,7 @@ from pfda_py.design.columns.variable import Inputs, Variable, complete
 from pfda_py.design.covariates.matrix import Covariates
 from pfda_py.design.curves.extras import Extras, within
 from pfda_py.design.curves.families import COUNTS, read_counts
+from pfda_py.design.curves.weights import Weighting, by_subject, read_weights
 from pfda_py.formula import ModelFormula
 from pfda_py.wide import Matrix
 
@@ -49,6 +50,8 @@ class Rows:
         Lower and upper limits, if any response is censored; infinite where there is none.
     clusters : Labels or None
         With two levels, each row's outer unit; -1 for a row of new data that names none.
+    weights : ndarray, shape (subjects,), or None
+        The sampling weights of fitted subjects, scaled as `Weighting` says.
     """
 
     responses: Array
@@ -61,6 +64,12 @@ class Rows:
     offsets: Array | None = None
     limits: Array | None = None
     clusters: Labels | None = None
+    weights: Array | None = None
+
+    @property
+    def row_weights(self) -> Array | None:
+        """Each row's sampling weight, if there are any."""
+        return None if self.weights is None else self.weights[self.subjects]
 
     @property
     def homes(self) -> Array:
@@ -98,6 +107,8 @@ class Encoding:
         Each response's, by name. By default binomial if it has levels, and else Gaussian.
     extras : Extras
         The offsets and limits.
+    weighting : Weighting or None
+        The sampling weights of the fit.
     """
 
     formula: ModelFormula
@@ -114,6 +125,7 @@ class Encoding:
     context: Mapping[str, Any]
     families: tuple[str, ...] = ()
     extras: Extras = Extras()  # noqa: RUF009
+    weighting: Weighting | None = None
 
     def __post_init__(self) -> None:
         implied = tuple("binomial" if levels else "gaussian" for levels in self.levels)
@@ -132,7 +144,7 @@ class Encoding:
         variables = self._variables(responses=False)
         return {*self.formula.subject_columns, *(name for v in variables for name in v.columns)}
 
-    def encode(self, data: Any, *, responses: bool) -> Rows:
+    def encode(self, data: Any, *, responses: bool, fitted: bool = False) -> Rows:
         """Read new data as the fitted data were read.
 
         Parameters
@@ -142,6 +154,8 @@ class Encoding:
         responses : bool
             Whether to read responses. Without them the subject is optional too, and a row that
             names none gets the code -1.
+        fitted : bool
+            Whether these are rows of the fit itself, which have its sampling weights.
 
         Returns
         -------
@@ -157,6 +171,10 @@ class Encoding:
         keep = usable([*domains, *covariates, *self.extras.inputs(table)], observed)
         if responses:
             keep &= subjects.codes >= 0
+        weights, weighting = None, self.weighting if fitted else None
+        if weighting is not None:
+            weights = read_weights(table, weighting.column, self.formula, keep) * weighting.scale
+            keep &= weights > 0
         offsets = self.extras.read_offsets(table, keep, self.context)
         limits = self.extras.read_limits(table, keep, self.context, required=responses)
         if keep.any():
@@ -178,6 +196,9 @@ class Encoding:
             offsets,
             limits,
             clusters and clusters.take(keep),
+            None
+            if weights is None
+            else by_subject(weights[keep], subjects.codes, len(subjects.values)),
         )
 
     def _variables(self, *, responses: bool) -> list[Variable]:
@@ -195,6 +216,7 @@ class Encoding:
             variable.check(self.context)
         variables += self.extras.limit_variables
         names = [*self.formula.subject_columns, *(name for v in variables for name in v.columns)]
+        names += [self.weighting.column] if self.weighting and responses else []
         return read_table(data, names + list(self.response_names) * responses)
 
     def _with_responses(self, table: Table, variables: list[Variable]) -> Table:

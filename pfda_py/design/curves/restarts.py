@@ -1,38 +1,93 @@
-"""Ids that restart at each site, so that one id stands for several subjects."""
+"""One id that stands for several curves: ids that restart at each site, or a clock that does."""
 
 from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
+from scipy.special import fdtrc
 
 from pfda_py.arrays import Array
 from pfda_py.design.columns.table import Column, listed
 from pfda_py.design.columns.variable import Inputs
 from pfda_py.design.curves.encoding import Rows
 from pfda_py.errors import warn
+from pfda_py.formula import ModelFormula
 from pfda_py.formula.expression import quoted
 
 _MOST_ROWS = 20_000
 _LEAST_IDS = 3
+# Runs matter if they add half as much to the variance of their means as the noise does.
+_LEAST_RATIO, _LEVEL = 1.5, 1e-3
 
 
-def warn_of_restarts(rows: Rows, factors: Iterable[Inputs], id_columns: tuple[str, ...]) -> None:
-    """Warn if a covariate splits ids into runs that look like different subjects."""
-    columns = {n: c for inputs in factors for n, c in inputs.items() if n not in id_columns}
-    if not columns:
-        return
+def warn_of_restarts(rows: Rows, factors: Iterable[Inputs], formula: ModelFormula) -> None:
+    """Warn if an id's rows fall into runs that look like different subjects, or periods."""
+    ids = formula.subject_columns
+    columns = {n: c for inputs in factors for n, c in inputs.items() if n not in ids}
     sampled = rows.subjects % (len(rows.subjects) // _MOST_ROWS + 1) == 0
     some = np.flatnonzero(sampled & ~np.isnan(rows.responses[:, 0]))
     for name, column in columns.items():
         shared = _shared(rows, some, column)
         if shared is not None and _are_strangers(shared):
-            form = ":".join(map(quoted, (name, *id_columns)))
+            form = ":".join(map(quoted, (name, *ids)))
             example = listed(rows.ids[shared["id"].to_numpy()[:1]])
             warn(
                 f"Ids of {rows.ids.name!r}, such as {example}, occur at several values of {name!r} "
                 "over the same times, and each is fitted as one subject. If ids restart at each "
                 f"value of {name!r}, write %|% {form}."
             )
+            return
+    if len(formula.domains) == 1 and not formula.n_outer:
+        _warn_of_periods(rows, some, columns, formula)
+
+
+def _warn_of_periods(rows: Rows, some: Array, columns: Inputs, formula: ModelFormula) -> None:
+    """Warn if the clock restarts within subjects, and each run has a level of its own."""
+    some = some[np.argsort(rows.subjects[some], kind="stable")]
+    ids, times = rows.subjects[some], rows.domains[some, 0]
+    first = np.diff(ids, prepend=-1) > 0
+    falls = first | (np.diff(times, prepend=0) < 0)
+    keys = ids + 1j * times
+    tied = 4 * len(np.unique(keys)) <= 3 * len(keys)
+    frame, runs = pd.DataFrame({"id": ids, "t": times, "y": rows.responses[some, 0]}), {}
+    if tied:
+        runs = {name: c.iloc[rows.positions[some]].factorize()[0] for name, c in columns.items()}
+        runs = {
+            name: own
+            for name, own in runs.items()
+            if len(keys) == len(set(zip(keys, own, strict=True)))
+        }
+        runs.setdefault("", frame.groupby(["id", "t"]).cumcount().to_numpy())
+    # Rows in a random order fall at every other step.
+    elif 1.5 * first.sum() <= falls.sum() <= len(ids) / 3:
+        runs[""] = np.cumsum(falls) - np.maximum.accumulate(np.cumsum(falls) * first)
+    for name, own in runs.items():
+        if _runs_differ(frame.assign(run=own)):
+            subject, domain = ":".join(map(quoted, formula.subject_columns)), formula.domains[0]
+            warn(
+                f"{domain!r} restarts within {rows.ids.name!r}, as in a crossover or on several "
+                "days, and the runs differ. Standard errors allow for that, but the runs share one "
+                f"curve, which spoils predictions. Write %|% {subject}/{quoted(name or 'period')}"
+                + ("." if name else ", where period is a column that names the run.")
+            )
+            return
+
+
+def _runs_differ(frame: pd.DataFrame) -> bool:
+    """By the F test of the runs' means, on ranks less their subject's mean and a trend."""
+    ranks = frame[["t", "y"]].rank(pct=True)
+    powers = pd.DataFrame({"y": ranks["y"]} | {str(p): ranks["t"] ** p for p in (1, 2, 3, 4)})
+    for key in ("id", "run"):
+        powers -= powers.groupby(frame[key]).transform("mean")
+    y, trend = powers.to_numpy()[:, 0], powers.to_numpy()[:, 1:]
+    residuals = pd.Series(y - trend @ np.linalg.lstsq(trend, y, rcond=None)[0])
+    cells, subjects = residuals.groupby([frame["id"], frame["run"]]), residuals.groupby(frame["id"])
+    means = cells.transform("mean")
+    between, within = cells.ngroups - subjects.ngroups, len(frame) - cells.ngroups
+    if min(between, within) < _LEAST_IDS or not (noise := np.square(residuals - means).sum()):
+        return False
+    ratio = np.square(means - subjects.transform("mean")).sum() / between / (noise / within)
+    return bool(ratio > _LEAST_RATIO and fdtrc(between, within, ratio) < _LEVEL)
 
 
 def _shared(rows: Rows, some: Array, column: Column) -> pd.DataFrame | None:

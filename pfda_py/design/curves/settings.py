@@ -42,10 +42,11 @@ class Averages:
         groups: dict[str, tuple[Any, ...]] = {}
         read = covariates.read(inputs, keep, encoding.context)
         for factor, columns, values in zip(covariates.factors, inputs, read, strict=True):
-            counts = (
-                None if factor.levels is None else np.bincount(values, None, len(factor.levels))
-            )
-            means.append(values.mean(axis=0) if counts is None else counts / len(values))
+            if factor.levels is None:
+                means.append(np.average(values, axis=0, weights=design.rows.row_weights))
+            else:
+                counts = np.bincount(values, design.rows.row_weights, len(factor.levels))
+                means.append(counts / counts.sum())
             for name, column in columns.items():
                 typed = table[name] if table[name].dtype.kind in "biu" else column
                 if name not in groups and (found := _groups(factor, typed[keep])):

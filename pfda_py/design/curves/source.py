@@ -12,6 +12,7 @@ from pfda_py.design.columns.table import Table, locate, read_table
 from pfda_py.design.columns.variable import Context, Inputs, Variable, function_names
 from pfda_py.design.curves.encoding import usable
 from pfda_py.design.curves.extras import Extras
+from pfda_py.design.curves.weights import read_weights
 from pfda_py.errors import DataError
 from pfda_py.formula import ModelFormula
 from pfda_py.formula.extras import ExtraTerms, without_extras
@@ -38,6 +39,7 @@ class Source:
     responses, domains, factors : the variables of each kind.
     subjects : each row's id.
     extras, offsets : the offsets and limits, and the columns that the offsets read.
+    weights : the column of any sampling weights.
     """
 
     formula: ModelFormula
@@ -49,11 +51,19 @@ class Source:
     subjects: Labels
     extras: Extras
     offsets: list[Inputs]
+    weights: str | None
 
     @classmethod
-    def read(cls, formula: ModelFormula, data: Any, context: Context, states: States) -> "Source":
+    def read(
+        cls,
+        formula: ModelFormula,
+        data: Any,
+        context: Context,
+        states: States,
+        weights: str | None = None,
+    ) -> "Source":
         """Transforms start from any `states` that their variables have learnt elsewhere."""
-        formula, terms, table = used_columns(formula, data, context)
+        formula, terms, table = used_columns(formula, data, context, weights)
         parts = formula.response_expressions, formula.domain_expressions, formula.factors
         bound = [[Variable.bind(member, table, context) for member in part] for part in parts]
         bound = [[replace(v, state=states.get(v.name, {})) for v in part] for part in bound]
@@ -73,9 +83,18 @@ class Source:
             read_ids(table, formula.subject_columns),
             extras,
             extras.inputs(table),
+            weights,
         )
 
-    def usable_rows(self, missing: str) -> Array:
+    def fitted_rows(self, missing: str) -> tuple[Array, Array, Array]:
+        """The mask of the rows to fit, that of the complete ones, and each row's weight."""
+        whole = self._complete_rows(missing)
+        if self.weights is None:
+            return whole, whole, whole
+        weights = read_weights(self.table, self.weights, self.formula, whole)
+        return weights > 0, whole, weights
+
+    def _complete_rows(self, missing: str) -> Array:
         if missing == "raise" and (gaps := self.gaps()):
             raise DataError(f"Values are missing: {gaps}. Fill them, or pass missing='drop'.")
         required = [*self.domains.inputs, *self.factors.inputs, *self.offsets]
@@ -95,7 +114,7 @@ class Source:
 
 
 def used_columns(
-    formula: ModelFormula, data: Any, context: Context
+    formula: ModelFormula, data: Any, context: Context, weights: str | None = None
 ) -> tuple[ModelFormula, ExtraTerms, Table]:
     """The formula with its special terms read, its offsets and limits, and their columns."""
     taken = function_names(context)
@@ -103,4 +122,5 @@ def used_columns(
     formula = formula if "s" in taken else with_smooths(formula)
     parts = formula.response_expressions, formula.domain_expressions, formula.factors
     names = [n for part in (*parts, terms.expressions) for each in part for n in each.syntax.names]
+    names += [] if weights is None else [weights]
     return formula, terms, read_table(data, [*names, *formula.subject_columns, *formula.responses])

@@ -4,12 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.linalg import fractional_matrix_power
 
 from pfda_py.basis import BSplineBasis, FourierBasis
 from pfda_py.curves.core import observations as observations_module
 from pfda_py.curves.core.components import component_changes, orthogonal, sizes
 from pfda_py.curves.core.errors.model import ErrorModel
+from pfda_py.curves.core.fitting.fit import Fit
 from pfda_py.curves.core.fitting.mstep import maximise
+from pfda_py.curves.core.inference.sandwich import sandwich
 from pfda_py.curves.core.information import Projections, score_jacobian
 from pfda_py.curves.core.levels.nesting import Nesting
 from pfda_py.curves.core.observations import Observations
@@ -20,6 +23,7 @@ from pfda_py.curves.core.structure import Block, Structure
 from pfda_py.curves.core.weights import Weights
 
 SPLINE, FOURIER = BSplineBasis([0, 0.4, 1]), FourierBasis((0, 1), 3)
+SECOND = SPLINE.transformed(np.eye(5)[:, 1:])
 FIRST, GAUSSIAN = Block.from_basis(SPLINE), ErrorModel()
 SMALL = [Block.from_basis(FOURIER, response=r, score_set=r) for r in range(3)]
 SHARED = tuple(replace(block, score_set=0) for block in SMALL[:2])
@@ -28,7 +32,7 @@ CASES = {
     "single": (Structure((FIRST,), (GAUSSIAN,), 2), (2,)),
     "paired": (Structure((FIRST, SMALL[1]), (GAUSSIAN,) * 2, 2), (2, 1)),
     "additive": (
-        Structure((FIRST, Block.from_basis(SPLINE, domain=1, score_set=1)), (GAUSSIAN,), 2),
+        Structure((FIRST, Block.from_basis(SECOND, domain=1, score_set=1)), (GAUSSIAN,), 2),
         (1, 2),
     ),
     "shared": (Structure(SHARED, (GAUSSIAN,) * 2, 2, True), (2,)),
@@ -178,6 +182,32 @@ def test_unpenalised_em_never_lowers_the_likelihood(name):
     assert (np.diff(path) > 0).all()
     units = parameters.loadings / sizes(parameters)
     np.testing.assert_allclose(units.T @ units, np.eye(units.shape[1]), atol=1e-10)
+
+
+def test_the_sandwich_is_cr2(case):
+    """Against dense matrices, with every row times the root of its unit's weight."""
+    size, penalties = case.structure.n_fixed, np.ones((len(case.structure.blocks), 1))
+    penalties = penalties.repeat(case.structure.n_penalties, 1) / 10
+    fit = Fit(case.parameters, penalties, 0, 0, penalties, 0, 0, True)
+    found, white = sandwich(case.sample, fit), []
+    for seen, weight, (y, mean, v) in zip(
+        case.seen, case.weights, case.dense(case.vector), strict=True
+    ):
+        white.append(
+            np.linalg.solve(np.linalg.cholesky(v / weight), np.c_[case.design[seen], y - mean])
+        )
+    x = np.vstack(white)[:, :size]
+    bread = np.linalg.inv(x.T @ x + np.diag(found.penalty))
+    units = np.repeat(np.arange(len(white)), list(map(len, white)))
+    rest = np.eye(len(x)) - x @ bread @ x.T
+    raised = fractional_matrix_power(rest * (units[:, None] == units), -0.5).real @ x @ bread
+    pulls = [raised[units == i].T @ each[:, size] for i, each in enumerate(white)]
+    expected = np.transpose(pulls) @ pulls + bread * found.penalty @ bread
+    np.testing.assert_allclose(found.covariance, expected, atol=1e-5 * expected.max())
+    spread = raised[:, -1:] * (units[:, None] == range(len(white))) * np.sqrt(case.weights)
+    df = found.working[-1, -1] ** 2 / np.square(spread.T @ rest @ spread).sum()
+    for each in (found, found.anonymous()):
+        assert each.dfs(np.eye(size)[-1:]) == pytest.approx(min(df, len(white) - 1), rel=1e-4)
 
 
 def test_chunks_do_not_change_the_sums(case, monkeypatch):

@@ -1,5 +1,6 @@
 """single.binary and dual.mixed."""
 
+from functools import partial
 from itertools import product
 
 import matplotlib.pyplot as plt
@@ -15,6 +16,7 @@ from pfda_py import DataError, PfdaError, PfdaWarning, pfda
 from pfda_py.curves.core.estep import gradient
 from pfda_py.curves.core.fitting.replicates import _subject_gradients
 from pfda_py.curves.core.fitting.stochastic import Chain
+from pfda_py.curves.core.parameters import Layout
 
 BINARY, MIXED = simulated.binary(150), simulated.mixed(150)
 GRID = np.linspace(0.05, 0.95, 10)
@@ -62,15 +64,15 @@ def test_mixed_fit_against_quadrature_in_either_order():
 
 def test_gradients_of_the_approximate_likelihood():
     fit = pfda(MIXED.formula, MIXED.data, k=(2, 1), knots=3)
-    sample, parameters, white = checked_gradient(fit, step=1e-5, tolerance=1e-4)
-    # The last coordinate is the binary response's error variance, which is not a parameter.
-    by_subject = _subject_gradients(sample, parameters)
-    np.testing.assert_allclose(by_subject.sum(axis=0)[:-1], white[:-1], atol=1e-5)
-    start = next(sample.conditioned(parameters)).scores.mean
-    (part,) = sample.parts
-    chain = Chain(part.plain, part.sites[max(part.sites)].rows, start, np.random.default_rng(0))
-    drawn = gradient(sample.structure, parameters, chain.expect(sample, parameters, 2000))
-    np.testing.assert_allclose(drawn[:-1], white[:-1], atol=0.005 * abs(white).max())
+    sample, parameters, found = checked_gradient(fit, step=1e-5, tolerance=1e-4)
+    carry = partial(Layout(sample.structure, parameters.k).gradient, parameters)
+    by_subject = carry(_subject_gradients(sample, parameters))
+    np.testing.assert_allclose(by_subject.sum(axis=0), found, atol=1e-5)
+    start, (chunk,) = next(sample.conditioned(parameters)).scores.mean, sample.chunks
+    plain = [term.plain for term in chunk.terms]
+    chain = Chain(plain, chunk.sites[0].rows, start, np.random.default_rng(0))
+    drawn = carry(gradient(sample.structure, parameters, chain.expect(sample, parameters, 2000)))
+    np.testing.assert_allclose(drawn, found, atol=0.005 * abs(found).max())
 
 
 @pytest.mark.parametrize("case", [BINARY, MIXED], ids=["binary", "mixed"])

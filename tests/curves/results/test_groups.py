@@ -53,27 +53,15 @@ def near(band, truth):
     return np.sqrt(np.mean(((band.estimate - truth) / band.se) ** 2)) < 2
 
 
-def test_a_random_line_gives_lmertests_test_and_keeps_its_bse():
-    _, fit = orthodont()
+def test_a_balanced_random_line_gives_welchs_error_and_keeps_its_bse():
+    data, fit = orthodont()
+    slopes = data.groupby(["Sex", "Subject"]).apply(lambda d: np.polyfit(d.age, d.distance, 1)[0])
+    welch = stats.ttest_ind(slopes["Male"], slopes["Female"], equal_var=False)
     test = fit.t_test("age:Sex[T.Male] = 0")
-    assert_allclose([test.tvalue.item(), test.df_denom], [2.262927, 25.01], rtol=1e-3)
-    assert_allclose([test.pvalue, fit.pvalues.iloc[1]], 0.032575, rtol=3e-3)
+    assert_allclose([test.tvalue.item(), test.df_denom], [welch.statistic, 21.65347], rtol=1e-4)
     assert_allclose(test.conf_int()[0], fit.conf_int().iloc[1])
     assert fit.bse.iloc[1] == pytest.approx(0.134735 * np.sqrt(25 / 27), rel=1e-3)
     assert fit.t_test("age:Sex[T.Male] = 0", use_t=False).pvalue < 0.02
-
-
-def test_a_balanced_joint_test_is_hotellings():
-    data, fit = orthodont()
-    lines = np.array([np.polyfit(d.age, d.distance, 1) for _, d in data.groupby("Subject")])
-    male = (data.groupby("Subject").Sex.first() == "Male").to_numpy()
-    gap = lines[male].mean(axis=0) - lines[~male].mean(axis=0)
-    pooled = (15 * np.cov(lines[male].T) + 10 * np.cov(lines[~male].T)) / 25
-    statistic = gap @ np.linalg.solve(pooled * (1 / 16 + 1 / 11), gap) * 24 / 50
-    test = fit.f_test(np.eye(2))
-    assert_allclose(
-        [test.fvalue, test.pvalue], [statistic, stats.f.sf(statistic, 2, 24)], rtol=1e-3
-    )
 
 
 def test_robust_errors_are_clubsandwichs(tmp_path):

@@ -1,1 +1,1 @@
-"""Covariances of the fixed effects that hold in small samples, and how precise they are."""
+"""Standard errors of the fixed effects that hold when the covariance model is wrong."""

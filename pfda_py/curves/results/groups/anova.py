@@ -79,6 +79,11 @@ def _matched(*fits: CurveResults) -> list[tuple[CurveResults, Array]]:
         rows = fit._view.design.rows
         key = np.column_stack([rows.subjects, rows.domains, rows.responses])
         key = np.hstack([key, fit.model.encoding.offsets_of(rows)])
+        key = (
+            key
+            if rows.weights is None
+            else np.column_stack([key, rows.weights[rows.subjects].round(9)])
+        )
         order = np.lexsort(key.T)
         keys.append(key[order])
         standard = fit.model.standard_covariates(rows.covariates, rows.domains)
@@ -91,8 +96,8 @@ def _matched(*fits: CurveResults) -> list[tuple[CurveResults, Array]]:
     if fits[0].driver != fits[1].driver or not np.array_equal(keys[0], keys[1], equal_nan=True):
         raise DataError(
             f"The fits are of different rows or responses ({fits[0].nobs} and {fits[1].nobs} "
-            "observations) or offsets, so they do not compare. If a covariate has gaps, drop its "
-            "rows from the data before both fits."
+            "observations), offsets or weights, so they do not compare. If a covariate has "
+            "gaps, drop its rows from the data before both fits."
         )
     return found
 

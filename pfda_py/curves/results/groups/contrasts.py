@@ -7,11 +7,11 @@ from scipy.linalg import orth
 from scipy.special import chdtrc, fdtrc, stdtr, stdtrit
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.inference.clusters import Clustered
-from pfda_py.curves.core.inference.correction import Correction
+from pfda_py.curves.core.inference.sandwich import Sandwich
+from pfda_py.curves.core.inference.saved import Correction
 from pfda_py.results.bands import path_length, standard_errors
 
-Inference = Correction | Clustered
+Inference = Sandwich | Correction
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy.special import stdtr, stdtrit
 
 from pfda_py.arrays import Array, solve
-from pfda_py.curves.core.inference.clusters import Clustered, cluster
+from pfda_py.curves.core.inference.sandwich import sandwich
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.model import Estimate
 from pfda_py.curves.results.groups.contrasts import Joint, effective_df, joint_test, term_test
@@ -91,15 +91,8 @@ def clustered(fit: FitView, groups: Any) -> Estimate:
     """The estimate, with errors that are robust to these groups of subjects."""
     clusters, (structure, working) = read_clusters(groups, fit.design.rows), fit.working
     sample = Sample(structure, fit.observations).weighed(working.parameters)
-    return replace(fit.estimate, inference=cluster(sample, working, clusters))
-
-
-def check_anonymous(fit: FitView) -> None:
-    if isinstance(fit.inference, Clustered):
-        raise PfdaError(
-            "Cluster-robust errors hold each cluster's design. To leave out the subjects, save "
-            "the fit that they came from."
-        )
+    robust = sandwich(sample, working, None if groups is None else clusters)
+    return replace(fit.estimate, inference=replace(robust, is_requested=True))
 
 
 def _coefficient_rows(fit: FitView) -> Array:

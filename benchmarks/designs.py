@@ -1,0 +1,61 @@
+"""Ordinary studies whose covariance is not the one that a formula implies."""
+
+import numpy as np
+import pandas as pd
+
+LAST_DIFFERENCE = -1.0
+
+
+def _grid(**counts):
+    index = pd.MultiIndex.from_product(map(range, counts.values()), names=list(counts))
+    return index.to_frame(index=False)
+
+
+def crossover(seed):
+    """24 subjects in two periods, each with a level of its own. The drug does nothing."""
+    rng, data = np.random.default_rng(seed), _grid(id=24, period=2, t=7)
+    levels = rng.normal(size=24)[data.id] + rng.normal(0, 0.5, 48)[2 * data.id + data.period]
+    y = np.sin(data.t / 3) + levels + rng.normal(0, 0.4, len(data))
+    return data.assign(drug=(data.id + data.period) % 2, y=y)
+
+
+def conditions(seed):
+    """12 subjects in 12 trials. A condition's effect differs between subjects, and averages 0."""
+    rng, data = np.random.default_rng(seed), _grid(id=12, trial=12, t=8)
+    cond, own = data.trial % 2, rng.normal(size=(2, 12))[:, data.id]
+    levels = own[0] + 0.6 * own[1] * (cond - 0.5) + rng.normal(0, 0.4, 144)[data.index // 8]
+    return data.assign(cond=cond, y=np.sin(data.t / 2) + levels + rng.normal(0, 0.4, len(data)))
+
+
+def matched_pairs(seed, pairs=450):
+    """One subject of each pair is treated, to no effect."""
+    rng, data = np.random.default_rng(seed), _grid(pair=pairs, x=2, t=4)
+    levels = rng.normal(size=pairs)[data.pair] + rng.normal(size=2 * pairs)[data.index // 4]
+    return data.assign(id=data.index // 4, y=levels + rng.normal(0, 0.5, len(data)))
+
+
+def dropout(seed, subjects=150):
+    """Five visits, with a growing variance and a fading correlation. High values leave."""
+    rng, data = np.random.default_rng(seed), _grid(id=subjects, t=5)
+    t, arm = np.arange(5), np.arange(subjects) % 2
+    correlation = 0.3 + 0.7 * 0.6 ** np.abs(t[:, None] - t)
+    y = rng.multivariate_normal(0 * t, correlation, subjects) * np.sqrt(1 + t / 2)
+    y += LAST_DIFFERENCE * np.outer(arm, np.sqrt(t / 4))
+    leaves = rng.random(y.shape) < 1 / (1 + np.exp(2.2 - y))
+    seen = (np.cumsum(leaves, axis=1) - leaves) == 0
+    return data.assign(arm=arm[data.id], y=y.ravel())[seen.ravel()]
+
+
+def survey(seed, subjects=400):
+    """A sample that favours steep subjects, with weights w. In the population, the mean curve is
+    1 + t, x has the effect 0.5, and levels and slopes have the variances 1 and 3.
+    """
+    rng = np.random.default_rng(seed)
+    level, slope, x = rng.normal(size=(3, 10 * subjects))
+    chances = 0.02 + 0.16 / (1 + np.exp(-2 * (slope + level / 2)))
+    drawn = np.flatnonzero(rng.random(len(x)) < chances)
+    ids = np.repeat(drawn, 5)
+    t = rng.random(len(ids))
+    y = 1 + t + 0.5 * x[ids] + level[ids] + 3**0.5 * slope[ids] * (t - 0.5)
+    y += rng.normal(0, 0.4, len(ids))
+    return pd.DataFrame({"id": ids, "t": t, "x": x[ids], "y": y, "w": 1 / chances[ids]})
