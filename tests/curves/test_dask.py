@@ -1,5 +1,7 @@
 """Fits of Dask frames equal those in memory."""
 
+import copy
+import multiprocessing
 import pickle
 
 import numpy as np
@@ -10,10 +12,11 @@ from numpy.testing import assert_allclose
 
 from pfda_py import DataError, PfdaError, PfdaWarning, load, pfda
 
+dask = pytest.importorskip("dask")
 dd = pytest.importorskip("dask.dataframe")
 distributed = pytest.importorskip("distributed")
 
-from pfda_py.curves.remote import driver, sample  # noqa: E402
+from pfda_py.curves.remote import driver, partitions, sample  # noqa: E402
 
 FORMULA = "y ~ t %|% id + scale(w) + site"
 PLAIN = {"k": 2, "knots": [0, 0.25, 0.5, 0.75, 1], "progress": False}
@@ -52,7 +55,19 @@ def fits(data):
     return pfda(FORMULA, spread(data), **options), pfda(FORMULA, data, **options)
 
 
-def test_a_worker_may_be_killed_on_the_way(data, monkeypatch):
+@pytest.fixture
+def quick_workers():
+    """Where the system allows it, workers start from one process that has done the imports."""
+    if "forkserver" not in multiprocessing.get_all_start_methods():
+        yield
+        return
+    with dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}):
+        context = distributed.utils.get_mp_context()
+        context.set_forkserver_preload(["distributed", "distributed.shuffle", driver.__name__])
+        yield
+
+
+def test_a_worker_may_be_killed_on_the_way(data, monkeypatch, quick_workers):
     options, change, calls = PLAIN | {"errors": "robust"}, sample.RemoteSample.change, []
     cluster = distributed.LocalCluster(
         n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
@@ -70,10 +85,15 @@ def test_a_worker_may_be_killed_on_the_way(data, monkeypatch):
     with cluster, distributed.Client(cluster) as client:
         fit = pfda(FORMULA, spread(data), **options)
         values = fit.fittedvalues.compute()
+        mapped = spread(data).map_partitions(fit.predict, meta=("y", float)).compute()
     expected = pfda(FORMULA, data, **options)
     assert len(calls) > 3
     assert_same(fit, expected)
     pd.testing.assert_series_equal(values, expected.fittedvalues, atol=1e-4)
+    assert_allclose(mapped, expected.predict(data), atol=1e-4)
+    assert_allclose(fit.predict(data[:9]), mapped[:9])
+    with pytest.raises(PfdaError, match="closed"):
+        fit.resid.compute()
 
 
 @pytest.mark.parametrize("name", [*simulated.SCENARIOS, "poisson", "censored"])
@@ -124,7 +144,60 @@ def test_a_few_subjects_are_served_in_memory(data, fits):
     new = data[:20].assign(id=data.id[:20] * 2.0)
     assert_allclose(*(fit.predict(new) for fit in fits), atol=1e-5)
     assert_allclose(*(fit.subject_curves([3, 8]) for fit in fits), atol=1e-5)
+    assert_allclose(*(fit.features(subjects=[3, 8]) for fit in fits), atol=1e-4)
     assert fits[0].plot().axes
+
+
+@pytest.mark.parametrize("source", ["csv", "set_index", "parquet"])
+def test_assigned_values_stay_on_their_rows(data, source, tmp_path):
+    """Labels repeat, the order may vary, and rows are dropped for gaps and for zero weights."""
+    data = data[data.id < 60].assign(wt=lambda d: (d.id + 1) % 7, row=lambda d: d.index)
+    if source == "csv":
+        spread(data).partitions[[0, 2, 3]].to_csv(tmp_path, index=False)
+        frame = dd.read_csv(tmp_path / "*")
+    elif source == "set_index":
+        frame = spread(data).set_index("id")
+    else:
+        wide = data.assign(**{f"x{j}": 1.0 for j in range(20)}).set_axis(data.index % 5)
+        dd.from_pandas(wide, 4, sort=False).to_parquet(tmp_path)
+        frame = dd.read_parquet(tmp_path).query("x1 > 0")
+    options = PLAIN | {"k": 1, "errors": "independent", "weights": "wt"}
+    fit, expected = (pfda("y ~ t %|% id", each, **options) for each in (frame, data))
+    truth = data.assign(f=expected.fittedvalues, r=2 * expected.resid, p=expected.predict(data))
+    mean = fit.get_prediction(frame).summary_frame()["mean"]
+    lazy = frame.assign(f=fit.fittedvalues, r=2 * fit.resid, p=mean)[["row", "f", "r", "p"]]
+    whole = lazy.compute()
+    assert len(whole) == len(data) and len(fit.resid) == fit.nobs
+    for found in (whole, lazy.head(20)):
+        assert_allclose(found, truth.loc[found.row, found.columns], atol=1e-4)
+
+
+def test_an_id_has_one_key_whatever_is_beside_it():
+    ids = np.random.default_rng(0).integers(10**17, 10**18, 200)
+    beside = partitions.keys_of(pd.Index([*ids.astype(str), "unknown"]))[:-1]
+    for alone in (ids, ids.astype(str)):
+        assert (partitions.keys_of(pd.Index(alone)) == beside).all()
+
+
+def test_unknown_categories_have_the_order_of_the_computed_frame(data):
+    rows = data[data.id < 60].sort_values("site", ascending=False, ignore_index=True)
+    frame = dd.from_pandas(rows, 4).astype({"site": "category"})
+    options = PLAIN | {"k": 1, "errors": "independent"}
+    assert_same(*(pfda(FORMULA, each, **options) for each in (frame, frame.compute())), 1e-4)
+
+
+def test_copies_keep_their_subjects_or_say_that_they_cannot(data, fits):
+    new, expected = data[:20], fits[1].predict(data[:20])
+    for clone in (copy.copy, copy.deepcopy, lambda fit: pickle.loads(pickle.dumps(fit))):
+        assert_allclose(clone(fits[0]).predict(new), expected, atol=1e-5)
+    large = copy.copy(fits[0])
+    large._whole = None
+    assert_allclose(copy.deepcopy(large).predict(new), expected, atol=1e-5)
+    opened = pickle.loads(pickle.dumps(large))
+    assert_allclose(opened.predict(new, given=data), expected, atol=1e-5)
+    for call in (lambda: opened.predict(new), lambda: opened.resid, lambda: opened.scores):
+        with pytest.raises(PfdaError, match="pickled"):
+            call()
 
 
 def test_ids_may_be_text_or_the_index(data, fits):

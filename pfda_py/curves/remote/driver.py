@@ -14,7 +14,7 @@ from pfda_py.arrays import Array
 from pfda_py.call import Arguments
 from pfda_py.control import STOCHASTIC
 from pfda_py.curves.core.sample import LEAST_PILOTED
-from pfda_py.curves.remote.partitions import Partitions, row_keys, tasks
+from pfda_py.curves.remote.partitions import Partitions, as_given, row_keys, tasks
 from pfda_py.curves.remote.result import DaskResults
 from pfda_py.curves.remote.sample import RemoteSample
 from pfda_py.curves.steps import fit_curves
@@ -82,7 +82,8 @@ def fit_remote(
     check_choice("missing", options["missing"], ("drop", "raise"))
     context = checked_context(options["context"])
     frame = frame[_columns(formula, frame._meta, context, options["weights"])]
-    partitions = Partitions.of(frame, formula.subject_columns, frame.npartitions, keep=True)
+    known = _with_known_categories(frame, formula.subject_columns)
+    partitions = Partitions.of(known, formula.subject_columns, frame.npartitions, keep=True)
     if not (total := sum(partitions.gather(len))):
         raise DataError("The data are empty: there are no rows to fit.")
     tick()
@@ -110,7 +111,8 @@ def fit_remote(
         design, arguments, tick, None if small else partial(RemoteSample.of, usable, design.rows)
     )
     model = replace(model, averages=averages or model.averages)
-    return DaskResults(model, estimate, partitions, held.iloc[design.rows.positions[:1]])
+    example, whole = held.iloc[design.rows.positions[:1]], as_given(held) if share >= 1 else None
+    return DaskResults(model, estimate, partitions, example, frame, whole)
 
 
 def _refuse_local_work(formula: ModelFormula, arguments: Arguments) -> None:
@@ -134,6 +136,19 @@ def _columns(
     for each in (*formula.response_expressions, *formula.domain_expressions, *formula.factors):
         table.require(Variable.bind(each, table, context).as_stored(table).columns)
     return [name for name in empty.columns if str(name) in table.columns]
+
+
+def _with_known_categories(frame: Any, subject: tuple[str, ...]) -> Any:
+    """Categories in the order that ``frame.compute()`` gives them, which a shuffle would lose."""
+    columns = frame._meta.select_dtypes("category").columns
+    names = [name for name in columns if str(name) not in subject and not frame[name].cat.known]
+    if not names:
+        return frame
+    found = frame[names].map_partitions(pd.DataFrame.head, 1, enforce_metadata=False).compute()
+    frame = frame.copy()
+    for name in names:
+        frame[name] = frame[name].cat.set_categories(found[name].cat.categories)
+    return frame
 
 
 def _share(partitions: Partitions, reader: Reader, share: float) -> tuple[pd.DataFrame, Array]:

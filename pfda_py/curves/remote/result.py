@@ -1,21 +1,23 @@
 """The result of a curve model of a Dask frame."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from operator import attrgetter
 from os import PathLike
-from typing import Any
+from typing import Any, Self
+from uuid import uuid4
 
 import dask.dataframe as dd
 import pandas as pd
 
 from pfda_py.curves.model import CurveModel, Estimate
-from pfda_py.curves.remote.partitions import Partitions, keys_of, row_keys, tasks
+from pfda_py.curves.remote.partitions import Partitions, having, keys_of, mapped, tasks
+from pfda_py.curves.remote.rowwise import by_row
 from pfda_py.curves.results.result import CurveResults
 from pfda_py.curves.results.view import FitView
-from pfda_py.design.columns.ids import wanted_ids
-from pfda_py.design.columns.table import as_frame, is_dask, read_table
+from pfda_py.design.columns.ids import read_ids, wanted_ids
+from pfda_py.design.columns.table import Index, as_frame, is_dask, read_table
 from pfda_py.design.curves.build import reread
 from pfda_py.errors import PfdaError, check_choice, warn
 
@@ -49,14 +51,23 @@ class DaskResults(CurveResults):
 
     Scores, fitted values and residuals are lazy Dask frames, and so are predictions for one.
     Values of rows come in the partitions and the order of the frame that they belong to.
+    `example` is one usable row, `frame` the Dask frame that was fitted, and `whole` all its rows,
+    if they are few enough for the client to hold.
     """
 
     def __init__(
-        self, model: CurveModel, estimate: Estimate, partitions: Partitions, example: pd.DataFrame
+        self,
+        model: CurveModel,
+        estimate: Estimate,
+        partitions: Partitions,
+        example: pd.DataFrame,
+        frame: Any = None,
+        whole: pd.DataFrame | None = None,
     ) -> None:
         super().__init__(model, estimate, None)
         self._view = FitView(model, estimate, None, _ON_WORKERS)
         self._partitions, self._example = partitions, example
+        self._frame, self._whole = frame, whole
         self._local = partial(_of_some, model, estimate)
 
     @property
@@ -72,12 +83,12 @@ class DaskResults(CurveResults):
     @property
     def fittedvalues(self) -> Any:
         """What `predict` gives for the rows that were fitted."""
-        return self._of_fitted_rows(lambda fit, new, given: fit.fittedvalues)
+        return self.predict()
 
     @property
     def resid(self) -> Any:
         """The responses less their expectations."""
-        return self._of_fitted_rows(lambda fit, new, given: fit.resid)
+        return self._of_rows(None, None, _residuals)
 
     def predict(self, new: Any = None, *, given: Any = None) -> Any:
         """A Dask frame or Series if `new` is one or is left out; otherwise a pandas one."""
@@ -88,7 +99,7 @@ class DaskResults(CurveResults):
         self.model.find_response(of)
         if new is None or is_dask(new):
             return DaskPrediction(partial(self._of_rows, new, given), of)
-        return self._holding(new).get_prediction(new, given=given, of=of)
+        return self._holding(new, given).get_prediction(new, given=given, of=of)
 
     def transform(self, new: Any) -> Any:
         """The scores of the subjects in `new`, as a frame of the same kind."""
@@ -100,10 +111,13 @@ class DaskResults(CurveResults):
         """The curves of the `subjects`, who must be named."""
         if subjects is None:
             raise PfdaError("Name the subjects: all their curves would not fit in the client.")
-        ids = wanted_ids(subjects, len(self._partitions.subject))
-        rows = pd.concat([self._partitions.rows_of(keys_of(ids)), self._example])
-        own = self._local(rows[~rows.duplicated()])
-        return own.subject_curves(subjects, at, **options)
+        return self._naming(subjects).subject_curves(subjects, at, **options)
+
+    def features(self, *, subjects: Any = None, **options: Any) -> pd.DataFrame:
+        """The features of the mean, of groups, or of the named `subjects`, who are fetched."""
+        if subjects is None:
+            return super().features(**options)
+        return self._naming(subjects).features(subjects=subjects, **options)
 
     def save(self, path: str | PathLike[str], *, subjects: bool = True) -> None:
         """Write the model, which `pfda_py.load` opens without Dask and without its subjects."""
@@ -112,25 +126,55 @@ class DaskResults(CurveResults):
         if subjects:
             warn("A fit of a Dask frame is saved without its subjects, as with subjects=False.")
 
+    def __copy__(self) -> Self:
+        """A fit never changes, so a copy shares the subjects on the workers."""
+        parts = self._partitions, self._example, self._frame, self._whole
+        return type(self)(self.model, self._view.estimate, *parts)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self.__copy__()
+
     def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return CurveResults, self._parts
+        """The fit in memory if the client holds all rows, or else one that refuses to need them."""
+        if self._whole is not None:
+            return self._local(self._whole).__reduce__()
+        gone = replace(self._partitions, parts=[])
+        return type(self), (self.model, self._view.estimate, gone, self._example)
+
+    def _read_columns(self, frame: Any) -> Any:
+        wanted = {*map(str, self._partitions.meta.columns), *self.model.encoding.response_names}
+        wanted |= self.model.encoding.predictor_columns
+        return frame[[name for name in frame.columns if str(name) in wanted]]
 
     def _dealt(self, frame: Any) -> Partitions:
         frame = frame if is_dask(frame) else dd.from_pandas(as_frame(frame), 1, sort=False)
-        wanted = {*map(str, self._partitions.empty.columns)}
-        frame = frame[[name for name in frame.columns if str(name) in wanted]]
-        fitted = self._partitions
-        return Partitions.of(frame, fitted.subject, len(fitted.parts), keep=False)
+        subject, count = self._partitions.subject, len(self._partitions.parts) or frame.npartitions
+        return Partitions.of(self._read_columns(frame), subject, count, keep=False)
 
-    def _names_subjects(self, data: Any) -> bool:
+    def _ids(self, data: Any) -> "Index | None":
+        """The subjects in a frame, or None if it lacks their columns."""
         subject = self._partitions.subject
-        return len(read_table(data, list(subject)).columns) == len(subject)
+        table = read_table(data, list(subject))
+        return read_ids(table, subject).values if len(table.columns) == len(subject) else None
 
-    def _holding(self, new: Any) -> CurveResults:
-        """The fit in memory, with those of its subjects that are in `new`."""
-        fitted = self._partitions
-        named = self._names_subjects(new)
-        return self._local(fitted.rows_of(row_keys(new, fitted.subject)) if named else fitted.empty)
+    def _with(self, ids: Index) -> CurveResults:
+        """The fit in memory, with those of its subjects that have these ids."""
+        fitted, keys = self._partitions, keys_of(ids)
+        if self._whole is None:
+            return self._local(fitted.rows_of(keys))
+        return self._local(having(fitted.subject, keys, self._whole))
+
+    def _naming(self, subjects: Any) -> CurveResults:
+        """The fit with these `subjects`. If none is known, an example shows what ids are like."""
+        fit = self._with(wanted_ids(subjects, len(self._partitions.subject)))
+        return self._local(self._example) if fit._view.data is None else fit
+
+    def _holding(self, new: Any, given: Any) -> CurveResults:
+        """The fit with the subjects that are in `new`, and are not scored from `given`."""
+        if (ids := self._ids(new)) is None:
+            return self._with(pd.Index([]))
+        seen = None if given is None else self._ids(given)
+        return self._with(ids if seen is None else ids[~ids.isin(seen)])
 
     def _by_subject(self, partitions: Partitions, function: Callable[[CurveResults], Any]) -> Any:
         local = self._local
@@ -139,39 +183,39 @@ class DaskResults(CurveResults):
         def run(part: pd.DataFrame) -> Any:
             return meta if (fit := local(part))._view.data is None else function(fit)
 
-        return dd.from_delayed(tasks(run, partitions.parts), meta, verify_meta=False)
-
-    def _of_fitted_rows(self, function: Rowwise, *given: Partitions) -> Any:
-        local = self._local
-
-        def run(part: pd.DataFrame, seen: Any = ()) -> Any:
-            fit = local(part)
-            return (
-                None if fit._view.data is None else function(fit, None, seen if len(seen) else None)
-            )
-
-        return self._partitions.by_row(run, run(self._example), *given)
+        return dd.from_delayed(tasks(run, partitions.reachable), meta, verify_meta=False)
 
     def _of_rows(self, new: Any, given: Any, function: Rowwise) -> Any:
         if new is not None and not is_dask(new):
-            return function(self._holding(new), new, given)
-        local, others = self._local, [] if given is None else [self._dealt(given)]
-        if new is None:
-            return self._of_fitted_rows(function, *others)
-        bare = local(self._partitions.empty)
-        read_table(new._meta, []).require(
-            self.model.encoding.predictor_columns - set(self._partitions.subject)
-        )
+            return function(self._holding(new, given), new, given)
+        local, encoding, fitted = self._local, self.model.encoding, new is None
+        bare = local(self._partitions.meta)
         example = function(bare, self._example, None)
-        if not self._names_subjects(new._meta):
-            parts = tasks(lambda part: function(bare, part, None), new.to_delayed())
-            meta = example.iloc[:0].set_axis(new._meta.index)
-            return dd.from_delayed(parts, meta, new.divisions, verify_meta=False)
+        if not fitted:
+            subject = set(self._partitions.subject)
+            read_table(new._meta, []).require(encoding.predictor_columns - subject)
+            new = self._read_columns(new)
+            if self._ids(new._meta) is None:
+                return mapped(partial(_of_nobody, function, bare, example), uuid4().hex, new)
 
-        def run(part: pd.DataFrame, fitted: pd.DataFrame, seen: Any = ()) -> Any:
-            return function(local(fitted), part, seen if len(seen) else None)
+        def run(part: pd.DataFrame, own: pd.DataFrame, seen: Any = ()) -> Any:
+            if fitted:
+                part = part.iloc[encoding.encode(part, responses=True, fitted=True).positions]
+            return function(local(own), part, seen if len(seen) else None) if len(part) else None
 
-        return self._dealt(new).by_row(run, example, self._partitions, *others)
+        others = [] if given is None else [self._dealt(given)]
+        return by_row(self._frame if fitted else new, run, example, self._partitions, *others)
+
+
+def _of_nobody(function: Rowwise, fit: CurveResults, example: Any, part: pd.DataFrame) -> Any:
+    return function(fit, part, None) if len(part) else example.iloc[:0].set_axis(part.index)
+
+
+def _residuals(fit: CurveResults, new: pd.DataFrame, given: None) -> Any:
+    view = fit._view
+    rows = view.encode(new, responses=True)
+    misses = rows.responses - view.expected(view.scored(given, rows), rows)
+    return view.by_row(misses, rows.index[rows.positions])
 
 
 def _of_some(model: CurveModel, estimate: Estimate, rows: pd.DataFrame) -> CurveResults:

@@ -74,7 +74,9 @@ def _of_subjects(
 ) -> Iterator[Array]:
     query.warn_of_frozen_terms()
     units, multipliers = fit.units(of)
-    df = max(len(units.ids) - 1, 1)
+    # Of a Dask fit's subjects, only those that were named are here.
+    count = len(units.ids) if fit.model.structure.n_levels > 1 else fit.estimate.n_subjects
+    df = max(count - 1, 1)
     for batch in units.batches(which, uncertain=True):
         covariates = multipliers[which[batch.subjects]]
         for own, coefficients, covariance in zip(
