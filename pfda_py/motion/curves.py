@@ -54,12 +54,14 @@ def smooth(
     A curve of k values gets max(k // 3, 9) B-splines of order 6, with `penalty` on its integrated
     squared second derivative. It is NaN before its first value and after its last. Other columns
     are carried along: interpolated if they are numbers that vary, and else from the nearest row.
+    A projection of `angles` that crosses 180 degrees is continued beyond it.
     """
     recordings, names = Recordings.read(data, by, time), as_names(columns)
     values, penalty = (
         read_columns(data, "columns", names),
         positive_number("penalty", penalty, or_zero=True),
     )
+    values = np.column_stack(list(map(recordings.continuous, names, values.T)))
     count, (first, last) = whole_number("points", points, 2), recordings.ends.T
     check_size(
         f"{len(first):,} recordings at {count:,} points",

@@ -1,9 +1,10 @@
 """A long frame cut into recordings, and a new frame made from points along them."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import compress, pairwise
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,11 @@ from pfda_py.design.columns.ids import wanted_ids
 from pfda_py.design.columns.numbers import as_quantity, check_finite, read_numbers, tidy
 from pfda_py.design.columns.table import Table, column_names, listed, read_table
 from pfda_py.design.scalar.subjects import Subjects
-from pfda_py.errors import DataError, PfdaError
+from pfda_py.errors import DataError, PfdaError, warn
 
 Names = str | Sequence[str]
+
+_CIRCULAR = re.compile(r"projection_(xy|yz|zx)$")
 
 
 def as_names(names: Names) -> tuple[str, ...]:
@@ -136,7 +139,7 @@ class Recordings:
             elif clash is None:
                 columns[name] = column.iloc[rows.repeat(len(labels))].array
             elif tidied.dtype.kind in "iuf":
-                columns[name] = self.interpolated(read_numbers(tidied, name), at).ravel()
+                columns[name] = self.interpolated(name, read_numbers(tidied, name), at).ravel()
             else:
                 nearest = (
                     run[np.interp(t, self.times[run], np.arange(len(run))).round().astype(np.intp)]
@@ -152,11 +155,36 @@ class Recordings:
         times, codes = np.unique(self.times[run], return_inverse=True)
         return times, np.bincount(codes, values[run]) / np.bincount(codes)
 
-    def interpolated(self, values: Array, at: Array) -> Array:
+    def continuous(self, name: str, values: Array) -> Array:
+        """A column's values, without the jumps of a full turn if it is a projection of `angles`.
+
+        A recording that jumps is put on the turn nearest to the mean direction of all. Another
+        column that jumps like an angle is only warned of.
+        """
+        seen = ~np.isnan(values)
+        runs = [run[seen[run]] for run in self.runs]
+        jumps = np.array([np.abs(np.diff(values[run])).max(initial=0) for run in runs])
+        largest = np.abs(values[seen]).max(initial=0)
+        half = 180.0 if largest > 2 * np.pi + 1e-6 else np.pi
+        if not _CIRCULAR.search(name):
+            if largest <= half + 1e-6 and jumps.max(initial=0) > 1.9 * half:
+                warn(
+                    f"{name!r} jumps by a full turn, as an angle does at 180 degrees, and values "
+                    "across the jump will be wrong. If it is one, use np.unwrap on each recording."
+                )
+            return values
+        values = values.copy()
+        centre = np.angle(np.exp(1j * np.pi / half * values[seen]).sum()) * half / np.pi
+        for run in compress(runs, jumps > half):
+            own = np.unwrap(values[run], period=2 * half)
+            values[run] = own - 2 * half * np.round((own.mean() - centre) / (2 * half))
+        return values
+
+    def interpolated(self, name: str, values: Array, at: Array) -> Array:
         """Interpolate each recording at `at` by monotone cubics; NaN outside its range."""
         from scipy.interpolate import PchipInterpolator
 
-        found = np.full(at.shape, np.nan)
+        values, found = self.continuous(name, values), np.full(at.shape, np.nan)
         for i, run in enumerate(self.runs):
             times, own = self.observed(values, run)
             if len(times) > 1:

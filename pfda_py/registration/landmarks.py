@@ -42,7 +42,8 @@ def read_landmarks(subjects: Recordings, landmarks: Any, on: str) -> pd.DataFram
     """The landmark times, a row a subject. They must rise and lie inside the subject's range."""
     names, (first, last) = landmark_names(landmarks), subjects.ends.T
     if names is not None and are_found(names, subjects):
-        values, signs = read_numbers(subjects.table[on], on), [KINDS[name] for name in names]
+        values = subjects.continuous(on, read_numbers(subjects.table[on], on))
+        signs = [KINDS[name] for name in names]
         times = np.array([_find(*subjects.observed(values, run), signs) for run in subjects.runs])
         subjects.refuse(
             np.isnan(times).any(axis=1),

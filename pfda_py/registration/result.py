@@ -63,7 +63,9 @@ class Template:
         warps = np.clip(PchipInterpolator(self.anchors, own, axis=1)(self.grid), first, last)
         warps[:, -1:] = last
         curves = {
-            name: subjects.interpolated(read_columns(subjects.table.columns, "", name)[:, 0], warps)
+            name: subjects.interpolated(
+                name, read_columns(subjects.table.columns, "", name)[:, 0], warps
+            )
             for name in self.formula.responses
         }
         return Aligned(

@@ -93,3 +93,16 @@ def test_kinematics_of_straight_reaches():
     assert_allclose(found, [[5, 10, 10, 20, 0.5, 1], [10, 5, 20, 10, 2, 1]])
     with pytest.raises(DataError, match="other than 'left' and 'right'"):
         motion.kinematics(both.assign(side="both"), "id", "t", paretic="side", **HANDS)
+
+
+def test_angles_are_continued_across_half_a_turn():
+    t = np.linspace(0, 1, 60)
+    true = np.radians(np.r_[150 + 60 * t, 200 - 50 * t])
+    wrapped = np.angle(np.exp(1j * true))
+    data = pd.DataFrame({"id": np.repeat([1, 2], 60), "t": np.tile(t, 2)})
+    data = data.assign(projection_zx=wrapped, left_projection_xy=wrapped)
+    found = motion.smooth(data[::-1], "id", "t", "projection_zx", points=60)
+    for name in ("projection_zx", "left_projection_xy"):
+        np.testing.assert_allclose(found[name], true, atol=1e-5)
+    with pytest.warns(UserWarning, match="'yaw' jumps by a full turn"):
+        motion.smooth(data.assign(yaw=np.degrees(wrapped)), "id", "t", "yaw")
