@@ -102,8 +102,9 @@ class RegressionResults(ScalarResults):
 
     def _plot_params(self, alpha: float, ax: Axes) -> Figure:
         shown = self.params.index[min(1, len(self.params) - 1) :][::-1]
-        ax.hlines(list(shown), *self.conf_int(alpha).loc[shown].to_numpy().T)
-        ax.plot(self.params[shown], list(shown), "o")
+        names = list(map(drawing.plain, shown))
+        ax.hlines(names, *self.conf_int(alpha).loc[shown].to_numpy().T)
+        ax.plot(self.params[shown], names, "o")
         ax.axvline(0, color="0.6", linewidth=0.8)
         return drawing.finish(ax, "Coefficients", "estimate", "")
 

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import simulated
 from numpy.testing import assert_allclose
 from random_scalars import check_random_problem
 from statsmodels.genmod import families
@@ -297,3 +298,8 @@ def test_dot_reads_a_curve_of_text_numbers():
 
 def test_random_small_data_give_finite_results_or_a_clear_error():
     assert sum(map(check_random_problem, [*range(36), 42, 279, 291, 324, 328, 519, 544])) > 15
+
+
+def test_dollars_in_a_coefficient_are_not_mathematics():
+    data = simulated.weekly(12).rename(columns={"age": "a$_$b"})
+    pfda("y ~ `a$_$b` + ar1(week, by=id)", data).plot().canvas.draw()
