@@ -2,9 +2,14 @@
 
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from difflib import get_close_matches
 from types import FrameType
+
+Remarks = dict[str, type[Warning]]
+_COLLECTED: ContextVar[Remarks | None] = ContextVar("pfda_warnings", default=None)
 
 
 class PfdaError(ValueError):
@@ -38,8 +43,25 @@ def check_choice(argument: str, value: object, choices: Iterable[object]) -> Non
         raise PfdaError(f"{argument}={value!r} is not one of {listed}.{suggest(value, options)}")
 
 
+@contextmanager
+def collected_warnings() -> Iterator[Remarks]:
+    """Gather this thread's calls of `warn`, each message with its category, and issue none.
+
+    `warnings.catch_warnings` cannot serve: its state is shared, so threads leave it broken.
+    """
+    remarks: Remarks = {}
+    token = _COLLECTED.set(remarks)
+    try:
+        yield remarks
+    finally:
+        _COLLECTED.reset(token)
+
+
 def warn(message: str, category: type[Warning] = PfdaWarning) -> None:
     """Issue a warning that points at the first caller outside the package."""
+    if (remarks := _COLLECTED.get()) is not None:
+        remarks[message] = category
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("pfda_py."):

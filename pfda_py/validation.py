@@ -1,9 +1,9 @@
 """Cross-validation of any driver."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,13 +12,15 @@ import pandas as pd
 from pfda_py.api import pfda, read_formula
 from pfda_py.arrays import Array
 from pfda_py.checks import random_generator, whole_number
+from pfda_py.control import as_control
+from pfda_py.design.categories import CategoryUse
 from pfda_py.design.columns.ids import read_ids
 from pfda_py.design.columns.labels import read_subjects
 from pfda_py.design.columns.repairs import repaired
-from pfda_py.design.columns.table import as_frame, read_table
+from pfda_py.design.columns.table import as_frame, listed, read_table
 from pfda_py.design.columns.variable import Variable, checked_context
 from pfda_py.design.scalar.predictors import numbers_by_row
-from pfda_py.errors import DataError, PfdaError, check_choice, warn
+from pfda_py.errors import DataError, PfdaError, Remarks, check_choice, collected_warnings, warn
 from pfda_py.formula import ModelFormula
 from pfda_py.running import Progress, parallel_map
 
@@ -34,8 +36,8 @@ class CrossValidation:
     ----------
     predictions : DataFrame
         A row for each held-out value in each repeat, under the index that `predict` gives it:
-        repeat, fold, response, observed and predicted. Categories count as 0, 1, 2, ..., and a
-        prediction beyond a detection limit is put at it.
+        repeat, fold, response, observed and predicted. The categories of the whole data count as
+        0, 1, 2, ..., and a prediction beyond a detection limit is put at it.
     """
 
     predictions: pd.DataFrame
@@ -90,6 +92,9 @@ def cross_validate(
 ) -> CrossValidation:
     """Fit without each fold in turn, with all tuning done afresh, and predict that fold.
 
+    A group without which a fold's fit would lack a covariate's level, or one of a binary
+    response's two values, stays in that fit and is not predicted. A warning says so.
+
     Parameters
     ----------
     formula, data, **options
@@ -133,12 +138,10 @@ def cross_validate(
         np.append(rng.permutation(codes.max() + 1) % count, -1)[codes]
         for _ in range(whole_number("repeats", repeats, 1))
     ]
-    tasks = [
-        (repeat, fold, deal == fold) for repeat, deal in enumerate(deals) for fold in range(count)
-    ]
-    parts, remarks = [], dict[str, type[Warning]]()
+    use = _category_use(parsed, frame, options)
+    tasks, parts, remarks = _tasks(deals, count, codes, use), [], Remarks()
     with Progress(progress, "Cross-validation", len(tasks)) as tick:
-        run = partial(_one_fold, formula, frame, options, turns, serial, refit)
+        run = partial(_one_fold, formula, frame, options, use, turns, serial, refit)
         for part, found in parallel_map(run, tasks, whole_number("n_jobs", n_jobs, -64) or 1):
             parts.append(part)
             remarks |= found
@@ -173,6 +176,41 @@ def _groups(formula: ModelFormula, frame: pd.DataFrame, groups: Any) -> Array:
     return codes
 
 
+def _category_use(
+    formula: ModelFormula, frame: pd.DataFrame, options: dict[str, Any]
+) -> CategoryUse:
+    # The folds repeat whatever the data give cause to say.
+    with collected_warnings():
+        if not formula.is_scalar:
+            return CategoryUse.of_curves(formula, frame, options)
+        groups = as_control(options.get("control")).groups
+        return CategoryUse.of_scalars(formula, frame, options.get("context"), groups)
+
+
+def _tasks(
+    deals: list[Array], count: int, groups: Array, use: CategoryUse
+) -> list[tuple[int, int, Array]]:
+    """Each repeat and fold, with the rows to hold out: all but the groups that its fit needs."""
+    tasks, rare = [], dict[str, None]()
+    for (repeat, deal), fold in product(enumerate(deals), range(count)):
+        held = deal == fold
+        for name, codes in use.needed.items():
+            while (lacking := held & (codes >= 0) & ~np.isin(codes, codes[~held])).any():
+                held &= groups != groups[lacking.argmax()]
+                rare[name] = None
+        if held.any():
+            tasks.append((repeat, fold, held))
+    names = listed(list(rare))
+    if not tasks:
+        raise DataError(f"No group can be held out: each has a level of {names} to itself.")
+    if rare:
+        warn(
+            f"Some levels of {names} occur in one fold only. A group with each such level stays "
+            "in the fit and is not predicted. To predict all groups, merge the rare levels."
+        )
+    return tasks
+
+
 def _turns(formula: ModelFormula, frame: pd.DataFrame, context: Any) -> Array:
     """Each row's rank in time among its subject's or patient's visits, from 1; 0 if it has none."""
     if formula.is_scalar and formula.gp is None:
@@ -194,32 +232,38 @@ def _one_fold(
     formula: str,
     frame: pd.DataFrame,
     options: dict[str, Any],
+    use: CategoryUse,
     turns: Array | None,
     serial: bool,
     refit: bool,
     task: tuple[int, int, Array],
-) -> tuple[pd.DataFrame, dict[str, type[Warning]]]:
+) -> tuple[pd.DataFrame, Remarks]:
     """The fold's predictions, and the fit's warnings. Predictions may extrapolate a little."""
     repeat, fold, held = task
     asked = {name: options[name] for name in _OF_PREDICT if name in options}
     rest = {name: value for name, value in options.items() if name not in asked}
+    asked |= {"levels": use.levels} if use.grades else {}
+    seen = use.as_seen(frame, ~held)
     try:
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            fit: Any = pfda(formula, frame[~held], progress=False, **rest)
+        with collected_warnings() as remarks:
+            fit: Any = pfda(formula, seen[~held], progress=False, **rest)
             fit = fit.refit() if refit else fit
-            remarks = {str(each.message): each.category for each in caught or ()}
-            parts = [fit._held_out(*pair, **asked) for pair in _batches(frame, held, turns, serial)]
+        with collected_warnings():
+            parts = [
+                fit._held_out(frame[new], None if given is None else seen[given], **asked)
+                for new, given in _batches(held, turns, serial)
+            ]
     except PfdaError as error:
         raise type(error)(f"In fold {fold} of repeat {repeat}: {error}") from None
     return pd.concat(parts).assign(repeat=repeat, fold=fold), remarks
 
 
 def _batches(
-    frame: pd.DataFrame, held: Array, turns: Array | None, serial: bool
-) -> Iterator[tuple[Any, Any]]:
-    """Rows to predict, each with what they are given."""
+    held: Array, turns: Array | None, serial: bool
+) -> Iterator[tuple[Array, Array | None]]:
+    """Masks of the rows to predict, each with that of the rows that they are given."""
     if turns is None:
-        yield frame[held], frame if serial else None
+        yield held, np.ones_like(held) if serial else None
         return
     for turn in np.unique(turns[held & (turns > 0)]):
-        yield frame[held & (turns == turn)], frame[held & (turns < turn)] if turn > 1 else None
+        yield held & (turns == turn), held & (turns < turn) if turn > 1 else None

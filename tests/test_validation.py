@@ -1,12 +1,15 @@
 """Cross-validation against loops written by hand, and for every driver."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pandas as pd
 import pytest
 import simulated
 from numpy.testing import assert_allclose
 
-from pfda_py import PfdaError, cross_validate, datasets, pfda
+from pfda_py import PfdaError, PfdaWarning, cross_validate, datasets, pfda
+from pfda_py.errors import collected_warnings, warn
 
 PLAIN = {"k": 1, "knots": 4, "errors": "independent"}
 CURVES = simulated.SCENARIOS | simulated.FAMILIES | {"nested": simulated.nested}
@@ -63,3 +66,36 @@ def test_groups_stay_together_and_bad_ones_are_refused():
         cross_validate(formula, data, groups="site")
     with pytest.raises(PfdaError, match="2 values"):
         cross_validate(formula, data, groups=[1, 2])
+
+
+@pytest.mark.parametrize(("rare", "given"), [(0, None), (2, "earlier")])
+def test_a_rare_grade_keeps_its_code_in_every_fold(rare, given):
+    data = simulated.weekly(12).query("week < 5").reset_index(drop=True)
+    codes = np.delete(np.arange(4), rare)[pd.qcut(data.y, 3, labels=False)]
+    codes[0] = rare
+    data["y"] = pd.Categorical.from_codes(codes, list("dcba"), ordered=True)
+    table = cross_validate("y ~ week %|% id", data, folds=2, given=given, **PLAIN).predictions
+    assert table.observed.sort_index().tolist() == codes.tolist()
+    held = table.index[table.fold == table.fold[0]]
+    rest = data.drop(held).assign(y=lambda d: d.y.cat.remove_unused_categories())
+    first = data.loc[held].query("week == week.min()")
+    chances = pfda("y ~ week %|% id", rest, **PLAIN).predict(first)
+    assert_allclose(table.predicted[first.index], chances @ np.delete(np.arange(4), rare))
+
+
+@pytest.mark.parametrize("formula", ["y ~ week %|% id + site", "y ~ site + ar1(week, by=id)"])
+@pytest.mark.parametrize("common", ["bb", "bc"])
+def test_the_only_subject_with_a_level_stays_in_the_fit(formula, common):
+    data = simulated.weekly(12)
+    data["site"] = np.where(data.id == 3, "a", np.array(list(common))[data.id % 2])
+    with pytest.warns(PfdaWarning, match="'site' occur in one fold"):
+        found = cross_validate(formula, data, folds=2, **({} if "ar1" in formula else PLAIN))
+    assert set(data.id) - set(data.id[found.predictions.index]) == {3}
+
+
+def test_a_thread_collects_only_its_own_warnings():
+    with ThreadPoolExecutor(1) as pool, collected_warnings() as remarks:
+        with pytest.warns(PfdaWarning, match="theirs"):
+            pool.submit(warn, "theirs").result()
+        warn("ours")
+    assert remarks == {"ours": PfdaWarning}

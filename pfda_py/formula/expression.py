@@ -199,7 +199,8 @@ def _to_python(code: str) -> tuple[str, dict[str, str]]:
 def _parse(python: str) -> ast.expr:
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+            # Threads can leave this filter in place, so it names only the text that is parsed.
+            warnings.filterwarnings("ignore", module="<unknown>")
             return ast.parse(python.replace("\n", " ").strip(), mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise FormulaError(

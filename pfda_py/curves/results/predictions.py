@@ -112,13 +112,25 @@ def bootstrap(
     return resample(fit.population, fit.estimate, fit.observations, seeds, workers, progress)
 
 
-def held_out(fit: FitView, new: Any, given: Any) -> pd.DataFrame:
-    """What cross-validation compares, for each observed value of `new`."""
-    rows = fit.encode(new, responses=True)
-    predicted, names = (
-        fit.expected(fit.scored(given, rows), rows),
-        fit.model.encoding.response_names,
-    )
+def held_out(fit: FitView, new: Any, given: Any, levels: Any = None) -> pd.DataFrame:
+    """What cross-validation compares, for each observed value of `new`.
+
+    Categories count by their place in `levels`, which may hold more of them than the fit saw.
+    """
+    encoding = fit.model.encoding
+    names, levels = encoding.response_names, levels or encoding.levels
+    rows = replace(encoding, levels=levels).encode(new, responses=True)
+    means, variances = fit.levels_of(fit.scored(given, rows), rows)
+    predicted = fit.expectations(means, variances)
+    for r, (own, family) in enumerate(
+        zip(encoding.levels, fit.model.structure.likelihoods, strict=True)
+    ):
+        if own and own != levels[r]:
+            chances = np.column_stack([1 - predicted[:, r], predicted[:, r]])
+            if type(family) is Ordinal:
+                cuts = family.thresholds(fit.population.shape(r))
+                chances = category_chances(cuts, means[:, r], variances[:, r])
+            predicted[:, r] = chances @ [levels[r].index(each) for each in own]
     if rows.limits is not None:
         predicted = np.clip(predicted, rows.limits[..., 0], rows.limits[..., 1])
     seen, which = np.nonzero(~np.isnan(rows.responses))

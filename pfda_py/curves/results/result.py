@@ -669,8 +669,8 @@ class CurveResults(Results):
     def _coefficients(self) -> tuple[Array, Array]:
         return estimates.coefficients(self._view)
 
-    def _held_out(self, new: Any, given: Any) -> pd.DataFrame:
-        return predictions.held_out(self._view, new, given)
+    def _held_out(self, new: Any, given: Any, levels: Any = None) -> pd.DataFrame:
+        return predictions.held_out(self._view, new, given, levels)
 
     @property
     def _parts(self) -> tuple[Any, ...]:
