@@ -50,7 +50,9 @@ def pfda(
     basis: Any = None,
     family: Any = None,
     errors: str | Sequence[str] | None = None,
+    link: Any = None,
     weights: str | None = None,
+    period: Any = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
     progress: bool | None = None,
@@ -85,9 +87,13 @@ def pfda(
     basis : {"bspline", "gaussian", "fourier"} or Basis, optional
         B-splines by default. For the other two, a count in `knots` is the number of functions.
     family : str or statsmodels family, optional
-        In curve models "gaussian", "binomial", "poisson", "negative_binomial" or "ordinal"; for
-        several responses a tuple, or a dict by name. By default two values are binomial, and an
-        ordered categorical is ordinal. The gfera driver takes statsmodels' exponential families.
+        In curve models "gaussian", "binomial", "ordinal", "gamma", "poisson", "negative_binomial",
+        or either of the last two after "zero_inflated_"; for several responses a tuple, or a dict
+        by name. By default two values are binomial, and an ordered categorical is ordinal. The
+        gfera driver takes statsmodels' exponential families.
+    link : {"probit", "logit"}, optional
+        For binomial and ordinal responses of a curve model. By default the probit, or the link of
+        a statsmodels family.
     errors : str or tuple of str, optional
         "auto", "independent", or any of "serial", "varying" and "robust". By default "auto", which
         sets typos aside, keeps the mean an average and averages subjects' curves over models; but
@@ -95,6 +101,9 @@ def pfda(
     weights : str, optional
         For a curve model, a column of sampling weights: constant within a subject, or with two
         levels within a cluster. Their scale does not matter, and a zero drops the subject.
+    period : number or duration, optional
+        For a curve model, the length of a domain that is a circle, such as 24 for hours or "24h"
+        for clock times. For two domains a pair, or a dict by name.
     missing : {"drop", "raise"}
         What to do with a row that lacks a value.
     context : mapping, optional
@@ -128,14 +137,17 @@ def pfda(
         name = visits if plain else driver or "gfera"
         raise PfdaError(f"The {name} driver cannot run on a Dask frame. Pass data.compute().")
     check_weights_argument(weights)
-    if parsed.is_scalar and weights is not None:
+    of_curves = {"weights": weights, "period": period, "link": link}
+    for given in (
+        key for key, value in of_curves.items() if parsed.is_scalar and value is not None
+    ):
         name = visits if plain else driver or "gfera"
-        raise PfdaError(f"The {name} driver does not take weights: only curve models do.")
+        raise PfdaError(f"The {name} driver does not take {given}: only curve models do.")
     if plain:
         return _fit_visits(parsed, data, visits, arguments, missing, context)
     options: dict[str, Any] = {"driver": driver, "missing": missing, "context": context}
     if not parsed.is_scalar:
-        return _fit_curves(parsed, data, arguments, options | {"weights": weights})
+        return _fit_curves(parsed, data, arguments, options | of_curves)
     groups = arguments.control.groups
     return _fit_scalar(build_scalar_design(parsed, data, groups=groups, **options), arguments)
 

@@ -1,5 +1,6 @@
 """Checks of numeric arguments."""
 
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pfda_py.arrays import Array
-from pfda_py.errors import DataError, PfdaError
+from pfda_py.errors import DataError, PfdaError, suggest
 
 MAX_KNOTS = 200
 """The most knots of a spline, and the most functions of a Gaussian or Fourier basis."""
@@ -100,3 +101,25 @@ def random_generator(seed: Any) -> np.random.Generator:
         return np.random.default_rng(seed)
     except (TypeError, ValueError):
         raise PfdaError(f"seed must be a whole number, zero or more, not {seed!r}.") from None
+
+
+def by_name(argument: str, value: Any, names: tuple[str, ...]) -> list[Any]:
+    """Spread an argument over domains or curves: one value for all, one each, or a dict."""
+    if isinstance(value, Mapping):
+        for key in value:
+            if key not in names:
+                raise PfdaError(
+                    f"{argument} names {key!r}, which is not among {list(names)}."
+                    + suggest(key, names)
+                )
+        return [value.get(name) for name in names]
+    if isinstance(value, str) or not hasattr(value, "__len__"):
+        return [value] * len(names)
+    if len(names) == 1:
+        return [value]
+    if len(value) != len(names):
+        raise PfdaError(
+            f"{argument} needs an entry for each of {list(names)}, or a dict by name, "
+            f"but has {len(value)} entries."
+        )
+    return list(value)

@@ -119,16 +119,18 @@ def for_estimators(arguments: Arguments, design: Design) -> Arguments:
     novel = bool(
         design.rows.clusters
         or design.encoding.extras.limits
+        or "logit" in design.encoding.links
         or set(families) - {"gaussian", "binomial"}
     )
     if arguments.control.changed(*STOCHASTIC) and (novel or families.count("binomial") > 1):
         raise PfdaError(
-            "The stochastic approximation fits one binary response, alone or beside Gaussian ones, "
+            "The stochastic approximation fits one binary probit, alone or beside Gaussian ones, "
             "on one level. Leave out the binary controls."
         )
     if novel and arguments.method == "classic":
         raise PfdaError(
-            "method='classic' fits Gaussian and binary responses on one level only. Leave it out."
+            "method='classic' fits Gaussian responses and binary probits, on one level only. Leave "
+            "it out."
         )
     return replace(arguments, method=arguments.method or "marginal") if novel else arguments
 

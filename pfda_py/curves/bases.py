@@ -1,6 +1,5 @@
 """The gateway's `knots` and `basis` arguments, read into a basis for each domain."""
 
-from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
@@ -10,35 +9,13 @@ from pfda_py.arrays import Array
 from pfda_py.basis import Basis, BSplineBasis, FourierBasis, GaussianBasis
 from pfda_py.checks import MAX_KNOTS, whole_number
 from pfda_py.design import Axis
-from pfda_py.errors import PfdaError, check_choice, suggest
+from pfda_py.errors import PfdaError, check_choice
 
 _SIZED: dict[str, Any] = {
     "bspline": BSplineBasis,
     "gaussian": GaussianBasis,
     "fourier": FourierBasis,
 }
-
-
-def by_name(argument: str, value: Any, names: tuple[str, ...]) -> list[Any]:
-    """Spread an argument over domains or curves: one value for all, one each, or a dict."""
-    if isinstance(value, Mapping):
-        for key in value:
-            if key not in names:
-                raise PfdaError(
-                    f"{argument} names {key!r}, which is not among {list(names)}."
-                    + suggest(key, names)
-                )
-        return [value.get(name) for name in names]
-    if isinstance(value, str) or not hasattr(value, "__len__"):
-        return [value] * len(names)
-    if len(names) == 1:
-        return [value]
-    if len(value) != len(names):
-        raise PfdaError(
-            f"{argument} needs an entry for each of {list(names)}, or a dict by name, "
-            f"but has {len(value)} entries."
-        )
-    return list(value)
 
 
 def make_basis(
@@ -55,6 +32,8 @@ def make_basis(
 
     Under the classic method a Gaussian basis has the roughness of Kayano and Konishi (2009).
     """
+    if axis.period is not None:
+        return _circular(axis, values, default_count if knots is None else knots, basis)
     if isinstance(basis, Basis):
         if knots is not None:
             raise PfdaError("A basis object has its own knots: give knots or basis, not both.")
@@ -71,6 +50,21 @@ def make_basis(
     if kind != "bspline":
         raise PfdaError(f"With basis={kind!r}, knots must be a count: the number of functions.")
     return _covering(BSplineBasis(axis.to_numbers(knots)), axis, values)
+
+
+def _circular(axis: Axis, values: Array, count: Any, basis: Any) -> Basis:
+    """A Fourier basis over at least one whole period."""
+    assert axis.period is not None
+    if isinstance(basis, FourierBasis) and np.isclose(basis.period, axis.period):
+        return basis
+    if basis not in (None, "fourier") or not isinstance(count, Real):
+        raise PfdaError(
+            f"With a period, curves over {axis.name!r} are Fourier series. Leave out basis, and "
+            "give knots only as a count: the number of functions."
+        )
+    count = whole_number("knots", count, 2, MAX_KNOTS)
+    size, low = FourierBasis.from_data(values, count, axis.period).size, values.min()
+    return FourierBasis((low, max(values.max(), low + axis.period)), size, axis.period)
 
 
 def _covering(basis: Basis, axis: Axis, values: Array) -> Basis:

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pfda_py.arrays import Array
-from pfda_py.curves import binary
 from pfda_py.curves.core.chunks import Chunk
 from pfda_py.curves.core.components import principal
 from pfda_py.curves.core.errors.robust import TailCounts
@@ -15,6 +14,7 @@ from pfda_py.curves.core.inference.sandwich import sandwich
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.spectrum import leading_components
 from pfda_py.curves.model import CurveModel, Estimate, Working
+from pfda_py.curves.refinement import refine
 from pfda_py.curves.tuning.averaging import Predictor, averaged
 from pfda_py.curves.tuning.errors import ErrorFit, possible_parts
 from pfda_py.curves.tuning.lines import of_means
@@ -39,10 +39,11 @@ class Tuned:
 def estimate_of(design: Design, tuned: Tuned) -> Estimate:
     """The estimate, as yet without remarks."""
     sample, request = tuned.outcome.sample, tuned.request
-    fit = binary.refine(sample, request, tuned.outcome.selection.fit)
+    fit = refine(sample, request, tuned.outcome.selection.fit)
     fit = replace(fit, parameters=principal(sample.structure, fit.parameters), information=None)
     winner, working = tuned.contest.winner if tuned.contest else None, None
     robust = sandwich(*winner or (sample, fit))
+    smearings = () if sample.is_whole else tuned.model.smearings(*winner or (sample, fit))
     own = _predictor(sample, fit, request.is_classic, tuned.outcome.tail_counts)
     component_covariance = _component_covariance(tuned.outcome, fit)
     if winner is not None:
@@ -68,6 +69,7 @@ def estimate_of(design: Design, tuned: Tuned) -> Estimate:
         working=working,
         predictors=_predictors(tuned, own),
         component_covariance=component_covariance,
+        smearings=smearings,
     )
 
 

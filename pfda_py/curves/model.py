@@ -16,8 +16,10 @@ from pfda_py.curves.core.errors.companion import Companion
 from pfda_py.curves.core.fitting.fit import Fit, Settings
 from pfda_py.curves.core.inference.sandwich import Sandwich
 from pfda_py.curves.core.inference.saved import Correction
+from pfda_py.curves.core.inference.smearing import Smearing, smearing
 from pfda_py.curves.core.levels.nesting import Nesting
 from pfda_py.curves.core.observations import Observations
+from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.structure import Structure
 from pfda_py.curves.core.weights import Weights
 from pfda_py.curves.tuning.averaging import Predictor
@@ -29,6 +31,7 @@ from pfda_py.design.covariates.rank import deviations, unit_triangle
 from pfda_py.design.curves.settings import Averages
 from pfda_py.design.curves.shapes import Shapes
 from pfda_py.errors import PfdaError, check_choice
+from pfda_py.formula.transforms import Transform, transform_of
 from pfda_py.wide import Matrix, dense, rare_columns, shifted
 
 _SUSPECT, _WILD = 6.0, 12.0
@@ -204,6 +207,33 @@ class CurveModel:
         return Shapes(self.encoding)
 
     @cached_property
+    def transforms(self) -> tuple[Transform | None, ...]:
+        """For each response, any log or root that the formula puts round a continuous one."""
+        pairs = zip(self.encoding.response_variables, self.structure.discrete, strict=True)
+        return tuple(
+            None if discrete or own.context_names else transform_of(own.expression)
+            for own, discrete in pairs
+        )
+
+    def log_unit(self, r: int) -> float | None:
+        """What takes a response's standardised level to a natural log, if it is on a log scale."""
+        if (transform := self.transforms[r]) is None:
+            return 1.0 if self.structure.likelihoods[r].link == "log" else None
+        return transform.log_base and transform.log_base * self.response_scaling.scales[r]
+
+    @property
+    def has_logs(self) -> bool:
+        """Whether a response on a log scale has a mean curve over one domain."""
+        return len(self.bases) == 1 and any(map(self.log_unit, range(len(self.transforms))))
+
+    def smearings(self, sample: Sample, fit: Fit) -> tuple[Smearing | None, ...]:
+        """Those of the responses on a log scale, under the `fit` that gives the mean."""
+        units = map(self.log_unit, range(len(self.transforms)) if self.has_logs else ())
+        return tuple(
+            smearing(sample, fit, r, unit) if unit else None for r, unit in enumerate(units)
+        )
+
+    @cached_property
     def block_scales(self) -> Array:
         """For each block, the size in the user's units of a standardised curve of unit norm."""
         scales = self.response_scaling.scales
@@ -288,7 +318,8 @@ class CurveModel:
         scaling = self.response_scaling
         shift = (self.encoding.offsets_of(rows) + scaling.centres)[..., None]
         limits = np.array([-np.inf, np.inf]) if rows.limits is None else rows.limits
-        return np.concatenate([shift, (limits - shift) / scaling.scales[:, None]], axis=2)
+        standard = (limits - shift * ~self.structure.discrete[:, None]) / scaling.scales[:, None]
+        return np.concatenate([shift, standard], axis=2)
 
 
 def find(of: str | None, names: tuple[str, ...]) -> int:
@@ -323,6 +354,8 @@ class Estimate:
     inflation : the small-sample factor on the variance of a new observation.
     counts, censored : the number of observed values of each response, and of those at a limit.
     measured : each response's total weight of values that are not at a limit.
+    smearings : for each response on a log scale, what takes its mean to its own units. They
+        are left until they are needed, unless the subjects will not be at hand.
     notes : remarks for the summary.
     n_clusters : the number of outer units, with two levels.
     inference : the covariance of the fixed effects that tests and bands use, with its precision.
@@ -349,6 +382,7 @@ class Estimate:
     predictors: tuple[Predictor, ...] = ()
     component_covariance: Array | None = None
     measured: Array | None = None
+    smearings: tuple[Smearing | None, ...] = ()
 
     def predictors_of(self, model: CurveModel) -> tuple[Predictor, ...]:
         """The `predictors` or, if there are none, the fitted model as the only one."""

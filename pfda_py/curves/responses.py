@@ -7,16 +7,26 @@ import numpy as np
 from pfda_py.arrays import Array
 from pfda_py.curves.core.errors.model import ErrorModel
 from pfda_py.curves.core.families.base import Family, Likelihood, Outcomes
+from pfda_py.curves.core.families.binomial import Binomial, LogitBinomial
 from pfda_py.curves.core.families.censored import Censored
+from pfda_py.curves.core.families.gamma import Gamma
+from pfda_py.curves.core.families.logit import LogitBinary, LogitOrdinal
 from pfda_py.curves.core.families.negative_binomial import NegativeBinomial
 from pfda_py.curves.core.families.ordinal import Binary, Ordinal
 from pfda_py.curves.core.families.poisson import Poisson
+from pfda_py.curves.core.families.zero_inflated import (
+    ZeroInflatedNegativeBinomial,
+    ZeroInflatedPoisson,
+)
 from pfda_py.curves.model import Scaling, without_wild
 from pfda_py.design import Design
 
-_BY_NAME: dict[str, type[Family]] = {
-    kind.name: kind for kind in (Binary, Ordinal, Poisson, NegativeBinomial)
-}
+_KINDS: tuple[type[Family], ...] = (
+    *(Binary, LogitBinary, Ordinal, LogitOrdinal, Poisson, NegativeBinomial, Gamma),
+    *(ZeroInflatedPoisson, ZeroInflatedNegativeBinomial),
+)
+_BY_NAME = {(kind.name, kind.link): kind for kind in _KINDS}
+_OF_TRIALS: dict[str, type[Family]] = {kind.link: kind for kind in (Binomial, LogitBinomial)}
 
 
 @dataclass(frozen=True)
@@ -40,13 +50,14 @@ class Responses:
         families: list[Likelihood] = []
         offsets, levels = encoding.offsets_of(rows), np.full(len(encoding.families), np.nan)
         rough = rows.responses - offsets
-        for r, name in enumerate(encoding.families):
-            if name not in _BY_NAME:
+        for r, (name, link) in enumerate(zip(encoding.families, encoding.links, strict=True)):
+            if name == "gaussian":
                 families.append(Censored() if encoding.extras.is_censored(r) else ErrorModel())
                 continue
             seen = ~np.isnan(rows.responses[:, r])
             values, own = rows.responses[seen, r], offsets[seen, r]
-            family, levels[r] = _BY_NAME[name].suited(values, own)
+            kind = _OF_TRIALS[link] if encoding.extras.has_trials(r) else _BY_NAME[name, link]
+            family, levels[r] = kind.suited(values, own)
             rough[seen, r] = (
                 family.on_link(Outcomes.bare(values, np.zeros(len(family.ridge)))) - own
             )

@@ -50,6 +50,8 @@ def review(model: CurveModel, request: Request, fit: Fit, rows: float) -> list[s
     floored = fit.parameters.variances <= control.minimum_variance * (1 + 1e-6)
     if not fit.converged:
         advice = "Raise max_iterations or lower k."
+        if request.method != "classic" and fit.iterations < control.max_iterations:
+            advice = "It had stopped gaining: lower k, or check the family and any offset."
         if floored.any():
             advice = "With no error variance left, more iterations cannot help: lower k."
         notes.append(

@@ -26,7 +26,9 @@ def knot_choices(design: Design, rough: Array) -> list[KnotChoice]:
     return [KnotChoice.of(observations, d) for d in range(rows.domains.shape[1])]
 
 
-def chosen_splines(arguments: Arguments, choices: list[KnotChoice]) -> list[Basis | None]:
+def chosen_splines(
+    arguments: Arguments, axes: tuple[Axis, ...], choices: list[KnotChoice]
+) -> list[Basis | None]:
     """For each domain, the spline that the data choose, or None where the call sets the basis.
 
     Without a penalty nothing would hold such a spline between the visits.
@@ -38,8 +40,10 @@ def chosen_splines(arguments: Arguments, choices: list[KnotChoice]) -> list[Basi
         and not control.changed("nknots", "basis_sizes")
     )
     return [
-        chosen.basis if automatic and knots is None and kind is None else None
-        for chosen, knots, kind in zip(choices, arguments.knots, arguments.basis, strict=True)
+        chosen.basis if automatic and knots is None and kind is None and not axis.period else None
+        for chosen, axis, knots, kind in zip(
+            choices, axes, arguments.knots, arguments.basis, strict=True
+        )
     ]
 
 

@@ -8,6 +8,7 @@ from itertools import chain
 import numpy as np
 
 from pfda_py.call import Arguments
+from pfda_py.checks import by_name
 from pfda_py.curves.arguments import (
     check_smooths,
     for_estimators,
@@ -17,19 +18,19 @@ from pfda_py.curves.arguments import (
     method_of,
     warn_of_unused,
 )
-from pfda_py.curves.bases import by_name, make_basis
+from pfda_py.curves.bases import make_basis
 from pfda_py.curves.basis_search import Choice, candidates, explore
 from pfda_py.curves.core.chunks import Chunk
 from pfda_py.curves.core.fitting.fit import Settings
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.structure import Structure
+from pfda_py.curves.diagnostics.agreement import disagreements
 from pfda_py.curves.diagnostics.alarms import alarms
 from pfda_py.curves.diagnostics.families import (
     better_families,
     censoring,
     separation,
 )
-from pfda_py.curves.diagnostics.layout import numbered_groups
 from pfda_py.curves.diagnostics.responses import (
     Finding,
     inspect_responses,
@@ -48,7 +49,7 @@ from pfda_py.curves.tuning.request import MOST_COMPONENTS, SEARCH_TOLERANCE
 from pfda_py.curves.tuning.search import Selection
 from pfda_py.curves.tuning.working import fit_model
 from pfda_py.design import Design
-from pfda_py.design.curves.settings import Averages
+from pfda_py.design.curves.settings import Averages, numbered_groups
 from pfda_py.errors import PfdaError
 
 SampleOf = Callable[[CurveModel], Sample]
@@ -122,7 +123,7 @@ def _fit(
     )
     choices = candidates(arguments, knots, kinds)
     arguments = replace(arguments, knots=knots, basis=kinds)
-    splines = chosen_splines(arguments, spline_choices)
+    splines = chosen_splines(arguments, design.encoding.axes, spline_choices)
     arguments = replace(arguments, basis=[a or b for a, b in zip(splines, kinds, strict=True)])
     settings.tick()
     if len(choices) == 1:
@@ -136,7 +137,7 @@ def _finished(
     """The model and its estimate, with the remarks of every check."""
     model, request, sample = tuned.model, tuned.request, tuned.outcome.sample
     estimate = estimate_of(design, tuned)
-    robust = model.structure.is_robust
+    robust, averages = model.structure.is_robust, Averages.of(design)
     notes = (
         *chain(*map(describe, design.encoding.axes, spline_choices, model.bases)),
         *censoring(design.encoding, sample.total(Chunk.censored), estimate.counts),
@@ -144,11 +145,16 @@ def _finished(
         *separation(design, sample.structure),
         *skewed_responses(design, [] if robust else findings),
         *better_families(design),
-        *numbered_groups(design),
+        *filter(
+            None, (numbered_groups(design.encoding, *each) for each in averages.groups.items())
+        ),
         *review(model, request, estimate.fit, sample.n_rows),
         *stiff_means(model, request, estimate.fit, sample),
     )
-    return replace(model, averages=Averages.of(design)), replace(estimate, notes=notes)
+    winner = tuned.contest and tuned.contest.winner
+    judged, fit = winner or (sample, estimate.fit)
+    notes += tuple(disagreements(design, model, judged, fit.parameters))
+    return replace(model, averages=averages), replace(estimate, notes=notes)
 
 
 def specify(design: Design, arguments: Arguments, choice: Choice) -> CurveModel:

@@ -25,7 +25,12 @@ SCALAR_DRIVERS = ("gfera", "flars", "group.lasso")
 VISIT_DRIVERS = ("mixed", "ar1")
 DRIVERS = tuple(_FORMS)
 IMPLIED_FAMILIES: dict[str | None, str] = {"single.count": "poisson", "single.ordinal": "ordinal"}
-_SINGLE = {"gaussian": "continuous", "binomial": "binary", "ordinal": "ordinal"}
+_SINGLE = {
+    "gaussian": "continuous",
+    "binomial": "binary",
+    "ordinal": "ordinal",
+    "gamma": "continuous",
+}
 
 
 def check_driver(driver: str | None, formula: ModelFormula) -> None:

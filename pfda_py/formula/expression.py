@@ -28,6 +28,9 @@ _FROM_R = {
     **{"^": "**", "%%": "%", "%/%": "//", "%in%": " in ", "!": " not ", "#": "?"},
     **{"&": " and ", "&&": " and ", "|": " or ", "||": " or ", "TRUE": "True", "FALSE": "False"},
 }
+# The columns of ``s(t, by=arm:sex)``, which Python cannot read.
+_CELL = r"`[^`]+`|C\([^()]*\)|[\w.]+"
+_CELLS = re.compile(rf"^(\s*s\(.*,\s*by\s*=\s*)((?:{_CELL})(?:\s*:\s*(?:{_CELL}))+)")
 _ALLOWED = (
     *(ast.Name, ast.Load, ast.Constant, ast.Call, ast.keyword, ast.List, ast.Tuple, ast.Dict),
     *(ast.BinOp, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow),
@@ -161,7 +164,7 @@ def unlisted(name: str) -> str:
 
 @lru_cache(maxsize=4096)
 def _analyse(code: str) -> Syntax:
-    python, spellings = _to_python(code)
+    python, spellings = _to_python(_CELLS.sub(_as_interaction, code))
     tree = _parse(python)
     _check_nodes(tree)
     tree = _Names(spellings).visit(tree)
@@ -175,6 +178,10 @@ def _analyse(code: str) -> Syntax:
     names = _identifiers([node for node in nodes if node not in skipped])
     operands = [operand for node in nodes for operand in _numeric_operands(node)]
     return Syntax(tree, names, calls, frozenset(_identifiers(operands)))
+
+
+def _as_interaction(match: re.Match[str]) -> str:
+    return f"{match[1]}interaction({', '.join(re.findall(_CELL, match[2]))})"
 
 
 def _identifiers(nodes: list[ast.expr] | list[ast.AST]) -> tuple[str, ...]:

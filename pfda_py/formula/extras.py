@@ -1,4 +1,4 @@
-"""``offset(x)`` and ``censored(y, lower, upper)``, taken out of a curve model's formula."""
+"""``offset(x)``, ``censored(y, lower, upper)`` and ``cbind()``, in a curve model's formula."""
 
 import ast
 from collections.abc import Container
@@ -13,10 +13,14 @@ _LIMITS = ("lower", "upper")
 
 @dataclass(frozen=True)
 class ExtraTerms:
-    """The `offsets`, which add up, and each response's `limits` if it is censored."""
+    """The `offsets`, which add up, each response's `limits`, and whether it has `trials`.
+
+    The number of those is given as its upper limit.
+    """
 
     offsets: tuple[Expression, ...]
     limits: tuple[Limits | None, ...]
+    trials: tuple[bool, ...]
 
     @property
     def expressions(self) -> tuple[Expression, ...]:
@@ -33,14 +37,18 @@ def without_extras(formula: ModelFormula, taken: Container[str]) -> tuple[ModelF
     pairs = [
         _censored(each)
         if "censored" not in taken and "censored" in each.syntax.calls
-        else (each, None)
+        else (each, None if "cbind" in taken else _trials(each))
         for each in formula.response_expressions
     ]
     responses, limits = zip(*pairs, strict=True)
     covariates = tuple(term for term in formula.covariates if term not in offsets)
     return (
         replace(formula, response_expressions=responses, covariates=covariates),
-        ExtraTerms(tuple(map(_offset, offsets)), limits),
+        ExtraTerms(
+            tuple(map(_offset, offsets)),
+            limits,
+            tuple("cbind" not in taken and bool(_trials(each)) for each in responses),
+        ),
     )
 
 
@@ -50,6 +58,25 @@ def _offset(term: Term) -> Expression:
         case ast.Call(ast.Name("offset"), [value], []), 1:
             return Expression(code_of(value), source.place)
     raise source.place.error("offset() is a term of its own, as in + offset(log(days)).")
+
+
+def successes_and_failures(response: Expression) -> tuple[Expression, Expression] | None:
+    """The two parts of a response ``cbind(successes, failures)``; None for any other."""
+    match response.syntax.tree:
+        case ast.Call(ast.Name("cbind"), [ones, zeros], []):
+            return Expression(code_of(ones), response.place), Expression(
+                code_of(zeros), response.place
+            )
+    if "cbind" in response.syntax.calls:
+        raise response.place.error(
+            "Write binomial counts as cbind(successes, failures). Join several responses with %&%."
+        )
+    return None
+
+
+def _trials(response: Expression) -> Limits | None:
+    parts = successes_and_failures(response)
+    return parts and (None, Expression(" + ".join(f"({p.code})" for p in parts), response.place))
 
 
 def _censored(source: Expression) -> tuple[Expression, Limits]:

@@ -60,6 +60,25 @@ def _relevel(values: Any, ref: Any) -> Categories:
     return _categories(values, TRANSFORMS["Treatment"](ref))
 
 
+def _cells(*columns: Any) -> Categories:
+    """R's ``interaction()``: a level for each combination, named like "B:m"."""
+    parts = [pd.Series(each.values if isinstance(each, Categories) else each) for each in columns]
+    labels = [
+        part.map(lambda v: f"{v:g}" if isinstance(v, float) else str(v).strip()) for part in parts
+    ]
+    return Categories(pd.Series(list(map(":".join, zip(*labels, strict=True))), parts[0].index))
+
+
+def _share(successes: Any, failures: Any) -> Array:
+    """What ``cbind(successes, failures)`` stands for. A row without a trial says nothing."""
+    counts = np.array(np.broadcast_arrays(successes, failures), dtype=float)
+    if (counts[1] < 0).any():
+        raise ValueError(f"there are more successes than trials in {np.sum(counts[1] < 0)} row(s)")
+    if (counts < 0).any() or (counts % 1).any():
+        raise ValueError("successes and failures must be whole numbers that are not negative")
+    return counts[0] / np.maximum(counts.sum(axis=0), 1)
+
+
 def _log(values: Any, base: float | None = None) -> Any:
     return np.log(values) if base is None else np.log(values) / np.log(base)
 
@@ -150,6 +169,7 @@ LABEL_FUNCTIONS: dict[str, Function] = {
     "factor": _factor,
     "as.factor": _factor,
     "relevel": _relevel,
+    "interaction": _cells,
     "ifelse": _where,
     "where": _where,
     "np.where": _where,
@@ -164,6 +184,7 @@ FUNCTIONS: dict[str, Function] = {
     **{"pmin": _NUMPY["minimum"], "pmax": _NUMPY["maximum"], "ceiling": _NUMPY["ceil"]},
     "ns": stateful_transform(_natural),
     "sd": _remembered(partial(np.std, ddof=1)),
+    "cbind": _share,
     "as.numeric": lambda values: values * 1.0,
     **LABEL_FUNCTIONS,
 }

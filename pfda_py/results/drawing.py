@@ -59,18 +59,20 @@ def domain_label(index: "pd.Index[Any]") -> str:
     return f"{index.name} (days)" if isinstance(index, pd.TimedeltaIndex) else str(index.name)
 
 
-def draw_band(ax: Axes, band: pd.DataFrame, label: object = None, opacity: float = 0.2) -> Any:
+def draw_band(
+    ax: Axes, band: pd.DataFrame, label: object = None, opacity: float = 0.2, **style: Any
+) -> Any:
     """Draw a curve with its band, and return its colour."""
     x, name = positions(band.index), None if label is None else plain(label)
-    (line,) = ax.plot(x, band["estimate"], label=name, linewidth=1.8, zorder=3)
+    (line,) = ax.plot(x, band["estimate"], label=name, linewidth=1.8, zorder=3, **style)
     ax.fill_between(
         x, band["lower"], band["upper"], color=line.get_color(), alpha=opacity, linewidth=0
     )
     return line.get_color()
 
 
-def draw_zero(ax: Axes) -> None:
-    ax.axhline(0, color="0.5", linewidth=0.7, zorder=0)
+def draw_zero(ax: Axes, level: float = 0.0) -> None:
+    ax.axhline(level, color="0.5", linewidth=0.7, zorder=0)
 
 
 def draw_points(ax: Axes, x: Any, y: Any, color: Any = "0.55", most_opaque: float = 0.8) -> None:

@@ -9,9 +9,8 @@ import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.call import Arguments
-from pfda_py.checks import positive_number
+from pfda_py.checks import by_name, positive_number
 from pfda_py.control import Control
-from pfda_py.curves.bases import by_name
 from pfda_py.curves.core.observations import interleaved
 from pfda_py.curves.tuning.request import assign_folds
 from pfda_py.design import ScalarDesign

@@ -11,7 +11,8 @@ from pfda_py.arrays import Array
 from pfda_py.basis import Basis, BSplineBasis
 from pfda_py.basis.placement import Times
 from pfda_py.call import Arguments
-from pfda_py.curves.bases import by_name, make_basis
+from pfda_py.checks import by_name
+from pfda_py.curves.bases import make_basis
 from pfda_py.curves.core.structure import Block
 from pfda_py.curves.tuning.knots.choice import KnotChoice
 from pfda_py.design import CurveValues, ScalarDesign

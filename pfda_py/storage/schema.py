@@ -49,7 +49,7 @@ SCHEMA = {
     "CurveTerm": ("formula.scalar_terms.Curve", "value domain"),
     "DotTerm": ("formula.scalar_terms.Dot", "removed place"),
     "ProcessTerm": ("formula.scalar_terms.Process", "inputs by"),
-    "Axis": ("design.columns.axis.Axis", "name kind timezone"),
+    "Axis": ("design.columns.axis.Axis", "name kind timezone period start"),
     "Covariates": ("design.covariates.matrix.Covariates", "factors pieces"),
     "Piece": ("design.covariates.matrix.Piece", "term factors full domain timed held"),
     "Factor": (
@@ -62,7 +62,7 @@ SCHEMA = {
     "Encoding": (
         "design.curves.encoding.Encoding",
         "formula response_names domain_names covariate_names subject_name covariate_terms levels "
-        "axes response_variables domain_variables covariates families extras weighting",
+        "axes response_variables domain_variables covariates families extras weighting links",
     ),
     "ScalarEncoding": (
         "design.scalar.encoding.ScalarEncoding",
@@ -85,12 +85,23 @@ SCHEMA = {
         "reach=typical_range clock=time_ranks dispersion tail pooling visits",
     ),
     "Labels": ("design.columns.labels.Labels", "codes values"),
-    "Extras": ("design.curves.extras.Extras", "offsets limits"),
+    "Extras": ("design.curves.extras.Extras", "offsets limits trials"),
     "Binary": ("curves.core.families.ordinal.Binary", "gaps"),
     "Ordinal": ("curves.core.families.ordinal.Ordinal", "gaps"),
     "Censored": ("curves.core.families.censored.Censored", ""),
     "Poisson": ("curves.core.families.poisson.Poisson", ""),
     "NegativeBinomial": ("curves.core.families.negative_binomial.NegativeBinomial", ""),
+    "LogitBinary": ("curves.core.families.logit.LogitBinary", "gaps"),
+    "LogitOrdinal": ("curves.core.families.logit.LogitOrdinal", "gaps"),
+    "Binomial": ("curves.core.families.binomial.Binomial", ""),
+    "LogitBinomial": ("curves.core.families.binomial.LogitBinomial", ""),
+    "Gamma": ("curves.core.families.gamma.Gamma", ""),
+    "ZeroInflatedPoisson": ("curves.core.families.zero_inflated.ZeroInflatedPoisson", ""),
+    "ZeroInflatedNegativeBinomial": (
+        "curves.core.families.zero_inflated.ZeroInflatedNegativeBinomial",
+        "",
+    ),
+    "Smearing": ("curves.core.inference.smearing.Smearing", "whole noise unknown covariance"),
     "Correction": (
         "curves.core.inference.saved.Correction",
         "covariance working changes penalty most_df",
@@ -101,7 +112,7 @@ SCHEMA = {
     ),
     "Forms": ("curves.core.inference.forms.Forms", "vectors scales starts"),
     "Weighting": ("design.curves.weights.Weighting", "column scale effective n_zero"),
-    "Averages": ("design.curves.settings.Averages", "factors groups"),
+    "Averages": ("design.curves.settings.Averages", "factors groups spans"),
     "Structure": (
         "curves.core.structure.Structure",
         "blocks likelihoods n_covariates common_variance smooths n_levels degree",
@@ -132,7 +143,7 @@ SCHEMA = {
         "curves.model.Estimate",
         "method control fit covariance inflation trials counts n_subjects dropped_rows "
         "lost_subjects notes inference censored n_clusters working predictors "
-        "component_covariance measured",
+        "component_covariance measured smearings",
     ),
     "Family": ("scalar.families.Family", "name link_name power"),
     "Completion": (

@@ -104,8 +104,8 @@ def test_a_step_has_no_slope():
 
 
 def test_the_mean_names_a_term_that_it_leaves_out():
-    with pytest.warns(PfdaWarning, match=r"hold 'C\(t > 5\)' at zero"):
-        fit("arm * C(t > 5)").mean_curve()
+    with pytest.warns(PfdaWarning, match=r"hold 'I\(dose \* t\)' at an average"):
+        fit("I(dose * t)").mean_curve(covariates="mean")
 
 
 def test_a_spline_term_is_extrapolated():

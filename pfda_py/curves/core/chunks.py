@@ -11,7 +11,7 @@ from pfda_py.curves.core.errors.model import ErrorModel
 from pfda_py.curves.core.errors.robust import TailCounts
 from pfda_py.curves.core.errors.rows import ErrorRows, Residuals
 from pfda_py.curves.core.estep import Conditioned, Expectation, expectation, gradient, posterior
-from pfda_py.curves.core.families.base import Family, Likelihood
+from pfda_py.curves.core.families.base import Family, Likelihood, Outcomes
 from pfda_py.curves.core.information import (
     Information,
     Projections,
@@ -24,6 +24,7 @@ from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.products import Band
 from pfda_py.curves.core.structure import Structure
 from pfda_py.curves.core.terms.base import Rounding, Term
+from pfda_py.curves.core.terms.exact import ExactSites
 from pfda_py.curves.core.terms.gaussian import ErrorTerm, GaussianTerm
 from pfda_py.curves.core.terms.sites import Sites, propagate
 
@@ -66,6 +67,11 @@ class Chunk:
     def error_rows(self) -> dict[int, ErrorRows]:
         """By response, the rows that have an error model."""
         return {term.response: term.rows for term in self.terms if isinstance(term, ErrorTerm)}
+
+    def integrate_exactly(self) -> None:
+        """From now on take the one score of the one response out by quadrature."""
+        (term,) = self.sites
+        self.terms = [ExactSites(0, term.band, self.subjects, term.family)]
 
     def condition(self, parameters: Parameters, tolerance: float) -> Conditioned:
         """Condition the scores on every term."""
@@ -153,6 +159,18 @@ class Chunk:
 
     def rounding(self, tolerance: float) -> Rounding:
         return sum((term.rounding(tolerance) for term in self.terms), Rounding())
+
+    def log_sizes(self) -> float:
+        """What the sheer size of values with a log link takes from any model's log likelihood."""
+        logs = (term for term in self.sites if term.family.link == "log")
+        return sum(
+            float(
+                t.rows.row_weights.total(
+                    t.family.on_link(Outcomes.bare(t.rows.response, np.empty(0)))
+                )
+            )
+            for t in logs
+        )
 
     def censored(self) -> Array:
         """How many of each response's rows lie at a lower limit, and at an upper one: (R, 2)."""

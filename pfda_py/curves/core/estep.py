@@ -15,6 +15,9 @@ from pfda_py.curves.core.structure import Structure
 from pfda_py.curves.core.weights import EQUAL, Weights
 from pfda_py.wide import Matrix
 
+# That precision is 1. Only zeros that may be extra ones widen a posterior, and never this much.
+_LEAST_PIVOT = 0.1
+
 
 @dataclass(frozen=True)
 class Posterior:
@@ -154,13 +157,13 @@ def sweep(matrices: Array, first: int = 1) -> Array:
     """Sweep the pivots from `first` on of symmetric (m, m, n) matrices, in place.
 
     [[0, c'], [c, P]] becomes [[-c'Sc, (Sc)'], [Sc, -S]] with S the inverse of P. Returns the
-    pivots (m - first, n), whose product is det P. P must exceed the identity.
+    pivots (m - first, n), whose product is det P. P must be positive definite.
     """
     pivots = np.empty((len(matrices) - first, matrices.shape[2]))
     for j in range(first, len(matrices)):
         row = matrices[j].copy()
-        # Rounding beside a tiny error variance can take a pivot below the prior's precision of 1.
-        row[j] = np.maximum(row[j], 1.0)
+        # Rounding beside a tiny error variance can take a pivot far below the prior's precision.
+        row[j] = np.maximum(row[j], _LEAST_PIVOT)
         pivots[j - first] = row[j]
         scaled = row / row[j]
         matrices -= row[:, None] * scaled

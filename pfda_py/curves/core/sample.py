@@ -82,7 +82,7 @@ class Sample:
     large sample may have a `pilot`, a subsample on which the early steps are taken.
     """
 
-    is_whole = True
+    is_whole, is_exact = True, False
 
     def __init__(self, structure: Structure, observations: Observations, n_jobs: int = 1) -> None:
         self._begin(structure, observations, n_jobs)
@@ -101,6 +101,7 @@ class Sample:
         self.tolerance = _SITE_TOLERANCE
         self.pilot: Sample | None = None
         self._grams: dict[int, Array] = {}
+        self._log_sizes: list[float] = []
 
     def each(self, function: Callable[[Chunk], Any]) -> Iterator[Any]:
         """A function of every chunk, in their order. It must not refer to the sample."""
@@ -164,6 +165,11 @@ class Sample:
             pilot = self.take(order[:size])
             view.pilot, size = pilot if self._resembles(pilot) else None, 3 * size
         return view
+
+    def integrate_exactly(self) -> None:
+        """From now on take a family's one score out by quadrature."""
+        self.change(Chunk.integrate_exactly)
+        self.is_exact = True
 
     def loosened(self, tolerance: float) -> "Sample":
         """A view of the same data whose sites are refreshed only to `tolerance`."""
@@ -262,8 +268,11 @@ class Sample:
 
     def misfit(self, llf: float) -> float:
         """Above 1 if counts are so far from Poisson that differences of likelihood mean little."""
-        surprise = -llf / (_MOST_SURPRISE * self.n_rows)
-        return 1.0 if self.structure.gaussian.all() else max(surprise, 1.0)
+        if self.structure.gaussian.all():
+            return 1.0
+        if not self._log_sizes:
+            self._log_sizes.append(self.total(Chunk.log_sizes))
+        return max((-llf - self._log_sizes[0]) / (_MOST_SURPRISE * self.n_rows), 1.0)
 
     def total_gram(self, response: int) -> Array:
         """(B, covariates)'(B, covariates) over all of a response's rows."""

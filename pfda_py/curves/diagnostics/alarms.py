@@ -18,6 +18,12 @@ _OVERDISPERSED, _DISPERSION_ROWS = 1.1, 4_000
 # Wild values matter if they would raise the error variance by this share.
 _MATTERS = 0.05
 _EXTREME_ROWS = 50
+# The families whose variance is fixed by their mean, each with its name and what to do instead.
+_RIGID = {
+    "poisson": ("Poisson", "Give family='negative_binomial'"),
+    "zero_inflated_poisson": ("Poisson", "Give family='zero_inflated_negative_binomial'"),
+    "binomial": ("binomial", "Fit the share of successes as a continuous response"),
+}
 _CHECK = " check it, and see fit.get_influence()."
 
 
@@ -39,20 +45,24 @@ def alarms(design: Design, sample: Sample, fit: Fit, kept: list[Finding]) -> lis
 
 def _overdispersion(design: Design, sample: Sample, fit: Fit) -> Iterator[str]:
     encoding = design.encoding
-    if "poisson" not in encoding.families:
+    if not any(
+        f in _RIGID and not v for f, v in zip(encoding.families, encoding.levels, strict=True)
+    ):
         return
     rows = sample.checked_rows.subsample(_DISPERSION_ROWS, 10)
     residuals = left_out(sample.structure, rows, fit)[0].T
-    for name, family, z in zip(encoding.response_names, encoding.families, residuals, strict=True):
+    for r, (name, z) in enumerate(zip(encoding.response_names, residuals, strict=True)):
+        family = encoding.families[r]
         squares = np.minimum(z[~np.isnan(z)] ** 2, 16.0)
         if (
-            family == "poisson"
+            family in _RIGID
+            and encoding.levels[r] is None
             and squares.sum() > _OVERDISPERSED * len(squares) + 4 * len(squares) ** 0.5
         ):
             yield (
-                f"{name!r} varies more from visit to visit than Poisson counts do: the variance of "
-                f"its residuals is {squares.mean():.1f}, not 1. Intervals are too narrow, and "
-                "components may be noise. Give family='negative_binomial'."
+                f"{name!r} varies more from visit to visit than {_RIGID[family][0]} counts do: the "
+                f"variance of its residuals is {squares.mean():.1f}, not 1. Intervals are too "
+                f"narrow, and components may be noise. {_RIGID[family][1]}."
             )
 
 

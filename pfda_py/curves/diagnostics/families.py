@@ -71,7 +71,8 @@ def separation(design: Design, structure: Structure) -> Iterator[str]:
             for term in separating_terms(columns, terms, y):
                 yield warn_of_separation(f"The covariate {term!r}", name)
             continue
-        ends = np.array([0, len(levels) - 1 if levels else np.inf])
+        top = 1 if encoding.extras.has_trials(r) else len(levels) - 1 if levels else np.inf
+        ends = np.array([0, top])
         if rows.limits is not None and encoding.extras.is_censored(r):
             ends = rows.limits[:, r].T
         for word, end in zip(("lowest", "highest"), ends, strict=True):

@@ -12,7 +12,6 @@ from pfda_py.design.columns.table import listed
 from pfda_py.wide import fingerprints
 
 _MOST_FAR_ROWS, _FAR_STRETCH = 5, 3.0
-_FEW_GROUPS = 8
 _LEAST_COPIED, _FEW_VALUES = 0.02, 10
 
 
@@ -96,20 +95,4 @@ def inseparable(design: Design, part: Observations) -> Iterator[str]:
                 f"{name!r} is the same at every subject's first visit, as a change from "
                 "baseline is. Those rows have no error, and distort its variance. Drop them, or "
                 "fit the raw values."
-            )
-
-
-def numbered_groups(design: Design) -> Iterator[str]:
-    """Remark on each ``s(t, by=arm)`` whose arms seem to be numbered 1, 2, 3, ..."""
-    factors = design.encoding.covariates.factors
-    for piece in design.encoding.covariates.pieces:
-        by, last = factors[piece.factors[0]], factors[piece.factors[-1]]
-        name = by.variable.expression.column
-        if last.spline is None or by is last or by.levels is not None or name not in design.frame:
-            continue
-        values = set(design.frame[name].dropna().unique()[: _FEW_GROUPS + 1].tolist())
-        if 2 < len(values) <= _FEW_GROUPS and values == set(range(1, len(values) + 1)):
-            yield (
-                f"{piece.term} takes {name} as an amount, with equal steps from 1 to "
-                f"{len(values)}. If those are groups, write by=C({by.variable.expression.typed})."
             )

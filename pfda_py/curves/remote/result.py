@@ -16,6 +16,7 @@ from pfda_py.curves.remote.partitions import Partitions, having, keys_of, mapped
 from pfda_py.curves.remote.rowwise import by_row
 from pfda_py.curves.results.result import CurveResults
 from pfda_py.curves.results.view import FitView
+from pfda_py.design import Design
 from pfda_py.design.columns.ids import read_ids, wanted_ids
 from pfda_py.design.columns.table import Index, as_frame, is_dask, read_table
 from pfda_py.design.curves.build import reread
@@ -33,14 +34,14 @@ class DaskPrediction:
     """What `get_prediction` returns for a Dask frame."""
 
     _run: Callable[[Rowwise], Any]
-    _of: str | None
+    _options: dict[str, Any]
 
     def summary_frame(self, alpha: float = 0.05) -> Any:
         """A Dask frame of the predictions and their intervals, as numbers."""
-        of = self._of
+        options = self._options
 
         def table(fit: CurveResults, new: Any, given: Any) -> pd.DataFrame:
-            frame = fit.get_prediction(new, given=given, of=of).summary_frame(alpha)
+            frame = fit.get_prediction(new, given=given, **options).summary_frame(alpha)
             return frame.select_dtypes("number")
 
         return self._run(table)
@@ -65,10 +66,13 @@ class DaskResults(CurveResults):
         whole: pd.DataFrame | None = None,
     ) -> None:
         super().__init__(model, estimate, None)
-        self._view = FitView(model, estimate, None, _ON_WORKERS)
+        self._view = FitView(
+            model, estimate, None, _ON_WORKERS, partial(_share, model, partitions, whole)
+        )
         self._partitions, self._example = partitions, example
         self._frame, self._whole = frame, whole
-        self._local = partial(_of_some, model, estimate)
+        # The workers see a few subjects at a time, and need what all of them say.
+        self._local = partial(_of_some, model, replace(estimate, smearings=self._view.smearings))
 
     @property
     def scores(self) -> Any:
@@ -90,16 +94,20 @@ class DaskResults(CurveResults):
         """The responses less their expectations."""
         return self._of_rows(None, None, _residuals)
 
-    def predict(self, new: Any = None, *, given: Any = None) -> Any:
+    def predict(self, new: Any = None, *, given: Any = None, scale: str | None = None) -> Any:
         """A Dask frame or Series if `new` is one or is left out; otherwise a pandas one."""
-        return self._of_rows(new, given, lambda fit, new, given: fit.predict(new, given=given))
+        return self._of_rows(
+            new, given, lambda fit, new, given: fit.predict(new, given=given, scale=scale)
+        )
 
-    def get_prediction(self, new: Any = None, *, given: Any = None, of: str | None = None) -> Any:
+    def get_prediction(
+        self, new: Any = None, *, given: Any = None, of: str | None = None, scale: str | None = None
+    ) -> Any:
         """Like `predict`, with intervals: call ``summary_frame()`` on it."""
         self.model.find_response(of)
         if new is None or is_dask(new):
-            return DaskPrediction(partial(self._of_rows, new, given), of)
-        return self._holding(new, given).get_prediction(new, given=given, of=of)
+            return DaskPrediction(partial(self._of_rows, new, given), {"of": of, "scale": scale})
+        return self._holding(new, given).get_prediction(new, given=given, of=of, scale=scale)
 
     def transform(self, new: Any) -> Any:
         """The scores of the subjects in `new`, as a frame of the same kind."""
@@ -122,7 +130,7 @@ class DaskResults(CurveResults):
     def save(self, path: str | PathLike[str], *, subjects: bool = True) -> None:
         """Write the model, which `pfda_py.load` opens without Dask and without its subjects."""
         check_choice("subjects", subjects, (True, False))
-        CurveResults(*self._parts).save(path, subjects=False)
+        CurveResults(*self._anonymous_parts).save(path, subjects=False)
         if subjects:
             warn("A fit of a Dask frame is saved without its subjects, as with subjects=False.")
 
@@ -205,6 +213,12 @@ class DaskResults(CurveResults):
 
         others = [] if given is None else [self._dealt(given)]
         return by_row(self._frame if fitted else new, run, example, self._partitions, *others)
+
+
+def _share(model: CurveModel, partitions: Partitions, whole: pd.DataFrame | None) -> Design | None:
+    """All the fitted subjects if the client holds them, or else those of one partition."""
+    frames = (part.compute() for part in partitions.reachable) if whole is None else [whole]
+    return next(filter(None, (reread(model.encoding, model.driver, each) for each in frames)), None)
 
 
 def _of_nobody(function: Rowwise, fit: CurveResults, example: Any, part: pd.DataFrame) -> Any:

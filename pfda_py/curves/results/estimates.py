@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pfda_py.arrays import Array
-from pfda_py.curves.bases import by_name
+from pfda_py.checks import by_name
 from pfda_py.curves.core.components import sizes
 from pfda_py.curves.core.inference.sandwich import Sandwich
 from pfda_py.curves.results.families.tables import own_parameters

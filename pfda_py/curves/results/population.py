@@ -130,6 +130,20 @@ class Population:
         matrix[..., structure.covariate_rows[own.response]] = covariates @ units
         return matrix, level * float(scaling.centres[own.response])
 
+    def effects(self, block: int, points: Array, deriv: int) -> tuple[Array, Array]:
+        """A block's curve where all multipliers are zero, and its slopes (points, q) by them."""
+        model, structure, fixed = self.model, self.model.structure, self.parameters.fixed
+        own = structure.blocks[block]
+        design, offset = self.design(block, points, deriv, np.zeros((1, structure.n_covariates)))
+        level = own is structure.blocks_of(own.response)[0] and deriv == 0
+        coefficients = (
+            model.covariate_scaling.matrix @ fixed[structure.covariate_rows[own.response]]
+        )
+        shapes = self._shapes(block, points, deriv) + level * (model.shapes.crossed < 0)
+        return design @ fixed + offset, shapes * coefficients * model.response_scaling.scales[
+            own.response
+        ]
+
     def _shapes(self, block: int, points: Array, deriv: int) -> Array:
         """The covariates' shapes, or their derivatives by differences within the domain.
 

@@ -1,19 +1,26 @@
 """What a curve fit says of subjects, fitted or new: their curves, predictions and simulations."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pfda_py.arrays import Array
 from pfda_py.checks import random_generator, whole_number
-from pfda_py.curves.core.families.ordinal import Ordinal
+from pfda_py.curves.core.families.base import Bounded
 from pfda_py.curves.results.bootstrap import Bootstrap, resample
-from pfda_py.curves.results.families.predictions import category_chances
+from pfda_py.curves.results.families.predictions import UndonePrediction
+from pfda_py.curves.results.groups.scales import Scale, response_scales
 from pfda_py.curves.results.scoring.intervals import prediction_of
 from pfda_py.curves.results.simulation import as_observed, draw_responses
 from pfda_py.curves.results.view import FitView
+from pfda_py.design import Rows
 from pfda_py.design.columns.table import as_frame
+from pfda_py.errors import PfdaError, check_choice
+from pfda_py.formula import Expression
+from pfda_py.formula.extras import successes_and_failures
 from pfda_py.results.bands import DEFAULT_POINTS, band_frame, check_size
 from pfda_py.results.base import ByResponse
 from pfda_py.results.prediction import Prediction
@@ -34,7 +41,9 @@ def subject_curves(
     deriv: int = 0,
     alpha: float = 0.05,
     simultaneous: bool = False,
+    scale: str = "link",
 ) -> pd.DataFrame:
+    check_choice("scale", scale, ("link", "response"))
     query = fit.query(at, of, deriv, alpha, simultaneous)
     (units, multipliers), which = fit.units(of), fit.find_subjects(subjects, of)
     if (count := len(query.points)) > DEFAULT_POINTS:
@@ -44,36 +53,95 @@ def subject_curves(
     columns = np.empty((len(which), len(query.points), 4))
     for batch in units.batches(which, uncertain=True, points=count):
         columns[batch.subjects] = batch.bands(query, covariates[batch.subjects])
+    if scale == "response":
+        own = response_scales(fit, query.block).get(None)
+        if own is None or (query.deriv and type(own) is not Scale):
+            raise PfdaError(
+                "Subjects' slopes and ordered categories have curves on the link scale alone. "
+                "predict() gives each category's probability."
+            )
+        columns = _in_own_units(own, query.points, columns)
     return band_frame(columns, units.ids[which], query.index)
 
 
-def predict(fit: FitView, new: Any = None, *, given: Any = None) -> ByResponse:
+def _in_own_units(scale: Scale, points: Array, columns: Array) -> Array:
+    """Band columns of subjects' levels, turned into those of their expected values."""
+    level, se, *ends = np.moveaxis(columns, -1, 0)
+    estimate = scale.of_subject(points, level, se**2)
+    lower, upper, below, above = (
+        scale.of_subject(points, each, 0.0) for each in (*ends, level - se, level + se)
+    )
+    parts = estimate, (above - below) / 2, np.minimum(lower, estimate), np.maximum(upper, estimate)
+    return np.stack(parts, axis=-1)
+
+
+def _undone(fit: FitView, rows: Rows, r: int, moments: Array) -> tuple[Scale, Array, Array]:
+    """For a response with a log or a root: its scale, expected values and standard errors."""
+    scaling, scale = fit.model.response_scaling, response_scales(fit, r)[None]
+    level = moments[0] * scaling.scales[r] + scaling.centres[r]
+    se = np.sqrt(moments[2] + moments[3]) * scaling.scales[r]
+    columns = _in_own_units(scale, rows.domains[:, 0], np.stack([level, se, level, level], axis=-1))
+    return scale, columns[:, 0], columns[:, 1]
+
+
+def _to_undo(fit: FitView, r: int, scale: str | None) -> bool:
+    """Whether the `scale` asks for more than the family's own expectation gives."""
+    check_choice("scale", scale, (None, "response"))
+    model, family = fit.model, fit.model.structure.likelihoods[r]
+    if scale is None or isinstance(family, Bounded) or (family.discrete and model.bases[1:]):
+        return False
+    return type(response_scales(fit, r)[None]) is not Scale
+
+
+def predict(
+    fit: FitView, new: Any = None, *, given: Any = None, scale: str | None = None
+) -> ByResponse:
     rows, encoding = fit.new_rows(new), fit.model.encoding
-    levels, variances = fit.levels_of(fit.scored(given, rows), rows)
-    means = fit.by_row(*fit.spread(fit.expectations(levels, variances), rows, new))
+    subjects = fit.scored(given, rows)
+    levels, variances = fit.levels_of(subjects, rows)
+    expected = fit.expectations(levels, variances)
+    if undone := [r for r in range(len(encoding.families)) if _to_undo(fit, r, scale)]:
+        moments = subjects.predict(rows, uncertain=True)
+        for r in undone:
+            expected[:, r] = _undone(fit, rows, r, moments[..., r])[1]
+    means = fit.by_row(*fit.spread(expected, rows, new))
     if "ordinal" not in encoding.families:
         return means
     parts, several = [], len(encoding.families) > 1
     for r, (name, family) in enumerate(
         zip(encoding.response_names, fit.model.structure.likelihoods, strict=True)
     ):
-        if type(family) is not Ordinal:
+        if not (isinstance(family, Bounded) and family.name == "ordinal"):
             parts.append(means[name])
             continue
-        cuts = family.thresholds(fit.population.shape(r))
-        chances = category_chances(cuts, levels[:, r], variances[:, r])
+        chances = family.chances(fit.population.shape(r), levels[:, r], variances[:, r])
         columns = [f"{name}[{each}]" if several else each for each in encoding.levels[r] or ()]
         parts.append(pd.DataFrame(*fit.spread(chances, rows, new), columns))
     return pd.concat(parts, axis=1)
 
 
 def get_prediction(
-    fit: FitView, new: Any = None, *, given: Any = None, of: str | None = None
+    fit: FitView,
+    new: Any = None,
+    *,
+    given: Any = None,
+    of: str | None = None,
+    scale: str | None = None,
 ) -> Prediction:
     r, rows = fit.model.find_response(of), fit.new_rows(new)
     moments = fit.scored(given, rows).predict(rows, uncertain=True)[:, :, r].T
     spread, index = fit.spread(moments, rows, new)
-    return prediction_of(fit.model, fit.estimate, r, spread, index)
+    fitted = prediction_of(fit.model, fit.estimate, r, spread, index)
+    if not _to_undo(fit, r, scale):
+        return fitted
+    own, *columns = _undone(fit, rows, r, moments.T)
+    expected, se, times = fit.spread(np.column_stack([*columns, rows.domains[:, 0]]), rows, new)[
+        0
+    ].T
+    if (transform := fit.model.transforms[r]) is None:
+        return replace(fitted, predicted_mean=expected)
+    expectation = partial(own.of_subject, np.nan_to_num(times), variance=0.0)
+    return UndonePrediction(expected, se, index, fitted, transform, expectation)
 
 
 def transform(fit: FitView, new: Any) -> pd.DataFrame:
@@ -95,7 +163,25 @@ def simulate(fit: FitView, new: Any = None, *, seed: Any = None) -> pd.DataFrame
         stale = sources - kept - set(encoding.response_names)
         frame = as_frame(new).drop(columns=list(stale), errors="ignore")
     columns = map(as_observed, values.T, encoding.levels, encoding.families)
-    return frame.assign(**dict(zip(encoding.response_names, columns, strict=True)))
+    frame = frame.assign(**dict(zip(encoding.response_names, columns, strict=True)))
+    for r in filter(encoding.extras.has_trials, range(len(encoding.families))):
+        assert rows.limits is not None
+        frame = _with_successes(
+            frame,
+            encoding.response_variables[r].expression,
+            fit.spread(rows.limits[:, r], rows, new)[0][:, 1],
+        )
+    return frame
+
+
+def _with_successes(frame: pd.DataFrame, response: Expression, trials: Array) -> pd.DataFrame:
+    """The drawn shares as counts, under the columns that ``cbind()`` names."""
+    ones, zeros = (each.column for each in successes_and_failures(response) or ())
+    if ones is None:
+        return frame
+    drawn = np.rint(frame[response.name].to_numpy() * trials)
+    counts = {ones: drawn} | ({} if zeros is None else {zeros: trials - drawn})
+    return frame.drop(columns=response.name).assign(**counts)
 
 
 def bootstrap(
@@ -126,12 +212,10 @@ def held_out(fit: FitView, new: Any, given: Any, levels: Any = None) -> pd.DataF
         zip(encoding.levels, fit.model.structure.likelihoods, strict=True)
     ):
         if own and own != levels[r]:
-            chances = np.column_stack([1 - predicted[:, r], predicted[:, r]])
-            if type(family) is Ordinal:
-                cuts = family.thresholds(fit.population.shape(r))
-                chances = category_chances(cuts, means[:, r], variances[:, r])
+            assert isinstance(family, Bounded)
+            chances = family.chances(fit.population.shape(r), means[:, r], variances[:, r])
             predicted[:, r] = chances @ [levels[r].index(each) for each in own]
-    if rows.limits is not None:
+    if rows.limits is not None:  # a share never exceeds its upper limit, the number of trials
         predicted = np.clip(predicted, rows.limits[..., 0], rows.limits[..., 1])
     seen, which = np.nonzero(~np.isnan(rows.responses))
     columns = {"observed": rows.responses[seen, which], "predicted": predicted[seen, which]}

@@ -15,11 +15,12 @@ from pfda_py.curves.results.bootstrap import Bootstrap
 from pfda_py.curves.results.figures import checks, curves, groups
 from pfda_py.curves.results.groups import features, hypotheses, means
 from pfda_py.curves.results.groups.features import LEVELS
-from pfda_py.curves.results.groups.means import Covariates
+from pfda_py.curves.results.groups.settings import MEAN, ZERO, By, Covariates
 from pfda_py.curves.results.influence import CurveInfluence
 from pfda_py.curves.results.tables import summarise
 from pfda_py.curves.results.view import FitView
 from pfda_py.design import Design
+from pfda_py.errors import check_choice
 from pfda_py.results.base import ByResponse, Results
 from pfda_py.results.drawing import Axes, Figure
 from pfda_py.results.prediction import Prediction
@@ -81,11 +82,22 @@ class CurveResults(Results):
         return families[0] if len(families) == 1 else families
 
     @property
+    def link(self) -> str | tuple[str, ...]:
+        """The response's link, or each one's, as `pfda` takes it."""
+        links = self.model.encoding.links
+        return links[0] if len(links) == 1 else links
+
+    @property
+    def odds_ratios(self) -> pd.DataFrame:
+        """Under the logit link, for a given subject: estimate, lower, upper and pvalue."""
+        return hypotheses.odds_ratios(self._view)
+
+    @property
     def family_params(self) -> pd.DataFrame:
-        """Ordinal thresholds and negative binomial dispersions: estimate, se, lower and upper.
+        """Thresholds, dispersions and shares of extra zeros: estimate, se, lower and upper.
 
         The first threshold is 0, as the mean curve holds the constant. A negative binomial count
-        has the variance ``mean + dispersion * mean**2``.
+        has the variance ``mean + dispersion * mean**2``, and a gamma one the last term alone.
         """
         return estimates.family_params(self._view)
 
@@ -239,6 +251,7 @@ class CurveResults(Results):
         deriv: int = 0,
         alpha: float = 0.05,
         simultaneous: bool = False,
+        scale: str = "link",
     ) -> pd.DataFrame:
         """Subjects' own curves with bands, indexed by (subject, domain). See `mean_curve`.
 
@@ -249,10 +262,19 @@ class CurveResults(Results):
         responses ``"school:y"``.
         """
         return predictions.subject_curves(
-            self._view, subjects, at, of=of, deriv=deriv, alpha=alpha, simultaneous=simultaneous
+            self._view,
+            subjects,
+            at,
+            of=of,
+            deriv=deriv,
+            alpha=alpha,
+            simultaneous=simultaneous,
+            scale=scale,
         )
 
-    def predict(self, new: Any = None, *, given: Any = None) -> ByResponse:
+    def predict(
+        self, new: Any = None, *, given: Any = None, scale: str | None = None
+    ) -> ByResponse:
         """Predict the response at each row of `new`.
 
         Parameters
@@ -264,6 +286,9 @@ class CurveResults(Results):
             ignored, and a row with a missing value gets NaN.
         given : frame, optional
             Rows with responses. Their subjects are scored from these rows instead.
+        scale : {"response"}, optional
+            Undo a log or a root round the response. With a log link, take the spread of the
+            subjects as it was observed, and not as normal.
 
         Returns
         -------
@@ -271,17 +296,17 @@ class CurveResults(Results):
             Expected values; of a censored response, before it is censored. An ordinal response has
             a column of probabilities for each category, named like ``y[mild]`` beside others.
         """
-        return predictions.predict(self._view, new, given=given)
+        return predictions.predict(self._view, new, given=given, scale=scale)
 
     def get_prediction(
-        self, new: Any = None, *, given: Any = None, of: str | None = None
+        self, new: Any = None, *, given: Any = None, of: str | None = None, scale: str | None = None
     ) -> Prediction:
         """Like `predict` for the response `of`, with intervals: call ``summary_frame()`` on it.
 
         For a subject with no data the intervals include the variation between subjects. For the
         mean of a group, use ``mean_curve(by=...)``.
         """
-        return predictions.get_prediction(self._view, new, given=given, of=of)
+        return predictions.get_prediction(self._view, new, given=given, of=of, scale=scale)
 
     def transform(self, new: Any) -> pd.DataFrame:
         """The scores of the subjects in `new`, a long frame with responses, without refitting."""
@@ -310,8 +335,9 @@ class CurveResults(Results):
         deriv: int = 0,
         alpha: float = 0.05,
         simultaneous: bool = False,
-        covariates: Covariates = "zero",
-        by: str | None = None,
+        covariates: Covariates = ZERO,
+        by: By | None = None,
+        scale: str = "link",
     ) -> pd.DataFrame:
         """The mean curve with a confidence band.
 
@@ -327,17 +353,22 @@ class CurveResults(Results):
             The band has level 1 - alpha.
         simultaneous : bool
             Whether the band holds over the whole domain at once, or point by point.
-        covariates : {"zero", "mean"} or dict
-            Show the curve with every covariate column at zero, as an intercept, or at its mean.
+        covariates : {"zero", "mean", "observed"} or dict
+            Show the curve with every covariate column at zero, as an intercept; at its mean; or
+            averaged over the fitted subjects' covariates, the default on the response's scale.
             Functions of the domain, as in ``arm:t``, are computed along the curve.
-            A dict like ``{"arm": "B"}`` sets some columns, with the rest at their averages.
-        by : str, optional
-            A column: its groups' curves, with the other covariates at their averages.
+            A dict like ``{"arm": "B"}`` sets some columns, and the rest are averaged.
+        by : str or list of str, optional
+            A column, whose groups each get a curve. The cells of several are named like "B:m".
+        scale : {"link", "response"}
+            The scale that was fitted, or the expected response in its own units, averaged over
+            subjects and errors. That undoes a link, or log, log2, log10, log1p or sqrt.
 
         Returns
         -------
         DataFrame
             Indexed by the domain or (level, domain), with columns estimate, se, lower and upper.
+            An ordinal response's probabilities have its category as a level before the domain.
         """
         return means.mean_curve(
             self._view,
@@ -348,6 +379,7 @@ class CurveResults(Results):
             simultaneous=simultaneous,
             covariates=covariates,
             by=by,
+            scale=scale,
         )
 
     def probability_curve(
@@ -357,10 +389,13 @@ class CurveResults(Results):
         of: str | None = None,
         alpha: float = 0.05,
         simultaneous: bool = False,
-        covariates: Covariates = "zero",
-        by: str | None = None,
+        covariates: Covariates = ZERO,
+        by: By | None = None,
     ) -> pd.DataFrame:
-        """The share of ones among all subjects, for a binary response. See `mean_curve`."""
+        """The share of ones, or of each ordered category, among subjects. See `mean_curve`.
+
+        With `by`, each group's share is averaged over the observed covariates by default.
+        """
         return means.probability_curve(
             self._view,
             at,
@@ -373,7 +408,7 @@ class CurveResults(Results):
 
     def difference(
         self,
-        by: str,
+        by: By,
         at: Any = None,
         *,
         reference: Any = None,
@@ -381,12 +416,13 @@ class CurveResults(Results):
         alpha: float = 0.05,
         simultaneous: bool = False,
         of: str | None = None,
-        covariates: Covariates = "mean",
+        covariates: Covariates = MEAN,
         scale: str = "link",
     ) -> pd.DataFrame:
         """Each group's mean curve less that of the `reference` group. See `mean_curve`.
 
-        For a binary response, ``scale="probability"`` compares the shares of ones.
+        ``scale="response"`` compares the expected responses in their own units, and ``"ratio"``
+        divides them. For a binary or ordinal response, ``"probability"`` means the former.
 
         Returns
         -------
@@ -457,44 +493,48 @@ class CurveResults(Results):
         plain = super().wald_test(r_matrix, **options)
         return hypotheses.wald_test(self._view, r_matrix, plain, options)
 
-    def wald_test_terms(self) -> "WaldTestResults":
+    def wald_test_terms(self, *, scalar: bool = True) -> "WaldTestResults":
         """An F test of each term, smooth ones included; ``.table`` has a row a term.
 
         A term beside its interactions is tested by its average effect over the fitted rows, so that
-        no reference level or origin changes its test.
+        no reference level or origin changes its test. The statistics are always `scalar`.
         """
+        check_choice("scalar", scalar, (True,))
         return hypotheses.wald_test_terms(self._view)
 
-    def get_robustcov_results(self, groups: Any = None) -> Self:
+    def get_robustcov_results(self, groups: Any = None, *, cov_type: str = "cluster") -> Self:
         """This fit with cluster-robust errors (CR2) in its tests, and in the bands of its means.
 
         `groups` is a Series under the data's index, such as ``data["school"]``, with one value for
         each subject. By default the clusters are the subjects, or the outer level.
+        `cov_type` is there for statsmodels' spelling, and must be "cluster".
         """
+        check_choice("cov_type", cov_type, ("cluster",))
         return type(self)(self.model, hypotheses.clustered(self._view, groups), self._view.data)
 
     def features(
         self,
         *,
-        by: str | None = None,
+        by: By | None = None,
         subjects: Any = None,
         between: Any = None,
         deriv: int = 0,
         of: str | None = None,
         alpha: float = 0.05,
-        covariates: Covariates = "mean",
+        covariates: Covariates = MEAN,
+        scale: str = "link",
     ) -> pd.DataFrame:
         """Area, average, maximum, minimum and the times of the last two, with intervals.
 
         Parameters
         ----------
-        by : str, optional
-            A column. Gives each group's features, and then each less the reference's: "B - A".
+        by : str or list of str, optional
+            Columns. Gives each group's features, and then each less the reference's: "B - A".
         subjects : id or list of ids, optional
             Gives these subjects' features instead.
         between : pair, optional
             The stretch of the domain; by default all of it.
-        deriv, of, alpha, covariates
+        deriv, of, alpha, covariates, scale
             As in `mean_curve`. With ``deriv=1`` the maximum is the peak velocity.
 
         Returns
@@ -511,6 +551,7 @@ class CurveResults(Results):
             of=of,
             alpha=alpha,
             covariates=covariates,
+            scale=scale,
         )
 
     def centiles(
@@ -520,7 +561,7 @@ class CurveResults(Results):
         *,
         of: str | None = None,
         covariates: Covariates = "mean",
-        by: str | None = None,
+        by: By | None = None,
     ) -> pd.DataFrame:
         """Reference curves for one observation of a new subject, a column for each of `levels`.
 
@@ -540,8 +581,8 @@ class CurveResults(Results):
     ) -> Figure:
         """The mean, the leading components and a few subjects; a row a block or level, or `of`.
 
-        A binary response is drawn on the `scale` "probability" (the default) or "probit", and a
-        count on "rate" (the default) or "log".
+        `scale` is "link" or "response". By default binary and ordinal responses are drawn as
+        "probability", counts as the median subject's "rate", and gamma ones as the "response".
         """
         return curves.plot(self._view, of=of, alpha=alpha, scale=scale)
 
@@ -552,16 +593,23 @@ class CurveResults(Results):
         alpha: float = 0.05,
         simultaneous: bool = False,
         scale: str | None = None,
-        by: str | None = None,
+        by: By | None = None,
+        covariates: Covariates = MEAN,
         ax: Axes | None = None,
     ) -> Figure:
-        """The mean curve at the average covariates, or each group's, with its band, over the data.
+        """The `mean_curve`, or each group's, with its band, over the data. See `plot` for `scale`.
 
-        For a binary response the data are proportions, and a probability averages over subjects.
-        A rate is that of the median subject.
+        For a binary or ordinal response the data are proportions, and each category has a curve.
         """
         return curves.plot_mean(
-            self._view, of=of, alpha=alpha, simultaneous=simultaneous, scale=scale, by=by, ax=ax
+            self._view,
+            of=of,
+            alpha=alpha,
+            simultaneous=simultaneous,
+            scale=scale,
+            by=by,
+            covariates=covariates,
+            ax=ax,
         )
 
     def plot_components(
@@ -622,7 +670,7 @@ class CurveResults(Results):
         return curves.plot_residuals(self._view, against, of=of, ax=ax)
 
     def plot_difference(
-        self, by: str, at: Any = None, *, ax: Axes | None = None, **options: Any
+        self, by: By, at: Any = None, *, ax: Axes | None = None, **options: Any
     ) -> Figure:
         """Each group's `difference` from the reference, with its band."""
         return groups.plot_difference(self._view, by, at, ax=ax, **options)
@@ -680,7 +728,7 @@ class CurveResults(Results):
     def _anonymous_parts(self) -> tuple[Any, ...]:
         wild = self.model.set_aside
         model = replace(self.model, set_aside=wild and replace(wild, ids=None))
-        estimate = self._view.estimate
+        estimate = replace(self._view.estimate, smearings=self._view.smearings)
         if isinstance(estimate.inference, Sandwich):
             estimate = replace(estimate, inference=estimate.inference.anonymous())
         return model, estimate, None

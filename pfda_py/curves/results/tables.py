@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 
 from pfda_py.arrays import Array
-from pfda_py.basis import GaussianBasis
+from pfda_py.basis import FourierBasis, GaussianBasis
 from pfda_py.control import STOCHASTIC
 from pfda_py.criteria import information_criterion
 from pfda_py.curves.core.components import sizes
 from pfda_py.curves.core.inference.sandwich import Sandwich
 from pfda_py.curves.results import estimates
-from pfda_py.curves.results.families.tables import family_notes, own_parameters, rate_ratios
+from pfda_py.curves.results.families.tables import family_notes, own_parameters, ratio_tables
 from pfda_py.curves.results.groups import hypotheses
 from pfda_py.curves.results.view import FitView
 from pfda_py.curves.tuning.search import Trial
@@ -24,7 +24,7 @@ _SHOWN, _MOST_PAIRS = 4, 24
 def summarise(fit: FitView, alpha: float) -> Summary:
     """Facts, coefficients, components, smoothness and notes."""
     structure, tables = fit.model.structure, [hypotheses.coefficient_table(fit, alpha)]
-    tables.append(rate_ratios(fit.model, fit.params, hypotheses.conf_int(fit, alpha), alpha))
+    tables += ratio_tables(fit.model, fit.params, hypotheses.conf_int(fit, alpha), alpha)
     tables.append(hypotheses.smooth_table(fit))
     own = own_parameters(fit.population, fit.estimate.covariance, alpha)
     tables.append(own.set_axis(["estimate", "std err", *interval_headings(alpha)], axis=1))
@@ -174,7 +174,15 @@ def _model_notes(fit: FitView) -> list[str]:
             f"Responses {weighed} in the fit and in all shares, and have {errors}. "
             "The response table gives their shares of the leading components."
         )
-    for name, basis in zip(fit.model.encoding.domain_names, fit.model.bases, strict=True):
+    for axis, basis in zip(fit.model.encoding.axes, fit.model.bases, strict=True):
+        name = axis.name
+        if axis.start is not None:
+            first = axis.from_numbers(np.array(basis.domain[0]))[0].round("s")
+            notes.append(f"{name} runs from {str(first)[-8:]} through midnight into the next day.")
+        if isinstance(basis, FourierBasis):
+            source = "" if axis.period else ", the basis' own. Give period= for another"
+            period = f"{basis.period:g} {axis.unit or ''}".rstrip()
+            notes.append(f"Curves over {name} repeat with the period {period}{source}.")
         if isinstance(basis, GaussianBasis):
             notes.append(f"The basis of {name} is {basis.size} Gaussians with nu = {basis.nu:g}.")
     return notes

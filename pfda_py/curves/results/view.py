@@ -1,5 +1,6 @@
 """The view of a curve fit that every topic of the results reads."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,11 +12,14 @@ from pfda_py.arrays import Array
 from pfda_py.curves.core.families.base import Outcomes
 from pfda_py.curves.core.fitting.fit import Fit
 from pfda_py.curves.core.inference.saved import Correction
+from pfda_py.curves.core.inference.smearing import Smearing
 from pfda_py.curves.core.levels.nesting import Nesting
 from pfda_py.curves.core.observations import Observations
+from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.structure import Structure
 from pfda_py.curves.model import CurveModel, Estimate
 from pfda_py.curves.results.groups.contrasts import Inference
+from pfda_py.curves.results.groups.patterns import Patterns
 from pfda_py.curves.results.population import Population
 from pfda_py.curves.results.query import Query
 from pfda_py.curves.results.scoring.nested import NestedSubjects, homes_of
@@ -39,13 +43,15 @@ class FitView:
     ----------
     model, estimate : what was fitted, and what was found.
     data : the fitted rows, unless the fit was saved without them or they lie elsewhere.
-    elsewhere : in that last case, the error that a use of them gets.
+    elsewhere, fetch : in that last case, the error that a use of them gets, and a call that gives
+        a fair share of them.
     """
 
     model: CurveModel
     estimate: Estimate
     data: Design | None
     elsewhere: str | None = None
+    fetch: Callable[[], Design | None] | None = None
 
     @property
     def design(self) -> Design:
@@ -80,6 +86,23 @@ class FitView:
     @cached_property
     def averages(self) -> Averages:
         return self.model.averages or Averages.of(self.design)
+
+    @cached_property
+    def patterns(self) -> Patterns | None:
+        """The observed covariates, if any subjects can be had."""
+        design = self.fetch() if self.fetch else self.data
+        return None if design is None else Patterns.of(design)
+
+    @cached_property
+    def smearings(self) -> tuple[Smearing | None, ...]:
+        """For each response on a log scale, what takes its mean to its own units."""
+        model, (structure, fit) = self.model, self.working
+        if self.estimate.smearings or not model.has_logs:
+            return self.estimate.smearings
+        if (design := self.fetch() if self.fetch else self.data) is None:
+            return (None,) * structure.n_responses
+        sample = Sample(structure, model.observations(design.rows)).weighed(fit.parameters)
+        return model.smearings(sample, fit)
 
     def query(self, at: Any, of: str | None, *options: Any) -> Query:
         """The checked arguments of a curve method: see `Query.read`."""
@@ -187,6 +210,13 @@ class FitView:
         rows = encoding.encode(data, responses=responses)
         for each in zip(rows.domains.T, encoding.axes, self.model.bases, strict=True):
             warn_outside(each[0], each[1], each[2].domain)
+        spans = self.model.averages.spans if self.model.averages and not responses else {}
+        for name, column in read_table(data, list(spans)).columns.items() if spans else ():
+            for value, own in (
+                pd.Series(rows.positions).groupby(column.to_numpy()[rows.positions]).indices.items()
+            ):
+                for r, d in np.ndindex(spans[name].shape[1:3]):
+                    self.averages.warn_if_unseen(encoding, name, value, r, d, rows.domains[own, d])
         return rows
 
     def new_rows(self, new: Any) -> Rows:

@@ -3,19 +3,23 @@
 import datetime
 import os
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pfda_py.arrays import Array
+from pfda_py.checks import positive_number
 from pfda_py.design.columns.numbers import as_quantity, is_clock, is_number, read_numbers
 from pfda_py.design.columns.table import Column, Index, listed
-from pfda_py.errors import DataError, warn
+from pfda_py.errors import DataError, PfdaError, warn
 
 _KINDS = {"M": "date", "m": "duration"}
 _MICROSECONDS_A_DAY = 86_400e6
+# Data that cover less than this part of their circle were given a period in another unit.
+_MOST_PERIOD = 20
 
 
 @dataclass(frozen=True)
@@ -30,11 +34,17 @@ class Axis:
         Dates are fitted as days since 1970 (UTC), and durations as days.
     timezone : str or None
         The zone of dates that have one.
+    period : float or None
+        The length of the circle, if the domain is one.
+    start : float or None
+        For clock times that run through midnight: those before this are on the next day.
     """
 
     name: str
     kind: str = "number"
     timezone: str | None = None
+    period: float | None = None
+    start: float | None = None
 
     @classmethod
     def of(cls, column: Column, name: str) -> "Axis":
@@ -46,6 +56,26 @@ class Axis:
                 'UTC. Name it, as in .dt.tz_convert("Europe/Paris").'
             )
         return cls(name, _KINDS.get(column.dtype.kind, "number"), zone_name(column))
+
+    def around(self, column: Column, period: Any) -> "Axis":
+        """This axis as a circle if it has a `period`, and past midnight if the `column` runs so."""
+        values = self.read(column)
+        start = _evening_start(values) if self.kind == "duration" else None
+        length = None if period is None else self._read_period(period, float(np.ptp(values)))
+        return replace(self, period=length, start=start)
+
+    def _read_period(self, period: Any, span: float) -> float:
+        if isinstance(period, Real) or not self.unit:
+            length = positive_number("period", period)
+        else:
+            length = positive_number("period", Axis("period", "duration").to_numbers(period)[0])
+        if length > _MOST_PERIOD * span:
+            advice = f' {self.name!r} is in days: for a day write period="24h".' * bool(self.unit)
+            raise PfdaError(
+                f"period={period!r} is {length / (span or 1):.0f} times as long as the "
+                f"data.{advice}"
+            )
+        return length
 
     @property
     def unit(self) -> str | None:
@@ -63,7 +93,7 @@ class Axis:
             raise DataError(f"Values of {self.name!r} must be one flat sequence.") from None
         if self.kind == "duration":
             if all(map(is_number, column)):
-                return np.array(read_numbers(column, self.name))
+                return self._past_midnight(np.array(read_numbers(column, self.name)))
             column = self._parse_durations(column)
         return np.array(self.read(column))
 
@@ -79,8 +109,11 @@ class Axis:
         return dates.tz_localize("UTC").tz_convert(self.timezone) if self.timezone else dates
 
     def outside(self, points: Array, domain: tuple[float, float]) -> Array:
-        """Return the mask of the points that lie beyond an interval by more than rounding."""
-        slack = 1e-9 * (domain[1] - domain[0])
+        """Return the mask of the points that lie beyond an interval by more than rounding.
+
+        No point lies outside a circle.
+        """
+        slack = np.inf if self.period else 1e-9 * (domain[1] - domain[0])
         return (points < domain[0] - slack) | (points > domain[1] + slack)
 
     def describe(self, outside: Array, domain: tuple[float, float]) -> str:
@@ -102,7 +135,10 @@ class Axis:
             )
         if kind == self.kind == "date":
             column = self._align_zone(column)
-        return read_numbers(column, self.name)
+        return self._past_midnight(read_numbers(column, self.name))
+
+    def _past_midnight(self, days: Array) -> Array:
+        return days if self.start is None else days + (days < self.start)
 
     def _align_zone(self, column: Column) -> Column:
         if column.dt.tz is not None and self.timezone is None:
@@ -129,6 +165,22 @@ class Axis:
             return pd.to_timedelta(column)
         except (ValueError, TypeError) as error:
             raise DataError(f"Values of {self.name!r} must be durations: {error}.") from None
+
+
+def _evening_start(days: Array) -> float | None:
+    """The middle of the day's long pause, if times of day run through midnight at their usual pace.
+
+    Each side of that pause must have a tenth of the rows, and two distinct times.
+    """
+    times = np.unique(days)
+    if len(times) < 4 or times[0] < 0 or times[-1] >= 1:
+        return None
+    gaps, midnight = np.diff(times), 1 + times[0] - times[-1]
+    longest, usual = int(gaps.argmax()), np.sort(gaps)[-2]
+    start = (times[longest] + times[longest + 1]) / 2
+    runs_through = midnight <= 1.5 * usual and gaps[longest] > 2 * max(midnight, usual)
+    both_sides = 0 < longest < len(gaps) - 1 and 0.1 <= np.mean(days < start) <= 0.9
+    return float(start) if runs_through and both_sides else None
 
 
 def zone_name(column: Column) -> str | None:

@@ -26,6 +26,19 @@ _LABEL = (
     "If these are value labels, read the file with convert_categoricals=False; otherwise map "
     "each label to its number."
 )
+_LIMIT = (
+    "It looks like a detection limit. As the response of a curve model, censored(y, lower=limit) "
+    "or censored(y, upper=limit) reads such text. Dropping those rows would bias the estimates."
+)
+_BELOW = re.compile(
+    r"[<≤].*|b?l?lo[qd]|b[ld][qdl]|bql|n\.?d\.?|tnd|lo|low|neg(ative)?|below\b.*|less than\b.*"
+    r"|(not |non-?|un)(detect|quantif)\w*|too low",
+    re.IGNORECASE,
+)
+_ABOVE = re.compile(
+    r"[>≥].*|a?ulo[qd]|alo?q|aql|tntc|hi|high|above\b.*|(more|greater) than\b.*|too high",
+    re.IGNORECASE,
+)
 _CAUSES = {
     r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}([T ].*)?|\d{1,2}[- ][^\W\d]{3,9}[- ]\d{2,4}": _DATE,
     r"[-+]?\d{1,3}([ '\u2019\xa0\u202f]\d{3})+(\.\d+)?": (
@@ -35,10 +48,7 @@ _CAUSES = {
         "It looks like a decimal comma or a thousands separator: "
         "read the file with decimal=',' or thousands=','."
     ),
-    r"[<>≤≥]=?\s*[-+]?[\d.,]+": (
-        "It looks like a detection limit: replace it with that number, and in a curve model write "
-        "the response as censored(y, lower=limit). NaN drops the row."
-    ),
+    r"[<>≤≥]=?\s*[-+]?[\d.,]+": (_LIMIT),
     r"\d+:\d\d(:\d\d.*)?": "It looks like a clock time: write each as 08:30 or 08:30:15.",
     r"[$€£]\s*[\d.,]+|[-+]?[\d.,]+\s*[%$€£]": "It looks like a number with a unit: remove that.",
 }
@@ -78,6 +88,14 @@ def likely_cause(value: object) -> str | None:
     if spells_date(text, months=False):
         return _DATE
     return next((cause for form, cause in _CAUSES.items() if re.fullmatch(form, text)), None)
+
+
+def beyond_a_limit(value: object) -> tuple[int, float]:
+    """Read text such as "BLQ" or "<50": -1 below a limit, 1 above one, else 0; and any number."""
+    text = spelling(value)[:100]
+    side = -1 if _BELOW.fullmatch(text) else 1 if _ABOVE.fullmatch(text) else 0
+    number = text.lstrip("<>≤≥= ")
+    return side, float(number) if side and is_number(number) else np.nan
 
 
 def mostly_numbers(values: list[Any]) -> list[Any]:
@@ -193,6 +211,7 @@ def _parse_text(column: Column, name: str, *, labelled: bool = False) -> Column:
         faulty = ~valid[codes]
         value = plain(distinct[codes[faulty.argmax()]])
         cause = likely_cause(value) if kind == "numbers" else None
+        cause = cause or (_LIMIT if kind == "numbers" and beyond_a_limit(value)[0] else None)
         advice = _LABEL if labelled else "Correct it, or replace it with NaN to drop the row."
         raise DataError(
             f"{name!r} must hold {kind}, but has text such as {repr(value)[:60]} in "

@@ -8,7 +8,7 @@ import pandas as pd
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
 from pfda_py.arrays import Array
-from pfda_py.basis import TransformedBasis
+from pfda_py.basis import FourierBasis, TransformedBasis
 from pfda_py.basis.knots import clamped
 from pfda_py.basis.placement import Times
 from pfda_py.design.columns.labels import read_labels, warn_of_lookalikes
@@ -50,7 +50,7 @@ class Factor:
     spline : TransformedBasis or None
         For ``s()``: a line, then bends whose roughness is the sum of their squared coefficients.
     schedule : ndarray or None
-        For categories that are the visits: the times, and below them each one's level.
+        If it follows a domain: some times, and below them its level or its values at each.
     """
 
     variable: Variable
@@ -65,6 +65,19 @@ class Factor:
     def spans_constant(self) -> bool:
         """Whether the full columns add up to a constant."""
         return self.names != self.full_names
+
+    @property
+    def n_unpenalised(self) -> int:
+        """How many of the spline's first columns are unpenalised: a line's, or none on a circle."""
+        return int(self.spline is None or not isinstance(self.spline.parent, FourierBasis))
+
+    def scheduled_at(self, points: Array) -> Array:
+        """What `columns` takes, at these times. It moves linearly between those of the schedule."""
+        assert self.schedule is not None
+        times, values = self.schedule[0], self.schedule[1:]
+        if self.levels is not None:
+            values = np.eye(len(self.levels))[:, values[0].astype(int)]
+        return np.column_stack([np.interp(points, times, each) for each in values])
 
     def read(self, value: Any) -> Array:
         """Return level codes, shape (n,), or else numbers, shape (n, len(full_names))."""
@@ -82,11 +95,14 @@ class Factor:
         return np.asarray(numbers)
 
     def columns(self, values: Array, *, full: bool) -> Array:
-        """Expand what `read` returned to the columns of `full_names` or of `names`."""
+        """Expand what `read` returned to the columns of `full_names` or of `names`.
+
+        Categories may also come as each level's share, in a row for each point.
+        """
         if self.contrasts is None:
             return values if full or not self.spans_constant else values[:, 1:]
         coding = np.eye(len(self.contrasts)) if full else self.contrasts
-        return np.asarray(coding[values])
+        return np.asarray(coding[values] if values.ndim == 1 else values @ coding)
 
 
 def learn_factor(variable: Variable, value: Any) -> Factor:
@@ -105,7 +121,7 @@ def learn_factor(variable: Variable, value: Any) -> Factor:
     )
 
 
-def learn_spline(variable: Variable, value: Any, *, is_domain: bool) -> Factor:
+def learn_spline(variable: Variable, value: Any, is_domain: bool, period: float | None) -> Factor:
     """Build the basis of an ``s()`` term. Its columns average zero over the fitted rows."""
     name = variable.name
     if not isinstance(value, pd.Series) or is_text(value):
@@ -114,6 +130,8 @@ def learn_spline(variable: Variable, value: Any, *, is_domain: bool) -> Factor:
     times = Times(np.sort(points))
     if len(times.distinct) < 3 - is_domain:
         raise DataError(f"{name!r} has too few distinct values for s(). Add it plainly.")
+    if period is not None:
+        return _periodic(variable, FourierBasis.from_data(points, _SPLINE_INTERVALS + 1, period))
     basis = times.spline(_SPLINE_INTERVALS, times.lean / 2 * is_domain)
     roughness, rotation = basis.diagonal_penalty()
     bent = (roughness > 0) & (len(times.distinct) > 2)
@@ -128,6 +146,17 @@ def learn_spline(variable: Variable, value: Any, *, is_domain: bool) -> Factor:
     bends /= np.sqrt(np.mean((values @ bends) ** 2, axis=0).sum()) or 1.0
     names = tuple(f"s({name})[{j}]" for j in range(1 + bends.shape[1]))
     return Factor(variable, names, names, spline=basis.transformed(np.column_stack([line, bends])))
+
+
+def _periodic(variable: Variable, basis: FourierBasis) -> Factor:
+    """Waves whose roughness is the sum of their squared coefficients."""
+    if basis.size < 3:
+        raise DataError(f"{variable.name!r} has too few distinct values for s(). Add it plainly.")
+    scales = 1 / (np.arange(2, basis.size + 1) // 2) ** 2
+    names = tuple(f"s({variable.name})[{j}]" for j in range(len(scales)))
+    return Factor(
+        variable, names, names, spline=basis.transformed(np.eye(basis.size)[:, 1:] * scales)
+    )
 
 
 def _levels(column: Column, name: str, code: str | None = None) -> Index:

@@ -12,7 +12,7 @@ from pfda_py.arrays import Array
 from pfda_py.design.columns.table import Table
 from pfda_py.design.columns.variable import Context, Inputs, Variable
 from pfda_py.design.covariates.factors import Factor, learn_factor, learn_spline
-from pfda_py.design.covariates.timing import Domain, domain_of
+from pfda_py.design.covariates.timing import Domain
 from pfda_py.errors import DataError
 from pfda_py.formula import Term
 from pfda_py.wide import Matrix, in_blocks
@@ -82,8 +82,8 @@ class Covariates:
                 if by and by[0].contrasts is not None:
                     centred = by[0].contrasts - by[0].contrasts.mean(axis=0)
                     among = centred.T @ centred
-                roughness = np.kron(np.eye(last.spline.size - 1), among)
-                found[piece.term] = np.arange(start + lines, stop), roughness
+                roughness = np.kron(np.eye(last.spline.size - last.n_unpenalised), among)
+                found[piece.term] = np.arange(start + lines * last.n_unpenalised, stop), roughness
             start = stop
         return found
 
@@ -180,26 +180,23 @@ def learn_covariates(
     `variables` are the distinct factors of the terms, and `inputs` their columns. The mean curves
     hold smooth functions of `domains`, so interactions with those are coded by contrasts.
     """
-    factors, values = [], []
+    factors, values, places, held = [], [], [], []
     crossed = {factor for term in terms if len(term.factors) > 1 for factor in term.factors}
     smoothed = {term.factors[-1] for term in terms if term.smooth}
-    for variable, columns in zip(variables, inputs, strict=True):
+    periods = {domain.variable.name: domain.period for domain in domains}
+    for i, (variable, columns) in enumerate(zip(variables, inputs, strict=True)):
         value, learnt = variable.compute(columns, rows, context)
+        is_crossed = variable.expression in crossed
         if variable.expression in smoothed:
-            factor = learn_spline(learnt, value, is_domain=variable.expression in crossed)
+            factor = learn_spline(learnt, value, is_crossed, periods.get(variable.name))
         else:
             factor = learn_factor(learnt, value)
         values.append(factor.read(value))
-        for domain in domains if variable.expression in crossed else ():
-            factor = domain.scheduled(factor, values[-1])
-        factors.append(factor)
-    held = [
-        i
-        for i, factor in enumerate(factors)
-        if factor.variable.expression in crossed
-        and any(domain.holds(factor, values[i]) for domain in domains)
-    ]
-    places = [domain_of(factor, domains) for factor in factors]
+        timings = ((d, domain.timing(factor, values[-1])) for d, domain in enumerate(domains))
+        place, timing = next((each for each in timings if each[1]), (-1, None))
+        factors.append(timing.factor if timing else factor)
+        places.append(place)
+        held += [i] * bool(timing and timing.held and is_crossed)
     pieces = (_with_timing(piece, places, held) for piece in _pieces(terms, factors, held))
     covariates = Covariates(tuple(factors), tuple(pieces))
     _check_width(covariates, max_columns)

@@ -1,64 +1,112 @@
-"""Covariates that are functions of a domain, such as the `t` of ``arm:t`` or ``arm:bs(t)``."""
+"""Covariates that follow a domain: the `t` of ``arm:t``, a visit's label, a period's indicator."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.basis import BSplineBasis
 from pfda_py.design.columns.variable import Variable
 from pfda_py.design.covariates.factors import Factor
 
-_MOST_ROWS = 5_000
+_MOST_ROWS, _MOST_VALUES, _TABLE_POINTS = 5_000, 100, 201
 _UNEXPLAINED = 1e-3
+# A schedule that this share of the rows keep is taken as everyone's.
+_NEARLY_ALL = 0.9
+# The default spline has ten intervals, so it can move across a gap of nearly a tenth of the domain.
+_GAP = 1 / 12
+
+
+@dataclass(frozen=True)
+class Timing:
+    """How a `factor`, with any schedule, follows a domain.
+
+    If it is `held`, the mean curve can stand in for its main effect.
+    """
+
+    factor: Factor
+    held: bool
 
 
 @dataclass(frozen=True)
 class Domain:
-    """A domain's `variable`, and its values `points` in the fitted rows."""
+    """A domain's `variable` and any `period`, with the fitted rows' `points` and `subjects`."""
 
     variable: Variable
     points: Array
+    subjects: Array
+    period: float | None = None
 
-    def determines(self, factor: Factor) -> bool:
-        """Whether the factor can be computed at any point of this domain."""
+    def timing(self, factor: Factor, values: Array) -> Timing | None:
+        """None unless the time determines the factor's `values`, or nearly so."""
         own = factor.variable
-        if factor.levels is not None:
-            return factor.schedule is not None and self._follows(factor.schedule)
-        return own.name == self.variable.name or own.columns == (self.variable.expression.column,)
+        if factor.levels is None and own.name == self.variable.name:
+            return Timing(factor, True)
+        if factor.levels is None and own.columns == (self.variable.expression.column,):
+            return Timing(factor, self._spline_of(factor, values) is not None)
+        table = values.reshape(len(values), -1)
+        if not np.ptp(self.points) or not self._changes_within_subjects(table[:, 0]):
+            return None
+        times, first, places = self._distinct
+        if 2 * len(times) <= len(table) and np.array_equal(table, table[first][places]):
+            held = len(np.unique(table[first], axis=0)) == len(times) and factor.levels is not None
+            held = held or self._spline_of(factor, values) is not None
+            return Timing(replace(factor, schedule=np.vstack([times, table[first].T])), held)
+        few = factor.levels is not None or len(pd.unique(table[:, 0])) <= _MOST_VALUES
+        if few and (found := self._by_levels(factor, table)) is not None:
+            return found
+        schedule = None if factor.levels is not None else self._spline_of(factor, values)
+        return None if schedule is None else Timing(replace(factor, schedule=schedule), True)
 
-    def holds(self, factor: Factor, values: Array) -> bool:
-        """Whether the factor is a function of this domain that a mean curve can follow."""
-        if factor.variable.name == self.variable.name or factor.schedule is not None:
-            return self.determines(factor)
-        return factor.variable.columns == self.variable.columns and self._can_follow(factor, values)
+    @cached_property
+    def _distinct(self) -> tuple[Array, ...]:
+        return np.unique(self.points, return_index=True, return_inverse=True)
 
-    def scheduled(self, factor: Factor, codes: Array) -> Factor:
-        """Add a `schedule` to a categorical factor whose level is determined by the time."""
-        if factor.levels is None or factor.schedule is not None:
-            return factor
-        times, first, places = np.unique(self.points, return_index=True, return_inverse=True)
-        if (codes != codes[first][places]).any() or 2 * len(times) > len(codes):
-            return factor
-        if len(times) > len(factor.levels) and not self._can_follow(factor, codes):
-            return factor
-        return replace(factor, schedule=np.array([times, codes[first]]))
+    def _changes_within_subjects(self, values: Array) -> bool:
+        """Whether it does so in most subjects that have several rows."""
+        some = np.empty(self.subjects.max() + 1)
+        some[self.subjects] = values
+        changes = np.bincount(self.subjects, values != some[self.subjects]) > 0
+        return bool(2 * changes.sum() > np.count_nonzero(np.bincount(self.subjects) > 1))
 
-    def _follows(self, schedule: Array) -> bool:
-        return np.array_equal(np.unique(self.points), schedule[0])
+    def _by_levels(self, factor: Factor, table: Array) -> Timing | None:
+        """For values that name visits, which a subject has once, or periods of several rows."""
+        codes, levels = pd.factorize(table[:, 0])
+        if len(levels) > _MOST_VALUES:
+            return None
+        medians = pd.Series(self.points).groupby(codes).median().to_numpy()
+        order, examples = np.argsort(medians), table[np.unique(codes, return_index=True)[1]]
+        repeated = len(codes) - len(pd.unique(self.subjects * len(levels) + codes))
+        if repeated <= (1 - _NEARLY_ALL) * len(codes):
+            if np.mean((self.points - medians[codes]) ** 2) > (1 - _NEARLY_ALL) * self.points.var():
+                return None
+            schedule = np.vstack([medians[order], examples[order].T])
+            return Timing(replace(factor, schedule=schedule), True)
+        # The periods in their order, each with its number of rows, against the rows in theirs.
+        by_time, counts = np.argsort(self.points, kind="stable"), np.bincount(codes)[order]
+        astray = np.count_nonzero(codes[by_time] != order.repeat(counts))
+        if astray > (1 - _NEARLY_ALL) * (len(codes) - counts.max()):
+            return None
+        ends = self.points[by_time[np.c_[np.cumsum(counts) - counts, np.cumsum(counts) - 1]]]
+        held = not astray and (ends[1:, 0] - ends[:-1, 1]).min() >= _GAP * np.ptp(self.points)
+        schedule = np.vstack([ends.ravel(), examples[order].repeat(2, axis=0).T])
+        return Timing(replace(factor, schedule=schedule), bool(held))
 
-    def _can_follow(self, factor: Factor, values: Array) -> bool:
+    def _spline_of(self, factor: Factor, values: Array) -> Array | None:
+        """A table of times above the factor's columns, if a mean curve can follow those."""
         if not np.ptp(self.points):
-            return False
+            return None
         rows = np.argsort(self.points)[:: len(self.points) // _MOST_ROWS + 1]
-        columns = factor.columns(values[rows], full=True)
-        columns = columns - columns.mean(axis=0)
-        splines = BSplineBasis.from_data(self.points)(self.points[rows])
-        left = columns - splines @ np.linalg.lstsq(splines, columns, rcond=None)[0]
-        return bool(np.all((left**2).sum(axis=0) <= _UNEXPLAINED * (columns**2).sum(axis=0)))
-
-
-def domain_of(factor: Factor, domains: Sequence[Domain]) -> int:
-    """The place of the domain that determines a factor, or -1."""
-    return next((d for d, domain in enumerate(domains) if domain.determines(factor)), -1)
+        columns, basis = (
+            factor.columns(values[rows], full=True),
+            BSplineBasis.from_data(self.points),
+        )
+        splines = basis(self.points[rows])
+        coefficients = np.linalg.lstsq(splines, columns, rcond=None)[0]
+        left = np.mean((columns - splines @ coefficients) ** 2, axis=0)
+        if np.any(left > _UNEXPLAINED * columns.var(axis=0)) or len(rows) < 2 * basis.size:
+            return None
+        times = np.unique(np.quantile(self.points[rows], np.linspace(0, 1, _TABLE_POINTS)))
+        return np.vstack([times, (basis(times) @ coefficients).T])

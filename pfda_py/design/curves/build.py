@@ -1,7 +1,7 @@
 """From a formula and the caller's data to the arrays that a driver fits."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.sparse import csc_array
 
 from pfda_py.arrays import Array
+from pfda_py.checks import by_name
 from pfda_py.design.columns.axis import Axis
 from pfda_py.design.columns.ids import read_ids
 from pfda_py.design.columns.labels import warn_of_lookalikes
@@ -21,7 +22,12 @@ from pfda_py.design.covariates.timing import Domain
 from pfda_py.design.curves.encoding import Encoding, Rows, read_domain
 from pfda_py.design.curves.estimable import check_rows
 from pfda_py.design.curves.extras import check_censoring, within
-from pfda_py.design.curves.families import read_families, read_outcome
+from pfda_py.design.curves.families import read_families, read_links, read_outcome
+from pfda_py.design.curves.mistakes import (
+    check_offsets,
+    warn_of_copied_baselines,
+    warn_of_split_subjects,
+)
 from pfda_py.design.curves.restarts import warn_of_restarts
 from pfda_py.design.curves.shapes import Shapes
 from pfda_py.design.curves.source import Source, States
@@ -84,6 +90,8 @@ def build_design(
     states: States | None = None,
     tick: Callable[[], None] = lambda: None,
     weights: str | Weighting | None = None,
+    period: Any = None,
+    link: Any = None,
 ) -> Design:
     """Read and check the data for a formula.
 
@@ -106,6 +114,8 @@ def build_design(
         Called after each stage.
     weights : str or Weighting, optional
         The column of sampling weights, or their scaling as learnt from more rows than these.
+    period, link : optional
+        As `pfda` takes them.
 
     Returns
     -------
@@ -146,14 +156,19 @@ def build_design(
         source, keep, families, limits, ordered
     )
     driver, responses = settle_driver(driver, formula, responses)
-    domain_variables, axes, domains = _learn_domains(source, keep)
+    domain_variables, axes, domains = _learn_domains(
+        source, keep, by_name("period", period, formula.domains)
+    )
     covariates, covariate_matrix = learn_covariates(
         formula.covariates,
         source.factors.variables,
         source.factors.inputs,
         keep,
         source.context,
-        domains=list(map(Domain, domain_variables, domains.T)),
+        domains=[
+            Domain(variable, points, subjects.codes, axis.period)
+            for variable, points, axis in zip(domain_variables, domains.T, axes, strict=True)
+        ],
     )
     tick()
     encoding = Encoding(
@@ -172,6 +187,7 @@ def build_design(
         families=tuple(response.family for response in responses),
         extras=extras,
         weighting=weights,
+        links=read_links(link, family, formula.responses, [each.family for each in responses]),
     )
     matrices = _response_matrix(responses, present), domains, covariate_matrix
     index = source.table.index.copy()
@@ -191,6 +207,9 @@ def build_design(
     )
     check_rows(rows, encoding)
     tick()
+    warn_of_split_subjects(rows, source.table, formula)
+    warn_of_copied_baselines(rows, encoding)
+    check_offsets(rows, encoding)
     warn_of_restarts(rows, source.factors.inputs, formula)
     complete_ids = rows.ids if whole is keep else source.subjects.take(whole).values
     dropped, lost = int((~whole).sum()), len(source.subjects.values) - len(complete_ids)
@@ -241,9 +260,18 @@ def _learn_responses(
         if limits is not None and source.extras.is_censored(r):
             if family not in (None, "gaussian"):
                 raise PfdaError(f"censored() is for a continuous response, not family={family!r}.")
-            column, family = within(column, variable.name, limits[rows[keep], r]), "gaussian"
+            column, family = (
+                within(column, variable.name, limits[:, r], rows, keep, source.marks.get(r)),
+                "gaussian",
+            )
             check_censoring(column, variable.name, limits[rows[keep], r])
-        responses.append(read_outcome(column, variable.name, family, ordered=ordered))
+        if source.extras.has_trials(r):
+            if family not in (None, "binomial"):
+                raise PfdaError(f"cbind() gives binomial counts, not family={family!r}.")
+            shares = read_outcome(column, variable.name, "gaussian", ordered=False)
+            responses.append(replace(shares, declared="binomial"))
+        else:
+            responses.append(read_outcome(column, variable.name, family, ordered=ordered))
         present.append(rows[keep])
     return tuple(variables), responses, present
 
@@ -256,13 +284,15 @@ def _response_matrix(responses: Iterable[Response], present: list[Array]) -> Arr
 
 
 def _learn_domains(
-    source: Source, keep: Array
+    source: Source, keep: Array, periods: list[Any]
 ) -> tuple[tuple[Variable, ...], tuple[Axis, ...], Array]:
     variables, axes, columns = [], [], []
-    for variable, inputs in zip(source.domains.variables, source.domains.inputs, strict=True):
+    for variable, inputs, period in zip(
+        source.domains.variables, source.domains.inputs, periods, strict=True
+    ):
         column, learnt = variable.compute_column(inputs, keep, source.context)
         column = as_quantity(column, variable.name)
         variables.append(learnt)
-        axes.append(Axis.of(column, variable.name))
+        axes.append(Axis.of(column, variable.name).around(column, period))
         columns.append(read_domain(column, axes[-1]))
     return tuple(variables), tuple(axes), np.column_stack(columns)

@@ -17,7 +17,7 @@ from pfda_py.design.columns.table import Column, Table, read_table
 from pfda_py.design.columns.variable import Inputs, Variable, complete
 from pfda_py.design.covariates.matrix import Covariates
 from pfda_py.design.curves.extras import Extras, within
-from pfda_py.design.curves.families import COUNTS, read_counts
+from pfda_py.design.curves.families import LINKS, LOG_LINKED, read_values
 from pfda_py.design.curves.weights import Weighting, by_subject, read_weights
 from pfda_py.formula import ModelFormula
 from pfda_py.wide import Matrix
@@ -47,7 +47,8 @@ class Rows:
     offsets : ndarray, shape (n,), or None
         The sum of the formula's ``offset()`` terms.
     limits : ndarray, shape (n, R, 2), or None
-        Lower and upper limits, if any response is censored; infinite where there is none.
+        Lower and upper limits, if any response is censored; infinite where there is none. The
+        upper one of a share is its number of trials.
     clusters : Labels or None
         With two levels, each row's outer unit; -1 for a row of new data that names none.
     weights : ndarray, shape (subjects,), or None
@@ -109,6 +110,8 @@ class Encoding:
         The offsets and limits.
     weighting : Weighting or None
         The sampling weights of the fit.
+    links : tuple of str
+        Each response's. By default its family's first.
     """
 
     formula: ModelFormula
@@ -126,14 +129,16 @@ class Encoding:
     families: tuple[str, ...] = ()
     extras: Extras = Extras()  # noqa: RUF009
     weighting: Weighting | None = None
+    links: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         implied = tuple("binomial" if levels else "gaussian" for levels in self.levels)
         object.__setattr__(self, "families", self.families or implied)
+        object.__setattr__(self, "links", self.links or tuple(LINKS[f][0] for f in self.families))
 
     def offsets_of(self, rows: Rows) -> Array:
-        """(rows, responses): the offset goes to the counts or, if there are none, to all."""
-        counts = np.isin(self.families, COUNTS)
+        """(rows, responses): the offset goes to those with a log link, or else to all."""
+        counts = np.isin(self.families, LOG_LINKED)
         if rows.offsets is None:
             return np.broadcast_to(0.0, (len(rows.domains), len(counts)))
         return np.outer(rows.offsets, counts if counts.any() else ~counts)
@@ -163,7 +168,7 @@ class Encoding:
         """
         table = self._read(data, responses=responses)
         variables = [v.as_stored(table) for v in self.response_variables if responses]
-        table = self._with_responses(table, variables)
+        table, marks = self.extras.decoded(self._with_responses(table, variables), variables)
         observed = [response_inputs(variable, table) for variable in variables]
         domains = [variable.inputs(table, quantity=True) for variable in self.domain_variables]
         covariates = self.covariates.inputs(table)
@@ -179,7 +184,7 @@ class Encoding:
         limits = self.extras.read_limits(table, keep, self.context, required=responses)
         if keep.any():
             matrices = (
-                self._responses(variables, observed, keep, limits),
+                self._responses(variables, observed, keep, limits, marks),
                 self._domains(domains, keep),
                 self.covariates.encode(covariates, keep, self.context),
             )
@@ -249,7 +254,12 @@ class Encoding:
         return Labels(np.full(len(table.index), -1, np.intp), pd.Index([], name=":".join(names)))
 
     def _responses(
-        self, variables: list[Variable], observed: list[Inputs], keep: Array, limits: Array | None
+        self,
+        variables: list[Variable],
+        observed: list[Inputs],
+        keep: Array,
+        limits: Array | None,
+        marks: dict[int, Array],
     ) -> Array:
         matrix = np.full((np.count_nonzero(keep), len(observed)), np.nan)
         for i, inputs in enumerate(observed):
@@ -257,10 +267,10 @@ class Encoding:
             if rows.any():
                 column, _ = variable.compute_column(inputs, rows, self.context)
                 if limits is not None and self.extras.is_censored(i):
-                    column = within(column, variable.name, limits[rows[keep], i])
+                    column = within(column, variable.name, limits[:, i], rows, keep, marks.get(i))
                 matrix[rows[keep], i] = (
-                    read_counts(column, variable.name)
-                    if self.families[i] in COUNTS
+                    read_values(column, variable.name, self.families[i])
+                    if self.levels[i] is None
                     else code_response(column, variable.name, self.levels[i])
                 )
         return matrix

@@ -1,5 +1,6 @@
 """Offsets and detection limits, read from the data."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 
@@ -7,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from pfda_py.arrays import Array
-from pfda_py.design.columns.numbers import check_finite, read_numbers
+from pfda_py.design.columns.labels import factorize
+from pfda_py.design.columns.numbers import beyond_a_limit, check_finite, is_text, read_numbers, tidy
 from pfda_py.design.columns.table import Column, Table, locate
 from pfda_py.design.columns.variable import Context, Inputs, Variable, complete
 from pfda_py.errors import DataError, PfdaError
@@ -17,15 +19,20 @@ from pfda_py.formula.extras import ExtraTerms
 from pfda_py.formula.functions import CONSTANTS
 
 Limit = Variable | float
+_NUMBERED = 2
 _OPEN = (-np.inf, np.inf)
 
 
 @dataclass(frozen=True)
 class Extras:
-    """The `offsets`, which add up, and for each response its `limits` if it is censored."""
+    """The `offsets`, which add up, and for each response any `limits`.
+
+    A share of successes is marked in `trials`, whose number is its upper limit.
+    """
 
     offsets: tuple[Variable, ...] = ()
     limits: tuple[tuple[Limit, ...] | None, ...] = ()
+    trials: tuple[bool, ...] = ()
 
     @classmethod
     def bind(cls, terms: ExtraTerms, table: Table, context: Context) -> "Extras":
@@ -35,14 +42,40 @@ class Extras:
             for pair in terms.limits
         )
         offsets = tuple(Variable.bind(each, table, context) for each in terms.offsets)
-        return cls(offsets, tuple(limits) if any(terms.limits) else ())
+        return cls(offsets, tuple(limits) if any(terms.limits) else (), terms.trials)
 
     @property
     def limit_variables(self) -> list[Variable]:
         return [end for pair in self.limits for end in pair or () if isinstance(end, Variable)]
 
     def is_censored(self, response: int) -> bool:
-        return bool(self.limits and self.limits[response])
+        return bool(self.limits and self.limits[response]) and not self.has_trials(response)
+
+    def has_trials(self, response: int) -> bool:
+        return bool(self.trials and self.trials[response])
+
+    def decoded(
+        self, table: Table, responses: Sequence[Variable]
+    ) -> tuple[Table, dict[int, Array]]:
+        """The table with numbers for text such as "BLQ" or "<50" in censored responses.
+
+        Each such response gets a mark a row: negative below a limit, positive above one, and of
+        size 2 if the text gave its own number.
+        """
+        marks, columns = {}, dict(table.columns)
+        for r, variable in enumerate(responses):
+            for name in variable.as_stored(table).columns if self.is_censored(r) else ():
+                if name in columns and is_text(column := tidy(columns[name], name)):
+                    codes, texts = factorize(column, name)
+                    sides, numbers = np.array([*map(beyond_a_limit, texts), (0, 0)])[codes].T
+                    if sides.any():
+                        values = read_numbers(column.astype(object).mask(sides != 0), name)
+                        # A word gets an ordinary value, which any transform can take.
+                        usual = np.nanmax(values) if np.isfinite(values).any() else 1.0
+                        filled = np.where(sides, np.nan_to_num(numbers, nan=usual), values)
+                        columns[name] = pd.Series(filled, column.index)
+                        marks[r] = sides * np.where(np.isnan(numbers), 1, _NUMBERED)
+        return replace(table, columns=columns), marks
 
     def inputs(self, table: Table) -> list[Inputs]:
         """The columns without which a row cannot be used."""
@@ -94,9 +127,26 @@ class Extras:
         return limits
 
 
-def within(column: Column, name: str, limits: Array) -> Column:
-    """A censored response, with what lies beyond a limit put at it. That may be the log of zero."""
-    return pd.Series(np.clip(read_numbers(column, name), *limits.T), column.index)
+def within(
+    column: Column, name: str, limits: Array, rows: Array, keep: Array, marks: Array | None
+) -> Column:
+    """A censored response in the `rows`, with what lies beyond a limit put at it.
+
+    `limits` (kept rows, 2) are tightened in place where a row's own text gives a nearer one.
+    """
+    values, places = np.array(read_numbers(column, name)), np.flatnonzero(rows[keep])
+    for end, side in enumerate(() if marks is None else (-1, 1)):
+        assert marks is not None
+        marked, numbered = marks[rows] * side > 0, marks[rows] * side == _NUMBERED
+        nearer = np.minimum if side > 0 else np.maximum
+        limits[places[numbered], end] = nearer(limits[places[numbered], end], values[numbered])
+        if (lacking := marked & np.isinf(limits[places, end])).any():
+            raise DataError(
+                f"{name!r} is marked as {('below', 'above')[end]} a limit in "
+                f"{locate(lacking, column.index)}. Give censored() {('lower', 'upper')[end]}=."
+            )
+        values[marked] = limits[places[marked], end]
+    return pd.Series(np.clip(values, *limits[places].T), column.index)
 
 
 def check_censoring(column: Column, name: str, limits: Array) -> None:

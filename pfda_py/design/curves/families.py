@@ -1,6 +1,5 @@
 """The gateway's `family`, and responses read as it says."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pfda_py.arrays import Array
+from pfda_py.checks import by_name
 from pfda_py.design.columns.labels import read_labels
 from pfda_py.design.columns.numbers import is_missing_mark, is_number, is_text
 from pfda_py.design.columns.response import (
@@ -18,54 +18,81 @@ from pfda_py.design.columns.response import (
     read_response,
 )
 from pfda_py.design.columns.table import Column, listed, locate
-from pfda_py.errors import DataError, PfdaError, check_choice, suggest, warn
+from pfda_py.errors import DataError, PfdaError, check_choice, warn
 
-COUNTS = ("poisson", "negative_binomial")
-FAMILIES = ("gaussian", "binomial", *COUNTS, "ordinal")
+COUNTS = (
+    *("poisson", "negative_binomial"),
+    *("zero_inflated_poisson", "zero_inflated_negative_binomial"),
+)
+LOG_LINKED = (*COUNTS, "gamma")
+FAMILIES = ("gaussian", "binomial", *LOG_LINKED, "ordinal")
 MOST_CATEGORIES = 30
 _MOST_COUNT = 1e12
-_LINKS = {"gaussian": "identity", "binomial": "probit", **dict.fromkeys(COUNTS, "log")}
+# Each family's links, the default first.
+LINKS = {
+    "gaussian": ("identity",),
+    **dict.fromkeys(("binomial", "ordinal"), ("probit", "logit")),
+    **dict.fromkeys(LOG_LINKED, ("log",)),
+}
 
 
 def read_families(family: Any, names: tuple[str, ...]) -> list[str | None]:
     """Each response's family by name, or None where the call leaves it open."""
-    if isinstance(family, Mapping):
-        for key in (key for key in family if key not in names):
+    return list(map(_name, _for_each("family", family, names)))
+
+
+def read_links(
+    link: Any, family: Any, names: tuple[str, ...], families: list[str]
+) -> tuple[str, ...]:
+    """Each response's link. One link for several responses goes to those that can have it."""
+    given = _for_each("link", link, names)
+    if isinstance(link, str) and any(link in LINKS[each] for each in families):
+        given = [link if link in LINKS[each] else None for each in families]
+    links = []
+    for name, own, wanted, source in zip(
+        names, families, given, _for_each("family", family, names), strict=True
+    ):
+        implied = type(_instance(source).link).__name__.lower() if _of_statsmodels(source) else None
+        if wanted and implied and wanted != implied:
+            raise PfdaError(f"link={wanted!r} contradicts the family's own, which is {implied}.")
+        links.append(wanted or implied or LINKS[own][0])
+        if links[-1] not in LINKS[own]:
             raise PfdaError(
-                f"family names {key!r}, which is not among {list(names)}.{suggest(key, names)}"
+                f"Curve models fit {name!r}, of the {own} family, with the "
+                f"{' or '.join(LINKS[own])} link, not {links[-1]}."
+                + " For a log link, give family='gamma'."
+                * (own == "gaussian")
             )
-        return [_name(family.get(name)) for name in names]
-    if not isinstance(family, tuple | list):
-        return [_name(family)] * len(names)
-    if len(family) != len(names):
-        raise PfdaError(f"family needs an entry for each of {list(names)}, but has {len(family)}.")
-    return list(map(_name, family))
+    return tuple(links)
+
+
+def _for_each(argument: str, value: Any, names: tuple[str, ...]) -> list[Any]:
+    if isinstance(value, tuple | list) and len(value) != len(names):
+        raise PfdaError(
+            f"{argument} needs an entry for each of {list(names)}, but has {len(value)}."
+        )
+    return list(value) if isinstance(value, tuple | list) else by_name(argument, value, names)
 
 
 def _name(family: Any) -> str | None:
     if family is None:
         return None
-    if getattr(family, "__module__", "").startswith("statsmodels.genmod.families.family"):
-        return _of_statsmodels(family() if isinstance(family, type) else family)
+    if _of_statsmodels(family):
+        if getattr(family := _instance(family), "alpha", 1.0) != 1.0:
+            warn(f"alpha={family.alpha} is not used: the dispersion is estimated.")
+        family = type(family).__name__.replace("Negative", "negative_")
     if isinstance(family, str):
-        family = family.lower().replace(".", "_").replace(" ", "_")
+        family = family.lower().replace(".", "_").replace(" ", "_").replace("-", "_")
     check_choice("family", family, FAMILIES)
     return str(family)
 
 
-def _of_statsmodels(family: Any) -> str:
-    name = type(family).__name__.lower().replace("negative", "negative_")
-    check_choice("family", name, FAMILIES)
-    link = type(family.link).__name__.lower()
-    if (name, link) == ("binomial", "logit"):
-        warn("Curve models fit a binary response on the probit scale, not the logit.")
-    elif link != _LINKS[name]:
-        raise PfdaError(
-            f"Curve models fit the {name} family with the {_LINKS[name]} link, not {link}."
-        )
-    if getattr(family, "alpha", 1.0) != 1.0:
-        warn(f"alpha={family.alpha} is not used: the dispersion is estimated.")
-    return name
+def _of_statsmodels(family: Any) -> bool:
+    return getattr(family, "__module__", "").startswith("statsmodels.genmod.families.family")
+
+
+def _instance(family: Any) -> Any:
+    return family() if isinstance(family, type) else family
 
 
 def read_outcome(column: Column, name: str, family: str | None, *, ordered: bool) -> Response:
@@ -79,15 +106,30 @@ def read_outcome(column: Column, name: str, family: str | None, *, ordered: bool
         if response.levels is None:
             raise DataError(
                 f"family='binomial' needs two values, but {name!r} has more. Make it binary, as in "
-                "I(y > 0), or give family='ordinal'. Each trial needs a row of its own."
+                "I(y > 0), or give family='ordinal'. For counts of successes, write "
+                "cbind(successes, failures)."
             )
         return replace(response, declared=family)
-    values = read_counts(column, name) if family in COUNTS else measurements(column, name)
+    values = read_values(column, name, family)
     check_varies(np.ptp(values) > 0, name, column.iloc[0])
     return Response(name, values, None, True, family)
 
 
-def read_counts(column: Column, name: str) -> Array:
+def read_values(column: Column, name: str, family: str) -> Array:
+    """Read the numbers that a family allows."""
+    if family in COUNTS:
+        return _counts(column, name)
+    values = measurements(column, name)
+    if family == "gamma" and (faulty := values <= 0).any():
+        raise DataError(
+            f"family='gamma' needs positive values, but {name!r} is {values[faulty][0]:g} in "
+            f"{locate(faulty, column.index)}. With true zeros, fit it as it is, without a family: "
+            "the mean is still the average."
+        )
+    return values
+
+
+def _counts(column: Column, name: str) -> Array:
     """Read whole numbers that are not negative."""
     values = measurements(column, name)
     whole = np.round(values)
@@ -124,6 +166,11 @@ def _ordinal(column: Column, name: str) -> Response:
                 "cannot be estimated. Drop it with .cat.remove_unused_categories()."
             )
         codes, levels = labels.codes, labels.values.tolist()
+        if all(map(is_number, levels)) and np.ptp(np.sign(np.diff(np.array(levels, dtype=float)))):
+            warn(
+                f"The categories of {name!r} are numbers in the order {listed(levels, 12)}, as if "
+                "they had been sorted as text. Give them as numbers, with family='ordinal'."
+            )
     else:
         if is_text(column) and not all(map(is_number, found := column.unique().tolist())):
             raise DataError(

@@ -1,7 +1,7 @@
 """Covariates set to chosen values, with the others at their averages."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +12,11 @@ from pfda_py.design.columns.table import listed, read_table
 from pfda_py.design.covariates.factors import Factor
 from pfda_py.design.curves.build import Design
 from pfda_py.design.curves.encoding import Encoding
-from pfda_py.errors import PfdaError, suggest
+from pfda_py.errors import DataError, PfdaError, suggest, warn
 
-_MOST_GROUPS = 20
+_MOST_GROUPS, _FEW_GROUPS = 20, 8
+# A group reaches this share of the domain past its last row, or so many times its rows' spacing.
+_SLACK, _SPACINGS = 0.05, 6
 
 
 @dataclass(frozen=True)
@@ -25,10 +27,13 @@ class Averages:
     ----------
     factors : for each factor, the average of its full columns.
     groups : by column, its values if they are few: the reference, and then the others.
+    spans : for a column whose effect changes over a domain and whose groups were not all seen
+        throughout, where they were: (groups, responses, domains, 2).
     """
 
     factors: tuple[Array, ...]
     groups: dict[str, tuple[Any, ...]]
+    spans: dict[str, Array] = field(default_factory=dict)
 
     @classmethod
     def of(cls, design: Design) -> "Averages":
@@ -40,7 +45,8 @@ class Averages:
         keep[design.rows.positions] = True
         inputs, means = covariates.inputs(table), []
         groups: dict[str, tuple[Any, ...]] = {}
-        read = covariates.read(inputs, keep, encoding.context)
+        read, spans = covariates.read(inputs, keep, encoding.context), dict[str, Array]()
+        changing = _changing_columns(encoding)
         for factor, columns, values in zip(covariates.factors, inputs, read, strict=True):
             if factor.levels is None:
                 means.append(np.average(values, axis=0, weights=design.rows.row_weights))
@@ -51,7 +57,9 @@ class Averages:
                 typed = table[name] if table[name].dtype.kind in "biu" else column
                 if name not in groups and (found := _groups(factor, typed[keep])):
                     groups[name] = found
-        return cls(tuple(means), groups)
+                    if name in changing:
+                        spans[name] = _spans(design, pd.Index(found).get_indexer(typed[keep]))
+        return cls(tuple(means), groups, {k: v for k, v in spans.items() if np.isfinite(v).any()})
 
     def levels(self, encoding: Encoding, name: object) -> tuple[Any, ...]:
         """The groups of a column."""
@@ -61,33 +69,50 @@ class Averages:
                 f"{name!r} has over {_MOST_GROUPS} values, so it makes no groups. Set one, as in "
                 f"mean_curve(covariates={{{name!r}: 1}})."
             )
-        return self.groups[str(name)]
+        levels = self.groups[str(name)]
+        if (advice := numbered_groups(encoding, str(name), levels)) is not None:
+            warn(advice)
+        return levels
+
+    def has_cell(self, encoding: Encoding, values: Mapping[str, Any]) -> bool:
+        """False for a combination that a factor of several columns was not fitted with."""
+        try:
+            _read(encoding, values)
+        except DataError:
+            return len(values) == 1
+        return True
+
+    def warn_if_unseen(
+        self, encoding: Encoding, name: str, value: Any, response: int, domain: int, points: Array
+    ) -> None:
+        """Warn of points beyond those at which a group was seen."""
+        if name not in self.spans or value not in self.groups[name]:
+            return
+        low, high = self.spans[name][self.groups[name].index(value), response, domain]
+        if (outside := (points < low) | (points > high)).any():
+            axis, side = encoding.axes[domain], "late" if points[outside][-1] > high else "early"
+            (edge,) = axis.from_numbers(np.array([high if side == "late" else low]))
+            warn(
+                f"No row with {name} = {value} is as {side} as {axis.name} = "
+                f"{f'{edge:.3g}' if isinstance(edge, float) else edge}. That group's curve is "
+                "extrapolated from there on, and its band and tests rest on the model's form alone."
+            )
 
     def multipliers(self, encoding: Encoding, average: Array, settings: Mapping[str, Any]) -> Array:
         """The `average` multipliers, with these columns set."""
-        covariates, values = encoding.covariates, dict[int, Array]()
-        for name, value in settings.items():
-            _check_settable(encoding, name)
-            if pd.api.types.is_list_like(value) or pd.isna(value):
-                raise PfdaError(f"{name!r} must be set to one value, not {value!r}. Or use by=.")
-        table = read_table({name: [value] for name, value in settings.items()}, list(settings))
-        for i, factor in enumerate(covariates.factors):
-            if given := set(factor.variable.columns) & set(settings):
-                if absent := set(factor.variable.columns) - given:
-                    raise PfdaError(
-                        f"{factor.variable.name!r} also needs {listed(sorted(absent))}."
-                    )
-                inputs = factor.variable.inputs(table, quantity=factor.levels is None)
-                values[i] = factor.read(
-                    factor.variable.compute(inputs, np.ones(1, bool), encoding.context)[0]
-                )
+        covariates, values = encoding.covariates, _read(encoding, settings)
+        for factor in incomplete_factors(encoding, settings):
+            absent = sorted(set(factor.variable.columns) - set(settings))
+            raise PfdaError(f"{factor.variable.name!r} also needs {listed(absent)}.")
         parts = []
         for piece in covariates.pieces:
             product: Array = np.ones(1)
             for i, full in zip(piece.factors, piece.full, strict=True):
                 row = self._row(covariates.factors[i], i, values.get(i), full)
                 product = np.kron(np.ones(len(row)) if i in piece.timed else row, product)
-            parts.append(product if values.keys() & set(piece.factors) else product * np.nan)
+            parts.append(
+                product if values.keys() & {*piece.factors} - {*piece.timed} else product * np.nan
+            )
         chosen = np.concatenate([np.empty(0), *parts])
         return np.where(np.isnan(chosen), average, chosen)
 
@@ -119,13 +144,106 @@ def _groups(factor: Factor, column: "pd.Series[Any]") -> tuple[Any, ...]:
     )
 
 
+def _changing_columns(encoding: Encoding) -> set[str]:
+    """The columns whose effect changes over a domain."""
+    factors, pieces = encoding.covariates.factors, encoding.covariates.pieces
+    crossed = {i for piece in pieces if piece.timed for i in piece.factors if i not in piece.timed}
+    return {name for i in crossed for name in factors[i].variable.columns}
+
+
+def _spans(design: Design, codes: Array) -> Array:
+    """How far each group reaches. An end is infinite where it reaches the domain's own."""
+    rows, count = design.rows, codes.max() + 1
+    spans = np.full((count, rows.responses.shape[1], rows.domains.shape[1], 2), [-np.inf, np.inf])
+    for r, d in np.ndindex(spans.shape[1:3]):
+        seen, points = ~np.isnan(rows.responses[:, r]) & (codes >= 0), rows.domains[:, d]
+        found = pd.Series(points[seen]).groupby(codes[seen]).agg(["min", "max", "size"])
+        low, high, sizes = found.to_numpy().T
+        slack = np.maximum(_SLACK * np.ptp(points), _SPACINGS * (high - low) / sizes)
+        if design.encoding.axes[d].period is None:
+            spans[found.index, r, d, 0] = np.where(low - slack > points.min(), low - slack, -np.inf)
+            spans[found.index, r, d, 1] = np.where(
+                high + slack < points.max(), high + slack, np.inf
+            )
+    return spans
+
+
+def numbered_groups(encoding: Encoding, name: str, values: tuple[Any, ...]) -> str | None:
+    """Advice, if a column enters as an amount but its `values` look like the codes of groups."""
+    factors = [f for f in encoding.covariates.factors if f.variable.expression.column == name]
+    if (
+        not factors
+        or factors[0].levels is not None
+        or factors[0].spline
+        or factors[0].schedule is not None
+    ):
+        return None
+    codes = [set(range(first, first + len(values))) for first in (0, 1)]
+    if not 2 < len(values) <= _FEW_GROUPS or set(values) not in codes:
+        return None
+    return (
+        f"The formula takes {name} as an amount, with equal steps from {min(values):g} to "
+        f"{max(values):g}. If those are groups, write C({factors[0].variable.expression.typed})."
+    )
+
+
+def _read(encoding: Encoding, settings: Mapping[str, Any]) -> dict[int, Array]:
+    """The value of each factor whose columns are all set."""
+    for name, value in settings.items():
+        _check_settable(encoding, name)
+        if pd.api.types.is_list_like(value) or pd.isna(value):
+            raise PfdaError(f"{name!r} must be set to one value, not {value!r}. Or use by=.")
+    table, values = read_table({name: [v] for name, v in settings.items()}, list(settings)), {}
+    for i, factor in enumerate(encoding.covariates.factors):
+        if factor.variable.columns and set(factor.variable.columns) <= set(settings):
+            inputs = factor.variable.inputs(table, quantity=factor.levels is None)
+            value = factor.variable.compute(inputs, np.ones(1, bool), encoding.context)[0]
+            values[i] = factor.read(value)
+    return values
+
+
+def incomplete_factors(encoding: Encoding, settings: Mapping[str, Any]) -> list[Factor]:
+    """The factors of which some columns are set, but not all."""
+    factors, given = encoding.covariates.factors, set(settings)
+    return [
+        f for f in factors if given & set(f.variable.columns) and set(f.variable.columns) - given
+    ]
+
+
+def pinned(encoding: Encoding, settings: Mapping[str, Any]) -> Encoding:
+    """The encoding in which a factor that is set no longer follows the domain."""
+    factors, values = list(encoding.covariates.factors), _read(encoding, settings)
+    if not (scheduled := [i for i in values if factors[i].schedule is not None]):
+        return encoding
+    for i in scheduled:
+        factors[i] = replace(factors[i], schedule=np.append(0.0, values[i])[:, None])
+    return replace(encoding, covariates=replace(encoding.covariates, factors=tuple(factors)))
+
+
+def settable_columns(encoding: Encoding, *, timed: bool) -> list[str]:
+    """Those that the covariates read. If `timed`, also a schedule that has its own effect."""
+    factors, pieces = encoding.covariates.factors, encoding.covariates.pieces
+    following = {i for piece in pieces for i in piece.timed}
+    if timed:
+        own = {i for piece in pieces if piece.factors == piece.timed for i in piece.timed}
+        following -= {i for i in own if factors[i].schedule is not None}
+    used = sorted({i for piece in pieces for i in piece.factors} - following)
+    return list(dict.fromkeys(name for i in used for name in factors[i].variable.columns))
+
+
 def _check_settable(encoding: Encoding, name: object) -> None:
-    covariates = encoding.covariates
-    timed = {i for piece in covariates.pieces for i in piece.timed}
-    used = {i for piece in covariates.pieces for i in piece.factors} - timed
-    names = [column for i in sorted(used) for column in covariates.factors[i].variable.columns]
+    names, factors = settable_columns(encoding, timed=True), encoding.covariates.factors
+    if (
+        isinstance(name, str)
+        and name not in names
+        and any(name in f.variable.columns for f in factors)
+    ):
+        raise PfdaError(
+            f"{name!r} follows {encoding.domain_names[0]!r}, and the mean curve holds its effect. "
+            "Choose the times with at=."
+        )
     if not isinstance(name, str) or name not in names:
-        known = f"which are {listed(list(dict.fromkeys(names)), 10)}" if names else "which has none"
+        known = f"which are {listed(names, 10)}" if names else "which has none"
         raise PfdaError(
             f"{name!r} is not among the covariates of the formula, {known}.{suggest(name, names)} "
             f"To compare groups, add a term such as s({encoding.domain_names[0]}, by=arm)."

@@ -101,8 +101,7 @@ class Shapes:
         for i in timed:
             factor = covariates.factors[i]
             if factor.schedule is not None:
-                times, codes = factor.schedule
-                values[i] = codes[np.searchsorted((times[1:] + times[:-1]) / 2, points)].astype(int)
+                values[i] = factor.scheduled_at(points)
                 continue
             if factor.variable.name == axis.name:
                 values[i] = points[:, None] if factor.spline is None else factor.spline(points)

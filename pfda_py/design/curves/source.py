@@ -12,6 +12,7 @@ from pfda_py.design.columns.table import Table, locate, read_table
 from pfda_py.design.columns.variable import Context, Inputs, Variable, function_names
 from pfda_py.design.curves.encoding import usable
 from pfda_py.design.curves.extras import Extras
+from pfda_py.design.curves.mistakes import check_crossed_groups
 from pfda_py.design.curves.weights import read_weights
 from pfda_py.errors import DataError
 from pfda_py.formula import ModelFormula
@@ -40,6 +41,7 @@ class Source:
     subjects : each row's id.
     extras, offsets : the offsets and limits, and the columns that the offsets read.
     weights : the column of any sampling weights.
+    marks : for a censored response that has text, the rows that it puts beyond a limit.
     """
 
     formula: ModelFormula
@@ -52,6 +54,7 @@ class Source:
     extras: Extras
     offsets: list[Inputs]
     weights: str | None
+    marks: dict[int, Array]
 
     @classmethod
     def read(
@@ -64,6 +67,7 @@ class Source:
     ) -> "Source":
         """Transforms start from any `states` that their variables have learnt elsewhere."""
         formula, terms, table = used_columns(formula, data, context, weights)
+        check_crossed_groups(formula, table)
         parts = formula.response_expressions, formula.domain_expressions, formula.factors
         bound = [[Variable.bind(member, table, context) for member in part] for part in parts]
         bound = [[replace(v, state=states.get(v.name, {})) for v in part] for part in bound]
@@ -72,6 +76,7 @@ class Source:
         responses, domains, factors = bound
         times = {variable.name for variable in domains}
         extras = Extras.bind(terms, table, context)
+        table, marks = extras.decoded(table, responses)
         bound.append([*extras.offsets, *extras.limit_variables])
         return cls(
             formula,
@@ -84,6 +89,7 @@ class Source:
             extras,
             extras.inputs(table),
             weights,
+            marks,
         )
 
     def fitted_rows(self, missing: str) -> tuple[Array, Array, Array]:

@@ -9,10 +9,9 @@ import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.call import Arguments
-from pfda_py.checks import positive_number
+from pfda_py.checks import by_name, positive_number
 from pfda_py.control import Control
 from pfda_py.criteria import information_criterion
-from pfda_py.curves.bases import by_name
 from pfda_py.curves.core.fitting.fit import Settings
 from pfda_py.curves.model import settings_of
 from pfda_py.design import ScalarDesign

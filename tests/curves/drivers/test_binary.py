@@ -100,7 +100,7 @@ def test_a_seeded_fit_ignores_the_signs_of_eigenvectors(monkeypatch):
 
     def flipped_eigh(*args, eigh=np.linalg.eigh):
         values, vectors = eigh(*args)
-        return values, vectors * (-1) ** np.arange(len(values))
+        return values, vectors * (-1) ** np.arange(values.shape[-1])
 
     fit = run()
     monkeypatch.setattr(np.linalg, "svd", flipped_svd)
@@ -201,7 +201,7 @@ def test_plots_offer_both_scales():
     np.testing.assert_allclose(
         curve.get_ydata(), fit.mean_curve(of="z", covariates="mean").estimate
     )
-    with pytest.raises(PfdaError, match="binary"):
+    with pytest.raises(PfdaError, match="with a link"):
         fit.plot_mean(of="y", scale="probit")
     plt.close("all")
 

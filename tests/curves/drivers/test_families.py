@@ -311,11 +311,8 @@ def test_families_by_name_object_and_type():
     formula, llf = "y ~ t %|% id", pfda("y ~ t %|% id", COUNTS, k=2, family="poisson").llf
     assert pfda(formula, COUNTS, k=2, family=sm.families.Poisson()).llf == llf
     assert pfda(formula, COUNTS, k=2, driver="single.count").llf == llf
-    with pytest.warns(PfdaWarning, match="probit scale, not the logit"):
-        assert (
-            pfda("I(y > 2) ~ t %|% id", COUNTS, k=1, family=sm.families.Binomial()).driver
-            == "single.binary"
-        )
+    logistic = pfda("I(y > 2) ~ t %|% id", COUNTS, k=1, family=sm.families.Binomial())
+    assert (logistic.driver, logistic.link) == ("single.binary", "logit")
     grades = COUNTS.assign(y=pd.Categorical(np.minimum(COUNTS.y, 3), ordered=True))
     fit = pfda(formula, grades, k=1)
     assert (
@@ -374,7 +371,7 @@ def test_families_by_name_object_and_type():
         ("y", {}, {"family": {"n": "poisson"}}, PfdaError, "not among"),
         ("y", {}, {"family": ("poisson",) * 2}, PfdaError, "an entry for each"),
         ("y", {}, {"family": sm.families.Poisson(sm.families.links.Sqrt())}, PfdaError, "log link"),
-        ("y", {}, {"family": "poisson", "method": "classic"}, PfdaError, "Gaussian and binary"),
+        ("y", {}, {"family": "poisson", "method": "classic"}, PfdaError, "binary probits"),
         ("y", {}, {"family": "poisson", "errors": "serial"}, PfdaError, "not built"),
         ("y", {}, {"family": "poisson", "driver": "single.continuous"}, PfdaError, "does not fit"),
     ],

@@ -88,11 +88,10 @@ def test_given_rows_join_their_school():
 def test_both_levels_are_recovered_and_the_outer_may_need_none():
     case = simulated.nested(1200, 1)
     fit = pfda(case.formula, case.data, progress=False)
-    assert (
-        fit.k == (2, 2)
-        and abs(fit.params["w"] - 0.5) < 3 * fit.bse["w"]
-        and 170 < fit.dfs["w"] < 220
-    )
+    assert fit.k == (2, 2) and abs(fit.params["w"] - 0.5) < 3 * fit.bse["w"]
+    # A robust variance has (sum w^2)^2 / sum w^4 degrees of freedom, over the schools.
+    squares = (case.data.groupby("school").w.first().pipe(lambda w: w - w.mean())) ** 2
+    assert fit.dfs["w"] == pytest.approx(squares.sum() ** 2 / (squares**2).sum(), rel=0.15)
     variances = np.concatenate([truth.scores.var(axis=0) for truth in case.curves.values()])
     assert_allclose(fit.variances, variances, rtol=0.12)
     assert_allclose(
@@ -141,7 +140,8 @@ def test_other_families_see_the_schools(response):
     data = DATA.assign(grade=pd.qcut(DATA.y, 4))
     fit = pfda(f"{response} ~ t %|% school/id + w", data, k=1, progress=False)
     assert fit.converged and fit.tvalues["w"] == pytest.approx(fitted().tvalues["w"], rel=0.35)
-    assert 12 < fit.dfs["w"] < 24 and np.isfinite(fit.subject_curves(of="school")).all(axis=None)
+    assert fit.dfs["w"] == pytest.approx(fitted().dfs["w"], rel=0.2)
+    assert np.isfinite(fit.subject_curves(of="school")).all(axis=None)
 
 
 def test_labels_may_restart_and_order_does_not_matter():
@@ -207,7 +207,7 @@ def test_groups_diagnostics_plots_and_saving(tmp_path):
     data.loc[50, "y"] += 30
     with pytest.warns(PfdaWarning, match="wild in row 50"):
         fit = pfda(FORMULA + " + dose + s(t, by=arm)", data, progress=False)
-    assert fit.model.set_aside and fit.dfs["w"] < 22 and fit.dfs["dose"] > 60
+    assert fit.model.set_aside and fit.dfs["w"] < fit.dfs["dose"] < data.school.nunique()
     assert fit.difference("arm", simultaneous=True).pvalue.min() > 0.01
     assert fit.get_influence().summary_frame().student_resid.abs().idxmax() == 50
     assert (

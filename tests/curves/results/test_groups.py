@@ -270,4 +270,4 @@ def test_plots_draw_the_tables():
 def test_numbered_arms_that_are_taken_as_amounts_get_a_remark(by, remarked):
     data = simulated.single(30).data.assign(arm=lambda d: d.id % 3 + 1)
     fit = pfda(f"y ~ t %|% id + s(t, by={by})", data, k=1, errors="independent")
-    assert any("write by=C(arm)" in note for note in fit.summary().notes) == remarked
+    assert any("write C(arm)" in note for note in fit.summary().notes) == remarked

@@ -13,10 +13,14 @@ from typing import ClassVar
 import numpy as np
 
 from pfda_py.arrays import Array
+from pfda_py.curves.core.families.links import LINKS, Link
 
 OFFSET, LOWER, UPPER = range(3)
 
 Matched = tuple[Array, Array, Callable[[], Array]]
+# By name: a positive value, the slopes by the shape of its log (of its log odds if it has an upper
+# bound), and that bound.
+OwnParameters = dict[str, tuple[float, Array, float]]
 
 
 @dataclass(frozen=True)
@@ -69,6 +73,15 @@ class Likelihood:
         """The precision of a weak normal prior on each number of the shape."""
         return ()
 
+    @property
+    def unit_variance(self) -> float:
+        """The scale of its levels, as a variance, which the weak ridges allow for."""
+        return 1.0
+
+    def own_parameters(self, shape: Array, levels: tuple[object, ...]) -> OwnParameters:
+        """Those that `family_params` shows. `levels` are the names of any categories."""
+        return {}
+
     def observe(
         self, outcomes: Outcomes, level: Array, normals: Array, rng: np.random.Generator
     ) -> Array:
@@ -88,11 +101,13 @@ class Likelihood:
 class Family(Likelihood, ABC):
     """A distribution whose rows are fitted by expectation propagation.
 
-    `inaccuracy` bounds the numerical error of a row's `log_chance`.
+    `inaccuracy` bounds the numerical error of a row's `log_chance`. Unless its log probability
+    `is_concave` in the level, a row may have a negative precision.
     """
 
     discrete: ClassVar[bool] = True
     inaccuracy: ClassVar[float] = 0.0
+    is_concave: ClassVar[bool] = True
 
     @classmethod
     def suited(cls, values: Array, offsets: Array) -> tuple["Family", float]:
@@ -126,3 +141,32 @@ class Family(Likelihood, ABC):
     def sides(self, outcomes: Outcomes) -> tuple[Array, ...]:
         """The masks of the rows at a lower limit, and at an upper one; none without limits."""
         return ()
+
+
+@dataclass(frozen=True)
+class Bounded(Family):
+    """Its values are categories or shares, which a level and a latent error lead to."""
+
+    @property
+    def errors(self) -> Link:
+        return LINKS[self.link]
+
+    @property
+    def unit_variance(self) -> float:
+        return self.errors.variance
+
+    def thresholds(self, shape: Array) -> Array:
+        """Where the latent variable passes from one category to the next."""
+        return np.zeros(1)
+
+    def chances(self, shape: Array, mean: Array, variance: Array | float = 0.0) -> Array:
+        """Each category's probability, on a new last axis."""
+        cuts, variance = np.r_[-np.inf, self.thresholds(shape), np.inf], np.asarray(variance)
+        low, high = cuts[:-1] - mean[..., None], cuts[1:] - mean[..., None]
+        return self.errors.between(low, high, variance[..., None])
+
+    def expected(self, outcomes: Outcomes, mean: Array, variance: Array) -> Array:
+        beyond = (mean + outcomes.offset - cut for cut in self.thresholds(outcomes.shape))
+        return np.clip(
+            [self.errors.average(each, variance) for each in beyond], 1e-15, 1 - 1e-15
+        ).sum(axis=0)

@@ -27,7 +27,7 @@ class Truncation:
         flipped = high < -low
         near = np.clip(np.where(flipped, -high, low), -_SAFE, _WILD)
         far = np.where(flipped, -low, high)
-        at_near, at_far = np.sqrt(2 / np.pi) / erfcx(near * np.sqrt(0.5)), np.zeros(len(near))
+        at_near, at_far = np.sqrt(2 / np.pi) / erfcx(near * np.sqrt(0.5)), np.zeros(near.shape)
         if (closed := np.isfinite(far)).any():
             a, b = near[closed], np.maximum(far[closed], near[closed] + 1e-9)
             at_near[closed] /= -np.expm1(log_ndtr(-b) - log_ndtr(-a))
@@ -44,6 +44,14 @@ class Truncation:
     def stretch(self) -> Array:
         """The mean square less 1."""
         return self.low * self.at_low - self.high * self.at_high
+
+
+def log_between(low: Array, high: Array) -> Array:
+    """The log of the chance that a standard normal lies between two ends."""
+    chances, far = log_ndtr(np.minimum(high, -low)), np.maximum(high, -low)
+    closed = np.isfinite(far)
+    chances[closed] += np.log(1e-300 - np.expm1(log_ndtr(-far[closed]) - chances[closed]))
+    return chances
 
 
 @dataclass(frozen=True)
@@ -69,11 +77,7 @@ class IntervalFamily(Family):
         return shrunk / left, (shrunk * mean + part.mean * deviation) / left
 
     def log_chance(self, outcomes: Outcomes, mean: Array, variance: Array) -> Array:
-        low, high, _ = self.standard_ends(outcomes, mean, variance)
-        chances, far = log_ndtr(np.minimum(high, -low)), np.maximum(high, -low)
-        closed = np.isfinite(far)
-        chances[closed] += np.log(1e-300 - np.expm1(log_ndtr(-far[closed]) - chances[closed]))
-        return chances
+        return log_between(*self.standard_ends(outcomes, mean, variance)[:2])
 
     def tails(self, outcomes: Outcomes, mean: Array, variance: Array) -> tuple[Array, Array]:
         low, high, _ = self.standard_ends(outcomes, mean, variance)

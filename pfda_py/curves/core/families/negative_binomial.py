@@ -6,8 +6,9 @@ import numpy as np
 from scipy.special import betainc, betaln, digamma
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.families.base import Outcomes
-from pfda_py.curves.core.families.counts import MOST_LOG, CountFamily
+from pfda_py.curves.core.families.base import Outcomes, OwnParameters
+from pfda_py.curves.core.families.counts import CountFamily
+from pfda_py.curves.core.families.quadrature import MOST_LOG
 
 _FIRST_DISPERSION, _RIDGE = 0.3, 0.1
 
@@ -25,10 +26,14 @@ class NegativeBinomial(CountFamily):
     def dispersion(self, shape: Array) -> float:
         return float(_FIRST_DISPERSION * np.exp(np.clip(shape[0], -18, 8)))
 
+    def own_parameters(self, shape: Array, levels: tuple[object, ...]) -> OwnParameters:
+        return {"dispersion": (self.dispersion(shape), np.eye(len(shape))[0], np.inf)}
+
     def kernel(self, y: Array, x: Array, shape: Array) -> tuple[Array, Array]:
         dispersion = self.dispersion(shape)
-        odds, total = dispersion * np.exp(x), y + 1 / dispersion
-        return y * x - total * np.log1p(odds), total / (1 + odds) - 1 / dispersion
+        # In this form no two terms of the size of a large count cancel.
+        odds, size = dispersion * np.exp(np.maximum(x, -300.0)), 1 / dispersion
+        return -y * np.log1p(1 / odds) - size * np.log1p(odds), (y - size * odds) / (1 + odds)
 
     def bend(self, y: Array, x: Array, shape: Array) -> tuple[Array, Array]:
         dispersion, mean = self.dispersion(shape), np.exp(x)
@@ -37,7 +42,7 @@ class NegativeBinomial(CountFamily):
 
     def constant(self, y: Array, shape: Array) -> Array:
         size = 1 / self.dispersion(shape)
-        return -betaln(y + 1, size) - np.log(y + size) - y * np.log(size)
+        return -betaln(y + 1, size) - np.log(y + size)
 
     def up_to(self, y: Array, x: Array, shape: Array) -> Array:
         dispersion = self.dispersion(shape)

@@ -1,19 +1,19 @@
 """Ordered categories by a cumulative probit. A binary response is the case of two."""
 
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
-from scipy.special import ndtr, ndtri
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.families.base import Family, Outcomes
+from pfda_py.curves.core.families.base import Bounded, Family, Outcomes, OwnParameters
 from pfda_py.curves.core.families.intervals import IntervalFamily, Truncation
 
 _RIDGE = 0.02
 
 
 @dataclass(frozen=True)
-class Ordinal(IntervalFamily):
+class Ordinal(Bounded, IntervalFamily):
     """Values are codes from 0. The first threshold is 0, as the mean curve holds the constant.
 
     The shape is the log of each gap between thresholds, over its starting value in `gaps`.
@@ -24,7 +24,9 @@ class Ordinal(IntervalFamily):
 
     @classmethod
     def suited(cls, values: Array, offsets: Array) -> tuple[Family, float]:
-        cuts = ndtri(np.bincount(values.astype(np.intp)).cumsum()[:-1] / len(values))
+        cuts = cls().errors.quantile(
+            np.bincount(values.astype(np.intp)).cumsum()[:-1] / len(values)
+        )
         return cls(np.diff(cuts)), float(-cuts[0] - offsets.mean())
 
     @property
@@ -33,6 +35,14 @@ class Ordinal(IntervalFamily):
 
     def thresholds(self, shape: Array) -> Array:
         return np.append(0.0, np.cumsum(self.gaps * np.exp(shape)))
+
+    def own_parameters(self, shape: Array, levels: tuple[object, ...]) -> OwnParameters:
+        cuts = self.thresholds(shape)
+        slopes = (
+            np.tri(len(cuts), len(shape), -1) * np.diff(cuts) / np.maximum(cuts, 1e-300)[:, None]
+        )
+        rows = zip(pairwise(levels), cuts, slopes, strict=True) if len(shape) else ()
+        return {f"{a}|{b}": (cut, own, np.inf) for (a, b), cut, own in rows}
 
     def ends(self, outcomes: Outcomes) -> tuple[Array, Array]:
         cuts, codes = (
@@ -44,14 +54,17 @@ class Ordinal(IntervalFamily):
     def slopes(self, outcomes: Outcomes, mean: Array, variance: Array) -> Array:
         slopes = np.zeros((1 + len(self.gaps), len(mean)))
         if len(self.gaps):
-            low, high, deviation = self.standard_ends(outcomes, mean, variance)
-            part, above = (
-                Truncation.of(low, high),
-                outcomes.values - np.arange(len(self.gaps))[:, None],
-            )
-            slopes[1:] = (above > 0) * part.at_high - (above > 1) * part.at_low
-            slopes[1:] *= np.diff(self.thresholds(outcomes.shape))[:, None] / deviation
+            at_low, at_high = self.end_slopes(outcomes, mean, variance)
+            above = outcomes.values - np.arange(len(self.gaps))[:, None]
+            slopes[1:] = (above > 0) * at_high - (above > 1) * at_low
+            slopes[1:] *= np.diff(self.thresholds(outcomes.shape))[:, None]
         return slopes
+
+    def end_slopes(self, outcomes: Outcomes, mean: Array, variance: Array) -> Array:
+        """The latent density at each row's lower and upper end, over the row's probability."""
+        low, high, deviation = self.standard_ends(outcomes, mean, variance)
+        part = Truncation.of(low, high)
+        return np.array([part.at_low, part.at_high]) / deviation
 
     def observe(
         self, outcomes: Outcomes, level: Array, normals: Array, rng: np.random.Generator
@@ -60,10 +73,6 @@ class Ordinal(IntervalFamily):
             np.searchsorted(self.thresholds(outcomes.shape), level + outcomes.offset + normals)
             * 1.0
         )
-
-    def expected(self, outcomes: Outcomes, mean: Array, variance: Array) -> Array:
-        beyond = mean + outcomes.offset - self.thresholds(outcomes.shape)[:, None]
-        return np.clip(ndtr(beyond / np.sqrt(1 + variance)), 1e-15, 1 - 1e-15).sum(axis=0)
 
     def on_link(self, outcomes: Outcomes) -> Array:
         return np.mean(np.clip(self.ends(outcomes), *self._outer(outcomes)), axis=0)

@@ -7,7 +7,8 @@ from scipy.special import gammaln, pdtr
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.families.base import Outcomes
-from pfda_py.curves.core.families.counts import MOST_LOG, CountFamily
+from pfda_py.curves.core.families.counts import CountFamily
+from pfda_py.curves.core.families.quadrature import MOST_LOG
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,8 @@ _SETTLED = 0.1
 # Choosing an error model takes dozens of fits, which need not settle as closely.
 _ROUGH, _ROUGH_LEEWAY = 0.01, 5.0
 _MOST_ROWS = 100_000
+# A fit stops if so many rounds have not halved what is left to gain.
+_PATIENCE = 50
 
 
 def fit_marginal(
@@ -42,6 +44,7 @@ def fit_marginal(
     rows = min(sample.n_rows, _MOST_ROWS)
     least = max(settings.tolerance**2 * rows, sample.rounding(start) / 10)
     iterations, promise, damper = 0, np.inf, Damper()
+    least_promise, improved = np.inf, 0
     leeway = _ROUGH_LEEWAY if sample.structure.errors and settings.tolerance >= _ROUGH else 1.0
     for rounds in range(settings.max_iterations):
         information = sample.rough_information(ascent.parameters)
@@ -76,7 +79,9 @@ def fit_marginal(
             if not ascent.advance(penalty, direction, promise):
                 break
         arrived = promise < enough and settled and abs(ascent.llf - height) < leeway**2 * misfit
-        if arrived or iterations == settings.max_iterations:
+        if promise < least_promise / 2 or rounds < _SMOOTHING_ROUNDS:
+            least_promise, improved = promise, rounds
+        if arrived or iterations == settings.max_iterations or rounds > improved + _PATIENCE:
             break
         if is_beaten is not None and rounds > 0:
             forecast = ascent.llf + 2 * abs(ascent.llf - height) + promise

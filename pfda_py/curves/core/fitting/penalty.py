@@ -54,10 +54,12 @@ class Penalty:
         share = min(structure.n_sets / len(structure.blocks), 1.0)
         by_block = self.penalties[:, 1:].any(axis=1) * _RIDGE * share
         discrete = structure.discrete[[block.response for block in structure.blocks]]
-        by_row = structure.by_row(np.where(discrete, LATENT_RIDGE, by_block))
+        units = np.array([each.unit_variance for each in structure.likelihoods])
+        of_blocks = units[[block.response for block in structure.blocks]]
+        by_row = structure.by_row(np.where(discrete, LATENT_RIDGE / of_blocks, by_block))
         ridge[layout.fixed] = (
             LATENT_FIXED_RIDGE * structure.latent * ~structure.smoothed.any(axis=0)
-        )
+        ) / np.append(structure.by_row(of_blocks), units.repeat(structure.n_covariates))
         ridge[layout.loadings] = by_row[layout.entries[0]]
         shapes = [value for ridge in structure.ridges for value in ridge]
         ridge[layout.shape] = np.multiply(shapes, 1.0 if self.penalties[:, 1:].any() else 1e-3)

@@ -22,14 +22,17 @@ from pfda_py.wide import dense
 _SUBJECTS = 4000
 _ROWS = 200_000
 _UNITS_A_PARAMETER = 15
+_STEP = 1e-4
 
 
 def family_information(sample: Sample, parameters: Parameters) -> Array:
     """The information from simulation, with what any error model of another response changes.
 
     What counts and measurements say of the fixed effects depends on the values that came out. So
-    unless all families are binary, that block is the data's own.
+    unless all families are binary probits, that block is the data's own.
     """
+    if sample.is_exact:
+        return _observed(sample, parameters)
     structure = sample.structure
     plain, even = sample, replace(parameters, shape=parameters.shape[~structure.of_errors])
     if structure.errors:
@@ -38,7 +41,7 @@ def family_information(sample: Sample, parameters: Parameters) -> Array:
         found = _simulated(plain, even)
     if found is None or not np.isfinite(found).all():  # as when drawn counts overflow
         return sample.information(parameters).matrix
-    binary = all(isinstance(each, ErrorModel | Binary) for each in structure.likelihoods)
+    binary = all(type(each) in (ErrorModel, Binary) for each in structure.likelihoods)
     if binary and not structure.errors and structure.n_levels == 1:
         return found
     own, fixed = plain.information(even).matrix, slice(structure.n_fixed)
@@ -51,6 +54,15 @@ def family_information(sample: Sample, parameters: Parameters) -> Array:
     kept = np.append(np.ones(len(whole) - structure.n_shape, bool), ~structure.of_errors)
     whole[np.ix_(kept, kept)] += found - own
     return whole
+
+
+def _observed(sample: Sample, parameters: Parameters) -> Array:
+    """Minus the Hessian, by differences of the gradient."""
+    layout = Layout.of(sample.structure, parameters.k)
+    vector, slope = layout.pack(parameters), sample.llf_and_gradient(parameters)[1]
+    moved = (layout.unpack(vector + step) for step in _STEP * np.eye(layout.size))
+    changes = np.array([slope - sample.llf_and_gradient(each)[1] for each in moved]) / _STEP
+    return (changes + changes.T) / 2
 
 
 def _root(matrix: Array) -> Array:
@@ -103,7 +115,8 @@ def _subject_gradients(sample: Sample, parameters: Parameters) -> Array:
     factor = terms.residual[:, :, None] * terms.mean[:, None] - terms.leverage[:, :p]
     covariates, variances, shapes = [], [], []
     for term in chunk.terms:
-        rows, (errors, slopes) = term.gaussian_rows(), term.subject_gradients(given)
+        rows, errors = term.gaussian_rows(given), term.level_slopes(given)
+        slopes = term.subject_gradients(given)
         covariates.append(rows.by_subject(dense(rows.covariates).T * errors).T)
         variances.append(slopes[0])
         shapes.append(slopes[1:].T)

@@ -146,11 +146,11 @@ def sums_of_runs(starts: Array, factors: Array, values: Array) -> Array:
 def _whitened_errors(chunk: Chunk, parameters: Parameters, root: Array) -> tuple[Array, Array]:
     """The design, the residual and the loadings as columns (m, rows), and each row's subject."""
     structure, parts, owners = chunk.structure, [], []
-    chunk.condition(parameters, 1e-9)
+    given = chunk.condition(parameters, 1e-9)
     factor = np.pad(parameters.factor, ((0, len(root) - structure.n_curve), (0, 0)))
     coefficients = np.column_stack([root, -parameters.fixed, factor])
     for r, term in enumerate(chunk.terms):
-        rows, own = term.gaussian_rows(), coefficients / np.sqrt(parameters.variances[r])
+        rows, own = term.gaussian_rows(given), coefficients / np.sqrt(parameters.variances[r])
         columns = rows.design_times(
             own[structure.response_rows[r]], own[structure.covariate_rows[r]]
         )

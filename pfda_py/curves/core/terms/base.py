@@ -64,7 +64,7 @@ class Term(ABC):
         """Those of the Gaussian rows, and what their log likelihood lacks of the term's."""
         return self.plain, 0.0
 
-    def gaussian_rows(self) -> LocalRows:
+    def gaussian_rows(self, given: Conditioned) -> LocalRows:
         """The rows behind the last `products`."""
         return self.local_rows()
 
@@ -77,8 +77,12 @@ class Term(ABC):
         return None
 
     @abstractmethod
-    def subject_gradients(self, given: Conditioned) -> tuple[Array, Array]:
-        """The slopes by each row's level (rows,), and each subject's by the term's parameters."""
+    def level_slopes(self, given: Conditioned) -> Array:
+        """The slope of the log likelihood by each row's level. For Gaussian rows it is V^-1 e."""
+
+    @abstractmethod
+    def subject_gradients(self, given: Conditioned) -> Array:
+        """Each subject's slopes by the term's log error variance and shape."""
 
     def border(self, given: Conditioned, projections: Projections, information: Array) -> None:
         """Fill in the rows and columns of the shape in the `information` matrix."""

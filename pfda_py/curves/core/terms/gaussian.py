@@ -16,7 +16,6 @@ from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.products import Band, LocalRows, Products
 from pfda_py.curves.core.structure import Structure
 from pfda_py.curves.core.terms.base import Rounding, Term
-from pfda_py.curves.core.terms.latent import Latent
 
 
 class GaussianTerm(Term):
@@ -39,13 +38,15 @@ class GaussianTerm(Term):
             given.memory[r] = Residuals(self.error_rows(), *curves, variance, given.scores)
         return given.memory[r]
 
-    def subject_gradients(self, given: Conditioned) -> tuple[Array, Array]:
+    def level_slopes(self, given: Conditioned) -> Array:
+        residuals = self.residuals(given)
+        return residuals.source.process.solve(residuals.mean[None])[0] / residuals.deviations
+
+    def subject_gradients(self, given: Conditioned) -> Array:
         """As if the errors were independent."""
-        r, rows, scores = self.response, self.local_rows(), given.scores
-        fitted = Latent.of(given.structure, given.parameters, r, rows).mean(scores.mean)
-        errors = (rows.response - fitted) / (variance := given.parameters.variances[r])
-        explained = np.einsum("jkn,jkn->n", scores.precisions[r], scores.covariance)
-        return errors, (rows.by_subject(errors[None] ** 2 * variance - 1) + explained) / 2
+        residuals, scores = self.residuals(given), given.scores
+        explained = np.einsum("jkn,jkn->n", scores.precisions[self.response], scores.covariance)
+        return (residuals.source.rows.by_subject(residuals.mean[None] ** 2 - 1) + explained) / 2
 
     def left_out(self, given: Conditioned) -> Array:
         residuals, values = self.residuals(given), self.subjects.responses[:, self.response]
@@ -77,7 +78,7 @@ class ErrorTerm(GaussianTerm):
         self.rows = self.rows.at(parameters.shape[structure.shape_rows[self.response]])
         return self.rows.products, self.rows.correction
 
-    def gaussian_rows(self) -> LocalRows:
+    def gaussian_rows(self, given: Conditioned) -> LocalRows:
         return self.rows.rows
 
     def whiten(self, columns: Array) -> Array:

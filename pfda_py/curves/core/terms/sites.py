@@ -19,7 +19,10 @@ from pfda_py.curves.core.terms.latent import Latent
 
 # Rounding keeps very precise rows from settling. Nearly is then enough.
 _MOST_SWEEPS, _MOST_SETBACKS, _NEARLY = 200, 5, 0.1
-_LEAST_WEIGHT = 1e-12
+# A site's value is its pull over its precision, so that must not vanish beside a pull.
+_LEAST_WEIGHT, _LEAST_SIZE = 1e-12, 1e-5
+# Beside sites of negative precision, a level's variance without its own row could be infinite.
+_WIDEST_CAVITY = 100.0
 _FIRST_DAMPING, _SAFE_DAMPING = 0.95, 0.7
 
 
@@ -32,6 +35,7 @@ class Sites(Term):
     """
 
     cavity: tuple[Outcomes, Array, Array]
+    _room: Array | float = 1.0
 
     def __init__(self, response: int, band: Band, subjects: Observations, family: Family) -> None:
         super().__init__(response, band, subjects)
@@ -47,15 +51,21 @@ class Sites(Term):
         shape = parameters.shape[structure.shape_rows[self.response]]
         return Outcomes(self.rows.response, self.extras, parameters.variances[self.response], shape)
 
-    def gaussian_rows(self) -> LocalRows:
-        return replace(self.rows, response=self.pulls / self.weights)
+    def gaussian_rows(self, given: Conditioned) -> LocalRows:
+        """A site of negative precision becomes a faint one, with the same pull on the scores."""
+        level = Latent.of(given.structure, given.parameters, self.response, self.rows)
+        lift = np.where(self.weights < 0, _LEAST_SIZE - self.weights, 0.0)
+        pulls = self.pulls + lift * level.mean(given.scores.mean)
+        return replace(self.rows, response=pulls / (self.weights + lift))
 
     def whiten(self, columns: Array) -> Array:
-        return columns * np.sqrt(self.weights * self.cavity[0].variance)
+        weights = np.where(self.weights < 0, _LEAST_SIZE, self.weights)
+        return columns * np.sqrt(weights * self.cavity[0].variance)
 
     def products(self, structure: Structure, parameters: Parameters) -> tuple[Products, float]:
         """For the parameters at which the sites last settled."""
-        rows, (outcomes, mean, variance) = self.gaussian_rows(), self.cavity
+        rows = replace(self.rows, response=self.pulls / self.weights)
+        outcomes, mean, variance = self.cavity
         precisions, total = self.weights * outcomes.variance, self.rows.row_weights.total
         products = replace(Products.of(rows, precisions), count=float(total(precisions)))
         spread = 1 + self.weights * variance
@@ -63,19 +73,31 @@ class Sites(Term):
         lacking = total(self._log_chances() + (np.log(spread) + misfit) / 2)
         return products, float(lacking + products.count * np.log(2 * np.pi * outcomes.variance) / 2)
 
+    def shape_slopes(self) -> Array:
+        """Each row's, by the log error variance and by the shape."""
+        return self.family.slopes(*self.cavity)
+
+    def usable(self, weights: Array) -> Array:
+        """Precisions that are kept away from zero."""
+        if self.family.is_concave:
+            return np.maximum(weights, _LEAST_WEIGHT)
+        return np.where(np.abs(weights) < _LEAST_SIZE, _LEAST_SIZE, weights)
+
     def amend(self, given: Conditioned, gradient: Array) -> None:
-        slopes = self.rows.row_weights.total(self.family.slopes(*self.cavity))
+        slopes = self.rows.row_weights.total(self.shape_slopes())
         gradient[given.own_parameters(self.response)] = slopes
 
-    def subject_gradients(self, given: Conditioned) -> tuple[Array, Array]:
+    def level_slopes(self, given: Conditioned) -> Array:
         latent = Latent.of(given.structure, given.parameters, self.response, self.rows)
-        errors = self.pulls - self.weights * latent.mean(given.scores.mean)
-        return errors, self.rows.by_subject(self.family.slopes(*self.cavity))
+        return self.pulls - self.weights * latent.mean(given.scores.mean)
+
+    def subject_gradients(self, given: Conditioned) -> Array:
+        return self.rows.by_subject(self.shape_slopes())
 
     def border(self, given: Conditioned, projections: Projections, information: Array) -> None:
         """By the outer product of the rows' gradients."""
         if len(own := given.own_parameters(self.response)[1:]):
-            slopes = self.family.slopes(*self.cavity)[1:]
+            slopes = self.shape_slopes()[1:]
             information[np.ix_(own, own)] = self.rows.row_weights.times(slopes) @ slopes.T
 
     def left_out(self, given: Conditioned) -> Array:
@@ -84,7 +106,9 @@ class Sites(Term):
         return np.array([normal_scores(*tails, 0.5), np.ones(len(self.weights)), *tails])
 
     def rounding(self, tolerance: float) -> Rounding:
-        return Rounding(tolerance**2 + self.family.inaccuracy, 1.0, 100 * self.weights.sum())
+        return Rounding(
+            tolerance**2 + self.family.inaccuracy, 1.0, 100 * np.abs(self.weights).sum()
+        )
 
     def censored(self) -> tuple[Array, ...]:
         return self.family.sides(Outcomes(self.rows.response, self.extras, 1.0, np.empty(0)))
@@ -92,11 +116,17 @@ class Sites(Term):
     def propose(self, outcomes: Outcomes, mean: Array, variance: Array) -> float:
         """From the posterior of each level, find the next step. Returns its sum of squares."""
         rest = np.maximum(1 - self.weights * variance, 1e-12)
+        if not self.family.is_concave:
+            rest = np.maximum(rest, np.minimum(variance / _WIDEST_CAVITY, 1.0))
         centre = (mean - variance * self.pulls) / rest
         self.cavity = outcomes, centre, np.maximum(variance, 0.0) / rest
         weights, pulls, self._log_chances = self.family.matched(*self.cavity)
-        weights = np.maximum(weights, _LEAST_WEIGHT)
+        weights = self.usable(weights)
         self._steps = weights - self.weights, pulls - self.pulls
+        if not self.family.is_concave:
+            # No step may take more than half of a subject's precision, in any direction.
+            losses = self.rows.by_subject(np.maximum(-self._steps[0], 0.0)[None] * variance)
+            self._room = self.rows.by_row(np.minimum(0.5 / np.maximum(losses, 1e-12), 1.0))[0]
         # In units of the row's own error, where that is smaller than the level's unit.
         units = 1 / np.maximum(weights, 1.0)
         return float(
@@ -105,8 +135,8 @@ class Sites(Term):
         )
 
     def move(self, damping: float) -> None:
-        self.weights = self.weights + damping * self._steps[0]
-        self.pulls = self.pulls + damping * self._steps[1]
+        self.weights = self.weights + damping * self._room * self._steps[0]
+        self.pulls = self.pulls + damping * self._room * self._steps[1]
 
 
 def propagate(

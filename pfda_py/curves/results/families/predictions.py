@@ -1,17 +1,18 @@
-"""Predictions of counts and of ordered categories, from a normal level on the link scale."""
+"""Predictions of the families' responses, from a normal level on the link scale."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.families.base import Outcomes
-from pfda_py.curves.core.families.counts import CountFamily, hermite
+from pfda_py.curves.core.families.base import Bounded, Outcomes
+from pfda_py.curves.core.families.counts import CountFamily, LogFamily
+from pfda_py.curves.core.families.quadrature import hermite
 from pfda_py.curves.core.terms.sites import normal_scores
+from pfda_py.formula.transforms import Transform
 from pfda_py.results.bands import normal_critical
 from pfda_py.results.prediction import COLUMNS, Prediction
 
@@ -20,14 +21,14 @@ _NODES = 24
 
 @dataclass(frozen=True)
 class CountPrediction(Prediction):
-    """Predictions of a count. The ends of its intervals are whole numbers.
+    """Predictions of a count, whose intervals end at whole numbers, or of a gamma response.
 
     Its log mean is normal about `level`, with this `variance`, and it has a `family` and `shape`.
     """
 
     level: Array
     variance: Array
-    family: CountFamily
+    family: LogFamily
     shape: Array
 
     @classmethod
@@ -37,7 +38,7 @@ class CountPrediction(Prediction):
         of_scores: Array,
         variance: Array,
         index: "pd.Index[Any]",
-        family: CountFamily,
+        family: LogFamily,
         shape: Array,
     ) -> "CountPrediction":
         expected = family.expected(Outcomes.bare(mean, shape), mean, of_scores)
@@ -47,11 +48,24 @@ class CountPrediction(Prediction):
         margin = normal_critical(alpha) * np.sqrt(self.variance)
         if obs:
             return np.column_stack([self.quantile(alpha / 2), self.quantile(1 - alpha / 2)])
-        upper = np.maximum(np.exp(np.minimum(self.level + margin, 700.0)), self.predicted_mean)
-        return np.column_stack([np.exp(self.level - margin), upper])
+        lower, upper = (
+            self.family.expected(Outcomes.bare(end, self.shape), end, 0 * end)
+            for end in (self.level - margin, self.level + margin)
+        )
+        return np.column_stack(
+            [np.minimum(lower, self.predicted_mean), np.maximum(upper, self.predicted_mean)]
+        )
 
     def quantile(self, share: float) -> Array:
-        """The least count with this chance of it or less."""
+        """The least value with this chance of it or less."""
+        if isinstance(self.family, CountFamily):
+            return self._whole_quantile(share)
+        rows, found = np.flatnonzero(~np.isnan(self.level)), self.level.copy()
+        for step in 100 / 2 ** np.arange(30):
+            found[rows] += np.where(self._reaches(rows, np.exp(found[rows]), share), -step, step)
+        return np.exp(found)
+
+    def _whole_quantile(self, share: float) -> Array:
         low, high = np.full(len(self.level), -1.0), np.floor(np.exp(np.minimum(self.level, 34.0)))
         rows = np.flatnonzero(~np.isnan(high))
         while len(rows := rows[~self._reaches(rows, high[rows], share) & (high[rows] < 1e15)]):
@@ -81,12 +95,15 @@ class OrdinalPrediction(Prediction):
     """Predictions of ordered `categories`: `predicted_mean` and `se_mean` have a column for each.
 
     The level is normal about `level`, with this `variance`, and is cut at the `thresholds`.
+    `family` and `shape` give the chances.
     """
 
     level: Array
     variance: Array
     thresholds: Array
     categories: tuple[object, ...]
+    family: Bounded
+    shape: Array
 
     @classmethod
     def of(
@@ -95,37 +112,38 @@ class OrdinalPrediction(Prediction):
         of_scores: Array,
         variance: Array,
         index: "pd.Index[Any]",
-        thresholds: Array,
+        family: Bounded,
+        shape: Array,
         categories: tuple[object, ...],
     ) -> "OrdinalPrediction":
         sums = np.zeros((2, len(mean), len(categories)))
         for node, weight in zip(*hermite(_NODES), strict=True):
-            chances = category_chances(thresholds, mean + node * np.sqrt(variance))
+            chances = family.chances(shape, mean + node * np.sqrt(variance))
             sums += weight * np.array([chances, chances**2])
         se = np.sqrt(np.maximum(sums[1] - sums[0] ** 2, 0.0))
         return cls(
-            category_chances(thresholds, mean, of_scores),
+            family.chances(shape, mean, of_scores),
             se,
             index,
             mean,
             variance,
-            thresholds,
+            family.thresholds(shape),
             categories,
+            family,
+            shape,
         )
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         """Intervals (rows, categories, 2) of the chances, or (rows, 2) of the category's code."""
         margin, cuts = normal_critical(alpha) * np.sqrt(self.variance), self.thresholds
         if obs:
-            margin = normal_critical(alpha) * np.sqrt(1 + self.variance)
-            codes = np.searchsorted(cuts, self.level[:, None] + np.outer(margin, [-1, 1]))
+            below = self._chances(self.level, self.variance).cumsum(axis=1)[:, :-1, None]
+            codes = (below < [alpha / 2, 1 - alpha / 2]).sum(axis=1)
             return np.where(np.isnan(self.level)[:, None], np.nan, codes)
         ends = self.level - margin, self.level + margin
-        found = [self.predicted_mean, *(category_chances(cuts, end) for end in ends)]
+        found = [self.predicted_mean, *(self._chances(end) for end in ends)]
         # A middle category is likeliest at its centre.
-        found += [
-            category_chances(cuts, np.clip(peak, *ends)) for peak in (cuts[1:] + cuts[:-1]) / 2
-        ]
+        found += [self._chances(np.clip(peak, *ends)) for peak in (cuts[1:] + cuts[:-1]) / 2]
         return np.stack([np.min(found, axis=0), np.max(found, axis=0)], axis=2)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -139,17 +157,53 @@ class OrdinalPrediction(Prediction):
 
     def logpdf(self, observed: Any) -> Array:
         codes = pd.Index(self.categories).get_indexer(pd.Index(np.asarray(observed)))
-        chances = category_chances(self.thresholds, self.level, self.variance)
+        chances = self._chances(self.level, self.variance)
         return np.where(codes < 0, np.nan, np.log(chances[np.arange(len(codes)), codes]))
 
+    def _chances(self, mean: Array, variance: Array | float = 0.0) -> Array:
+        return self.family.chances(self.shape, mean, variance)
 
-def category_chances(thresholds: Array, mean: Array, variance: Array | float = 0.0) -> Array:
-    """(rows, categories), when the level has this mean and variance."""
-    z = (np.r_[-np.inf, thresholds, np.inf] - mean[:, None]) / np.sqrt(
-        1 + np.reshape(variance, (-1, 1))
-    )
-    low, high = z[:, :-1], z[:, 1:]
-    return np.maximum(ndtr(np.minimum(high, -low)) - ndtr(np.minimum(low, -high)), 1e-300)
+
+@dataclass(frozen=True)
+class SharePrediction(Prediction):
+    """Predictions of the chance of a success. Both kinds of interval are for that chance.
+
+    They are the second column of those for two `categories`.
+    """
+
+    categories: OrdinalPrediction
+
+    @classmethod
+    def of(cls, both: OrdinalPrediction) -> "SharePrediction":
+        return cls(both.predicted_mean[:, 1], both.se_mean[:, 1], both.row_labels, both)
+
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
+        return self.categories.conf_int(False, alpha)[:, 1]
+
+    def logpdf(self, observed: Any) -> Array:
+        """The log of the predicted probability of one trial's outcome, coded 0 or 1."""
+        return self.categories.logpdf(observed)
+
+
+@dataclass(frozen=True)
+class UndonePrediction(Prediction):
+    """Predictions in a response's own units, from those that are `fitted` to its `transform`.
+
+    `expectation` takes a known level to the expected value.
+    """
+
+    fitted: Prediction
+    transform: Transform
+    expectation: Callable[[Array], Array]
+
+    def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
+        ends = self.fitted.conf_int(obs, alpha)
+        if obs:
+            return self.transform.undone(ends)
+        lower, upper = map(self.expectation, ends.T)
+        return np.column_stack(
+            [np.minimum(lower, self.predicted_mean), np.maximum(upper, self.predicted_mean)]
+        )
 
 
 def as_categories(codes: Array, categories: Sequence[object]) -> pd.Categorical:

@@ -19,21 +19,24 @@ from pfda_py.curves.results.figures.observed import (
     chosen_scale,
     draw_proportions,
     draw_thresholds,
+    in_group,
+    is_ordinal,
     level_label,
     observed_rows,
     on_link,
     scales_of,
 )
-from pfda_py.curves.results.groups.means import mean_curve, probability_curve
+from pfda_py.curves.results.groups.means import mean_curve
+from pfda_py.curves.results.groups.settings import MEAN, By, Covariates, group_index
 from pfda_py.curves.results.predictions import subject_curves
 from pfda_py.curves.results.view import FitView
 from pfda_py.errors import PfdaError, check_choice
 from pfda_py.results import drawing
 from pfda_py.results.drawing import Axes, Figure
-from pfda_py.results.prediction import probability
 
 _SHOWN_COMPONENTS = 3
 _SHOWN_SUBJECTS = 4
+_STYLES = ("-", "--", ":", "-.")
 
 
 def plot(
@@ -41,7 +44,10 @@ def plot(
 ) -> Figure:
     names = tuple(fit.model.curve_names) if of is None else (of,)
     scales = [
-        scale if scale in scales_of(fit, fit.model.find_block(name)) else None for name in names
+        scale
+        if scale in (*scales_of(fit, fit.model.find_block(name)), "link", "response")
+        else None
+        for name in names
     ]
     if not any(scales):
         chosen_scale(fit, max(map(fit.model.find_block, names), key=partial(scales_of, fit)), scale)
@@ -60,7 +66,7 @@ def plot(
                 else fit.subjects.ids[_typical(fit, names[0])],
                 of=name,
                 alpha=alpha,
-                scale=own,
+                scale=None if is_ordinal(fit, fit.model.find_block(name)) else own,
                 ax=row[2],
             )
     return figure
@@ -73,32 +79,60 @@ def plot_mean(
     alpha: float = 0.05,
     simultaneous: bool = False,
     scale: str | None = None,
-    by: str | None = None,
+    by: By | None = None,
+    covariates: Covariates = MEAN,
     ax: Axes | None = None,
 ) -> Figure:
     block = fit.model.find_block(of)
+    if scale is None and is_ordinal(fit, block) and fit.model.driver != "additive":
+        scale = "probability"
     scale = chosen_scale(fit, block, scale)
-    curve: Any = (
-        partial(probability_curve, fit) if scale == "probability" else partial(mean_curve, fit)
+    own = "response" if scale in ("probability", "response") else "link"
+    band = mean_curve(
+        fit, of=of, alpha=alpha, simultaneous=simultaneous, covariates=covariates, by=by, scale=own
     )
-    band, ax = (
-        curve(of=of, alpha=alpha, simultaneous=simultaneous, covariates="mean", by=by),
-        drawing.axes(ax),
-    )
-    band = _as_rate(band) if scale == "rate" else band
+    if scale == "probability" and is_ordinal(fit, block):
+        return _plot_categories(fit, band, block, by, ax)
+    band, ax = _as_rate(band) if scale == "rate" else band, drawing.axes(ax)
     draw_thresholds(fit, ax, block)
     if by is not None:
         _draw_groups(fit, ax, band, block, by, scale)
         return drawing.finish(
-            ax, f"Mean by {by}", band.index.unique(1), level_label(fit, block, scale)
+            ax,
+            f"Mean by {band.index.names[0]}",
+            band.index.unique(1),
+            level_label(fit, block, scale),
         )
-    if fit.data is not None and scale not in OF_OUTCOMES:
+    if fit.data is not None and (scale not in OF_OUTCOMES or is_ordinal(fit, block)):
         drawing.draw_points(ax, *observed_rows(fit, block, scale)[:2])
     elif fit.data is not None and scale and fit.model.driver != "additive":
         draw_proportions(fit, ax, block, scale)
     drawing.draw_band(ax, band)
-    title = "Mean at average covariates" if len(fit.params) else "Mean"
+    adjusted = len(fit.params) and own == "link" and covariates == "mean"
+    title = "Mean at average covariates" if adjusted else "Mean"
     return drawing.finish(ax, title, band.index, level_label(fit, block, scale))
+
+
+def _plot_categories(
+    fit: FitView, bands: pd.DataFrame, block: int, by: By | None, ax: Axes | None
+) -> Figure:
+    """Each category's share over the observed ones. Groups get a panel each, or a line style."""
+    groups = [None] if by is None else list(bands.index.unique(0))
+    panels = drawing.panels(len(groups)) if ax is None else [ax] * len(groups)
+    label = level_label(fit, block, "probability")
+    for place, (group, panel) in enumerate(zip(groups, panels, strict=True)):
+        shares = bands if by is None else _part(bands, group)
+        title = "Shares" if by is None else f"{group_index(by, ()).name} = {group}"
+        own = ... if by is None or fit.data is None else in_group(fit, block, by, group)
+        for code, category in enumerate(shares.index.unique(0)):
+            name = category if ax is None or by is None else f"{category}, {title}"
+            style = {"color": f"C{code}", "linestyle": _STYLES[place * (ax is not None) % 4]}
+            drawing.draw_band(panel, _part(shares, category), name, 0.15, **style)
+            if fit.data is not None:
+                draw_proportions(fit, panel, block, "probability", code, own, color=f"C{code}")
+        panel.set_ylim(0, min(1.02, 1.1 * bands["upper"].max()))
+        drawing.finish(panel, title if ax is None else "Shares", shares.index.unique(1), label)
+    return panels[0].figure
 
 
 def plot_components(
@@ -153,18 +187,22 @@ def plot_subjects(
     block = fit.model.find_block(of)
     which = _typical(fit, of) if subjects is None else fit.find_subjects(subjects, of)
     ids, outer = fit.units(of)[0].ids[pd.unique(which)], fit.model.find_level(of) == 0
-    bands = subject_curves(fit, ids, of=of, alpha=alpha)
     scale = chosen_scale(fit, block, scale)
+    units = "response" if scale in ("probability", "response") else "link"
+    bands = subject_curves(fit, ids, of=of, alpha=alpha, scale=units)
     x, y, owners = observed_rows(fit, block, scale)
     owners = fit.design.rows.homes[owners] if outer else owners
-    if scale in ("probability", "rate"):
-        bands = _as_rate(bands) if scale == "rate" else _as_probability(bands)
-    ax, opacity = drawing.axes(ax), 0.07 if scale in OF_OUTCOMES else 0.2
+    bands, r = (
+        _as_rate(bands) if scale == "rate" else bands,
+        fit.model.structure.blocks[block].response,
+    )
+    binary = len(fit.model.encoding.levels[r] or ()) == 2 and not is_ordinal(fit, block)
+    ax, opacity = drawing.axes(ax), 0.07 if binary else 0.2
     draw_thresholds(fit, ax, block)
     for place, (code, name) in enumerate(zip(pd.unique(which), ids, strict=True)):
         colour = drawing.draw_band(ax, _part(bands, name), f"{ids.name} {name}", opacity=opacity)
         own = owners == code
-        if scale in OF_OUTCOMES:
+        if binary:
             drawing.draw_outcomes(ax, x[own], y[own], colour, place / len(ids))
         elif outer:
             drawing.draw_points(ax, x[own], y[own], colour, most_opaque=0.3)
@@ -247,14 +285,17 @@ def plot_residuals(
 
 
 def _draw_groups(
-    fit: FitView, ax: Axes, bands: pd.DataFrame, block: int, by: str, scale: str | None
+    fit: FitView, ax: Axes, bands: pd.DataFrame, block: int, by: By, scale: str | None
 ) -> None:
     for level in bands.index.unique(0):
-        colour = drawing.draw_band(ax, _part(bands, level), f"{by} = {level}")
-        if scale not in OF_OUTCOMES and fit.data is not None:
-            rows, (x, y, _) = fit.design.rows, observed_rows(fit, block, scale)
-            seen = ~np.isnan(rows.responses[:, fit.model.structure.blocks[block].response])
-            own = (fit.design.frame[by].iloc[rows.positions[seen]] == level).to_numpy(dtype=bool)
+        colour = drawing.draw_band(ax, _part(bands, level), f"{bands.index.names[0]} = {level}")
+        if fit.data is None:
+            continue
+        own = in_group(fit, block, by, level)
+        if scale == "probability":
+            draw_proportions(fit, ax, block, scale, None, own, color=colour)
+        elif scale not in OF_OUTCOMES or is_ordinal(fit, block):
+            x, y, _ = observed_rows(fit, block, scale)
             drawing.draw_points(ax, x[own], y[own], colour, most_opaque=0.3)
 
 
@@ -280,11 +321,6 @@ def _choose(fit: FitView, components: Any, of: str | None, most: int | None) -> 
     if not wanted or any(each not in named for each in wanted):
         raise PfdaError(f"Components go by 1 to {len(labels)} or {labels}, not {components!r}.")
     return [named[each] for each in wanted]
-
-
-def _as_probability(band: pd.DataFrame) -> pd.DataFrame:
-    ends = {end: probability(band[end]) for end in ("lower", "upper")}
-    return band.assign(estimate=probability(band["estimate"], band["se"] ** 2), **ends)
 
 
 def _as_rate(band: pd.DataFrame) -> pd.DataFrame:

@@ -1,37 +1,44 @@
 """The plots of differences, smooth terms and centiles. Each takes `ax=` and returns the figure."""
 
+from itertools import product
 from typing import Any
 
 import pandas as pd
 
 from pfda_py.curves.results.figures.observed import chosen_scale, level_label, observed_rows
 from pfda_py.curves.results.groups.features import centiles
-from pfda_py.curves.results.groups.means import difference, term_curve
+from pfda_py.curves.results.groups.means import difference, reference_among, term_curve
+from pfda_py.curves.results.groups.settings import By, columns_of
 from pfda_py.curves.results.view import FitView
 from pfda_py.results import drawing
 from pfda_py.results.drawing import Axes, Figure
 
 
 def plot_difference(
-    fit: FitView, by: str, at: Any = None, *, ax: Axes | None = None, **options: Any
+    fit: FitView, by: By, at: Any = None, *, ax: Axes | None = None, **options: Any
 ) -> Figure:
     bands, ax = difference(fit, by, at, **options), drawing.axes(ax)
-    (reference,) = (
-        level for level in fit.averages.groups[by] if level not in bands.index.unique(0)
+    block, scale = fit.model.find_block(options.get("of")), options.get("scale", "link")
+    cells = product(*(fit.averages.groups[name] for name in columns_of(by)))
+    levels = [cell[0] if len(cell) == 1 else ":".join(map(str, cell)) for cell in cells]
+    reference = reference_among(levels, by, options.get("reference"))
+    sign, title = ("/", "Ratio") if scale == "ratio" else ("-", "Difference")
+    _draw(ax, bands, f" {sign} {reference}", float(scale == "ratio"))
+    label = level_label(
+        fit, block, None if scale == "link" else chosen_scale(fit, block, "response")
     )
-    _draw(ax, bands, f"{{}} - {_escaped(reference)}")
-    scale = options.get("scale") if options.get("scale") == "probability" else None
-    label = level_label(fit, fit.model.find_block(options.get("of")), scale)
     label = f"{'slope of ' * options.get('deriv', 0)}{label}"
     kind = "simultaneous" if options.get("simultaneous") else "pointwise"
-    return drawing.finish(ax, f"Difference by {by} ({kind} band)", bands.index.unique(1), label)
+    return drawing.finish(
+        ax, f"{title} by {bands.index.names[0]} ({kind} band)", bands.index.unique(-1), label
+    )
 
 
 def plot_term(
     fit: FitView, term: str, at: Any = None, *, ax: Axes | None = None, **options: Any
 ) -> Figure:
     bands, ax = term_curve(fit, term, at, **options), drawing.axes(ax)
-    _draw(ax, bands, "{}")
+    _draw(ax, bands)
     return drawing.finish(ax, term, bands.index.unique(-1), "effect")
 
 
@@ -52,14 +59,13 @@ def plot_centiles(fit: FitView, *arguments: Any, ax: Axes | None = None, **optio
     return drawing.finish(ax, "Centiles", curves.index.unique(-1), level_label(fit, block, scale))
 
 
-def _escaped(level: object) -> str:
-    return str(level).replace("{", "{{").replace("}", "}}")
-
-
-def _draw(ax: Axes, bands: pd.DataFrame, label: str) -> None:
-    drawing.draw_zero(ax)
+def _draw(ax: Axes, bands: pd.DataFrame, suffix: str = "", null: float = 0.0) -> None:
+    """A curve for each group, and for each of any categories."""
+    drawing.draw_zero(ax, null)
     if bands.index.nlevels == 1:
         drawing.draw_band(ax, bands)
         return
-    for level, band in bands.groupby(level=0, sort=False):
-        drawing.draw_band(ax, band.droplevel(0), label.format(level))
+    outer = list(range(bands.index.nlevels - 1))
+    for labels, band in bands.groupby([bands.index.get_level_values(j) for j in outer], sort=False):
+        label = ", ".join([f"{labels[0]}{suffix}", *map(str, labels[1:])])
+        drawing.draw_band(ax, band.set_axis(band.index.get_level_values(-1)), label)

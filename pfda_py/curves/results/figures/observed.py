@@ -1,31 +1,38 @@
 """The observed rows in a plot, on the scales that their family allows."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
+import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.families.base import Outcomes
+from pfda_py.curves.core.families.links import LINKS
 from pfda_py.curves.core.families.ordinal import Ordinal
+from pfda_py.curves.results.groups.settings import By, columns_of
 from pfda_py.curves.results.view import FitView
-from pfda_py.design.curves.families import COUNTS
+from pfda_py.design.curves.families import LOG_LINKED
 from pfda_py.errors import PfdaError, check_choice
 from pfda_py.results import drawing
 from pfda_py.results.drawing import Axes
 
-NO_SCALE = "scale applies to a binary response or a count."
-_SCALES = {"binomial": ("probability", "probit"), **dict.fromkeys(COUNTS, ("rate", "log"))}
-OF_OUTCOMES = _SCALES["binomial"]
+NO_SCALE = "scale applies to a response with a link, a log or a root."
+# Besides these, a response over one domain can be drawn in its own units.
+_SCALES = {"binomial": ("probability",), **dict.fromkeys(LOG_LINKED, ("rate",))}
+OF_OUTCOMES = ("probability", "probit", "logit")
 
 
 def observed_rows(fit: FitView, block: int, scale: str | None = None) -> tuple[Any, Array, Array]:
     """The domain, response and subject of each row; less the other domain's part, if any."""
     own, rows = fit.model.structure.blocks[block], fit.design.rows
     values = rows.responses[:, own.response]
-    if scale == "rate":
+    transform = fit.model.transforms[own.response]
+    if scale == "response" and transform:
+        values = transform.undone(on_link(fit, own.response))
+    elif scale in ("rate", "response") and fit.model.encoding.links[own.response] == "log":
         values = values / np.exp(fit.model.encoding.offsets_of(rows)[:, own.response])
-    elif fit.model.encoding.families[own.response] != "binomial":
+    elif scale != "probability" and len(fit.model.encoding.levels[own.response] or ()) != 2:
         values = on_link(fit, own.response)
         if fit.model.driver == "additive":
             part = fit.subjects.block_values(rows, block, fit.design.multipliers)
@@ -46,25 +53,39 @@ def on_link(fit: FitView, r: int) -> Array:
 
 def scales_of(fit: FitView, block: int) -> tuple[str, ...]:
     """Those that a block can be drawn on. The parts of an additive model add up on the link."""
-    family = fit.model.encoding.families[fit.model.structure.blocks[block].response]
-    return _SCALES.get(family, ())[fit.model.driver == "additive" :]
+    r, encoding = fit.model.structure.blocks[block].response, fit.model.encoding
+    family, link = encoding.families[r], encoding.links[r]
+    if family == "gaussian":
+        return ()
+    if fit.model.driver == "additive":
+        return (link,)
+    usual = ("response",) if family == "gamma" else _SCALES.get(family, ())
+    return tuple(
+        dict.fromkeys((*usual, link, "response", *["probability"] * (family == "ordinal")))
+    )
 
 
 def chosen_scale(fit: FitView, block: int, scale: str | None) -> str | None:
-    """The scale to draw a block on; None where there is no choice."""
+    """The scale to draw a block on; None for a continuous response as it was fitted."""
     if not (scales := scales_of(fit, block)):
-        if scale is not None:
+        if scale not in (None, "link", "response"):
             raise PfdaError(NO_SCALE)
-        return None
-    check_choice("scale", scale or scales[0], scales)
-    return scale or scales[0]
+        return "response" if scale == "response" else None
+    r, encoding = fit.model.structure.blocks[block].response, fit.model.encoding
+    scale = encoding.links[r] if scale == "link" else scale or scales[0]
+    check_choice("scale", scale, scales)
+    return "probability" if scale == "response" and "probability" in scales else scale
+
+
+def is_ordinal(fit: FitView, block: int) -> bool:
+    return fit.model.encoding.families[fit.model.structure.blocks[block].response] == "ordinal"
 
 
 def draw_thresholds(fit: FitView, ax: Axes, block: int) -> None:
     """Rule off an ordinal response's categories, and name them."""
     r = fit.model.structure.blocks[block].response
     family, names = fit.model.structure.likelihoods[r], fit.model.encoding.levels[r] or ()
-    if type(family) is Ordinal and fit.model.driver != "additive":
+    if isinstance(family, Ordinal) and is_ordinal(fit, block) and fit.model.driver != "additive":
         shape = fit.population.shape(r)
         for cut in family.thresholds(shape):
             ax.axhline(cut, color="0.6", linewidth=0.7, linestyle=":", zorder=0)
@@ -72,27 +93,55 @@ def draw_thresholds(fit: FitView, ax: Axes, block: int) -> None:
         ax.secondary_yaxis("right").set_ticks(centres, list(map(drawing.plain, names)))
 
 
-def draw_proportions(fit: FitView, ax: Axes, block: int, scale: str) -> None:
-    """Observed proportions in bins of about equal counts; as probits, undoing the averaging."""
-    rows, y = fit.design.rows, observed_rows(fit, block)[1]
-    t = rows.domains[~np.isnan(rows.responses[:, fit.model.structure.blocks[block].response]), 0]
+def in_group(fit: FitView, block: int, by: By, label: Any) -> Array:
+    """The mask of the `observed_rows` that have a group's label."""
+    rows, names = fit.design.rows, columns_of(by)
+    seen = ~np.isnan(rows.responses[:, fit.model.structure.blocks[block].response])
+    frame = fit.design.frame[names].iloc[rows.positions[seen]]
+    cells = product(*(fit.averages.groups[name] for name in names))
+    cell = (label,) if len(names) == 1 else next(c for c in cells if ":".join(map(str, c)) == label)
+    return (frame == pd.Series(cell, names, dtype=object)).all(axis=1).to_numpy(dtype=bool)
+
+
+def draw_proportions(
+    fit: FitView,
+    ax: Axes,
+    block: int,
+    scale: str,
+    category: int | None = None,
+    own: Any = ...,
+    **style: Any,
+) -> None:
+    """The observed shares of ones, or of a `category`, among the rows `own`.
+
+    Bins have about equal counts. On the link scale the averaging over subjects is undone.
+    """
+    rows, r = fit.design.rows, fit.model.structure.blocks[block].response
+    seen = ~np.isnan(rows.responses[:, r])
+    t, y = rows.domains[seen, 0][own], rows.responses[seen, r][own]
+    if not len(t):
+        return
     edges = np.quantile(t, np.linspace(0, 1, min(len(t) // 20 + 2, 21)))
     bins = np.unique(np.searchsorted(edges[:-1], t, side="right"), return_inverse=True)[1]
-    counts, ones = np.bincount(bins), np.bincount(bins, y)
+    counts, ones = np.bincount(bins), np.bincount(bins, y if category is None else y == category)
     centres, heights = np.bincount(bins, t) / counts, ones / counts
-    if scale == "probit":
-        heights = ndtri((ones + 0.5) / (counts + 1)) * np.sqrt(
-            1 + fit.population.variance(block, centres)
+    if scale != "probability":
+        heights = LINKS[scale].quantile((ones + 0.5) / (counts + 1)) * np.sqrt(
+            1 + fit.population.variance(block, centres) / LINKS[scale].variance
         )
     x = drawing.positions(fit.model.encoding.axes[0].from_numbers(centres))
-    ax.plot(x, heights, "o", color="0.4", markersize=4, label="observed proportion")
+    ax.plot(
+        x, heights, "o", markersize=4, **style or {"color": "0.4", "label": "observed proportion"}
+    )
 
 
 def level_label(fit: FitView, block: int, scale: str | None = None) -> str:
     r, encoding = fit.model.structure.blocks[block].response, fit.model.encoding
     label = encoding.response_names[r]
     family, levels = fit.model.structure.likelihoods[r], encoding.levels[r]
-    if family.discrete:
+    if scale == "response":
+        label = transform.name if (transform := fit.model.transforms[r]) else label
+    elif family.discrete:
         label = f"{scale or family.link} of {label}"
     if levels and encoding.families[r] == "binomial":
         label += f" = {levels[1]}"

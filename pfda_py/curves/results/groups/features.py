@@ -1,6 +1,7 @@
 """Numbers that sum a curve up, and reference curves for single observations."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,69 +10,90 @@ import pandas as pd
 from pfda_py.arrays import Array
 from pfda_py.checks import finite_vector
 from pfda_py.curves.results.families.predictions import CountPrediction
-from pfda_py.curves.results.groups.means import Covariates, groups_of, levels_on, setting_of
+from pfda_py.curves.results.groups.levels import Levels
+from pfda_py.curves.results.groups.means import on_scale
+from pfda_py.curves.results.groups.scales import Scale
+from pfda_py.curves.results.groups.settings import (
+    MEAN,
+    By,
+    Covariates,
+    Setting,
+    group_index,
+    groups_of,
+    setting_of,
+)
 from pfda_py.curves.results.groups.shapes import FEATURES, Features, features_of, weights_of
 from pfda_py.curves.results.query import Query
 from pfda_py.curves.results.scoring.intervals import prediction_of
 from pfda_py.curves.results.view import FitView
-from pfda_py.errors import PfdaError
-from pfda_py.results.bands import band_frame
+from pfda_py.errors import PfdaError, check_choice
+from pfda_py.results.bands import band_frame, standard_errors
 from pfda_py.results.prediction import NormalPrediction
 
 LEVELS = (0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97)
-_GRID = 401
+_GRID, _STEP = 401, 1e-6
+_NAMES = pd.Index(FEATURES, name="feature")
 
 
 def features(
     fit: FitView,
     *,
-    by: str | None = None,
+    by: By | None = None,
     subjects: Any = None,
     between: Any = None,
     deriv: int = 0,
     of: str | None = None,
     alpha: float = 0.05,
-    covariates: Covariates = "mean",
+    covariates: Covariates = MEAN,
+    scale: str = "link",
 ) -> pd.DataFrame:
+    check_choice("scale", scale, ("link", "response"))
     query = fit.query(between, of, deriv, alpha)
     if between is not None and (len(query.points) != 2 or query.points[0] >= query.points[1]):
         raise PfdaError(f"between must be (start, end) with start < end, not {between!r}.")
     if by is not None and subjects is not None:
         raise PfdaError("Give by for groups or subjects for subjects, not both.")
-    grid, names = (
-        np.linspace(query.points[0], query.points[-1], _GRID),
-        pd.Index(FEATURES, name="feature"),
-    )
+    grid = np.linspace(query.points[0], query.points[-1], _GRID)
     if subjects is not None:
         which = fit.find_subjects(subjects, of)
-        tables = np.array(list(_of_subjects(fit, query, grid, which, of)))
-        return _dated(band_frame(tables, fit.units(of)[0].ids[which], names), query, 0)
+
+        def table(levels: Levels) -> pd.DataFrame:
+            tables = np.array(list(_of_subjects(levels.scale, query, grid, which, of)))
+            return _dated(band_frame(tables, fit.units(of)[0].ids[which], _NAMES), query, 0)
+
+        return on_scale(fit, query, scale, table)
     groups = (
-        {None: setting_of(fit, query, covariates)}
+        {None: setting_of(fit, query, covariates, scale != "link")}
         if by is None
-        else groups_of(fit, query, covariates, by)
+        else groups_of(fit, query, covariates, by, scale != "link")
     )
-    levels = levels_on(fit, query)
+    return on_scale(fit, query, scale, partial(_of_groups, grid, groups, by))
+
+
+def _of_groups(
+    grid: Array, groups: Mapping[Any, Setting], by: By | None, levels: Levels
+) -> pd.DataFrame:
     curves, rows = map(
         np.array, zip(*(levels.linearised(grid, each) for each in groups.values()), strict=True)
     )
-    areas = weights_of(grid) @ rows
-    dfs = np.minimum(fit.inference.dfs(np.vstack([areas, areas[1:] - areas[0]])), 1e6)
-    found: list[Features] = features_of(grid, curves, rows, levels.covariance, float(dfs.min()))
-    found += [each - found[0] for each in found[1:]]
-    tables = np.array([each.table(alpha, df) for each, df in zip(found, dfs, strict=True)])
-    if by is None:
-        return _dated(band_frame(tables, names), query, 0)
-    reference, *others = groups
-    labels = pd.Index(
-        [*groups, *(f"{level} - {reference}" for level in others)], dtype=object, name=by
+    areas, query = weights_of(grid) @ rows, levels.query
+    dfs = np.minimum(levels.dfs(np.vstack([areas, areas[1:] - areas[0]])), 1e6)
+    found: list[Features] = features_of(
+        grid, curves, rows, levels.covariance(rows), float(dfs.min())
     )
-    return _dated(band_frame(tables, labels, names), query, len(others))
+    found += [each - found[0] for each in found[1:]]
+    tables = np.array([each.table(query.alpha, df) for each, df in zip(found, dfs, strict=True)])
+    if by is None:
+        return _dated(band_frame(tables, _NAMES), query, 0)
+    reference, *others = groups
+    labels = group_index(by, [*groups, *(f"{level} - {reference}" for level in others)])
+    return _dated(band_frame(tables, labels.astype(object), _NAMES), query, len(others))
 
 
 def _of_subjects(
-    fit: FitView, query: Query, grid: Array, which: Array, of: str | None
+    scale: Scale, query: Query, grid: Array, which: Array, of: str | None
 ) -> Iterator[Array]:
+    fit = scale.fit
     query.warn_of_frozen_terms()
     units, multipliers = fit.units(of)
     # Of a Dask fit's subjects, only those that were named are here.
@@ -83,7 +105,10 @@ def _of_subjects(
             covariates, *batch.smooth(query.block), strict=True
         ):
             rows, offset = fit.population.design(query.block, grid, query.deriv, own[None])
-            curve = rows @ coefficients + offset
+            level, variance = rows @ coefficients + offset, standard_errors(rows, covariance) ** 2
+            curve, above = (scale.of_subject(grid, level + step, variance) for step in (0.0, _STEP))
+            if type(scale) is not Scale:
+                rows = rows * (above - curve)[:, None] / _STEP
             yield features_of(grid, curve[None], rows[None], covariance, df)[0].table(
                 query.alpha, df
             )
@@ -96,7 +121,7 @@ def centiles(
     *,
     of: str | None = None,
     covariates: Covariates = "mean",
-    by: str | None = None,
+    by: By | None = None,
 ) -> pd.DataFrame:
     if fit.model.driver == "additive":
         raise PfdaError("Centiles need one domain. zscores(new) places rows of an additive fit.")
@@ -106,7 +131,7 @@ def centiles(
         raise PfdaError(f"levels must lie between 0 and 1, or 0 and 100, not {levels!r}.")
     query, columns = fit.query(at, of), np.atleast_1d(levels).tolist()
 
-    def curves(setting: Array) -> pd.DataFrame:
+    def curves(setting: Setting) -> pd.DataFrame:
         prediction = _reference(fit, query, setting)
         ends = [
             prediction.conf_int(True, min(2 * p, 2 - 2 * p, 1 - 1e-12))[:, int(p > 0.5)]
@@ -114,10 +139,16 @@ def centiles(
         ]
         return pd.DataFrame(np.transpose(ends), query.index, columns)
 
+    if covariates == "observed":
+        raise PfdaError(
+            "Centiles are for given covariates: use 'mean', 'zero' or a dict of values."
+        )
     if by is None:
         return curves(setting_of(fit, query, covariates))
-    groups: Mapping[Any, Array] = groups_of(fit, query, covariates, by)
-    return pd.concat({level: curves(each) for level, each in groups.items()}, names=[by])
+    groups = groups_of(fit, query, covariates, by)
+    return pd.concat(
+        {level: curves(each) for level, each in groups.items()}, names=[group_index(by, ()).name]
+    )
 
 
 def zscores(
@@ -130,12 +161,13 @@ def zscores(
     return pd.Series(values[:, 0], index, name="z")
 
 
-def _reference(fit: FitView, query: Query, setting: Array) -> NormalPrediction | CountPrediction:
+def _reference(fit: FitView, query: Query, setting: Setting) -> NormalPrediction | CountPrediction:
     """The distribution of a new subject's observation at each of the query's points."""
     model, structure = fit.model, fit.model.structure
     r = structure.blocks[query.block].response
     design = np.zeros((len(query.points), structure.n_responses, structure.n_fixed))
-    design[:, r] = query.design(setting[None])[0] / model.response_scaling.scales[r]
+    own = setting.population.design(query.block, query.points, 0, setting.multipliers)[0]
+    design[:, r] = own / model.response_scaling.scales[r]
     (batch,) = fit.nobody.batches(np.array([-1]), uncertain=True)
     moments = batch.moments(np.zeros(len(design), dtype=np.intp), query.points, design)
     return _continuous(fit, r, moments[:, :, r].T, query.index)

@@ -11,6 +11,7 @@ from pfda_py.arrays import Array, solve
 from pfda_py.curves.core.inference.sandwich import sandwich
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.model import Estimate
+from pfda_py.curves.results.families.tables import ratios
 from pfda_py.curves.results.groups.contrasts import Joint, effective_df, joint_test, term_test
 from pfda_py.curves.results.view import FitView
 from pfda_py.design.curves.clusters import read_clusters
@@ -39,6 +40,13 @@ def conf_int(fit: FitView, alpha: float = 0.05) -> pd.DataFrame:
         stdtrit(np.minimum(coefficient_dfs(fit), 1e12), 1 - check_alpha(alpha) / 2)
         * coefficient_errors(fit),
     )
+
+
+def odds_ratios(fit: FitView) -> pd.DataFrame:
+    if "logit" not in fit.model.encoding.links:
+        raise PfdaError("Odds ratios need a binary or ordinal response, fitted with link='logit'.")
+    table = ratios(fit.model, fit.params, conf_int(fit), "Odds ratio")
+    return table.assign(pvalue=coefficient_pvalues(fit)).rename_axis(None)
 
 
 def t_test(

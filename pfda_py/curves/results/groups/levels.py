@@ -1,85 +1,123 @@
-"""A mean curve at some covariates, or the difference of two, as a function of the parameters."""
+"""A mean curve at some covariates, or the difference or ratio of two, with its band."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.linalg import block_diag
 
 from pfda_py.arrays import Array
-from pfda_py.curves.results.groups.contrasts import Inference, t_bands
+from pfda_py.curves.results.groups.contrasts import t_bands
+from pfda_py.curves.results.groups.scales import Scale
+from pfda_py.curves.results.groups.settings import Setting
 from pfda_py.curves.results.query import Query
 from pfda_py.errors import PfdaError
+from pfda_py.wide import dense
+
+# So many patterns of covariates show well enough how much another sample's average would differ.
+_SAMPLED_PATTERNS = 300
+_BATCH_CELLS = 200_000
+
+Linearised = tuple[Array, Array]
 
 
 @dataclass(frozen=True)
 class Levels:
-    """Curves on one `scale`: "link", "probit" of the share of ones, or that "probability".
-
-    The `query` says where. `inference` has the covariance of the fixed effects, and `whole` is
-    that of all the parameters.
-    """
+    """Curves on one `scale`, at the places and with the kind of band that the `query` asks for."""
 
     query: Query
-    inference: Inference
-    whole: Array
-    scale: str = "link"
+    scale: Scale
 
     def __post_init__(self) -> None:
-        model = self.query.population.model
-        binary = (
-            model.encoding.families[model.structure.blocks[self.query.block].response] == "binomial"
-        )
-        if self.scale != "link" and (model.driver == "additive" or not binary):
-            raise PfdaError("A probability curve needs a binary response over one domain.")
-        if self.scale != "link" and self.query.deriv:
-            raise PfdaError("deriv applies to the link scale: leave out scale='probability'.")
+        if type(self.scale) is not Scale and self.query.deriv:
+            raise PfdaError("deriv applies to the link scale, which was fitted: leave out scale=.")
 
-    @property
-    def covariance(self) -> Array:
-        """Of the parameters that `linearised` differentiates by."""
-        fixed = self.inference.covariance
-        if self.scale == "link":
-            return fixed
-        size = len(fixed) + self.query.population.parameters.factor.size
-        covariance, own = self.whole[:size, :size].copy(), slice(len(fixed))
-        # What the loadings explain of the fixed effects' variance stays; the rest is corrected.
-        explained = (
-            covariance[own, len(fixed) :]
-            @ np.linalg.pinv(covariance[len(fixed) :, len(fixed) :], 1e-10, True)
-            @ covariance[len(fixed) :, own]
-        )
-        values, vectors = np.linalg.eigh(fixed - explained)
-        covariance[own, own] = explained + vectors * np.maximum(values, 0.0) @ vectors.T
-        return covariance
+    def covariance(self, slopes: Array) -> Array:
+        """That of the quantities by which `linearised` gave these slopes."""
+        own = self.scale.covariance
+        return block_diag(own, np.eye(slopes.shape[-1] - len(own)))
 
-    def linearised(
-        self, points: Array, at: Array, less: Array | None = None
-    ) -> tuple[Array, Array]:
-        """The curve at multipliers `at`, less that at `less`, and its derivatives."""
-        if less is not None:
-            (a, first), (b, second) = self.linearised(points, at), self.linearised(points, less)
+    def linearised(self, points: Array, setting: Setting) -> Linearised:
+        """The curve, and its slopes by the scale's parameters and then by standard normals.
+
+        The last stand for the chance in which patterns of covariates were sampled.
+        """
+        design = partial(setting.population.design, self.query.block, points, self.query.deriv)
+        at_zero, effects = setting.population.effects(self.query.block, points, self.query.deriv)
+        (spreads, by_others), count = self.scale.spreads(points), len(setting.shares)
+
+        def average(rows: slice) -> Array:
+            return self.scale.average(at_zero + setting.multipliers[rows] @ effects.T, spreads)
+
+        sums, pulled = np.zeros((2 + len(spreads), len(points))), np.zeros(effects.shape)
+        size = _BATCH_CELLS // max(len(points), 1) + 1
+        for rows in (slice(start, start + size) for start in range(0, count, size)):
+            weighted = average(rows) * setting.shares[rows, None]
+            sums += weighted.sum(axis=1)
+            pulled += dense(setting.multipliers[rows].T @ weighted[1]).T
+        # The design is linear in the multipliers, so two of them give its weighted sum.
+        origin = design(np.zeros(pulled.shape))[0]
+        by_fixed = design(pulled)[0] + (sums[1] - 1)[:, None] * origin
+        some = slice(0, count * bool(setting.variances.any()), count // _SAMPLED_PATTERNS + 1)
+        sizes = (
+            setting.variances[some] * setting.variances.sum() / (setting.variances[some].sum() or 1)
+        )
+        by_sample = (average(some)[0] - sums[0]).T * np.sqrt(sizes)
+        return sums[0], np.hstack(
+            [by_fixed, np.einsum("dt,dtp->tp", sums[2:], by_others), by_sample]
+        )
+
+    def bands(self, setting: Setting) -> Array:
+        """Estimate, se, lower and upper at the query's points."""
+
+        def linked(points: Array) -> Linearised:
+            values, slopes = self.linearised(points, setting)
+            values, change = self.scale.linked(values)
+            return values, slopes * change[:, None]
+
+        columns = self._bands(linked)[:, :4]
+        ends = self.scale.unlinked(columns)
+        ends[:, 1] = columns[:, 1] / self.scale.linked(ends[:, 0])[1]
+        return ends
+
+    def difference(self, setting: Setting, reference: Setting) -> Array:
+        """Those columns, and the p value."""
+
+        def gap(points: Array) -> Linearised:
+            (a, first), (b, second) = (
+                self.linearised(points, each) for each in (setting, reference)
+            )
             return a - b, first - second
-        population = self.query.population
-        parameters = population.parameters
-        design, offset = population.design(self.query.block, points, self.query.deriv, at[None])
-        if self.scale == "link":
-            return design @ parameters.fixed + offset, design
-        basis = design[:, : len(parameters.factor)]
-        loadings = basis @ parameters.factor
-        spread = np.sqrt(1 + (loadings**2).sum(axis=1, keepdims=True))
-        probit = (design @ parameters.fixed[:, None] + offset) / spread
-        by_factor = (basis[:, :, None] * loadings[:, None]).reshape(
-            len(points), parameters.factor.size
-        )
-        slopes = np.hstack([design / spread, -probit / spread**2 * by_factor])
-        if self.scale == "probit":
-            return probit[:, 0], slopes
-        return ndtr(probit[:, 0]), slopes * np.exp(-(probit**2) / 2) / np.sqrt(2 * np.pi)
 
-    def bands(self, at: Array, less: Array | None = None) -> Array:
-        """Estimate, se, lower, upper and p value at the query's points."""
+        return self._bands(gap)
+
+    def ratio(self, setting: Setting, reference: Setting) -> Array:
+        """The band is that of the log, and the p value is for a ratio of 1."""
+
+        def log_ratio(points: Array) -> Linearised:
+            (a, first), (b, second) = (
+                self.linearised(points, each) for each in (setting, reference)
+            )
+            if (a <= 0).any() or (b <= 0).any():
+                raise PfdaError(
+                    "A ratio needs positive curves. Take the difference, or other points."
+                )
+            return np.log(a / b), first / a[:, None] - second / b[:, None]
+
+        columns = self._bands(log_ratio)
+        columns[:, [0, 2, 3]] = np.exp(np.minimum(columns[:, [0, 2, 3]], 700.0))
+        columns[:, 1] *= columns[:, 0]
+        return columns
+
+    def dfs(self, slopes: Array) -> Array:
+        inference = self.scale.fit.inference
+        return inference.dfs(slopes[:, : len(inference.working)])
+
+    def _bands(self, curve: Callable[[Array], Linearised]) -> Array:
         query = self.query
-        estimate, rows = self.linearised(query.points, at, less)
-        fine = self.linearised(query.grid(), at, less)[1] if query.simultaneous else None
-        dfs = self.inference.dfs(rows[:, : len(self.inference.working)])
-        return t_bands(estimate, rows, self.covariance, dfs, query.alpha, fine)
+        estimate, slopes = curve(query.points)
+        fine = curve(query.grid())[1] if query.simultaneous else None
+        return t_bands(
+            estimate, slopes, self.covariance(slopes), self.dfs(slopes), query.alpha, fine
+        )

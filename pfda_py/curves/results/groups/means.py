@@ -1,6 +1,6 @@
 """Mean curves: overall and by group, their differences, and smooth terms."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,17 +8,25 @@ import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.checks import whole_number
+from pfda_py.curves.core.families.base import Bounded
 from pfda_py.curves.results.groups.contrasts import t_bands
 from pfda_py.curves.results.groups.levels import Levels
+from pfda_py.curves.results.groups.scales import Scale, response_scales
+from pfda_py.curves.results.groups.settings import (
+    MEAN,
+    ZERO,
+    By,
+    Covariates,
+    group_index,
+    groups_of,
+    setting_of,
+)
 from pfda_py.curves.results.query import Query
 from pfda_py.curves.results.view import FitView
 from pfda_py.design import Axis
 from pfda_py.design.covariates.matrix import Piece
 from pfda_py.errors import PfdaError, check_choice
 from pfda_py.results.bands import TUBE_POINTS, band_frame, check_alpha, read_points
-from pfda_py.results.prediction import probability
-
-Covariates = str | Mapping[str, Any]
 
 
 def mean_curve(
@@ -29,11 +37,13 @@ def mean_curve(
     deriv: int = 0,
     alpha: float = 0.05,
     simultaneous: bool = False,
-    covariates: Covariates = "zero",
-    by: str | None = None,
+    covariates: Covariates = ZERO,
+    by: By | None = None,
+    scale: str = "link",
 ) -> pd.DataFrame:
+    check_choice("scale", scale, ("link", "response"))
     query = fit.query(at, of, deriv, alpha, simultaneous)
-    return _means(fit, levels_on(fit, query), covariates, by)
+    return _means(fit, query, scale, covariates, by, scale == "response")
 
 
 def probability_curve(
@@ -43,18 +53,16 @@ def probability_curve(
     of: str | None = None,
     alpha: float = 0.05,
     simultaneous: bool = False,
-    covariates: Covariates = "zero",
-    by: str | None = None,
+    covariates: Covariates = ZERO,
+    by: By | None = None,
 ) -> pd.DataFrame:
     query = fit.query(at, of, 0, alpha, simultaneous)
-    probits = _means(fit, levels_on(fit, query, "probit"), covariates, by)
-    density = np.exp(-(probits["estimate"] ** 2) / 2) / np.sqrt(2 * np.pi)
-    return probits.apply(probability).assign(se=probits["se"] * density)
+    return _means(fit, query, "probability", covariates, by, by is not None)
 
 
 def difference(
     fit: FitView,
-    by: str,
+    by: By,
     at: Any = None,
     *,
     reference: Any = None,
@@ -62,12 +70,65 @@ def difference(
     alpha: float = 0.05,
     simultaneous: bool = False,
     of: str | None = None,
-    covariates: Covariates = "mean",
+    covariates: Covariates = MEAN,
     scale: str = "link",
 ) -> pd.DataFrame:
-    check_choice("scale", scale, ("link", "probability"))
+    check_choice("scale", scale, ("link", "response", "ratio", "probability"))
     query = fit.query(at, of, deriv, alpha, simultaneous)
-    return _differences(fit, levels_on(fit, query, scale), covariates, by, reference)
+    groups = groups_of(fit, query, covariates, by, scale != "link")
+    base = groups.pop(reference_among(list(groups), by, reference))
+
+    def table(levels: Levels) -> pd.DataFrame:
+        compare = levels.ratio if scale == "ratio" else levels.difference
+        columns = np.vstack([compare(each, base) for each in groups.values()])
+        frame = band_frame(columns[:, :4], group_index(by, groups), query.index)
+        return frame.assign(pvalue=columns[:, 4])
+
+    return on_scale(fit, query, scale, table)
+
+
+def reference_among(levels: list[Any], by: By, reference: Any) -> Any:
+    """The first level by default. A cell may be named by a tuple."""
+    if isinstance(reference, tuple) and not isinstance(by, str):
+        reference = ":".join(map(str, reference))
+    if reference is not None and (pd.api.types.is_list_like(reference) or reference not in levels):
+        raise PfdaError(f"reference={reference!r} is not among the levels {levels}.")
+    return levels[0] if reference is None else reference
+
+
+def on_scale(
+    fit: FitView, query: Query, scale: str, table: Callable[[Levels], pd.DataFrame]
+) -> pd.DataFrame:
+    """The `table` on a scale. Ordered categories make one more level, before the index's last."""
+    r = fit.model.structure.blocks[query.block].response
+    if scale == "probability" and not isinstance(fit.model.structure.likelihoods[r], Bounded):
+        raise PfdaError("A probability curve needs a binary or ordinal response over one domain.")
+    scales = (
+        {None: Scale(fit, query.block)} if scale == "link" else response_scales(fit, query.block)
+    )
+    tables = {category: table(Levels(query, each)) for category, each in scales.items()}
+    if None in tables:
+        return tables[None]
+    whole = pd.concat(tables, names=[fit.model.encoding.response_names[r]])
+    if whole.index.nlevels == 2:
+        return whole
+    order = np.argsort(pd.factorize(whole.index.get_level_values(1))[0], kind="stable")
+    return whole.swaplevel(0, 1).iloc[order]
+
+
+def _means(
+    fit: FitView, query: Query, scale: str, covariates: Covariates, by: By | None, averaged: bool
+) -> pd.DataFrame:
+    if by is None:
+        settings, outer = [setting_of(fit, query, covariates, averaged)], []
+    else:
+        groups = groups_of(fit, query, covariates, by, averaged)
+        settings, outer = list(groups.values()), [group_index(by, groups)]
+
+    def table(levels: Levels) -> pd.DataFrame:
+        return band_frame(np.array(list(map(levels.bands, settings))), *outer, query.index)
+
+    return on_scale(fit, query, scale, table)
 
 
 def term_curve(
@@ -85,9 +146,7 @@ def term_curve(
     if by and by[0].levels is not None:
         of = model.block_names[piece.domain] if model.driver == "additive" else of
         options: dict[str, Any] = {"deriv": deriv, "alpha": alpha, "simultaneous": simultaneous}
-        return difference(fit, by[0].variable.columns[0], at, of=of, **options).drop(
-            columns="pvalue"
-        )
+        return difference(fit, by[0].variable.columns, at, of=of, **options).drop(columns="pvalue")
     assert factor.spline is not None
     axis = (
         model.encoding.axes[piece.domain] if by else Axis.of(pd.Series([0.0]), factor.variable.name)
@@ -128,48 +187,3 @@ def _term_rows(fit: FitView, piece: Piece, r: int, points: Array, deriv: int) ->
     units = model.covariate_scaling.matrix * model.response_scaling.scales[r]
     rows[:, model.structure.covariate_rows[r]] = columns @ units
     return rows
-
-
-def levels_on(fit: FitView, query: Query, scale: str = "link") -> Levels:
-    return Levels(query, fit.inference, fit.estimate.covariance, scale)
-
-
-def _means(fit: FitView, levels: Levels, covariates: Covariates, by: str | None) -> pd.DataFrame:
-    query = levels.query
-    if by is None:
-        return band_frame(levels.bands(setting_of(fit, query, covariates))[:, :4], query.index)
-    groups = groups_of(fit, query, covariates, by)
-    columns = np.array([levels.bands(each)[:, :4] for each in groups.values()])
-    return band_frame(columns, pd.Index(list(groups), name=by), query.index)
-
-
-def _differences(
-    fit: FitView, levels: Levels, covariates: Covariates, by: str, reference: Any
-) -> pd.DataFrame:
-    groups = groups_of(fit, levels.query, covariates, by)
-    reference = next(iter(groups)) if reference is None else reference
-    if pd.api.types.is_list_like(reference) or reference not in groups:
-        raise PfdaError(f"reference={reference!r} is not among the levels {list(groups)}.")
-    base = groups.pop(reference)
-    columns = np.vstack([levels.bands(each, base) for each in groups.values()])
-    frame = band_frame(columns[:, :4], pd.Index(list(groups), name=by), levels.query.index)
-    return frame.assign(pvalue=columns[:, 4])
-
-
-def setting_of(fit: FitView, query: Query, covariates: Covariates) -> Array:
-    """The multipliers at which a curve is shown."""
-    if not isinstance(covariates, Mapping):
-        return query.reference(covariates)[0]
-    average = query.reference("mean")[0]
-    return fit.averages.multipliers(fit.model.encoding, average, covariates)
-
-
-def groups_of(fit: FitView, query: Query, covariates: Covariates, by: str) -> dict[Any, Array]:
-    """The multipliers of each level of a column, the reference's first."""
-    if not isinstance(covariates, Mapping):
-        check_choice("covariates", covariates, ("zero", "mean"))
-        covariates = {}
-    levels = fit.averages.levels(fit.model.encoding, by)
-    if by in covariates:
-        raise PfdaError(f"{by!r} is given both as by and in covariates. Leave one out.")
-    return {level: setting_of(fit, query, {**covariates, by: level}) for level in levels}

@@ -7,10 +7,16 @@ import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.errors.model import TAIL_FACTORS, ErrorModel
-from pfda_py.curves.core.families.counts import CountFamily, hermite
-from pfda_py.curves.core.families.ordinal import Binary, Ordinal
+from pfda_py.curves.core.families.base import Bounded
+from pfda_py.curves.core.families.counts import LogFamily
+from pfda_py.curves.core.families.ordinal import Binary
+from pfda_py.curves.core.families.quadrature import hermite
 from pfda_py.curves.model import CurveModel, Estimate
-from pfda_py.curves.results.families.predictions import CountPrediction, OrdinalPrediction
+from pfda_py.curves.results.families.predictions import (
+    CountPrediction,
+    OrdinalPrediction,
+    SharePrediction,
+)
 from pfda_py.results.prediction import MixedPrediction, NormalPrediction, Prediction, Probabilities
 
 _SIZE_NODES = 7
@@ -27,13 +33,13 @@ def prediction_of(
     structure, scaling = model.structure, model.response_scaling
     family, shape = structure.likelihoods[r], estimate.fit.parameters.shape[structure.shape_rows[r]]
     level = mean + scaling.centres[r], of_scores, variance, index
-    if isinstance(family, Binary):
+    if type(family) is Binary:
         return Probabilities.of(*level)
-    if isinstance(family, Ordinal):
-        return OrdinalPrediction.of(
-            *level, family.thresholds(shape), model.encoding.levels[r] or ()
-        )
-    if isinstance(family, CountFamily):
+    if isinstance(family, Bounded) and family.name == "ordinal":
+        return OrdinalPrediction.of(*level, family, shape, model.encoding.levels[r] or ())
+    if isinstance(family, Bounded):
+        return SharePrediction.of(OrdinalPrediction.of(*level, family, shape, (0, 1)))
+    if isinstance(family, LogFamily):
         return CountPrediction.of(*level, family, shape)
     of_log_variance = estimate.covariance.diagonal()[r - structure.n_responses - structure.n_shape]
     df = max(2 / of_log_variance, estimate.n_subjects - 1)

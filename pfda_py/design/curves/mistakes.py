@@ -1,0 +1,84 @@
+"""Common slips in a trial's file or formula that show before anything is fitted."""
+
+import numpy as np
+import pandas as pd
+
+from pfda_py.design.columns.ids import read_ids
+from pfda_py.design.columns.numbers import is_text
+from pfda_py.design.columns.table import Table, listed
+from pfda_py.design.curves.encoding import Encoding, Rows
+from pfda_py.design.curves.families import LOG_LINKED
+from pfda_py.errors import DataError, warn
+from pfda_py.formula import ModelFormula
+from pfda_py.wide import dense
+
+_NEARLY_ALL = 0.9
+# Offsets that differ by this much make one row's exposure a trillion times another's.
+_ABSURD_RANGE = np.log(1e12)
+
+
+def warn_of_split_subjects(rows: Rows, table: Table, formula: ModelFormula) -> None:
+    """Name the ids that lie in several clusters, where nearly all others lie in one."""
+    if rows.clusters is None:
+        return
+    inner = read_ids(table, formula.subject_columns[formula.n_outer :])
+    codes = np.empty(len(rows.ids), dtype=np.intp)
+    codes[rows.subjects] = inner.codes[rows.positions]
+    homes = np.bincount(codes)
+    split = np.flatnonzero(homes > 1)
+    if 0 < len(split) <= (1 - _NEARLY_ALL) * np.count_nonzero(homes):
+        outer, subject = formula.level_names
+        clusters = rows.clusters.values[rows.homes[codes == split[0]]]
+        warn(
+            f"{subject} {listed(inner.values[split])} occurs in more than one {outer} (the first "
+            f"in {listed(clusters)}), and counts as a new subject in each. The other ids occur in "
+            f"one. Check the spelling of {outer!r}, unless those subjects moved."
+        )
+
+
+def check_crossed_groups(formula: ModelFormula, table: Table) -> None:
+    """Refuse ``s(t, by=arm * sex)``, which would multiply labels."""
+    for by in (term.factors[0] for term in formula.covariates if term.smooth and term.factors[1:]):
+        names = [name for name in by.syntax.names if name in table.columns]
+        if "*" in by.code and not by.syntax.calls and any(is_text(table[name]) for name in names):
+            raise by.place.error(
+                f"Combine groups with a colon, for a curve each: by={':'.join(names)}."
+            )
+
+
+def warn_of_copied_baselines(rows: Rows, encoding: Encoding) -> None:
+    """Name a covariate that is the response at each subject's first visit."""
+    if not rows.covariates.shape[1]:
+        return
+    first = pd.Series(rows.domains[:, 0]).groupby(rows.subjects).idxmin().to_numpy()[:1000]
+    covariates, time = dense(rows.covariates[first]), encoding.domain_names[0]
+    for response, values in zip(encoding.response_names, rows.responses[first].T, strict=True):
+        same = np.isclose(covariates, values[:, None], 1e-9, 0.0).mean(axis=0)
+        for j in np.flatnonzero(same >= _NEARLY_ALL) if len(np.unique(values)) > 2 else ():
+            warn(
+                f"The covariate {encoding.covariate_names[j]!r} is {response!r} at the first "
+                "visit, whose rows it then fits without error. Adjust for the baseline or fit it, "
+                f"not both: drop the covariate, or keep only the later values of {time!r}."
+            )
+
+
+def check_offsets(rows: Rows, encoding: Encoding) -> None:
+    """Speak if the offset more than doubles the variance of a response's logs."""
+    if rows.offsets is None:
+        return
+    names = [variable.name for variable in encoding.extras.offsets]
+    for r in np.flatnonzero(np.isin(encoding.families, LOG_LINKED)):
+        seen = ~np.isnan(rows.responses[:, r])
+        logs, offsets = np.log(rows.responses[seen, r] + 0.5), rows.offsets[seen]
+        # A log of a small count has a variance of about 1 that its own values do not show.
+        if np.var(logs - offsets) < 2 * max(logs.var(), 1 / (1 + np.exp(logs).mean())):
+            continue
+        message = (
+            f"The offset {' + '.join(names)} runs from {offsets.min():.3g} to {offsets.max():.3g}, "
+            f"and {encoding.response_names[r]!r} does not follow it. An offset is on the log scale"
+        )
+        unlogged = offsets.min() > 0 and not any("log" in name for name in names)
+        message += f": write offset(log({names[0]}))." if unlogged else ", with the coefficient 1."
+        if np.ptp(offsets) > _ABSURD_RANGE:
+            raise DataError(message)
+        warn(message)
