@@ -147,7 +147,7 @@ def test_progress_bar(capsys):
         ({"basis": "fourier", "knots": KNOTS}, "count"),
         ({"basis": BSplineBasis(KNOTS), "knots": 5}, "not both"),
         ({"method": "clasic"}, "Did you mean 'classic'"),
-        ({"family": "gamma"}, "not one of"),
+        ({"family": "beta"}, "not one of"),
         ({"control": {"nfold": 3}}, "Did you mean 'nfolds'"),
         ({"control": {"nfolds": 51, "penalty_method": "CV"}}, "50 subjects"),
         ({"control": {"minimum_variance": 0}}, "positive"),
