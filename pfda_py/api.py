@@ -53,6 +53,8 @@ def pfda(
     link: Any = None,
     weights: str | None = None,
     period: Any = None,
+    classes: int | str | None = None,
+    membership: str | None = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
     progress: bool | None = None,
@@ -63,6 +65,7 @@ def pfda(
     ----------
     formula : str
         Such as ``"y ~ t %|% id + age"``: response, domain, subject and covariates.
+        ``y %&% Surv(time, status)`` on the left joins an event time to the curves.
     data : pandas, polars or Dask frame, or dict of columns
         A row for each visit, in any order. It is never changed.
     knots : int or sequence, optional
@@ -104,6 +107,10 @@ def pfda(
     period : number or duration, optional
         For a curve model, the length of a domain that is a circle, such as 24 for hours or "24h"
         for clock times. For two domains a pair, or a dict by name.
+    classes : int or "auto", optional
+        The number of latent classes of a curve model, each with its own mean curve.
+    membership : str, optional
+        Covariates on which the classes' shares depend, such as ``"sex + age"``.
     missing : {"drop", "raise"}
         What to do with a row that lacks a value.
     context : mapping, optional
@@ -126,7 +133,17 @@ def pfda(
     ['age', 'sex[T.m]']
     """
     arguments = Arguments(
-        knots, penalties, df, k, as_control(control), method, basis, family, progress, errors
+        knots,
+        penalties,
+        df,
+        k,
+        as_control(control),
+        method,
+        basis,
+        family,
+        progress,
+        errors,
+        classes,
     )
     parsed, serial = read_formula(formula, driver, context)
     visits = "ar1" if serial else "mixed"
@@ -138,11 +155,14 @@ def pfda(
         raise PfdaError(f"The {name} driver cannot run on a Dask frame. Pass data.compute().")
     check_weights_argument(weights)
     of_curves = {"weights": weights, "period": period, "link": link}
-    for given in (
-        key for key, value in of_curves.items() if parsed.is_scalar and value is not None
-    ):
-        name = visits if plain else driver or "gfera"
-        raise PfdaError(f"The {name} driver does not take {given}: only curve models do.")
+    for given, value in (of_curves | {"classes": classes}).items():
+        if parsed.is_scalar and value is not None:
+            name = visits if plain else driver or "gfera"
+            raise PfdaError(f"The {name} driver does not take {given}: only curve models do.")
+    if membership is not None:
+        if classes is None:
+            raise PfdaError("membership describes latent classes. Give classes= too.")
+        parsed = parsed.with_membership(membership)
     if plain:
         return _fit_visits(parsed, data, visits, arguments, missing, context)
     options: dict[str, Any] = {"driver": driver, "missing": missing, "context": context}

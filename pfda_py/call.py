@@ -11,7 +11,7 @@ class Arguments:
     """The gateway's arguments that drivers read, as the caller gave them.
 
     `pfda` documents `knots`, `penalties`, `df`, `k`, `control`, `method`, `basis`, `family`,
-    `progress` and `errors`.
+    `progress`, `errors` and `classes`.
     """
 
     knots: Any = None
@@ -24,3 +24,4 @@ class Arguments:
     family: Any = None
     progress: bool | None = None
     errors: Any = None
+    classes: Any = None

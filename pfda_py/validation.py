@@ -38,9 +38,33 @@ class CrossValidation:
         A row for each held-out value in each repeat, under the index that `predict` gives it:
         repeat, fold, response, observed and predicted. The categories of the whole data count as
         0, 1, 2, ..., and a prediction beyond a detection limit is put at it.
+    risks : DataFrame or None
+        If landmarks were given, a row for each held-out subject that is followed past each, and
+        each cause: its `risk`, and whether the event `happened` within the horizon.
     """
 
     predictions: pd.DataFrame
+    risks: pd.DataFrame | None = None
+
+    @property
+    def brier(self) -> "pd.Series[float]":
+        """The mean squared error of the risks, by landmark and any cause; lower is better."""
+        return self._of_risks["brier"]
+
+    @property
+    def auc(self) -> "pd.Series[float]":
+        """The chance that a subject who had the event got a higher risk than one who did not."""
+        return self._of_risks["auc"]
+
+    @property
+    def _of_risks(self) -> pd.DataFrame:
+        from pfda_py.curves.results.events.scoring import brier_and_auc
+
+        if self.risks is None:
+            raise PfdaError("Risks need a model with an event, landmarks= and horizon=.")
+        keys = ["landmark", "cause"][: 1 + (self.risks["cause"].nunique() > 1)]
+        by_repeat = self.risks.groupby([*keys, "repeat"]).apply(brier_and_auc)
+        return pd.DataFrame(by_repeat.groupby(keys).mean())
 
     @property
     def errors(self) -> pd.DataFrame:
@@ -73,7 +97,8 @@ class CrossValidation:
     def __repr__(self) -> str:
         repeats = self.predictions["repeat"].nunique()
         table = self.summary() if repeats > 1 else self.errors
-        return f"<CrossValidation of {repeats} repeat(s)>\n{table}"
+        risks = "" if self.risks is None else f"\n{self._of_risks}"
+        return f"<CrossValidation of {repeats} repeat(s)>\n{table}{risks}"
 
 
 def cross_validate(
@@ -86,6 +111,8 @@ def cross_validate(
     seed: Any = None,
     given: str | None = None,
     refit: bool = False,
+    landmarks: Any = None,
+    horizon: Any = None,
     n_jobs: int = 1,
     progress: bool | None = None,
     **options: Any,
@@ -111,6 +138,8 @@ def cross_validate(
         always is by ``ar1()``.
     refit : bool
         Whether a selection predicts by its ``refit()``.
+    landmarks, horizon : optional
+        For a model with an event: the times at which risks are predicted, and how far ahead.
     n_jobs : int
         The number of joblib workers.
     progress : bool, optional
@@ -128,6 +157,15 @@ def cross_validate(
     if refit and options.get("driver") not in ("flars", "group.lasso"):
         raise PfdaError("refit=True needs driver='flars' or 'group.lasso'.")
     parsed, serial = read_formula(formula, options.get("driver"), options.get("context"))
+    if (landmarks is None) != (horizon is None) or (horizon is not None and parsed.event is None):
+        raise PfdaError("landmarks and horizon go together, and need Surv() in the formula.")
+    if options.get("membership") is not None:
+        parsed = parsed.with_membership(options["membership"])
+    plan = (
+        None
+        if horizon is None
+        else (list(landmarks) if np.ndim(landmarks) else [landmarks], horizon)
+    )
     frame, rng = as_frame(data), random_generator(0 if seed is None else seed)
     codes = _groups(parsed, frame, groups)
     count = whole_number("folds", folds, 2)
@@ -141,15 +179,18 @@ def cross_validate(
     use = _category_use(parsed, frame, options)
     tasks, parts, remarks = _tasks(deals, count, codes, use), [], Remarks()
     with Progress(progress, "Cross-validation", len(tasks)) as tick:
-        run = partial(_one_fold, formula, frame, options, use, turns, serial, refit)
-        for part, found in parallel_map(run, tasks, whole_number("n_jobs", n_jobs, -64) or 1):
+        run = partial(_one_fold, formula, frame, options, use, turns, serial, refit, plan)
+        for *part, found in parallel_map(run, tasks, whole_number("n_jobs", n_jobs, -64) or 1):
             parts.append(part)
             remarks |= found
             tick()
     for message, category in list(remarks.items())[:_MOST_WARNINGS]:
         warn(f"In cross-validation: {message}", category)
+    values, risks = (pd.concat([part[j] for part in parts]) for j in (0, 1))
+    if plan and not len(risks):
+        raise DataError(f"No subject is followed past any of the landmarks {landmarks!r}.")
     return CrossValidation(
-        pd.concat(parts)[["repeat", "fold", "response", "observed", "predicted"]]
+        values[["repeat", "fold", "response", "observed", "predicted"]], risks if plan else None
     )
 
 
@@ -236,9 +277,10 @@ def _one_fold(
     turns: Array | None,
     serial: bool,
     refit: bool,
+    plan: tuple[list[Any], Any] | None,
     task: tuple[int, int, Array],
-) -> tuple[pd.DataFrame, Remarks]:
-    """The fold's predictions, and the fit's warnings. Predictions may extrapolate a little."""
+) -> tuple[pd.DataFrame, pd.DataFrame, Remarks]:
+    """The fold's predictions and risks, and the fit's warnings. They may extrapolate a little."""
     repeat, fold, held = task
     asked = {name: options[name] for name in _OF_PREDICT if name in options}
     rest = {name: value for name, value in options.items() if name not in asked}
@@ -253,9 +295,14 @@ def _one_fold(
                 fit._held_out(frame[new], None if given is None else seen[given], **asked)
                 for new, given in _batches(held, turns, serial)
             ]
+            risks = fit._held_out_risks(seen[held], *plan) if plan else pd.DataFrame()
     except PfdaError as error:
         raise type(error)(f"In fold {fold} of repeat {repeat}: {error}") from None
-    return pd.concat(parts).assign(repeat=repeat, fold=fold), remarks
+    return (
+        pd.concat(parts).assign(repeat=repeat, fold=fold),
+        risks.assign(repeat=repeat, fold=fold),
+        remarks,
+    )
 
 
 def _batches(

@@ -7,6 +7,7 @@ import json
 import warnings
 from pathlib import Path
 
+import cohorts
 import numpy as np
 import simulated
 from schedules import with_errors
@@ -35,6 +36,11 @@ def _default():
     data.loc[100, "y"] += 100
     with warnings.catch_warnings(action="ignore"):
         return pfda("y ~ t %|% id + dose", data, knots=4), data
+
+
+def _extended(formula, data, **options):
+    with warnings.catch_warnings(action="ignore"):
+        return pfda(formula, data, k=1, knots=3, **options), data
 
 
 def _scalar(function, formula, **options):
@@ -83,13 +89,22 @@ CASES = {
     "fcca": lambda: _scalar(fcca, "curve(x1) ~ curve(x2) + t %|% id"),
     **{name: lambda name=name: _curves(name, k=2) for name in simulated.FAMILIES},
     "nested": lambda: _curves("nested"),
+    "event": lambda: _extended(
+        "y %&% Surv(time, status) ~ t %|% id + arm",
+        cohorts.with_event(60, 0).eval("t = t / 8").eval("time = time / 8"),
+    ),
+    "classes": lambda: _extended(
+        "y ~ t %|% id", cohorts.in_classes(60, 0), classes=2, membership="male"
+    ),
     "refit": lambda: _refit(*_scalar(pfda, "y ~ . + t %|% id", driver="flars")),
     "mixed": lambda: _visits("y ~ lag(z, week, by=id) + gp(week, by=id)"),
     "ar1": lambda: _visits("y ~ z + ar1(week, by=id)"),
 }
-SINCE = dict.fromkeys([*simulated.FAMILIES, "nested", "refit", "mixed", "ar1"], 3) | {"default": 5}
+SINCE = dict.fromkeys([*simulated.FAMILIES, "nested", "refit", "mixed", "ar1"], 3) | dict.fromkeys(
+    ["default", "event", "classes"], 5
+)
 # From format 5 on, these few are kept as fixtures.
-KEPT = ("default", "dual.mixed", "nested", "gfera")
+KEPT = ("default", "dual.mixed", "nested", "event", "classes", "gfera")
 
 
 def of_the_model(fit, new):
@@ -103,6 +118,10 @@ def of_the_model(fit, new):
         band = fit.coefficient_curve("x1", [10, 50], simultaneous=True)
         return numbers | {"band": band, "new": fit.get_prediction(new).summary_frame()}
     of, response = fit.model.block_names[-1], np.atleast_1d(fit.model.endog_names)[-1]
+    if fit.model.event:
+        numbers["risks"] = fit.predict_risk(new, horizon=0.1, landmark=0.5)
+    if fit.model.classes:
+        numbers |= {"classes": fit.classify(new), "curves": fit.class_curves(GRID)}
     return numbers | {
         "mean": fit.mean_curve(GRID, of=of, simultaneous=True),
         "components": fit.component_curves(GRID, of=of),

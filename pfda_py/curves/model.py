@@ -22,16 +22,17 @@ from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.structure import Structure
 from pfda_py.curves.core.weights import Weights
+from pfda_py.curves.extensions.records import ClassModel, EventModel, Extended
 from pfda_py.curves.tuning.averaging import Predictor
 from pfda_py.curves.tuning.search import Trial
 from pfda_py.design import Encoding, Rows
 from pfda_py.design.columns.labels import locate_labels
+from pfda_py.design.columns.transforms import Transform, transform_of
 from pfda_py.design.covariates.matrix import Covariates
 from pfda_py.design.covariates.rank import deviations, unit_triangle
 from pfda_py.design.curves.settings import Averages
 from pfda_py.design.curves.shapes import Shapes
 from pfda_py.errors import PfdaError, check_choice
-from pfda_py.formula.transforms import Transform, transform_of
 from pfda_py.wide import Matrix, dense, rare_columns, shifted
 
 _SUSPECT, _WILD = 6.0, 12.0
@@ -157,6 +158,9 @@ class CurveModel:
     averages : what curves by group need to know of the fitted rows.
     companion : a smoother model for subjects' curves, in fits that were saved in format 4.
     set_aside : the wild values that were not fitted.
+    event, classes : the form of any hazard, or what is known of any latent classes.
+    membership_scaling : what standardises the covariates of the classes' shares.
+    extra_names : the coefficients that those add to `params`.
     """
 
     driver: str
@@ -170,6 +174,10 @@ class CurveModel:
     averages: Averages | None = None
     companion: Companion | None = None
     set_aside: SetAside | None = None
+    event: EventModel | None = None
+    classes: ClassModel | None = None
+    membership_scaling: Scaling | None = None
+    extra_names: tuple[str, ...] = ()
 
     @property
     def formula(self) -> str:
@@ -187,8 +195,11 @@ class CurveModel:
         responses = self.encoding.response_names
         names = list(compress(self.encoding.covariate_names, self.listed))
         if len(responses) == 1:
-            return list(names)
-        return [f"{response}:{name}" for response in responses for name in names]
+            return [*names, *self.extra_names]
+        return [
+            *(f"{response}:{name}" for response in responses for name in names),
+            *self.extra_names,
+        ]
 
     @property
     def listed(self) -> Array:
@@ -311,6 +322,14 @@ class CurveModel:
             grouped,
             nesting=Nesting(np.bincount(rows.homes)) if rows.clusters else None,
             weights=Weights(rows.weights),
+            baseline=self._membership(rows),
+        )
+
+    def _membership(self, rows: Rows) -> Array | None:
+        if rows.membership is None or self.membership_scaling is None:
+            return None
+        return self.membership_scaling(
+            rows.membership[np.unique(rows.subjects, return_index=True)[1]]
         )
 
     def extras(self, rows: Rows) -> Array:
@@ -362,6 +381,8 @@ class Estimate:
     working : the model that gave the fixed effects, if the components' own did not.
     predictors : the models whose average gives subjects' curves; none if the fit itself does.
     component_covariance : beside a process, that of the reported components' loadings.
+    extended : with an event or classes, the whole fit. The other fields describe the curves.
+    pooled : with classes, the estimate of one class for all.
     """
 
     method: str
@@ -383,6 +404,8 @@ class Estimate:
     component_covariance: Array | None = None
     measured: Array | None = None
     smearings: tuple[Smearing | None, ...] = ()
+    extended: Extended | None = None
+    pooled: "Estimate | None" = None
 
     def predictors_of(self, model: CurveModel) -> tuple[Predictor, ...]:
         """The `predictors` or, if there are none, the fitted model as the only one."""

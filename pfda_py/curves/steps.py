@@ -39,7 +39,11 @@ from pfda_py.curves.diagnostics.responses import (
 )
 from pfda_py.curves.drivers import additive, correlated, multivariate, single
 from pfda_py.curves.estimation import Tuned, estimate_of
-from pfda_py.curves.model import CurveModel, Estimate, Whitening, settings_of
+from pfda_py.curves.extensions.class_estimate import with_classes
+from pfda_py.curves.extensions.classes import read_count
+from pfda_py.curves.extensions.events import checked_follow_up, with_event
+from pfda_py.curves.extensions.finish import for_extension
+from pfda_py.curves.model import CurveModel, Estimate, Scaling, Whitening, settings_of
 from pfda_py.curves.responses import Responses
 from pfda_py.curves.review import check_covariates, check_domains, review, stiff_means
 from pfda_py.curves.sensitivity import describe_set_aside
@@ -81,6 +85,17 @@ def fit_curves(
 
     If the `design` is only a share of the subjects, `sample_of` reduces them all for a model.
     """
+    follow_up, count = None, None
+    if design.encoding.formula.event is not None:
+        if arguments.classes is not None:
+            raise PfdaError("Latent classes cannot be combined with an event.")
+        arguments, follow_up = (
+            for_extension(arguments, design, "an event"),
+            checked_follow_up(design),
+        )
+    elif arguments.classes is not None:
+        count = read_count(arguments.classes, len(design.rows.ids))
+        arguments = for_extension(arguments, design, "latent classes")
     arguments = for_estimators(arguments, design)
     warn_of_unused(arguments, design)
     check_smooths(arguments, design)
@@ -91,7 +106,12 @@ def fit_curves(
     wild = set_aside(design, findings) if has_auto_errors(arguments, design) else None
     if wild is None:
         tuned = _fit(design, arguments, spline_choices, sample_of, settings)
-        return _finished(design, tuned, spline_choices, findings)
+        model, estimate = _finished(design, tuned, spline_choices, findings)
+        if follow_up is not None:
+            return with_event(design, follow_up, model, estimate, settings)
+        if arguments.classes is not None:
+            return with_classes(tuned.outcome.sample, tuned.request, count, model, estimate)
+        return model, estimate
     cleaned = replace(design, rows=wild(design.rows))
     spline_choices = knot_choices(cleaned, Responses.of(cleaned).rough)
     tuned = _fit(
@@ -181,7 +201,13 @@ def specify(design: Design, arguments: Arguments, choice: Choice) -> CurveModel:
         scaling = multivariate.weigh(scaling, control, structure.discrete)
     scalings = scaling, Whitening.with_smooths(design.centred_covariates, encoding.covariates)
     return CurveModel(
-        design.driver, encoding, tuple(bases), structure, *scalings, design.mean_multipliers
+        design.driver,
+        encoding,
+        tuple(bases),
+        structure,
+        *scalings,
+        design.mean_multipliers,
+        membership_scaling=None if rows.membership is None else Scaling.of(rows.membership),
     )
 
 

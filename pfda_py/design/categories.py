@@ -19,7 +19,7 @@ from pfda_py.design.scalar.source import ScalarSource
 from pfda_py.formula import ModelFormula, Term
 from pfda_py.formula.functions import Categories
 
-_OF_DESIGN = ("driver", "missing", "context", "family", "weights")
+_OF_DESIGN = ("driver", "missing", "context", "family", "weights", "link", "period")
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from pfda_py.errors import FormulaError
+from pfda_py.formula.events import Surv, without_event
 from pfda_py.formula.expression import MAX_DEPTH, STRING, Expression, Term
 from pfda_py.formula.operators import AND, FORM, GIVEN, Node, parse_tree
 from pfda_py.formula.place import Place
@@ -51,6 +52,10 @@ class ModelFormula:
         The columns of ``%|% site:pid``, after which `subject_expression` is then only named.
     n_outer : int
         How many of those, the first, stand before the slash of ``%|% school/child``.
+    event : Surv or None
+        The ``Surv()`` beside the responses.
+    membership : tuple of Term
+        The covariates of latent classes' shares, which the gateway adds.
     """
 
     text: str
@@ -64,6 +69,8 @@ class ModelFormula:
     n_left: int = 0
     subject_parts: tuple[Expression, ...] = ()
     n_outer: int = 0
+    event: Surv | None = None
+    membership: tuple[Term, ...] = ()
 
     def __str__(self) -> str:
         return self.text
@@ -108,6 +115,19 @@ class ModelFormula:
     def factors(self) -> tuple[Expression, ...]:
         """The distinct variables in the covariate terms."""
         return tuple(dict.fromkeys(factor for term in self.covariates for factor in term.factors))
+
+    @property
+    def membership_factors(self) -> tuple[Expression, ...]:
+        """The distinct variables in `membership`."""
+        return tuple(dict.fromkeys(factor for term in self.membership for factor in term.factors))
+
+    def with_membership(self, terms: object) -> "ModelFormula":
+        """With the covariates of the gateway's `membership`, such as "sex + age"."""
+        if not isinstance(terms, str) or "~" in terms or "%|%" in terms:
+            raise FormulaError(f"membership must be covariates such as 'sex + age', not {terms!r}.")
+        return replace(
+            self, membership=parse_formula(f"membership ~ {terms}", scalar=True).covariates
+        )
 
     @property
     def dot(self) -> Dot | None:
@@ -177,7 +197,7 @@ def _parse(text: str, scalar: bool, sides: bool) -> ModelFormula:
     left, right = tree.operands
     opposite = _left_terms(left) if sides else []
     advice = "Join responses with %&%, as in y %&% z ~ t %|% id"
-    responses = () if opposite else _joined(left, advice)
+    responses, event = without_event(() if opposite else _joined(left, advice))
     groupings, special, others = _separate(summands(right))
     covariates = covariate_terms(others)
     components, gp = scalar_terms([*opposite, *special], others)
@@ -207,6 +227,7 @@ def _parse(text: str, scalar: bool, sides: bool) -> ModelFormula:
         len(opposite),
         parts,
         n_outer,
+        event,
     )
     _check_roles(formula)
     return formula

@@ -26,6 +26,7 @@ _STATED = {
         ["n_subjects", "n_clusters", "dropped_rows", "lost_subjects"], _COUNT
     ),
     "Clustered": {"n_clusters": _COUNT},
+    "EventModel": {"n_unseen": _COUNT},
     "Weighting": {"n_zero": _COUNT},
     "Design": {"dropped_rows": _COUNT, "lost_subjects": _COUNT},
     "LinearEstimate": {"nobs": _COUNT, "lost_subjects": _COUNT},
@@ -136,8 +137,13 @@ def _curve_fit(model: Any, estimate: Any, design: Any) -> Claims:
     for each in estimate.predictors:
         yield from _fitted(each.structure, each.parameters, each.covariance)
     yield "a candidate's k", all(len(each.k) == model.structure.n_sets for each in estimate.trials)
-    yield "n_subjects", (estimate.n_clusters or 0) < estimate.n_subjects <= estimate.counts.sum()
-    yield "n_subjects", design is None or estimate.n_subjects == len(design.rows.ids)
+    seen = estimate.n_subjects - (model.event.n_unseen if model.event else 0)
+    yield "n_subjects", (estimate.n_clusters or 0) < seen <= estimate.counts.sum()
+    yield "n_subjects", design is None or seen == len(design.rows.ids)
+    yield (
+        "the extension",
+        (estimate.extended is None) == (model.event is None and model.classes is None),
+    )
 
 
 _RECORDS: dict[str, Callable[[Any], Claims]] = {

@@ -40,7 +40,7 @@ SCHEMA = {
     "Formula": (
         "formula.model.ModelFormula",
         "text response_expressions domain_expressions subject_expression covariates components gp "
-        "is_scalar n_left subject_parts n_outer",
+        "is_scalar n_left subject_parts n_outer event membership",
     ),
     "Expression": ("formula.expression.Expression", "code place"),
     "Term": ("formula.expression.Term", "factors label smooth"),
@@ -62,7 +62,8 @@ SCHEMA = {
     "Encoding": (
         "design.curves.encoding.Encoding",
         "formula response_names domain_names covariate_names subject_name covariate_terms levels "
-        "axes response_variables domain_variables covariates families extras weighting links",
+        "axes response_variables domain_variables covariates families extras weighting links "
+        "membership",
     ),
     "ScalarEncoding": (
         "design.scalar.encoding.ScalarEncoding",
@@ -76,7 +77,8 @@ SCHEMA = {
     ),
     "Rows": (
         "design.curves.encoding.Rows",
-        "responses domains covariates subjects ids positions index offsets limits clusters weights",
+        "responses domains covariates subjects ids positions index offsets limits clusters "
+        "weights membership",
     ),
     "Block": ("curves.core.structure.Block", "basis roughness response domain score_set"),
     "Companion": ("curves.core.errors.companion.Companion", "axis values trust in_pieces"),
@@ -115,7 +117,7 @@ SCHEMA = {
     "Averages": ("design.curves.settings.Averages", "factors groups spans"),
     "Structure": (
         "curves.core.structure.Structure",
-        "blocks likelihoods n_covariates common_variance smooths n_levels degree",
+        "blocks likelihoods n_covariates common_variance smooths n_levels degree extension",
     ),
     "Parameters": (
         "curves.core.parameters.Parameters",
@@ -131,19 +133,29 @@ SCHEMA = {
     "CurveModel": (
         "curves.model.CurveModel",
         "driver encoding bases structure response_scaling covariate_scaling mean_multipliers "
-        "shown averages companion set_aside",
+        "shown averages companion set_aside event classes membership_scaling extra_names",
     ),
+    "Surv": ("formula.events.Surv", "entry time status on"),
+    "EventModel": (
+        "curves.extensions.records.EventModel",
+        "causes counts log_rates baseline grid centres selection n_unseen",
+    ),
+    "ClassModel": (
+        "curves.extensions.records.ClassModel",
+        "shares share_covariance assigned certainty entropy covariances",
+    ),
+    "Extended": ("curves.extensions.records.Extended", "parameters covariance robust units"),
     "SetAside": ("curves.model.SetAside", "ids domains responses values"),
     "Working": ("curves.model.Working", "structure fit"),
     "Predictor": (
         "curves.tuning.averaging.Predictor",
-        "weight structure parameters covariance inflation companion size_df",
+        "weight structure parameters covariance inflation companion size_df logits",
     ),
     "Estimate": (
         "curves.model.Estimate",
         "method control fit covariance inflation trials counts n_subjects dropped_rows "
         "lost_subjects notes inference censored n_clusters working predictors "
-        "component_covariance measured smearings",
+        "component_covariance measured smearings extended pooled",
     ),
     "Family": ("scalar.families.Family", "name link_name power"),
     "Completion": (

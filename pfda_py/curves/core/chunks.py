@@ -10,7 +10,14 @@ from pfda_py.arrays import Array
 from pfda_py.curves.core.errors.model import ErrorModel
 from pfda_py.curves.core.errors.robust import TailCounts
 from pfda_py.curves.core.errors.rows import ErrorRows, Residuals
-from pfda_py.curves.core.estep import Conditioned, Expectation, expectation, gradient, posterior
+from pfda_py.curves.core.estep import (
+    Conditioned,
+    Expectation,
+    expectation,
+    gradient,
+    posterior,
+    sweep,
+)
 from pfda_py.curves.core.families.base import Family, Likelihood, Outcomes
 from pfda_py.curves.core.information import (
     Information,
@@ -27,6 +34,7 @@ from pfda_py.curves.core.terms.base import Rounding, Term
 from pfda_py.curves.core.terms.exact import ExactSites
 from pfda_py.curves.core.terms.gaussian import ErrorTerm, GaussianTerm
 from pfda_py.curves.core.terms.sites import Sites, propagate
+from pfda_py.wide import dense
 
 # A chunk of so few rows spends its time on overheads, and remembers its last E-step.
 _FEW_ROWS = 3_000
@@ -42,7 +50,10 @@ def term_for(likelihood: Likelihood, response: int, band: Band, subjects: Observ
 
 
 class Chunk:
-    """Some `subjects`, with their `terms`. A `tolerance` is that of any expectation propagation."""
+    """Some `subjects`, with their `terms`. A `tolerance` is that of any expectation propagation.
+
+    `outside` is what something other than the terms adds to the scores' system, for that alone.
+    """
 
     def __init__(self, structure: Structure, bands: list[Band], subjects: Observations) -> None:
         self.structure = structure
@@ -52,6 +63,7 @@ class Chunk:
             for r, likelihood in enumerate(structure.likelihoods)
         ]
         self._last: Conditioned | None = None
+        self.outside: Array | float = 0.0
 
     def copy(self) -> "Chunk":
         """One whose state may change apart from this one's."""
@@ -85,7 +97,7 @@ class Chunk:
         }
         if sites:
             known = {r: products for r, (products, _) in exact.items()}
-            propagate(sites, structure, parameters, known, tolerance)
+            propagate(sites, structure, parameters, known, tolerance, self.outside)
         products, lacking = zip(
             *(exact.get(r) or t.products(structure, parameters) for r, t in enumerate(self.terms)),
             strict=True,
@@ -116,8 +128,38 @@ class Chunk:
             term.amend(given, slopes)
         return np.append(given.scores.llf, slopes)
 
-    def information(self, parameters: Parameters, tolerance: float) -> Information:
+    def by_subject(self, parameters: Parameters, tolerance: float) -> tuple[Array, Array]:
+        """Each subject's log likelihood, and its gradient (subjects, white coordinates)."""
         given = self.condition(parameters, tolerance)
+        return self.subject_llfs(given), self.subject_gradients(given)
+
+    def subject_llfs(self, given: Conditioned) -> Array:
+        """With one level: the joint density at the scores' mean, over the posterior's there."""
+        scores = given.scores
+        logs = np.log(sweep(scores.covariance.copy(), 0, 1e-300)) - scores.mean**2
+        return logs.sum(axis=0) / 2 + sum(term.subject_heights(given) for term in self.terms)
+
+    def subject_gradients(self, given: Conditioned) -> Array:
+        """As if all errors were independent."""
+        terms, p = Projections.of(given), self.structure.n_curve
+        factor = terms.residual[:, :, None] * terms.mean[:, None] - terms.leverage[:, :p]
+        covariates, variances, shapes = [], [], []
+        for term in self.terms:
+            rows, slopes = term.local_rows(), term.subject_gradients(given)
+            if rows.covariates.shape[1]:
+                covariates.append(
+                    rows.by_subject(dense(rows.covariates).T * term.level_slopes(given)).T
+                )
+            variances.append(slopes[0])
+            shapes.append(slopes[1:].T)
+        return np.column_stack(
+            [terms.residual, *covariates, factor.reshape(len(factor), -1), *variances, *shapes]
+        )
+
+    def information(self, parameters: Parameters, tolerance: float) -> Information:
+        return self.information_of(self.condition(parameters, tolerance))
+
+    def information_of(self, given: Conditioned) -> Information:
         projections = Projections.of(given, brief=given.is_sparse)
         found = information(given, projections)
         for term in self.terms:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, orth
 
 from pfda_py.arrays import Array, diagonal_blocks
 from pfda_py.curves.core.parameters import Parameters
@@ -12,11 +12,25 @@ from pfda_py.curves.core.structure import Structure
 
 def orthogonal(structure: Structure, parameters: Parameters) -> Parameters:
     """The same model, with each set's loadings orthogonal and in order of decreasing size."""
-    rotations = [
+    turns = [
         np.linalg.svd(parameters.loadings[own.rows, columns], full_matrices=False)[2].T
         for own, columns in zip(structure.prior.sets, parameters.columns, strict=True)
     ]
-    return _rotated(parameters, diagonal_blocks(rotations))
+    return _rotated(parameters, diagonal_blocks(turns))
+
+
+def leading(structure: Structure, parameters: Parameters, k: tuple[int, ...]) -> Parameters:
+    """With only the `k` leading components of each set."""
+    parameters = orthogonal(structure, parameters)
+    kept = np.concatenate(
+        [own.start + np.arange(n) for own, n in zip(parameters.columns, k, strict=True)]
+    )
+    return replace(
+        parameters,
+        loadings=parameters.loadings[:, kept],
+        correlation=parameters.correlation[np.ix_(kept, kept)],
+        k=k,
+    )
 
 
 def aligned(parameters: Parameters, loadings: Array) -> Parameters:
@@ -39,6 +53,15 @@ def _rotated(parameters: Parameters, rotation: Array) -> Parameters:
     if len(parameters.k) > 1:
         correlation = rotation.T @ correlation @ rotation
     return replace(parameters, loadings=parameters.loadings @ rotation, correlation=correlation)
+
+
+def rotations(factor: Array, same_level: Array) -> Array:
+    """An orthonormal basis of the changes of the factor that only rotate one level's scores."""
+    first, second = np.nonzero(np.triu(same_level, 1))
+    turns, pair = np.zeros((*factor.shape, len(first))), np.arange(len(first))
+    turns[:, first, pair], turns[:, second, pair] = factor[:, second], -factor[:, first]
+    turns = turns.reshape(factor.size, len(first))
+    return orth(turns) if len(first) else turns
 
 
 def sizes(parameters: Parameters) -> Array:

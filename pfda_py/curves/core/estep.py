@@ -153,7 +153,7 @@ def response_curves(structure: Structure, parameters: Parameters, r: int) -> tup
     return curves, parameters.fixed[structure.covariate_rows[r]]
 
 
-def sweep(matrices: Array, first: int = 1) -> Array:
+def sweep(matrices: Array, first: int = 1, least: float = _LEAST_PIVOT) -> Array:
     """Sweep the pivots from `first` on of symmetric (m, m, n) matrices, in place.
 
     [[0, c'], [c, P]] becomes [[-c'Sc, (Sc)'], [Sc, -S]] with S the inverse of P. Returns the
@@ -163,7 +163,7 @@ def sweep(matrices: Array, first: int = 1) -> Array:
     for j in range(first, len(matrices)):
         row = matrices[j].copy()
         # Rounding beside a tiny error variance can take a pivot far below the prior's precision.
-        row[j] = np.maximum(row[j], _LEAST_PIVOT)
+        row[j] = np.maximum(row[j], least)
         pivots[j - first] = row[j]
         scaled = row / row[j]
         matrices -= row[:, None] * scaled

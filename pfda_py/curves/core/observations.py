@@ -44,6 +44,7 @@ class Observations:
     extras : (rows, responses, 3), which families read as `Outcomes.extras`; or None.
     nesting : with two levels, which subjects form each cluster.
     weights : each subject's sampling weight, which is the same throughout a cluster.
+    baseline : a row for each subject, which an extension reads; zeros for subject -1.
     """
 
     responses: Array
@@ -53,6 +54,7 @@ class Observations:
     extras: Array | None = None
     nesting: Nesting | None = None
     weights: Weights = EQUAL
+    baseline: Array | None = None
 
     @classmethod
     def group(
@@ -103,8 +105,15 @@ class Observations:
             subjects = _runs(self.nesting.offsets, units)[0]
             nesting = Nesting(self.nesting.sizes[units])
         rows, offsets = _runs(self.offsets, subjects)
+        baseline = (
+            None if self.baseline is None else np.pad(self.baseline, ((0, 1), (0, 0)))[subjects]
+        )
         return self._select(
-            rows, offsets=offsets, nesting=nesting, weights=self.weights.take(subjects)
+            rows,
+            offsets=offsets,
+            nesting=nesting,
+            weights=self.weights.take(subjects),
+            baseline=baseline,
         )
 
     def _select(self, rows: Array | slice, **changes: Any) -> "Observations":
@@ -118,12 +127,14 @@ class Observations:
     def join(self, other: "Observations") -> "Observations":
         """The subjects of both, to be scored. They lose any clusters and weights."""
         extras = [each.extras for each in (self, other) if each.extras is not None]
+        baselines = [each.baseline for each in (self, other) if each.baseline is not None]
         return Observations(
             np.vstack([self.responses, other.responses]),
             np.vstack([self.domains, other.domains]),
             stacked([self.covariates, other.covariates]),
             np.append(self.offsets, other.offsets[1:] + self.offsets[-1]),
             np.vstack(extras) if extras else None,
+            baseline=np.vstack(baselines) if baselines else None,
         )
 
     def alone(self, response: int) -> "Observations":
@@ -190,7 +201,14 @@ class Observations:
                 stop, nesting = int(nesting.offsets[last]), Nesting(nesting.sizes[first:last])
             rows = slice(self.offsets[start], self.offsets[stop])
             offsets, weights = self.offsets[start : stop + 1], self.weights.take(slice(start, stop))
-            yield self._select(rows, offsets=offsets - rows.start, nesting=nesting, weights=weights)
+            baseline = None if self.baseline is None else self.baseline[start:stop]
+            yield self._select(
+                rows,
+                offsets=offsets - rows.start,
+                nesting=nesting,
+                weights=weights,
+                baseline=baseline,
+            )
             start = stop
 
     def local_rows(self, band: Band, response: int) -> LocalRows:

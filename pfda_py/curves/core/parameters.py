@@ -146,7 +146,9 @@ class Layout:
         roughness[: structure.n_curve] = structure.roughness
         roughness[self.loadings] = structure.roughness[self.entries[0]]
         terms = np.pad(structure.smoothed, ((0, 0), (0, self.size - structure.n_fixed)))
-        return np.vstack([self.membership * roughness, terms])
+        own = structure.extension.roughness if structure.extension else np.empty((0, 0))
+        own = np.pad(own, ((0, 0), (self.size - own.shape[1], 0)))
+        return np.vstack([self.membership * roughness, terms, own])
 
     def pack(self, parameters: Parameters) -> Array:
         groups = self.structure.variance_groups

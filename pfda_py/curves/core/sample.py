@@ -90,7 +90,8 @@ class Sample:
         if observations.weights.values is not None:
             self.counted = Totals.of(replace(observations, weights=EQUAL))
         check_memory(f"A fit of {self.n_subjects:,} subjects", self._cells, _TOO_LARGE)
-        reduced = self._map(partial(Chunk, structure, self.bands), list(observations.chunks()))
+        kind = structure.extension.chunk if structure.extension else Chunk
+        reduced = self._map(partial(kind, structure, self.bands), list(observations.chunks()))
         self.chunks: list[Chunk] = list(reduced)
 
     def _begin(self, structure: Structure, observations: Observations, n_jobs: int) -> None:
@@ -261,7 +262,7 @@ class Sample:
     def rounding(self, parameters: Parameters) -> float:
         """A bound on the numerical error of the log likelihood."""
         found = Rounding()
-        if self.structure.errors or not self.structure.gaussian.all():
+        if self.structure.n_shape or self.structure.errors or not self.structure.gaussian.all():
             found = self.total(methodcaller("rounding", self.tolerance))
         least = min(parameters.variances.min() * max(found.least_noise, 1e-4), 1.0)
         return self.n_rows * (1e-14 / least + found.unsettled) + 1e-14 * found.cancelled

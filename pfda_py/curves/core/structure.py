@@ -11,6 +11,7 @@ import numpy as np
 from pfda_py.arrays import Array
 from pfda_py.basis import Basis, TransformedBasis
 from pfda_py.curves.core.errors.model import PARTS, ErrorModel
+from pfda_py.curves.core.extensions.base import Extension
 from pfda_py.curves.core.families.base import Likelihood
 from pfda_py.curves.core.prior import ScorePrior, ScoreSet
 
@@ -87,6 +88,7 @@ class Structure:
     smooths : for each smooth term, the covariates whose coefficients share a ridge penalty.
     n_levels : 2 if subjects lie in clusters, which have score sets too.
     degree : 0 if subjects differ only by a constant, 1 if only by a line, and otherwise None.
+    extension : an event time or latent classes, while they are being fitted.
     """
 
     blocks: tuple[Block, ...]
@@ -96,6 +98,7 @@ class Structure:
     smooths: tuple[Array, ...] = ()
     n_levels: int = 1
     degree: int | None = None
+    extension: Extension | None = None
 
     @property
     def n_responses(self) -> int:
@@ -232,12 +235,13 @@ class Structure:
 
     @property
     def n_shape(self) -> int:
-        return self.shape_rows[-1].stop
+        return self.shape_rows[-1].stop + (self.extension.size if self.extension else 0)
 
     @cached_property
     def of_errors(self) -> Array:
         """The mask of the numbers of the shape that belong to error models."""
-        return np.repeat(self.gaussian, list(map(len, self.ridges)))
+        own = np.repeat(self.gaussian, list(map(len, self.ridges)))
+        return np.pad(own, (0, self.n_shape - len(own)))
 
     @cached_property
     def smoothed(self) -> Array:

@@ -24,7 +24,11 @@ def component_counts(fit: FitView) -> int | tuple[int, ...]:
 
 def error_argument(fit: FitView) -> str | tuple[str, ...]:
     parts, estimate = fit.model.structure.error_parts, fit.estimate
-    if "varying" not in parts and (estimate.working or estimate.predictors or fit.model.set_aside):
+    if (
+        estimate.extended is None
+        and "varying" not in parts
+        and (estimate.working or estimate.predictors or fit.model.set_aside)
+    ):
         parts = ("auto", *parts)
     return parts if len(parts) > 1 else (*parts, "independent")[0]
 
@@ -165,17 +169,18 @@ def _selection_row(fit: FitView, trial: Trial) -> dict[str, object]:
         "llf": trial.llf - shift,
         "edf": trial.edf,
         "criterion": trial.criterion + 2 * shift,
+        **({"bic": trial.criterion + 2 * shift} if fit.model.classes else {}),
         "chosen": trial.chosen,
     }
 
 
 def coefficients(fit: FitView) -> tuple[Array, Array]:
-    structure, units = fit.model.structure, fit.population.coefficient_units
-    own = slice(structure.n_curve, structure.n_fixed)
-    penalised = fit.estimate.fit.penalties[:, 1:].any()
-    corrected = penalised or (isinstance(fit.inference, Sandwich) and fit.inference.is_requested)
-    covariance = fit.inference.covariance if corrected else fit.estimate.covariance
-    return fit.population.coefficients, units @ covariance[own, own] @ units.T
+    (rows, inference), estimate = fit.tested, fit.estimate
+    asked = isinstance(inference, Sandwich) and inference.is_requested
+    covariance = inference.covariance
+    if not (asked or estimate.fit.penalties[:, 1:].any()):
+        covariance = (estimate.extended or estimate).covariance[: rows.shape[1], : rows.shape[1]]
+    return fit.params.to_numpy(), rows @ covariance @ rows.T
 
 
 def _log_scales(fit: FitView) -> Array:

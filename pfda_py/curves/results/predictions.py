@@ -11,10 +11,11 @@ from pfda_py.arrays import Array
 from pfda_py.checks import random_generator, whole_number
 from pfda_py.curves.core.families.base import Bounded
 from pfda_py.curves.results.bootstrap import Bootstrap, resample
+from pfda_py.curves.results.events.simulation import draw_events
 from pfda_py.curves.results.families.predictions import UndonePrediction
 from pfda_py.curves.results.groups.scales import Scale, response_scales
 from pfda_py.curves.results.scoring.intervals import prediction_of
-from pfda_py.curves.results.simulation import as_observed, draw_responses
+from pfda_py.curves.results.simulation import as_observed, draw_in_classes, draw_responses
 from pfda_py.curves.results.view import FitView
 from pfda_py.design import Rows
 from pfda_py.design.columns.table import as_frame
@@ -98,8 +99,7 @@ def predict(
 ) -> ByResponse:
     rows, encoding = fit.new_rows(new), fit.model.encoding
     subjects = fit.scored(given, rows)
-    levels, variances = fit.levels_of(subjects, rows)
-    expected = fit.expectations(levels, variances)
+    expected = fit.expected(subjects, rows)
     if undone := [r for r in range(len(encoding.families)) if _to_undo(fit, r, scale)]:
         moments = subjects.predict(rows, uncertain=True)
         for r in undone:
@@ -114,10 +114,16 @@ def predict(
         if not (isinstance(family, Bounded) and family.name == "ordinal"):
             parts.append(means[name])
             continue
-        chances = family.chances(fit.population.shape(r), levels[:, r], variances[:, r])
+        chances = fit.over_classes(subjects, rows, partial(_chances, fit, r))
         columns = [f"{name}[{each}]" if several else each for each in encoding.levels[r] or ()]
         parts.append(pd.DataFrame(*fit.spread(chances, rows, new), columns))
     return pd.concat(parts, axis=1)
+
+
+def _chances(fit: FitView, r: int, levels: Array, variances: Array) -> Array:
+    family = fit.model.structure.likelihoods[r]
+    assert isinstance(family, Bounded)
+    return family.chances(fit.population.shape(r), levels[:, r], variances[:, r])
 
 
 def get_prediction(
@@ -132,6 +138,12 @@ def get_prediction(
     moments = fit.scored(given, rows).predict(rows, uncertain=True)[:, :, r].T
     spread, index = fit.spread(moments, rows, new)
     fitted = prediction_of(fit.model, fit.estimate, r, spread, index)
+    if fit.model.classes and fit.model.structure.discrete[r]:
+        function = partial(_chances, fit, r) if fitted.predicted_mean.ndim > 1 else fit.expectations
+        exact = fit.spread(fit.over_classes(fit.scored(given, rows), rows, function), rows, new)[0]
+        fitted = replace(
+            fitted, predicted_mean=exact if fitted.predicted_mean.ndim > 1 else exact[:, r]
+        )
     if not _to_undo(fit, r, scale):
         return fitted
     own, *columns = _undone(fit, rows, r, moments.T)
@@ -150,10 +162,24 @@ def transform(fit: FitView, new: Any) -> pd.DataFrame:
 
 def simulate(fit: FitView, new: Any = None, *, seed: Any = None) -> pd.DataFrame:
     rows, encoding = fit.new_rows(new), fit.model.encoding
-    values = draw_responses(fit.population, rows, random_generator(seed))
+    rng, scores, events = random_generator(seed), None, None
+    if encoding.formula.event is not None:
+        if (rows.subjects < 0).any():
+            raise PfdaError(f"To simulate events, every row needs its {encoding.subject_name!r}.")
+        scores, events = draw_events(
+            fit, fit.design.frame if new is None else as_frame(new), rows, rng
+        )
+    if fit.model.classes is None:
+        values = draw_responses(fit.population, rows, rng, scores)
+    else:
+        values = draw_in_classes(fit.population, fit.estimate.predictors, rows, rng)
     values, index = fit.spread(values, rows, new)
     limits = {name for v in encoding.extras.limit_variables for name in v.columns}
     kept = encoding.predictor_columns | limits
+    if encoding.formula.event and (entry := encoding.formula.event.entry):
+        kept |= set(entry.syntax.names)
+    if encoding.weighting:
+        kept.add(encoding.weighting.column)
     if new is None:
         values[np.isnan(rows.responses)] = np.nan
         frame = fit.design.frame.iloc[rows.positions].set_axis(index)
@@ -171,7 +197,27 @@ def simulate(fit: FitView, new: Any = None, *, seed: Any = None) -> pd.DataFrame
             encoding.response_variables[r].expression,
             fit.spread(rows.limits[:, r], rows, new)[0][:, 1],
         )
-    return frame
+    return (
+        frame
+        if events is None
+        else _until_events(frame, events, rows, new, encoding.response_names)
+    )
+
+
+def _until_events(
+    frame: pd.DataFrame, events: pd.DataFrame, rows: Rows, new: Any, responses: tuple[str, ...]
+) -> pd.DataFrame:
+    """The visits before each subject's event. One who has none keeps a row without a visit."""
+    frame = frame if new is None else frame.iloc[rows.positions]
+    frame, seen = (
+        frame.assign(**{str(name): each.array for name, each in events.items()}),
+        events.index.to_numpy(),
+    )
+    bare = (
+        ~pd.Index(rows.subjects).duplicated()
+        & (np.bincount(rows.subjects, seen) == 0)[rows.subjects]
+    )
+    return frame.assign(**{name: frame[name].mask(bare) for name in responses})[seen | bare]
 
 
 def _with_successes(frame: pd.DataFrame, response: Expression, trials: Array) -> pd.DataFrame:
@@ -192,6 +238,7 @@ def bootstrap(
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> Bootstrap:
+    fit.refuse_extensions("bootstrap")
     seeds = random_generator(seed).spawn(whole_number("n", n, 2))
     control = fit.estimate.control
     workers = control.n_jobs if n_jobs is None else replace(control, n_jobs=n_jobs).n_jobs
@@ -206,14 +253,11 @@ def held_out(fit: FitView, new: Any, given: Any, levels: Any = None) -> pd.DataF
     encoding = fit.model.encoding
     names, levels = encoding.response_names, levels or encoding.levels
     rows = replace(encoding, levels=levels).encode(new, responses=True)
-    means, variances = fit.levels_of(fit.scored(given, rows), rows)
-    predicted = fit.expectations(means, variances)
-    for r, (own, family) in enumerate(
-        zip(encoding.levels, fit.model.structure.likelihoods, strict=True)
-    ):
+    subjects = fit.scored(given, rows)
+    predicted = fit.expected(subjects, rows)
+    for r, own in enumerate(encoding.levels):
         if own and own != levels[r]:
-            assert isinstance(family, Bounded)
-            chances = family.chances(fit.population.shape(r), means[:, r], variances[:, r])
+            chances = fit.over_classes(subjects, rows, partial(_chances, fit, r))
             predicted[:, r] = chances @ [levels[r].index(each) for each in own]
     if rows.limits is not None:  # a share never exceeds its upper limit, the number of trials
         predicted = np.clip(predicted, rows.limits[..., 0], rows.limits[..., 1])

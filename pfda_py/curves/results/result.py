@@ -12,6 +12,10 @@ from pfda_py.curves.core.inference.sandwich import Sandwich
 from pfda_py.curves.model import CurveModel, Estimate
 from pfda_py.curves.results import estimates, predictions
 from pfda_py.curves.results.bootstrap import Bootstrap
+from pfda_py.curves.results.classes import members
+from pfda_py.curves.results.events import figures as event_figures
+from pfda_py.curves.results.events import risks, scoring
+from pfda_py.curves.results.extension_tables import hazard_ratios
 from pfda_py.curves.results.figures import checks, curves, groups
 from pfda_py.curves.results.groups import features, hypotheses, means
 from pfda_py.curves.results.groups.features import LEVELS
@@ -89,7 +93,7 @@ class CurveResults(Results):
 
     @property
     def odds_ratios(self) -> pd.DataFrame:
-        """Under the logit link, for a given subject: estimate, lower, upper and pvalue."""
+        """Of the logit link, and of classes against the first: estimate, lower, upper, pvalue."""
         return hypotheses.odds_ratios(self._view)
 
     @property
@@ -685,6 +689,119 @@ class CurveResults(Results):
         """The `centiles`: over the data, unless covariates are set."""
         return groups.plot_centiles(self._view, *arguments, ax=ax, **options)
 
+    @property
+    def hazard_ratios(self) -> pd.DataFrame:
+        """For one unit of each covariate and association: estimate, lower, upper and pvalue."""
+        return hazard_ratios(self._view)
+
+    def predict_risk(
+        self, given: Any, *, horizon: Any, landmark: Any = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Each subject's chance of the event soon after a landmark, if it had none before.
+
+        Parameters
+        ----------
+        given : frame
+            The subjects' visits and covariates. Visits after the landmark, and the event's own
+            columns, are not read.
+        horizon : number or duration
+            How far past the landmark the chance reaches.
+        landmark : optional
+            A value of the domain. By default each subject's last visit.
+        alpha : float
+            The interval has level 1 - alpha, and allows for the error of all the parameters.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by subject, or by (subject, cause), with columns estimate, lower and upper.
+        """
+        return risks.predict_risk(
+            self._view, given, horizon=horizon, landmark=landmark, alpha=alpha
+        )
+
+    def survival_curve(
+        self,
+        at: Any = None,
+        by: By | None = None,
+        *,
+        alpha: float = 0.05,
+        covariates: Covariates = MEAN,
+    ) -> pd.DataFrame:
+        """The share of subjects without the event or, of several causes, the share with each.
+
+        By default it is averaged over the observed covariates. See `mean_curve`.
+        """
+        return risks.survival_curve(self._view, at, by, alpha=alpha, covariates=covariates)
+
+    def plot_survival(
+        self, by: By | None = None, *, alpha: float = 0.05, ax: Axes | None = None
+    ) -> Figure:
+        """The `survival_curve`, with its band."""
+        return event_figures.plot_survival(self._view, by, alpha=alpha, ax=ax)
+
+    def plot_risk(
+        self,
+        given: Any,
+        subject: Any,
+        *,
+        landmark: Any = None,
+        horizon: Any = None,
+        alpha: float = 0.05,
+    ) -> Figure:
+        """One subject's history beside its risk, by default to the end of the fitted follow-up."""
+        return event_figures.plot_risk(
+            self._view, given, subject, landmark=landmark, horizon=horizon, alpha=alpha
+        )
+
+    @property
+    def class_shares(self) -> pd.DataFrame:
+        """The share of each latent class, the largest first: estimate, se, lower and upper."""
+        return members.class_shares(self._view)
+
+    @property
+    def class_probabilities(self) -> pd.DataFrame:
+        """Each fitted subject's probability of each class, given its rows."""
+        return members.class_probabilities(self._view)
+
+    def classify(self, new: Any) -> pd.DataFrame:
+        """The `class_probabilities` of the subjects in `new`, a long frame with responses."""
+        return members.class_probabilities(self._view, new)
+
+    def class_curves(
+        self,
+        at: Any = None,
+        *,
+        of: str | None = None,
+        deriv: int = 0,
+        alpha: float = 0.05,
+        simultaneous: bool = False,
+        covariates: Covariates = ZERO,
+        scale: str = "link",
+    ) -> pd.DataFrame:
+        """Each class's `mean_curve`, indexed by (class, domain). Bands allow for unsure classes."""
+        return members.class_curves(
+            self._view,
+            at,
+            of=of,
+            deriv=deriv,
+            alpha=alpha,
+            simultaneous=simultaneous,
+            covariates=covariates,
+            scale=scale,
+        )
+
+    def plot_classes(
+        self,
+        *,
+        of: str | None = None,
+        alpha: float = 0.05,
+        scale: str | None = None,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """The `class_curves` over the subjects that are likeliest in each; a panel a response."""
+        return members.plot_classes(self._view, of=of, alpha=alpha, scale=scale, ax=ax)
+
     def get_influence(self) -> CurveInfluence:
         """Residuals that leave the row out, and how unusual and influential each subject is.
 
@@ -720,6 +837,9 @@ class CurveResults(Results):
     def _held_out(self, new: Any, given: Any, levels: Any = None) -> pd.DataFrame:
         return predictions.held_out(self._view, new, given, levels)
 
+    def _held_out_risks(self, new: Any, landmarks: Any, horizon: Any) -> pd.DataFrame:
+        return scoring.held_out_risks(self._view, new, landmarks, horizon)
+
     @property
     def _parts(self) -> tuple[Any, ...]:
         return self.model, self._view.estimate, self._view.data
@@ -728,7 +848,14 @@ class CurveResults(Results):
     def _anonymous_parts(self) -> tuple[Any, ...]:
         wild = self.model.set_aside
         model = replace(self.model, set_aside=wild and replace(wild, ids=None))
-        estimate = replace(self._view.estimate, smearings=self._view.smearings)
-        if isinstance(estimate.inference, Sandwich):
-            estimate = replace(estimate, inference=estimate.inference.anonymous())
-        return model, estimate, None
+        return model, _anonymous(self._view), None
+
+
+def _anonymous(fit: FitView) -> Estimate:
+    """The estimate with what it needs of the subjects as a whole, and nothing of any one."""
+    estimate = fit.estimate
+    if isinstance(estimate.inference, Sandwich):
+        estimate = replace(estimate, inference=estimate.inference.anonymous())
+    if estimate.pooled is not None:
+        return replace(estimate, pooled=_anonymous(fit.pooled))
+    return replace(estimate, smearings=fit.smearings)

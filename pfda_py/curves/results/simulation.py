@@ -13,21 +13,28 @@ from pfda_py.curves.core.families.base import LOWER, OFFSET, UPPER, Outcomes
 from pfda_py.curves.results.families.predictions import as_categories
 from pfda_py.curves.results.population import Population
 from pfda_py.curves.results.scoring.subjects import row_design
+from pfda_py.curves.tuning.averaging import Predictor
 from pfda_py.design import Rows
 from pfda_py.design.curves.families import COUNTS
 
 _BATCH_ROWS = 20_000
 
 
-def draw_responses(population: Population, rows: Rows, rng: np.random.Generator) -> Array:
-    """Responses (rows, responses), categories as codes. A row without a subject is its own."""
+def draw_responses(
+    population: Population, rows: Rows, rng: np.random.Generator, scores: Array | None = None
+) -> Array:
+    """Responses (rows, responses), categories as codes. A row without a subject is its own.
+
+    The subjects' white `scores` are drawn too, unless they are given.
+    """
     model, parameters, structure = (
         population.model,
         population.parameters,
         population.model.structure,
     )
     subjects = _owners(rows.subjects)
-    scores = rng.standard_normal((subjects.max(initial=0) + 1, sum(parameters.k)))
+    if scores is None:
+        scores = rng.standard_normal((subjects.max(initial=0) + 1, sum(parameters.k)))
     if rows.clusters is not None:
         clusters, outer = _owners(rows.clusters.codes), structure.prior.n_shared(parameters.k)
         scores[subjects, :outer] = rng.standard_normal((clusters.max(initial=0) + 1, outer))[
@@ -53,6 +60,20 @@ def draw_responses(population: Population, rows: Rows, rng: np.random.Generator)
         for side, limit in enumerate((LOWER, UPPER)):
             measured = np.where(values == extras[..., limit], rows.limits[..., side], measured)
     return np.where(structure.discrete, values, measured)
+
+
+def draw_in_classes(
+    population: Population, classes: tuple[Predictor, ...], rows: Rows, rng: np.random.Generator
+) -> Array:
+    """As `draw_responses`, after a class is drawn for each subject."""
+    scaling, design = population.model.membership_scaling, np.ones((len(rows.subjects), 1))
+    if scaling is not None and rows.membership is not None:
+        design = np.hstack([design, scaling(rows.membership)])
+    subjects = _owners(rows.subjects)
+    noise = rng.gumbel(size=(len(classes), subjects.max(initial=0) + 1))[:, subjects]
+    drawn = np.argmax(np.array([each.logits for each in classes]) @ design.T + noise, axis=0)
+    values = np.array([draw_responses(population.under(each), rows, rng) for each in classes])
+    return values[drawn, np.arange(len(drawn))]
 
 
 def _owners(codes: Array) -> Array:

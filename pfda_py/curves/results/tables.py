@@ -10,6 +10,11 @@ from pfda_py.criteria import information_criterion
 from pfda_py.curves.core.components import sizes
 from pfda_py.curves.core.inference.sandwich import Sandwich
 from pfda_py.curves.results import estimates
+from pfda_py.curves.results.extension_tables import (
+    extension_facts,
+    extension_notes,
+    extension_tables,
+)
 from pfda_py.curves.results.families.tables import family_notes, own_parameters, ratio_tables
 from pfda_py.curves.results.groups import hypotheses
 from pfda_py.curves.results.view import FitView
@@ -23,9 +28,12 @@ _SHOWN, _MOST_PAIRS = 4, 24
 
 def summarise(fit: FitView, alpha: float) -> Summary:
     """Facts, coefficients, components, smoothness and notes."""
-    structure, tables = fit.model.structure, [hypotheses.coefficient_table(fit, alpha)]
+    structure, tables = (
+        fit.model.structure,
+        [hypotheses.coefficient_table(fit, alpha).drop(list(fit.model.extra_names))],
+    )
     tables += ratio_tables(fit.model, fit.params, hypotheses.conf_int(fit, alpha), alpha)
-    tables.append(hypotheses.smooth_table(fit))
+    tables += [*extension_tables(fit, alpha), hypotheses.smooth_table(fit)]
     own = own_parameters(fit.population, fit.estimate.covariance, alpha)
     tables.append(own.set_axis(["estimate", "std err", *interval_headings(alpha)], axis=1))
     tables.append(_components(fit, alpha))
@@ -53,6 +61,7 @@ def _facts(fit: FitView) -> dict[str, object]:
     weighting = fit.model.encoding.weighting
     edf, nobs = estimate.fit.edf, int(estimate.counts.sum())
     chosen = f" (by {estimate.control.penalty_method or 'AIC'})" if _was_searched(fit) else ""
+    chosen = chosen and (" (by BIC)" if fit.model.classes else chosen)
     facts: dict[str, object] = {
         "Driver": fit.model.driver,
         "Method": estimate.method,
@@ -68,6 +77,7 @@ def _facts(fit: FitView) -> dict[str, object]:
     }
     if fit.model.encoding.families == ("gaussian",):
         facts["Error variance"] = estimates.error_variances(fit)
+    facts |= extension_facts(fit)
     facts["Converged"] = (
         f"{'Yes' if estimate.fit.converged else 'No'} ({estimate.fit.iterations} steps)"
     )
@@ -138,7 +148,7 @@ def _smoothness(fit: FitView) -> pd.DataFrame:
 def _notes(fit: FitView) -> list[str]:
     estimate, encoding = fit.estimate, fit.model.encoding
     notes = [f"{axis.name} is measured in {axis.unit}." for axis in encoding.axes if axis.unit]
-    notes += _model_notes(fit) + _search_notes(fit) + _error_notes(fit)
+    notes += extension_notes(fit) + _model_notes(fit) + _search_notes(fit) + _error_notes(fit)
     notes += _averaging_notes(fit) + _inference_notes(fit)
     if estimate.dropped_rows:
         lost = estimate.lost_subjects
@@ -279,10 +289,12 @@ def _inference_notes(fit: FitView) -> list[str]:
     """The kind of standard error, and any sampling weights."""
     inference, encoding, notes = fit.inference, fit.model.encoding, []
     unit = (*encoding.formula.level_names, encoding.subject_name)[0]
-    if isinstance(inference, Sandwich):
+    if (whole := fit.estimate.extended) and np.array_equal(whole.robust, whole.covariance):
+        notes.append("Standard errors are those of maximum likelihood.")
+    elif isinstance(inference, Sandwich):
         units = f"the {inference.n_clusters:,} values of {unit}"
         notes.append(
-            "Standard errors are cluster-robust (CR2), by "
+            f"Standard errors are cluster-robust{' (CR2)' * (fit.estimate.extended is None)}, by "
             + (f"{inference.n_clusters:,} clusters." if inference.is_requested else f"{units}.")
         )
     bse = np.sqrt(estimates.coefficients(fit)[1].diagonal())

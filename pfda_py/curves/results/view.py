@@ -1,16 +1,18 @@
 """The view of a curve fit that every topic of the results reads."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.families.base import Outcomes
 from pfda_py.curves.core.fitting.fit import Fit
+from pfda_py.curves.core.inference.sandwich import Sandwich
 from pfda_py.curves.core.inference.saved import Correction
 from pfda_py.curves.core.inference.smearing import Smearing
 from pfda_py.curves.core.levels.nesting import Nesting
@@ -65,7 +67,37 @@ class FitView:
 
     @property
     def params(self) -> "pd.Series[float]":
-        return by_coefficient(self.model, self.population.coefficients)
+        extra = self.estimate.extended.coefficients if self.estimate.extended else np.empty(0)
+        return by_coefficient(self.model, np.append(self.population.coefficients, extra))
+
+    @cached_property
+    def tested(self) -> tuple[Array, Inference]:
+        """What takes some of the parameters to `params`, and the covariance of those."""
+        rows = np.pad(
+            self.population.coefficient_units, ((0, 0), (self.model.structure.n_curve, 0))
+        )
+        if (extended := self.estimate.extended) is None:
+            return rows, self.inference
+        between = np.empty((0, len(extended.robust) - rows.shape[1] - extended.units.shape[1]))
+        return block_diag(rows, between, extended.units), Sandwich.plain(
+            extended.robust, self.estimate.n_subjects
+        )
+
+    @cached_property
+    def pooled(self) -> "FitView":
+        """With classes, the fit of one class for all. Residuals and response scales are its."""
+        if self.estimate.pooled is None:
+            return self
+        return FitView(
+            replace(self.model, classes=None, extra_names=()), self.estimate.pooled, self.data
+        )
+
+    def refuse_extensions(self, what: str) -> None:
+        if self.estimate.extended is not None:
+            raise PfdaError(
+                f"{what} is not built for a model with "
+                f"{'an event' if self.model.event else 'classes'}."
+            )
 
     @cached_property
     def inference(self) -> Inference:
@@ -100,6 +132,9 @@ class FitView:
         if self.estimate.smearings or not model.has_logs:
             return self.estimate.smearings
         if (design := self.fetch() if self.fetch else self.data) is None:
+            warn(
+                "This fit was saved without its subjects, so a log is undone as if it were normal."
+            )
             return (None,) * structure.n_responses
         sample = Sample(structure, model.observations(design.rows)).weighed(fit.parameters)
         return model.smearings(sample, fit)
@@ -125,6 +160,8 @@ class FitView:
         responses, domains, covariates = (np.empty((0, width)) for width in widths)
         extras = None if structure.gaussian.all() else np.empty((0, widths[0], 3))
         rows = Observations(responses, domains, covariates, np.zeros(1, dtype=np.intp), extras)
+        if (scaling := self.model.membership_scaling) is not None:
+            rows = replace(rows, baseline=np.empty((0, len(scaling.scales))))
         predictors = self.estimate.predictors_of(self.model)
         nobody = Subjects(self.population, predictors, rows, pd.Index([]))
         return NestedSubjects.of(nobody, nobody.ids) if structure.n_levels > 1 else nobody
@@ -194,7 +231,17 @@ class FitView:
         return means * scaling.scales + scaling.centres, variances
 
     def expected(self, subjects: Subjects, rows: Rows) -> Array:
-        return self.expectations(*self.levels_of(subjects, rows))
+        return self.over_classes(subjects, rows, self.expectations)
+
+    def over_classes(
+        self, subjects: Subjects, rows: Rows, function: Callable[[Array, Array], Array]
+    ) -> Array:
+        """A `function` of `levels_of` that has a row for each row, averaged over any classes."""
+        if self.model.classes is None:
+            return function(*self.levels_of(subjects, rows))
+        alone = (replace(subjects, predictors=(each,)) for each in subjects.predictors)
+        found = [function(*self.levels_of(each, rows)) for each in alone]
+        return np.einsum("cn,cnm->nm", subjects.class_chances(rows), found)
 
     def expectations(self, levels: Array, variances: Array) -> Array:
         """The responses' expected values, for levels with these means and variances."""

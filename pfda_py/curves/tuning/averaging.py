@@ -26,6 +26,8 @@ class Predictor:
     inflation : the small-sample factor on the variance of a new observation.
     companion : a smoother model, with which its curves are averaged point by point.
     size_df : for each response, how alike subjects are in size (see `sizes`); None if all are.
+    logits : if it is a latent class, the coefficients of its log odds. Each subject's weight is
+        then its probability of the class.
     """
 
     weight: float
@@ -35,6 +37,7 @@ class Predictor:
     inflation: float
     companion: Companion | None = None
     size_df: Array | None = None
+    logits: Array | None = None
 
     def with_sizes(self, sample: Sample) -> "Predictor":
         """With a size of errors for each subject, as far as the `sample` shows one."""

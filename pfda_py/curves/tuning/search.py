@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.components import idle_sets
+from pfda_py.curves.core.components import idle_sets, leading
 from pfda_py.curves.core.fitting.fit import Fit, Settings
 from pfda_py.curves.core.fitting.growth import add_component, expected_gain, fit_mean, informed
 from pfda_py.curves.core.fitting.marginal import fit_marginal
@@ -25,6 +25,8 @@ _CANDIDATE_ITERATIONS = 300
 # A component must lower the criterion by this much a row, which is the share by which it lowers the
 # variance of a prediction. Otherwise a large sample would take components of no consequence.
 _LEAST_GAIN = 2e-4
+# A criterion that is lower by more than this is not so by chance (Burnham and Anderson, 2002).
+_CLEARLY_LOWER = 4.0
 # A score test's forecast leaves out what the other parameters can add.
 _OPTIMISM, _LEAST_EDF = 3.0, 3.0
 
@@ -186,6 +188,7 @@ class Search:
                 s for s, wanted in enumerate(self.request.k) if wanted is None and k[s] < limits[s]
             ]
             steps = [self.candidate(*start, best) for start in self._next_starts(best, sets)]
+            best = self._mended(best, steps)
             steps = [step for step in steps if self._is_supported(step.fit)]
             step = min(steps, key=lambda candidate: candidate.criterion, default=best)
             if step.criterion >= best.criterion - self._margin:
@@ -193,6 +196,17 @@ class Search:
             if self.sample.misfit(step.fit.llf) > max(self.sample.misfit(best.fit.llf) / 2, 1.0):
                 return best
             best = step
+        return best
+
+    def _mended(self, best: Candidate, steps: list[Candidate]) -> Candidate:
+        """A step that is better with its new component idle has left a poor maximum. Follow it."""
+        for step in steps:
+            if step.criterion < best.criterion - _CLEARLY_LOWER and self._idle(step.fit):
+                start = leading(self.sample.structure, step.guide.parameters, best.fit.parameters.k)
+                other = self.candidate(start, step.guide.penalties)
+                best, worse = sorted((best, other), key=lambda each: each.criterion)
+                self.tried = [each for each in self.tried if each is not worse]
+                self.guides[start.k] = best.guide
         return best
 
     @property
@@ -262,6 +276,7 @@ class Search:
         fit = self._converged(best, settings)
         final = Candidate(fit, self.judge(fit), best.guide)
         candidates = [final if candidate is best else candidate for candidate in self.tried]
+        candidates.sort(key=lambda each: sum(each.fit.parameters.k))
         return Selection(fit, tuple(each.trial(each is final) for each in candidates))
 
     def _converged(self, best: Candidate, settings: Settings) -> Fit:

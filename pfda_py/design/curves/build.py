@@ -12,12 +12,12 @@ from pfda_py.arrays import Array
 from pfda_py.checks import by_name
 from pfda_py.design.columns.axis import Axis
 from pfda_py.design.columns.ids import read_ids
-from pfda_py.design.columns.labels import warn_of_lookalikes
+from pfda_py.design.columns.labels import Labels, warn_of_lookalikes
 from pfda_py.design.columns.numbers import as_quantity
 from pfda_py.design.columns.response import Response
-from pfda_py.design.columns.table import read_table
+from pfda_py.design.columns.table import listed, read_table
 from pfda_py.design.columns.variable import Inputs, Variable, checked_context, complete
-from pfda_py.design.covariates.matrix import learn_covariates
+from pfda_py.design.covariates.matrix import Covariates, learn_covariates
 from pfda_py.design.covariates.timing import Domain
 from pfda_py.design.curves.encoding import Encoding, Rows, read_domain
 from pfda_py.design.curves.estimable import check_rows
@@ -170,6 +170,7 @@ def build_design(
             for variable, points, axis in zip(domain_variables, domains.T, axes, strict=True)
         ],
     )
+    membership, members = _learn_membership(source, keep, subjects)
     tick()
     encoding = Encoding(
         formula=formula,
@@ -188,6 +189,7 @@ def build_design(
         extras=extras,
         weighting=weights,
         links=read_links(link, family, formula.responses, [each.family for each in responses]),
+        membership=membership,
     )
     matrices = _response_matrix(responses, present), domains, covariate_matrix
     index = source.table.index.copy()
@@ -204,6 +206,7 @@ def build_design(
         None
         if weights is None
         else by_subject(by_row[keep] * weights.scale, subjects.codes, len(subjects.values)),
+        members,
     )
     check_rows(rows, encoding)
     tick()
@@ -217,9 +220,11 @@ def build_design(
     return Design(encoding, rows, driver, source.table.to_frame(), dropped, lost, multipliers)
 
 
-def reread(encoding: Encoding, driver: str, frame: pd.DataFrame) -> Design | None:
+def reread(
+    encoding: Encoding, driver: str, frame: pd.DataFrame, fitted: bool = True
+) -> Design | None:
     """The design of some of a fit's subjects, or None if no row is usable."""
-    rows = encoding.encode(frame, responses=True, fitted=True) if len(frame) else None
+    rows = encoding.encode(frame, responses=True, fitted=fitted) if len(frame) else None
     if rows is None or not len(rows.ids):
         return None
     table = read_table(frame, [*map(str, frame.columns), *encoding.predictor_columns])
@@ -241,6 +246,31 @@ def _multipliers(inputs: list[Inputs], keep: Array, encoding: Encoding, rows: Ro
     sums = dense(csc_array((np.ones(counts.sum()), rows.subjects, places)) @ matrix)
     sums /= counts[:, None]
     return sums
+
+
+def _learn_membership(
+    source: Source, keep: Array, subjects: Labels
+) -> tuple[Covariates | None, Array | None]:
+    if not (terms := source.formula.membership):
+        return None, None
+    coding, matrix = learn_covariates(
+        terms, source.members.variables, source.members.inputs, keep, source.context
+    )
+    matrix = dense(matrix)
+    own = matrix[np.unique(subjects.codes, return_index=True)[1]]
+    for term, differs in zip(coding.terms, ~np.isclose(matrix, own[subjects.codes]).T, strict=True):
+        if differs.any():
+            raise DataError(
+                f"{term!r} changes within {subjects.values.name} "
+                f"{listed(subjects.values[np.unique(subjects.codes[differs])])}, but a subject "
+                "has one class. Give membership its value at the first visit."
+            )
+    if (
+        np.linalg.matrix_rank((own - own.mean(axis=0)) / (np.ptp(own, axis=0) + 1e-300), 1e-8)
+        < own.shape[1]
+    ):
+        raise DataError("A covariate of membership is constant, or follows from the others.")
+    return coding, matrix
 
 
 def _learn_responses(

@@ -20,7 +20,7 @@ from pfda_py.design.curves.extras import Extras, within
 from pfda_py.design.curves.families import LINKS, LOG_LINKED, read_values
 from pfda_py.design.curves.weights import Weighting, by_subject, read_weights
 from pfda_py.formula import ModelFormula
-from pfda_py.wide import Matrix
+from pfda_py.wide import Matrix, dense
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,8 @@ class Rows:
         With two levels, each row's outer unit; -1 for a row of new data that names none.
     weights : ndarray, shape (subjects,), or None
         The sampling weights of fitted subjects, scaled as `Weighting` says.
+    membership : ndarray, shape (n, m), or None
+        The covariates of latent classes' shares.
     """
 
     responses: Array
@@ -66,6 +68,7 @@ class Rows:
     limits: Array | None = None
     clusters: Labels | None = None
     weights: Array | None = None
+    membership: Array | None = None
 
     @property
     def row_weights(self) -> Array | None:
@@ -112,6 +115,8 @@ class Encoding:
         The sampling weights of the fit.
     links : tuple of str
         Each response's. By default its family's first.
+    membership : Covariates or None
+        Those of latent classes' shares.
     """
 
     formula: ModelFormula
@@ -130,6 +135,7 @@ class Encoding:
     extras: Extras = Extras()  # noqa: RUF009
     weighting: Weighting | None = None
     links: tuple[str, ...] = ()
+    membership: Covariates | None = None
 
     def __post_init__(self) -> None:
         implied = tuple("binomial" if levels else "gaussian" for levels in self.levels)
@@ -173,7 +179,8 @@ class Encoding:
         domains = [variable.inputs(table, quantity=True) for variable in self.domain_variables]
         covariates = self.covariates.inputs(table)
         subjects = self._subjects(table, required=responses)
-        keep = usable([*domains, *covariates, *self.extras.inputs(table)], observed)
+        members = self.membership.inputs(table) if self.membership else []
+        keep = usable([*domains, *covariates, *members, *self.extras.inputs(table)], observed)
         if responses:
             keep &= subjects.codes >= 0
         weights, weighting = None, self.weighting if fitted else None
@@ -204,10 +211,19 @@ class Encoding:
             None
             if weights is None
             else by_subject(weights[keep], subjects.codes, len(subjects.values)),
+            self._membership(members, keep),
         )
 
+    def _membership(self, inputs: list[Inputs], keep: Array) -> Array | None:
+        if self.membership is None:
+            return None
+        if not keep.any():
+            return np.empty((0, len(self.membership.names)))
+        return dense(self.membership.encode(inputs, keep, self.context))
+
     def _variables(self, *, responses: bool) -> list[Variable]:
-        factors = [factor.variable for factor in self.covariates.factors]
+        parts = filter(None, (self.covariates, self.membership))
+        factors = [factor.variable for part in parts for factor in part.factors]
         return [
             *(self.response_variables if responses else ()),
             *self.domain_variables,

@@ -37,7 +37,7 @@ class Source:
     Attributes
     ----------
     formula, table, context : the formula, and the columns and functions that it uses.
-    responses, domains, factors : the variables of each kind.
+    responses, domains, factors, members : the variables of each kind; the last, of membership.
     subjects : each row's id.
     extras, offsets : the offsets and limits, and the columns that the offsets read.
     weights : the column of any sampling weights.
@@ -50,6 +50,7 @@ class Source:
     responses: _Part
     domains: _Part
     factors: _Part
+    members: _Part
     subjects: Labels
     extras: Extras
     offsets: list[Inputs]
@@ -68,16 +69,27 @@ class Source:
         """Transforms start from any `states` that their variables have learnt elsewhere."""
         formula, terms, table = used_columns(formula, data, context, weights)
         check_crossed_groups(formula, table)
-        parts = formula.response_expressions, formula.domain_expressions, formula.factors
+        parts = (
+            formula.response_expressions,
+            formula.domain_expressions,
+            formula.factors,
+            formula.membership_factors,
+        )
         bound = [[Variable.bind(member, table, context) for member in part] for part in parts]
         bound = [[replace(v, state=states.get(v.name, {})) for v in part] for part in bound]
         if len(table.index) == 0 and (table.columns or not table.available):
             raise DataError("The data are empty: there are no rows to fit.")
-        responses, domains, factors = bound
+        responses, domains, factors, members = bound
         times = {variable.name for variable in domains}
         extras = Extras.bind(terms, table, context)
         table, marks = extras.decoded(table, responses)
         bound.append([*extras.offsets, *extras.limit_variables])
+        bound.append(
+            [
+                Variable.bind(each, table, context)
+                for each in (formula.event.expressions if formula.event else ())
+            ]
+        )
         return cls(
             formula,
             table,
@@ -85,6 +97,7 @@ class Source:
             _Part(responses, [response_inputs(v.as_stored(table), table) for v in responses]),
             _Part(domains, [variable.inputs(table, quantity=True) for variable in domains]),
             _Part(factors, [v.inputs(table, quantity=v.name in times) for v in factors]),
+            _Part(members, [variable.inputs(table) for variable in members]),
             read_ids(table, formula.subject_columns),
             extras,
             extras.inputs(table),
@@ -103,7 +116,7 @@ class Source:
     def _complete_rows(self, missing: str) -> Array:
         if missing == "raise" and (gaps := self.gaps()):
             raise DataError(f"Values are missing: {gaps}. Fill them, or pass missing='drop'.")
-        required = [*self.domains.inputs, *self.factors.inputs, *self.offsets]
+        required = [*self.domains.inputs, *self.factors.inputs, *self.members.inputs, *self.offsets]
         return usable(required, self.responses.inputs) & (self.subjects.codes >= 0)
 
     def gaps(self) -> str:
@@ -111,6 +124,7 @@ class Source:
             *self.responses.inputs,
             *self.domains.inputs,
             *self.factors.inputs,
+            *self.members.inputs,
             *self.offsets,
         ]
         masks = [(name, c.isna().to_numpy()) for inputs in everything for name, c in inputs.items()]
@@ -127,6 +141,12 @@ def used_columns(
     formula, terms = without_extras(formula, taken)
     formula = formula if "s" in taken else with_smooths(formula)
     parts = formula.response_expressions, formula.domain_expressions, formula.factors
-    names = [n for part in (*parts, terms.expressions) for each in part for n in each.syntax.names]
+    others = (
+        terms.expressions,
+        formula.membership_factors,
+        formula.event.expressions if formula.event else (),
+    )
+    names = [n for part in (*parts, *others) for each in part for n in each.syntax.names]
+    names += [each.name for each in others[2]]
     names += [] if weights is None else [weights]
     return formula, terms, read_table(data, [*names, *formula.subject_columns, *formula.responses])

@@ -13,7 +13,6 @@ from pfda_py.curves.core.families.censored import Censored
 from pfda_py.curves.core.families.negative_binomial import NegativeBinomial
 from pfda_py.curves.core.families.ordinal import Ordinal
 from pfda_py.curves.core.families.poisson import Poisson
-from pfda_py.curves.core.fitting.replicates import _subject_gradients
 from pfda_py.curves.core.parameters import Layout
 
 CUTS = np.array([-np.inf, 0, 0.5, 2, np.inf])
@@ -82,5 +81,5 @@ def test_gradients_of_a_mix_of_all_families():
     formula = "poisson %&% negative_binomial %&% ordinal %&% censored(y, limit, 3) ~ t %|% id + w"
     fit = pfda(formula, data, k=1, knots=2, family=("poisson", "negative_binomial", None, None))
     sample, parameters, found = checked_gradient(fit, step=1e-4, tolerance=5e-3)
-    white = _subject_gradients(sample, parameters).sum(axis=0)
+    white = sample.chunks[0].by_subject(parameters, 1e-9)[1].sum(axis=0)
     assert_allclose(Layout(sample.structure, (1,)).gradient(parameters, white), found, atol=2e-3)

@@ -8,6 +8,7 @@ from scipy.linalg import lapack
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.errors.curvature import definite
+from pfda_py.curves.core.extensions.base import RIDGE
 from pfda_py.curves.core.parameters import Layout, Parameters
 from pfda_py.curves.core.structure import Structure
 
@@ -62,6 +63,7 @@ class Penalty:
         ) / np.append(structure.by_row(of_blocks), units.repeat(structure.n_covariates))
         ridge[layout.loadings] = by_row[layout.entries[0]]
         shapes = [value for ridge in structure.ridges for value in ridge]
+        shapes += [RIDGE] * (structure.n_shape - len(shapes))
         ridge[layout.shape] = np.multiply(shapes, 1.0 if self.penalties[:, 1:].any() else 1e-3)
         return ridge
 

@@ -12,12 +12,10 @@ from pfda_py.arrays import Array
 from pfda_py.curves.core.errors.model import ErrorModel
 from pfda_py.curves.core.families.base import Outcomes
 from pfda_py.curves.core.families.ordinal import Binary
-from pfda_py.curves.core.information import Projections
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.parameters import Layout, Parameters
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.terms.latent import Latent
-from pfda_py.wide import dense
 
 _SUBJECTS = 4000
 _ROWS = 200_000
@@ -31,8 +29,6 @@ def family_information(sample: Sample, parameters: Parameters) -> Array:
     What counts and measurements say of the fixed effects depends on the values that came out. So
     unless all families are binary probits, that block is the data's own.
     """
-    if sample.is_exact:
-        return _observed(sample, parameters)
     structure = sample.structure
     plain, even = sample, replace(parameters, shape=parameters.shape[~structure.of_errors])
     if structure.errors:
@@ -56,13 +52,18 @@ def family_information(sample: Sample, parameters: Parameters) -> Array:
     return whole
 
 
-def _observed(sample: Sample, parameters: Parameters) -> Array:
-    """Minus the Hessian, by differences of the gradient."""
+def observed_information(whole: Sample, parameters: Parameters) -> Array:
+    """Minus the Hessian, by differences of the gradient of a fair share of the subjects."""
+    sample = whole
+    if whole.structure.extension and whole.n_units > _SUBJECTS:
+        sample = whole.take(whole.observations.mixed_order()[:_SUBJECTS])
+    sample = sample.loosened(_STEP**2)
     layout = Layout.of(sample.structure, parameters.k)
     vector, slope = layout.pack(parameters), sample.llf_and_gradient(parameters)[1]
     moved = (layout.unpack(vector + step) for step in _STEP * np.eye(layout.size))
     changes = np.array([slope - sample.llf_and_gradient(each)[1] for each in moved]) / _STEP
-    return (changes + changes.T) / 2
+    values, vectors = np.linalg.eigh((changes + changes.T) / 2)
+    return vectors * np.abs(values) @ vectors.T * whole.weighted.units / sample.weighted.units
 
 
 def _root(matrix: Array) -> Array:
@@ -83,7 +84,8 @@ def _simulated(sample: Sample, parameters: Parameters) -> Array | None:
     rng, information = np.random.default_rng(0), np.zeros(())
     for part in design.chunks():
         replicate = Sample(sample.structure, _redrawn(sample, parameters, part, rng))
-        gradients = _subject_gradients(replicate.loosened(1e-3), parameters)
+        (chunk,) = replicate.chunks
+        gradients = chunk.subject_gradients(chunk.condition(parameters, 1e-3))
         gradients = Layout.of(sample.structure, parameters.k).gradient(parameters, gradients)
         gradients = part.nesting.total(gradients) if part.nesting else gradients
         information = information + part.unit_weights.times(gradients, 0).T @ gradients
@@ -105,21 +107,3 @@ def _redrawn(
         values = likelihood.observe(outcomes, level, rng.standard_normal(len(level)), rng)
         responses[~np.isnan(responses[:, r]), r] = values
     return replace(part, responses=responses)
-
-
-def _subject_gradients(sample: Sample, parameters: Parameters) -> Array:
-    """The gradient of each subject's log likelihood, for a sample of one chunk."""
-    (chunk,), p = sample.chunks, sample.structure.n_curve
-    given = chunk.condition(parameters, sample.tolerance)
-    terms = Projections.of(given)
-    factor = terms.residual[:, :, None] * terms.mean[:, None] - terms.leverage[:, :p]
-    covariates, variances, shapes = [], [], []
-    for term in chunk.terms:
-        rows, errors = term.gaussian_rows(given), term.level_slopes(given)
-        slopes = term.subject_gradients(given)
-        covariates.append(rows.by_subject(dense(rows.covariates).T * errors).T)
-        variances.append(slopes[0])
-        shapes.append(slopes[1:].T)
-    return np.column_stack(
-        [terms.residual, *covariates, factor.reshape(len(factor), -1), *variances, *shapes]
-    )

@@ -1,15 +1,14 @@
 """The approximate posterior covariance of the parameters, and what it implies for subjects."""
 
 import numpy as np
-from scipy.linalg import orth
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.components import sizes
+from pfda_py.curves.core.components import rotations, sizes
 from pfda_py.curves.core.estep import Conditioned
 from pfda_py.curves.core.families.ordinal import Binary
 from pfda_py.curves.core.fitting.mstep import curve_stiffness
 from pfda_py.curves.core.fitting.penalty import Penalty, inverse
-from pfda_py.curves.core.fitting.replicates import family_information
+from pfda_py.curves.core.fitting.replicates import family_information, observed_information
 from pfda_py.curves.core.information import Projections, score_jacobian
 from pfda_py.curves.core.parameters import Layout, Parameters
 from pfda_py.curves.core.sample import Sample
@@ -27,15 +26,16 @@ def parameter_covariance(
     scores, which change nothing, are projected out.
     """
     layout, gaussian = Layout.of(sample.structure, parameters.k), sample.structure.gaussian.all()
-    information = (
-        sample.information(parameters).matrix
-        if gaussian
-        else family_information(sample, parameters)
-    )
+    observed = sample.is_exact or sample.structure.extension is not None
+    if observed or not gaussian:
+        information = (observed_information if observed else family_information)(sample, parameters)
+    else:
+        information = sample.information(parameters).matrix
     penalty = Penalty(
         layout, penalties * [1, 0] if classic else penalties, parameters.smooth_penalties
     )
-    precision = penalty.fisher(parameters, information) + penalty.hessian(parameters)
+    precision = information if observed else penalty.fisher(parameters, information)
+    precision = precision + penalty.hessian(parameters)
     own = precision[layout.loadings, layout.loadings]
     own += _quartic_curvature(sample, layout, parameters, information)
     if classic:
@@ -43,12 +43,12 @@ def parameter_covariance(
     # Standardised loadings are of order 1; this bounds those about which the data say nothing.
     own += np.diag(0.1 * (penalty.ridge[layout.loadings] == 0))
     jacobian = layout.jacobian(parameters)
-    turns = _rotations(parameters.factor, sample.structure.prior.same_level(parameters.k))
+    turns = rotations(parameters.factor, sample.structure.prior.same_level(parameters.k))
     jacobian[layout.white_factor] -= turns @ (turns.T @ jacobian[layout.white_factor])
     covariance = jacobian @ inverse(precision) @ jacobian.T
     few = sample.n_subjects < _MANY_SUBJECTS
     binary = any(isinstance(each, Binary) for each in sample.structure.likelihoods)
-    if few and penalties[:, 1].any() and not binary:
+    if few and penalties[:, 1].any() and not binary and not observed:
         _allow_for_loadings(covariance, layout, sample.coupling(parameters))
     return covariance
 
@@ -105,15 +105,6 @@ def _classic_curvature(layout: Layout, parameters: Parameters, penalties: Array)
     units = (parameters.loadings / sizes(parameters))[layout.entries]
     across = np.eye(len(rows)) - np.outer(units, units) * (columns[:, None] == columns)
     return across * stiffness @ across
-
-
-def _rotations(factor: Array, same_level: Array) -> Array:
-    """An orthonormal basis of the changes of the factor that only rotate one level's scores."""
-    first, second = np.nonzero(np.triu(same_level, 1))
-    turns, pair = np.zeros((*factor.shape, len(first))), np.arange(len(first))
-    turns[:, first, pair], turns[:, second, pair] = factor[:, second], -factor[:, first]
-    turns = turns.reshape(factor.size, len(first))
-    return orth(turns) if len(first) else turns
 
 
 def subject_covariances(given: Conditioned, covariance: Array) -> Array:

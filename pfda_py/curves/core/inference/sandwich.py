@@ -92,6 +92,21 @@ class Sandwich:
     n_clusters: int
     is_requested: bool = False
 
+    @classmethod
+    def plain(cls, covariance: Array, n: int) -> "Sandwich":
+        """From a covariance to which `n` units gave alike, without any correction for leverage."""
+        (values, vectors), size = np.linalg.eigh(covariance), len(covariance)
+        root = vectors * np.sqrt(np.maximum(values, 0.0))
+        return cls(
+            covariance,
+            covariance,
+            np.zeros(size),
+            root,
+            forms_of(size, ()),
+            np.eye(size) / np.sqrt(n),
+            n,
+        )
+
     def widened(self, whole: Array) -> "Sandwich":
         """With what the doubt about the other parameters adds, as their `whole` covariance says."""
         size, back = len(self.root), np.linalg.inv(self.root)

@@ -56,9 +56,14 @@ class Term(ABC):
     band: Band
     subjects: Observations
     plain: Products = field(init=False)
+    _rows: LocalRows | None = field(init=False, default=None)
 
     def local_rows(self) -> LocalRows:
-        return self.subjects.local_rows(self.band, self.response)
+        return self._rows or self.subjects.local_rows(self.band, self.response)
+
+    def keep_rows(self) -> None:
+        """Spend the memory on `local_rows`, as every step will read them."""
+        self._rows = self.local_rows()
 
     def products(self, structure: Structure, parameters: Parameters) -> tuple[Products, float]:
         """Those of the Gaussian rows, and what their log likelihood lacks of the term's."""
@@ -83,6 +88,10 @@ class Term(ABC):
     @abstractmethod
     def subject_gradients(self, given: Conditioned) -> Array:
         """Each subject's slopes by the term's log error variance and shape."""
+
+    @abstractmethod
+    def subject_heights(self, given: Conditioned) -> Array:
+        """The log likelihood of each subject's rows, as Gaussian ones, at its scores' mean."""
 
     def border(self, given: Conditioned, projections: Projections, information: Array) -> None:
         """Fill in the rows and columns of the shape in the `information` matrix."""

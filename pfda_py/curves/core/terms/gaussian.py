@@ -48,6 +48,11 @@ class GaussianTerm(Term):
         explained = np.einsum("jkn,jkn->n", scores.precisions[self.response], scores.covariance)
         return (residuals.source.rows.by_subject(residuals.mean[None] ** 2 - 1) + explained) / 2
 
+    def subject_heights(self, given: Conditioned) -> Array:
+        residuals = self.residuals(given)
+        squares = residuals.mean[None] ** 2 + np.log(2 * np.pi * residuals.variance)
+        return -residuals.source.rows.by_subject(squares)[0] / 2
+
     def left_out(self, given: Conditioned) -> Array:
         residuals, values = self.residuals(given), self.subjects.responses[:, self.response]
         source, (errors, variances) = residuals.source, residuals.left_out()

@@ -44,7 +44,7 @@ class Sites(Term):
             self.local_rows(),
             subjects.extras_of(response),
         )
-        self.plain = Products.of(self.rows)
+        self.plain, self._rows = Products.of(self.rows), self.rows
         self.weights, self.pulls = np.zeros((2, len(self.rows.response)))
 
     def outcomes(self, structure: Structure, parameters: Parameters) -> Outcomes:
@@ -93,6 +93,17 @@ class Sites(Term):
 
     def subject_gradients(self, given: Conditioned) -> Array:
         return self.rows.by_subject(self.shape_slopes())
+
+    def subject_heights(self, given: Conditioned) -> Array:
+        level = Latent.of(given.structure, given.parameters, self.response, self.rows).mean(
+            given.scores.mean
+        )
+        (_, mean, variance), weights, pulls = self.cavity, self.weights, self.pulls
+        spread = 1 + weights * variance
+        # The square of a site's value, which is huge if its precision is tiny, cancels.
+        at_cavity = (weights * mean**2 - 2 * pulls * mean - pulls**2 * variance) / spread
+        logs = np.log(spread) + at_cavity - level * (weights * level - 2 * pulls)
+        return self.rows.by_subject((self._log_chances() + logs / 2)[None])[0]
 
     def border(self, given: Conditioned, projections: Projections, information: Array) -> None:
         """By the outer product of the rows' gradients."""
@@ -145,10 +156,11 @@ def propagate(
     parameters: Parameters,
     others: Mapping[int, Products],
     tolerance: float,
+    outside: Array | float = 0.0,
 ) -> None:
     """Update all sites at once until they settle, beside the `others` responses' Gaussian rows."""
     subjects, n_shared = sites[0].subjects, structure.prior.n_shared(parameters.k)
-    base = normal_equations(structure, parameters, others, subjects.n_subjects)[0]
+    base = normal_equations(structure, parameters, others, subjects.n_subjects)[0] + outside
     parts = [
         (
             each,

@@ -12,7 +12,7 @@ from pfda_py.curves.core.families.base import Bounded, Outcomes
 from pfda_py.curves.core.families.counts import CountFamily, LogFamily
 from pfda_py.curves.core.families.quadrature import hermite
 from pfda_py.curves.core.terms.sites import normal_scores
-from pfda_py.formula.transforms import Transform
+from pfda_py.design.columns.transforms import Transform
 from pfda_py.results.bands import normal_critical
 from pfda_py.results.prediction import COLUMNS, Prediction
 

@@ -43,6 +43,7 @@ def ratios(
         for f, link in zip(encoding.families, encoding.links, strict=True)
     ]
     own = np.repeat([each == kind for each in kinds], np.count_nonzero(model.listed))
+    own = np.pad(own, (0, len(params) - len(own)))
     logs = np.column_stack([params, bounds.astype(float)])[own]
     index = params.index[own].rename(kind)
     return pd.DataFrame(np.exp(np.minimum(logs, 700.0)), index, ["estimate", "lower", "upper"])

@@ -26,7 +26,7 @@ _VARIOGRAM_SUBJECTS, _VARIOGRAM_ROWS = 300, 40
 
 def get_influence(fit: FitView) -> CurveInfluence:
     _ = fit.design
-    return CurveInfluence(fit)
+    return CurveInfluence(fit.pooled)
 
 
 def quantile_residuals(fit: FitView, *, seed: Any = None) -> ByResponse:
@@ -35,6 +35,7 @@ def quantile_residuals(fit: FitView, *, seed: Any = None) -> ByResponse:
 
 
 def plot_diagnostics(fit: FitView, *, of: str | None = None) -> Figure:
+    fit = fit.pooled
     r, rows = 0 if of is None else fit.model.find_response(of), fit.design.rows
     influence, seen = get_influence(fit), ~np.isnan(rows.responses[:, r])
     residuals, times, fitted = (
@@ -52,7 +53,7 @@ def plot_diagnostics(fit: FitView, *, of: str | None = None) -> Figure:
     drawing.draw_points(panels[4], x, y, "C0")
     name_largest(panels[4], x, y, y, table.index)
     drawing.finish(panels[4], "Subjects", "distance from the mean, per visit", "Cook's distance")
-    last = np.full(fit.estimate.n_subjects, -np.inf)
+    last = np.full(len(rows.ids), -np.inf)
     np.maximum.at(last, rows.subjects[seen], times)
     drawing.draw_points(
         panels[5], drawing.positions(shown), last.argsort().argsort()[rows.subjects[seen]]

@@ -95,6 +95,10 @@ def plot_mean(
         return _plot_categories(fit, band, block, by, ax)
     band, ax = _as_rate(band) if scale == "rate" else band, drawing.axes(ax)
     draw_thresholds(fit, ax, block)
+    if scale == "response" and fit.data is not None:
+        low, high = np.nanpercentile(observed_rows(fit, block, scale)[1], [0, 100])
+        if band["upper"].max() > 2 * high - low:  # lest a band that runs away hide the data
+            ax.set_ylim(low - (high - low) / 20, high + (high - low) / 4)
     if by is not None:
         _draw_groups(fit, ax, band, block, by, scale)
         return drawing.finish(
@@ -302,7 +306,7 @@ def _draw_groups(
 def _typical(fit: FitView, of: str | None) -> Array:
     """Well-observed subjects at even quantiles of the first score, or their clusters."""
     block, level = fit.model.find_block(of), fit.model.find_level(of)
-    counts = np.bincount(observed_rows(fit, block)[2], minlength=fit.estimate.n_subjects)
+    counts = np.bincount(observed_rows(fit, block)[2], minlength=len(fit.design.rows.ids))
     seen = np.flatnonzero(counts >= np.quantile(counts, 0.75))
     columns = [*fit.population.columns(block, level), *fit.population.columns(block)]
     scores = fit.scores[0].to_numpy()[seen, columns[0]]

@@ -23,11 +23,11 @@ def plot_difference(
     levels = [cell[0] if len(cell) == 1 else ":".join(map(str, cell)) for cell in cells]
     reference = reference_among(levels, by, options.get("reference"))
     sign, title = ("/", "Ratio") if scale == "ratio" else ("-", "Difference")
-    _draw(ax, bands, f" {sign} {reference}", float(scale == "ratio"))
+    draw_bands(ax, bands, f" {sign} {reference}", float(scale == "ratio"))
     label = level_label(
         fit, block, None if scale == "link" else chosen_scale(fit, block, "response")
     )
-    label = f"{'slope of ' * options.get('deriv', 0)}{label}"
+    label = f"{'ratio of ' * (scale == 'ratio')}{'slope of ' * options.get('deriv', 0)}{label}"
     kind = "simultaneous" if options.get("simultaneous") else "pointwise"
     return drawing.finish(
         ax, f"{title} by {bands.index.names[0]} ({kind} band)", bands.index.unique(-1), label
@@ -38,7 +38,7 @@ def plot_term(
     fit: FitView, term: str, at: Any = None, *, ax: Axes | None = None, **options: Any
 ) -> Figure:
     bands, ax = term_curve(fit, term, at, **options), drawing.axes(ax)
-    _draw(ax, bands)
+    draw_bands(ax, bands)
     return drawing.finish(ax, term, bands.index.unique(-1), "effect")
 
 
@@ -59,7 +59,7 @@ def plot_centiles(fit: FitView, *arguments: Any, ax: Axes | None = None, **optio
     return drawing.finish(ax, "Centiles", curves.index.unique(-1), level_label(fit, block, scale))
 
 
-def _draw(ax: Axes, bands: pd.DataFrame, suffix: str = "", null: float = 0.0) -> None:
+def draw_bands(ax: Axes, bands: pd.DataFrame, suffix: str = "", null: float = 0.0) -> None:
     """A curve for each group, and for each of any categories."""
     drawing.draw_zero(ax, null)
     if bands.index.nlevels == 1:

@@ -52,6 +52,8 @@ def anova(*fits: CurveResults) -> pd.DataFrame:
 
 
 def _compare(first: CurveResults, second: CurveResults) -> tuple[str, float, float, float, float]:
+    for fit in (first, second):
+        fit._view.refuse_extensions("anova")
     (small, a), (large, b) = sorted(
         _matched(first, second), key=lambda each: (each[1].shape[1], each[0].edf)
     )

@@ -12,7 +12,7 @@ from pfda_py.checks import finite_vector
 from pfda_py.curves.results.families.predictions import CountPrediction
 from pfda_py.curves.results.groups.levels import Levels
 from pfda_py.curves.results.groups.means import on_scale
-from pfda_py.curves.results.groups.scales import Scale
+from pfda_py.curves.results.groups.scales import Scale, view_on
 from pfda_py.curves.results.groups.settings import (
     MEAN,
     By,
@@ -48,6 +48,7 @@ def features(
     scale: str = "link",
 ) -> pd.DataFrame:
     check_choice("scale", scale, ("link", "response"))
+    fit = view_on(fit, of, scale) if subjects is None else fit
     query = fit.query(between, of, deriv, alpha)
     if between is not None and (len(query.points) != 2 or query.points[0] >= query.points[1]):
         raise PfdaError(f"between must be (start, end) with start < end, not {between!r}.")
@@ -58,7 +59,7 @@ def features(
         which = fit.find_subjects(subjects, of)
 
         def table(levels: Levels) -> pd.DataFrame:
-            tables = np.array(list(_of_subjects(levels.scale, query, grid, which, of)))
+            tables = np.array(list(_of_subjects(fit, levels.scale, query, grid, which, of)))
             return _dated(band_frame(tables, fit.units(of)[0].ids[which], _NAMES), query, 0)
 
         return on_scale(fit, query, scale, table)
@@ -91,9 +92,8 @@ def _of_groups(
 
 
 def _of_subjects(
-    scale: Scale, query: Query, grid: Array, which: Array, of: str | None
+    fit: FitView, scale: Scale, query: Query, grid: Array, which: Array, of: str | None
 ) -> Iterator[Array]:
-    fit = scale.fit
     query.warn_of_frozen_terms()
     units, multipliers = fit.units(of)
     # Of a Dask fit's subjects, only those that were named are here.

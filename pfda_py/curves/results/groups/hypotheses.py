@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 
 def coefficient_dfs(fit: FitView) -> "pd.Series[float]":
-    return by_coefficient(fit.model, fit.inference.dfs(_coefficient_rows(fit)))
+    return by_coefficient(fit.model, fit.tested[1].dfs(fit.tested[0]))
 
 
 def coefficient_pvalues(fit: FitView) -> "pd.Series[float]":
@@ -43,10 +43,26 @@ def conf_int(fit: FitView, alpha: float = 0.05) -> pd.DataFrame:
 
 
 def odds_ratios(fit: FitView) -> pd.DataFrame:
-    if "logit" not in fit.model.encoding.links:
-        raise PfdaError("Odds ratios need a binary or ordinal response, fitted with link='logit'.")
-    table = ratios(fit.model, fit.params, conf_int(fit), "Odds ratio")
-    return table.assign(pvalue=coefficient_pvalues(fit)).rename_axis(None)
+    of_classes = fit.model.encoding.membership is not None
+    if "logit" not in fit.model.encoding.links and not of_classes:
+        raise PfdaError(
+            "Odds ratios need a response with link='logit', or classes with membership=."
+        )
+    table = ratios(fit.model, fit.params, conf_int(fit), "Odds ratio").rename_axis(None)
+    table["pvalue"] = coefficient_pvalues(fit)[table.index]
+    return pd.concat([table, extra_ratios(fit, 0.05)]) if of_classes else table
+
+
+def extra_ratios(fit: FitView, alpha: float) -> pd.DataFrame:
+    """Those of the hazard, or of the odds of the classes."""
+    names, logs = (
+        list(fit.model.extra_names),
+        np.column_stack([fit.params, conf_int(fit, alpha).astype(float)]),
+    )
+    table = pd.DataFrame(
+        np.exp(np.minimum(logs, 700.0)), fit.params.index, ["estimate", "lower", "upper"]
+    )
+    return table.assign(pvalue=coefficient_pvalues(fit)).loc[names]
 
 
 def t_test(
@@ -58,7 +74,7 @@ def t_test(
     if options.get("use_t") is False or options.get("cov_p") is not None:
         return plain
     rows, values = _hypothesis(fit, r_matrix)
-    se, dfs = standard_errors(rows, fit.inference.covariance), fit.inference.dfs(rows)
+    se, dfs = standard_errors(rows, fit.tested[1].covariance), fit.tested[1].dfs(rows)
     effect, df = np.ravel(plain.effect), dfs if len(dfs) > 1 else dfs[0]
     shape = np.shape(plain.tvalue)
     return ContrastResults(
@@ -79,7 +95,7 @@ def wald_test(
         options.get(n) is not None for n in options.keys() - {"use_f", "scalar"}
     ):
         return plain
-    test = joint_test(fit.inference, *_hypothesis(fit, r_matrix))
+    test = joint_test(fit.tested[1], *_hypothesis(fit, r_matrix))
     statistic = test.statistic if options.get("scalar", True) else np.array([[test.statistic]])
     return ContrastResults(F=statistic, df_denom=min(test.df_denom, 1e12), df_num=test.df)
 
@@ -97,21 +113,15 @@ def wald_test_terms(fit: FitView) -> "WaldTestResults":
 
 def clustered(fit: FitView, groups: Any) -> Estimate:
     """The estimate, with errors that are robust to these groups of subjects."""
+    fit.refuse_extensions("get_robustcov_results")
     clusters, (structure, working) = read_clusters(groups, fit.design.rows), fit.working
     sample = Sample(structure, fit.observations).weighed(working.parameters)
     robust = sandwich(sample, working, None if groups is None else clusters)
     return replace(fit.estimate, inference=replace(robust, is_requested=True))
 
 
-def _coefficient_rows(fit: FitView) -> Array:
-    """What takes the fixed effects to `params`."""
-    return np.pad(fit.population.coefficient_units, ((0, 0), (fit.model.structure.n_curve, 0)))
-
-
 def coefficient_errors(fit: FitView) -> "pd.Series[float]":
-    return by_coefficient(
-        fit.model, standard_errors(_coefficient_rows(fit), fit.inference.covariance)
-    )
+    return by_coefficient(fit.model, standard_errors(fit.tested[0], fit.tested[1].covariance))
 
 
 def _hypothesis(fit: FitView, r_matrix: Any) -> tuple[Array, Array]:
@@ -120,7 +130,7 @@ def _hypothesis(fit: FitView, r_matrix: Any) -> tuple[Array, Array]:
 
     constraint = DesignInfo(fit.model.exog_names).linear_constraint(r_matrix)
     values = constraint.coefs @ fit.params.to_numpy() - constraint.constants[:, 0]
-    return constraint.coefs @ _coefficient_rows(fit), values
+    return constraint.coefs @ fit.tested[0], values
 
 
 def coefficient_table(fit: FitView, alpha: float) -> pd.DataFrame:

@@ -11,7 +11,7 @@ from pfda_py.checks import whole_number
 from pfda_py.curves.core.families.base import Bounded
 from pfda_py.curves.results.groups.contrasts import t_bands
 from pfda_py.curves.results.groups.levels import Levels
-from pfda_py.curves.results.groups.scales import Scale, response_scales
+from pfda_py.curves.results.groups.scales import Scale, response_scales, view_on
 from pfda_py.curves.results.groups.settings import (
     MEAN,
     ZERO,
@@ -42,6 +42,7 @@ def mean_curve(
     scale: str = "link",
 ) -> pd.DataFrame:
     check_choice("scale", scale, ("link", "response"))
+    fit = view_on(fit, of, scale)
     query = fit.query(at, of, deriv, alpha, simultaneous)
     return _means(fit, query, scale, covariates, by, scale == "response")
 
@@ -56,8 +57,8 @@ def probability_curve(
     covariates: Covariates = ZERO,
     by: By | None = None,
 ) -> pd.DataFrame:
-    query = fit.query(at, of, 0, alpha, simultaneous)
-    return _means(fit, query, "probability", covariates, by, by is not None)
+    query = fit.pooled.query(at, of, 0, alpha, simultaneous)
+    return _means(fit.pooled, query, "probability", covariates, by, by is not None)
 
 
 def difference(
@@ -74,6 +75,7 @@ def difference(
     scale: str = "link",
 ) -> pd.DataFrame:
     check_choice("scale", scale, ("link", "response", "ratio", "probability"))
+    fit = view_on(fit, of, scale)
     query = fit.query(at, of, deriv, alpha, simultaneous)
     groups = groups_of(fit, query, covariates, by, scale != "link")
     base = groups.pop(reference_among(list(groups), by, reference))
@@ -106,6 +108,7 @@ def on_scale(
     scales = (
         {None: Scale(fit, query.block)} if scale == "link" else response_scales(fit, query.block)
     )
+    next(iter(scales.values())).warn_if_unseen(query.points)
     tables = {category: table(Levels(query, each)) for category, each in scales.items()}
     if None in tables:
         return tables[None]

@@ -11,8 +11,8 @@ from pfda_py.arrays import Array
 from pfda_py.curves.core.families.base import Bounded, Outcomes
 from pfda_py.curves.core.inference.smearing import Smearing
 from pfda_py.curves.results.view import FitView
+from pfda_py.design.columns.transforms import is_in_own_units
 from pfda_py.errors import PfdaError, warn
-from pfda_py.formula.transforms import is_in_own_units
 
 _NEARLY_ONE, _MOST_LOG = 1 - 1e-15, 700.0
 
@@ -50,6 +50,9 @@ class Scale:
 
     def unlinked(self, values: Array) -> Array:
         return values
+
+    def warn_if_unseen(self, points: Array) -> None:
+        """Say where an average in these units rests on values unlike any that were seen."""
 
     @property
     def response(self) -> int:
@@ -212,6 +215,27 @@ class Exponential(_NormalScores):
     def unlinked(self, values: Array) -> Array:
         return np.exp(np.minimum(values, _MOST_LOG)) - self._shift
 
+    def warn_if_unseen(self, points: Array) -> None:
+        fit, model, r = self.fit, self.fit.model, self.response
+        if fit.data is None:
+            return
+        rows, transform = fit.data.rows, model.transforms[r]
+        seen, offsets = rows.responses[:, r], model.encoding.offsets_of(rows)[:, r]
+        largest = np.nanmax(
+            transform.undone(seen - offsets) if transform else seen / np.exp(offsets)
+        )
+        level, effects = fit.population.effects(self.block, points, 0)
+        means = self.average(level + effects @ model.mean_multipliers, self.spreads(points)[0])[0]
+        if (beyond := means > largest).any():
+            (first,) = model.encoding.axes[0].from_numbers(points[beyond][:1])
+            warn(
+                f"At {model.encoding.domain_names[0]} = "
+                f"{f'{first:.3g}' if isinstance(first, float) else first} the mean exceeds the "
+                f"largest value that was seen, {largest:.3g}. It counts the extrapolated curves "
+                "of subjects who had left, and their logs rise without bound. Keep to the times "
+                "at which most were seen."
+            )
+
     def _basis(self, points: Array) -> Array:
         """The factor is not extrapolated."""
         basis = self.fit.model.structure.blocks[self.block].basis
@@ -238,6 +262,7 @@ class Exponential(_NormalScores):
 
 def response_scales(fit: FitView, block: int) -> dict[Any, Scale]:
     """A block's scale in its response's own units, under None; or one for each ordered category."""
+    own, fit = fit, fit.pooled
     model, r = fit.model, fit.model.structure.blocks[block].response
     family, transform, encoding = (
         model.structure.likelihoods[r],
@@ -250,7 +275,7 @@ def response_scales(fit: FitView, block: int) -> dict[Any, Scale]:
                 f"The response's own scale undoes log, log2, log10, log1p or sqrt, but not "
                 f"{encoding.response_names[r]!r}. Fit the response itself, or one of those."
             )
-        return {None: Scale(fit, block)}
+        return {None: Scale(own, block)}
     if len(model.bases) > 1:
         raise PfdaError(
             "The curves over two domains add up only on the scale that was fitted. A probability "
@@ -265,9 +290,15 @@ def response_scales(fit: FitView, block: int) -> dict[Any, Scale]:
     return {None: Exponential(fit, block, fit.smearings[r] or _normal_smearing(fit, block))}
 
 
+def view_on(fit: FitView, of: str | None, scale: str) -> FitView:
+    """The fit whose mean curves are taken to a scale: with classes, that of one class for all."""
+    if scale == "link" or fit.pooled is fit:
+        return fit
+    return next(iter(response_scales(fit, fit.model.find_block(of)).values())).fit
+
+
 def _normal_smearing(fit: FitView, block: int) -> Smearing:
-    """For a fit in an old format that was saved without its subjects."""
-    warn("This fit was saved without its subjects, so its log is undone as if it were normal.")
+    """For one latent class, or a fit in an old format that was saved without its subjects."""
     structure, population = fit.model.structure, fit.population
     basis, r = structure.blocks[block].basis, structure.blocks[block].response
     points, unit = np.linspace(*basis.domain, 10 * basis.size), fit.model.log_unit(r) or 1.0

@@ -15,7 +15,7 @@ from pfda_py.curves.results.scoring.batch import Batch
 
 @dataclass(frozen=True)
 class AveragedBatch:
-    """The same subjects' `batches`, with `weights` that sum to 1. The methods are `Batch`'s."""
+    """The same subjects' `batches`, with `weights` (batches, subjects), used as one `Batch`."""
 
     batches: tuple[Batch, ...]
     weights: Array
@@ -30,9 +30,12 @@ class AveragedBatch:
 
     def moments(self, subjects: Array, times: Array, design: Array) -> Array:
         each = np.array([batch.moments(subjects, times, design) for batch in self.batches])
-        moments = self._mean(each)
-        if len(moments) > 2:
-            moments[2] += self._mean((each[:, 0] - moments[0]) ** 2)
+        weights = self.weights[:, subjects, None]
+        moments = np.einsum("pnx,pmnr->mnr", weights, each)
+        between = (weights * (each[:, 0] - moments[0]) ** 2).sum(axis=0)
+        moments[2:3] += between
+        if self.batches[0].heights is not None:
+            moments[1] += between * self.batches[0].population.model.structure.discrete
         return moments
 
     def component_scores(self, population: Population) -> tuple[Array, Array]:
@@ -54,7 +57,7 @@ class AveragedBatch:
         return mean, self._mean(covariances + gaps[..., None] * gaps[..., None, :])
 
     def _mean(self, values: object) -> Array:
-        return np.tensordot(self.weights, np.asarray(values), 1)
+        return np.einsum("pn,pn...->n...", self.weights, np.asarray(values))
 
     def _mixed(self, means: Array, variances: Array) -> tuple[Array, Array]:
         mean = self._mean(means)

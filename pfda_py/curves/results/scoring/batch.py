@@ -30,6 +30,7 @@ class Batch:
     covariances : those of `coefficients`, if they were asked for.
     errors : by response, the rows under its error model.
     sizes : `posterior_sizes`, if subjects differ in size and covariances were asked for.
+    heights : for a latent class, each subject's log odds of it, given its rows.
     """
 
     population: Population
@@ -38,6 +39,7 @@ class Batch:
     covariances: Array | None
     errors: dict[int, ErrorRows]
     sizes: Array | None = None
+    heights: Array | None = None
 
     @cached_property
     def coefficients(self) -> Array:

@@ -1,7 +1,7 @@
 """Subjects' scores, curves and predictions, computed a batch of subjects at a time."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.errors.sizes import distances, posterior_sizes
+from pfda_py.curves.core.extensions.mixture import normalised, with_constant
 from pfda_py.curves.core.fitting.uncertainty import given_shapes, subject_covariances
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.sample import Sample
@@ -50,7 +51,11 @@ class Subjects:
                 for each, own in zip(self.predictors, known, strict=True)
             )
             for batches in zip(*scored, strict=True):
-                yield AveragedBatch(batches, weights)
+                run, heights = batches[0].subjects, [each.heights for each in batches]
+                if heights[0] is None:
+                    yield AveragedBatch(batches, weights[:, None].repeat(run.stop - run.start, 1))
+                else:
+                    yield AveragedBatch(batches, normalised(np.array(heights))[0])
 
     def _scored(
         self, predictor: Predictor, which: Array, done: int, known: Array | None
@@ -69,7 +74,14 @@ class Subjects:
                 slice(done, done + chunk.subjects.n_subjects),
                 self.population.under(predictor),
             )
-            yield Batch(population, run, given.scores, covariances, chunk.error_rows, sizes)
+            heights = None
+            if predictor.logits is not None:
+                heights = (
+                    chunk.subject_llfs(given) + with_constant(chunk.subjects) @ predictor.logits
+                )
+            yield Batch(
+                population, run, given.scores, covariances, chunk.error_rows, sizes, heights
+            )
             done = run.stop
 
     def scores(self) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -87,15 +99,34 @@ class Subjects:
         """Each row's subject, as `batches` takes it."""
         return np.append(find_labels(self.ids, rows.ids), -1)[rows.subjects]
 
+    def _with_strangers(self, rows: Rows) -> tuple["Subjects", Array]:
+        """With a subject for each row that has none, if its covariates bear on its class."""
+        places, scaling = self.places(rows), self.population.model.membership_scaling
+        if scaling is None or rows.membership is None or not (new := places < 0).any():
+            return self, places
+        places[new] = self.observations.n_subjects + np.arange(new.sum())
+        strangers = replace(
+            self.observations.take(np.full(new.sum(), -1)), baseline=scaling(rows.membership[new])
+        )
+        return replace(self, observations=self.observations.join(strangers)), places
+
+    def class_chances(self, rows: Rows) -> Array:
+        """The probabilities (classes, rows) of each row's subject."""
+        subjects, places = self._with_strangers(rows)
+        which, codes = np.unique(places, return_inverse=True)
+        found = (batch.weights for batch in subjects.batches(which, uncertain=False))
+        return np.hstack([np.empty((len(self.predictors), 0)), *found])[:, codes]
+
     def predict(self, rows: Rows, *, uncertain: bool) -> Array:
         """`Batch.moments`, with any offset in the mean: (moments, rows, responses)."""
         model, structure = self.population.model, self.population.model.structure
-        which, codes = np.unique(self.places(rows), return_inverse=True)
+        subjects, places = self._with_strangers(rows)
+        which, codes = np.unique(places, return_inverse=True)
         order = np.argsort(codes, kind="stable")
         moments = np.zeros((7 if uncertain else 2, len(codes), structure.n_responses))
         bounds = np.append(0, np.cumsum(np.bincount(codes)))
         size = max(_BATCH_CELLS // structure.n_fixed ** (2 if uncertain else 1), 1)
-        for batch in self.batches(which, uncertain=uncertain):
+        for batch in subjects.batches(which, uncertain=uncertain):
             own = order[bounds[batch.subjects.start] : bounds[batch.subjects.stop]]
             for part in np.split(own, np.arange(size, len(own), size)):
                 design = row_design(self.population, rows.domains[part], rows.covariates[part])

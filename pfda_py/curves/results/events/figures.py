@@ -1,0 +1,111 @@
+"""The plots of a model with an event: the population's survival, and one subject's forecast."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pfda_py.curves.results.events.risks import (
+    chance_bands,
+    event_of,
+    histories,
+    incidences,
+    read_horizon,
+    survival_curve,
+)
+from pfda_py.curves.results.figures.groups import draw_bands
+from pfda_py.curves.results.groups.settings import By
+from pfda_py.curves.results.predictions import subject_curves
+from pfda_py.curves.results.view import FitView
+from pfda_py.design.columns.ids import read_ids, wanted_ids
+from pfda_py.design.columns.labels import locate_labels
+from pfda_py.design.columns.table import as_frame, read_table
+from pfda_py.design.curves.build import reread
+from pfda_py.errors import DataError
+from pfda_py.results import drawing
+from pfda_py.results.bands import band_frame, standard_errors
+from pfda_py.results.drawing import Axes, Figure
+
+_POINTS = 25
+
+
+def plot_survival(
+    fit: FitView, by: By | None = None, *, alpha: float = 0.05, ax: Axes | None = None
+) -> Figure:
+    bands, ax, causes = (
+        survival_curve(fit, by=by, alpha=alpha),
+        drawing.axes(ax),
+        event_of(fit).causes,
+    )
+    draw_bands(ax, bands)
+    title, label = (
+        ("Cumulative incidence", "share with the event")
+        if causes[1:]
+        else ("Survival", f"share free of {causes[0]}")
+    )
+    return drawing.finish(ax, title, bands.index.unique(-1), label)
+
+
+def plot_risk(
+    fit: FitView,
+    given: Any,
+    subject: Any,
+    *,
+    landmark: Any = None,
+    horizon: Any = None,
+    alpha: float = 0.05,
+) -> Figure:
+    frame, encoding, event = as_frame(given), fit.model.encoding, event_of(fit)
+    names, axis = encoding.formula.subject_columns, encoding.axes[0]
+    labels = read_ids(read_table(frame, list(names)), names)
+    codes = locate_labels(labels.values, wanted_ids(subject, len(names)))
+    if len(codes) != 1 or codes[0] < 0:
+        raise DataError(
+            f"Name one {encoding.subject_name} that is in the given rows, not {subject!r}."
+        )
+    frame = frame[labels.codes == codes[0]]
+    _, history, (start,) = histories(fit, frame, landmark)
+    length = (
+        max(event.grid[-1] - start, 0.0) or np.ptp(event.grid) / 4
+        if horizon is None
+        else read_horizon(fit, horizon)
+    )
+    times = np.linspace(start, start + length, _POINTS)
+    ((chances, slopes),) = incidences(fit, history, times[:, None])
+    assert fit.estimate.extended is not None
+    columns = chance_bands(
+        chances[..., 0].T, standard_errors(slopes[:, :, 0], fit.estimate.extended.robust).T, alpha
+    )
+    *markers, ax = drawing.panels(len(encoding.response_names) + 1)
+    rows, index = encoding.encode(frame, responses=True), axis.from_numbers(times)
+    for r, (name, panel) in enumerate(zip(encoding.response_names, markers, strict=True)):
+        seen = rows.domains[:, 0] <= start
+        panel.plot(
+            drawing.positions(axis.from_numbers(rows.domains[seen, 0])),
+            rows.responses[seen, r],
+            "o",
+            color="0.2",
+        )
+        if seen.any() and encoding.families[r] != "ordinal":
+            past = np.linspace(rows.domains[seen, 0].min(), start, 2 * _POINTS)
+            drawing.draw_band(panel, _curve(fit, frame.iloc[rows.positions[seen]], r, past, alpha))
+        panel.axvline(drawing.positions(index)[0], color="0.5", linestyle=":")
+        drawing.finish(panel, f"{encoding.subject_name} {subject}: the history", index, name)
+    draw_bands(ax, band_frame(columns, pd.Index(event.causes), index))
+    ax.set_ylim(0, 1)
+    return drawing.finish(ax, "The forecast", index, "risk since the landmark")
+
+
+def _curve(fit: FitView, visits: pd.DataFrame, r: int, points: Any, alpha: float) -> pd.DataFrame:
+    """The subject's curve from these visits alone."""
+    design = reread(fit.model.encoding, fit.model.driver, visits, fitted=False)
+    view, name = FitView(fit.model, fit.estimate, design), fit.model.encoding.response_names[r]
+    scale = "response" if fit.model.structure.discrete[r] else "link"
+    return subject_curves(
+        view,
+        None,
+        fit.model.encoding.axes[0].from_numbers(points),
+        of=name,
+        alpha=alpha,
+        scale=scale,
+    ).droplevel(0)

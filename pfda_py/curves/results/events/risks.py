@@ -1,0 +1,234 @@
+"""The chance of an event: a subject's, given its visits so far, and the population's."""
+
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit
+
+from pfda_py.arrays import Array
+from pfda_py.checks import positive_number
+from pfda_py.curves.core.extensions.hazard import EventChunk
+from pfda_py.curves.core.observations import Observations
+from pfda_py.curves.core.sample import Sample
+from pfda_py.curves.extensions.events import hazard_of, with_baseline
+from pfda_py.curves.extensions.records import EventModel
+from pfda_py.curves.results.groups.settings import (
+    MEAN,
+    By,
+    Covariates,
+    Setting,
+    group_index,
+    groups_of,
+    setting_of,
+)
+from pfda_py.curves.results.view import FitView
+from pfda_py.design import Axis
+from pfda_py.design.columns.labels import find_labels
+from pfda_py.design.columns.table import as_frame, listed, read_table
+from pfda_py.design.curves.events.follow_up import baseline_covariates
+from pfda_py.errors import DataError, PfdaError, warn
+from pfda_py.results.bands import DEFAULT_POINTS, band_frame, normal_critical, standard_errors
+from pfda_py.wide import dense
+
+_TOLERANCE = 1e-6
+# Competing causes share out the risk of each of so many stretches, by their hazards in its middle.
+_STRETCHES = 8
+_MOST_PATTERNS, _LATER_NODES = 500, 16
+
+
+def event_of(fit: FitView) -> EventModel:
+    if fit.model.event is None:
+        raise PfdaError(
+            "The model has no event. Add one, as in y %&% Surv(time, status) ~ t %|% id."
+        )
+    return fit.model.event
+
+
+def predict_risk(
+    fit: FitView, given: Any, *, horizon: Any, landmark: Any = None, alpha: float = 0.05
+) -> pd.DataFrame:
+    event, length = event_of(fit), read_horizon(fit, horizon)
+    ids, subjects, starts = histories(fit, given, landmark)
+    steps = np.linspace(0, length, 2 if len(event.causes) == 1 else _STRETCHES + 1)
+    risks, errors = np.hstack(
+        [
+            np.empty((2, 0, len(event.causes))),
+            *(
+                np.array([chances[-1].T, standard_errors(slopes[-1], _covariance(fit)).T])
+                for chances, slopes in incidences(fit, subjects, starts + steps[:, None])
+            ),
+        ]
+    )
+    levels = [ids] if len(event.causes) == 1 else [ids, pd.Index(event.causes, name="cause")]
+    return band_frame(chance_bands(risks, errors, alpha), *levels).drop(columns="se")
+
+
+def read_horizon(fit: FitView, horizon: Any) -> float:
+    if fit.model.encoding.axes[0].unit:
+        horizon = Axis("horizon", "duration").to_numbers(horizon)[0]
+    return positive_number("horizon", horizon)
+
+
+def histories(
+    fit: FitView, given: Any, landmark: Any
+) -> tuple["pd.Index[Any]", Observations, Array]:
+    """The subjects in a frame, their visits up to their landmarks, and those."""
+    frame, encoding, axis = as_frame(given), fit.model.encoding, fit.model.encoding.axes[0]
+    labels, multipliers = baseline_covariates(
+        encoding, read_table(frame, list(encoding.predictor_columns))
+    )
+    if (lacking := np.isnan(multipliers.sum(axis=1))).any():
+        raise DataError(
+            f"A covariate is missing for {labels.values.name} {listed(labels.values[lacking])}."
+        )
+    starts = np.full(len(labels.values), event_of(fit).grid[0])
+    if landmark is not None:
+        if np.ndim(landmark) or not np.isfinite(point := axis.to_numbers(landmark)[0]):
+            raise PfdaError(f"landmark must be one value of {axis.name!r}, not {landmark!r}.")
+        dated, starts = encoding.encode(frame, responses=False), np.maximum(starts, point)
+        frame = frame.iloc[dated.positions[dated.domains[:, 0] <= point]]
+    rows = encoding.encode(frame, responses=True) if len(frame) else None
+    if rows is None or not len(rows.ids):
+        return labels.values, _followed(fit.nobody.observations, multipliers), starts
+    places = find_labels(rows.ids, labels.values)
+    if landmark is None:
+        np.maximum.at(starts, np.flatnonzero(places >= 0)[rows.subjects], rows.domains[:, 0])
+    return labels.values, _followed(fit.model.observations(rows).take(places), multipliers), starts
+
+
+def _followed(subjects: Observations, multipliers: Array) -> Observations:
+    """With the columns that the hazard reads. `incidences` sets the times."""
+    return with_baseline(subjects, np.pad(multipliers, ((0, 0), (3, 0)), constant_values=-np.inf))
+
+
+def incidences(
+    fit: FitView, subjects: Observations, times: Array, shares: Array | None = None
+) -> Any:
+    """For each chunk, the chances of each cause by each of the rising `times` (m, subjects).
+
+    They are given no event by the first. They have the shape (m, causes, subjects), and come with
+    their slopes by the parameters on a last axis. With `shares`, they are summed over subjects.
+    """
+    event, extended, done = event_of(fit), fit.estimate.extended, 0
+    assert extended is not None
+    grid, axis = event.grid, fit.model.encoding.axes[0]
+    if times.max(initial=-np.inf) > grid[-1] + 1e-9 * np.ptp(grid):
+        (end,) = axis.from_numbers(grid[-1:])
+        warn(
+            f"The fitted follow-up ends at {end}. Beyond it the baseline hazard is held constant, "
+            "and the curves are extrapolated."
+        )
+        grid = np.append(grid, np.linspace(grid[-1], times.max(), _LATER_NODES)[1:])
+    structure = replace(fit.model.structure, extension=hazard_of(fit.model, grid))
+    for chunk in Sample(structure, subjects).chunks:
+        assert isinstance(chunk, EventChunk)
+        own = slice(done, done := done + chunk.subjects.n_subjects)
+        found = _incidences(chunk, extended.parameters, times[:, own])
+        yield tuple(
+            map(
+                np.array,
+                zip(
+                    *(
+                        each if shares is None else (each[0] @ shares[own], shares[own] @ each[1])
+                        for each in found
+                    ),
+                    strict=True,
+                ),
+            )
+        )
+
+
+def _incidences(chunk: EventChunk, parameters: Any, times: Array) -> Any:
+    """Each chance is a ratio of likelihoods, of the visits with two different ends."""
+    count = len(chunk.hazard.log_rates)
+
+    def ending(at: Array, cause: int) -> tuple[Array, Array]:
+        chunk.follow(at, np.full(len(at), cause))
+        return chunk.by_subject(parameters, _TOLERANCE)
+
+    first, first_slopes = ending(times[0], 0)
+    chances, slopes = np.zeros((count, len(first))), np.zeros((count, *first_slopes.shape))
+    yield chances, slopes
+    for start, stop in pairwise(times):
+        logs, by_logs = ending(stop, 0)
+        free = np.exp(np.minimum(logs - first, 0.0))
+        lost = np.maximum(1 - free - chances.sum(axis=0), 0.0)
+        by_lost = -free[:, None] * (by_logs - first_slopes) - slopes.sum(axis=0)
+        parts, by_parts = np.ones(chances.shape), np.zeros(slopes.shape)
+        if count > 1:
+            heights, by_heights = map(
+                np.array,
+                zip(*(ending((start + stop) / 2, c + 1) for c in range(count)), strict=True),
+            )
+            parts = np.exp(heights - np.logaddexp.reduce(heights))
+            by_parts = by_heights - (parts[..., None] * by_heights).sum(axis=0)
+        chances, slopes = (
+            chances + parts * lost,
+            slopes + parts[..., None] * (by_lost + lost[:, None] * by_parts),
+        )
+        yield chances, slopes
+
+
+def _covariance(fit: FitView) -> Array:
+    assert fit.estimate.extended is not None
+    return fit.estimate.extended.robust
+
+
+def chance_bands(chances: Array, errors: Array, alpha: float) -> Array:
+    """Band columns, with intervals for the log odds."""
+    inner = np.clip(chances, 1e-12, 1 - 1e-12)
+    margin = normal_critical(alpha) * errors / (inner * (1 - inner))
+    lower, upper = (
+        np.where(inner == chances, expit(logit(inner) + sign * margin), chances) for sign in (-1, 1)
+    )
+    return np.stack(
+        [chances, errors, np.minimum(lower, chances), np.maximum(upper, chances)], axis=-1
+    )
+
+
+def survival_curve(
+    fit: FitView,
+    at: Any = None,
+    by: By | None = None,
+    *,
+    alpha: float = 0.05,
+    covariates: Covariates = MEAN,
+) -> pd.DataFrame:
+    event, axis = event_of(fit), fit.model.encoding.axes[0]
+    points = (
+        np.linspace(event.grid[0], event.grid[-1], DEFAULT_POINTS)
+        if at is None
+        else axis.to_numbers(at)
+    )
+    if not np.isfinite(points).all():
+        raise DataError(f"at= holds a missing or infinite value of {axis.name!r}.")
+    query = replace(fit.query(None, fit.model.block_names[0]), points=np.empty(0))
+    settings = (
+        {None: setting_of(fit, query, covariates, True)}
+        if by is None
+        else groups_of(fit, query, covariates, by, True)
+    )
+    columns = np.array(
+        [chance_bands(*_of_population(fit, each, points), alpha) for each in settings.values()]
+    )
+    groups = [] if by is None else [group_index(by, settings)]
+    causes = [] if len(event.causes) == 1 else [pd.Index(event.causes, name="cause")]
+    return band_frame(columns, *groups, *causes, axis.from_numbers(points))
+
+
+def _of_population(fit: FitView, setting: Setting, points: Array) -> tuple[Array, Array]:
+    """The survival, or with several causes their incidences: (causes, points), with errors."""
+    grid, several = event_of(fit).grid, len(event_of(fit).causes) > 1
+    some = slice(None, None, len(setting.shares) // _MOST_PATTERNS + 1)
+    shares, points = setting.shares[some] / setting.shares[some].sum(), np.maximum(points, grid[0])
+    between = grid[grid < points.max(initial=grid[0])][::2] if several else []
+    times, places = np.unique(np.r_[points, grid[0], between], return_inverse=True)
+    subjects = _followed(fit.nobody.observations, dense(setting.multipliers[some]))
+    found = incidences(fit, subjects, times[:, None].repeat(len(shares), axis=1), shares)
+    chances, slopes = (
+        np.sum(each, axis=0)[places[: len(points)]] for each in zip(*found, strict=True)
+    )
+    return (chances if several else 1 - chances).T, standard_errors(slopes, _covariance(fit)).T

@@ -1,0 +1,1 @@
+"""Event times, read beside the curves."""
