@@ -27,13 +27,15 @@ from pfda_py.design import Design
 class Tuned:
     """A `model` with a settled basis, the `request`, and what `fit_model` made of it.
 
-    That is the `outcome` for the components, and any `contest` with simpler models.
+    That is the `outcome` for the components, and any `contest` with simpler models. `plain` is
+    the sample with independent errors.
     """
 
     model: CurveModel
     request: Request
     outcome: ErrorFit
     contest: Contest | None
+    plain: Sample
 
 
 def estimate_of(design: Design, tuned: Tuned) -> Estimate:
@@ -45,7 +47,7 @@ def estimate_of(design: Design, tuned: Tuned) -> Estimate:
     robust = sandwich(*winner or (sample, fit))
     smearings = () if sample.is_whole else tuned.model.smearings(*winner or (sample, fit))
     own = _predictor(sample, fit, request.is_classic, tuned.outcome.tail_counts)
-    component_covariance = _component_covariance(tuned.outcome, fit)
+    component_covariance = _component_covariance(tuned.outcome, tuned.plain, fit)
     if winner is not None:
         working = Working(winner[0].structure, replace(winner[1], information=None))
         own = _with_mean_of(_predictor(*winner), own)
@@ -124,15 +126,21 @@ def _predictors(tuned: Tuned, own: Predictor) -> tuple[Predictor, ...]:
     return () if alone else tuple(models)
 
 
-def _component_covariance(outcome: ErrorFit, fit: Fit) -> Array | None:
+def _component_covariance(outcome: ErrorFit, plain: Sample, fit: Fit) -> Array | None:
     """Beside a process, the covariance that the components would have if their shapes were free.
 
     The form of the process all but dictates them, so its own standard errors would be too small.
     """
     if (free := outcome.without_process) is None:
         return None
-    (k,) = free.selection.fit.parameters.k
-    parameters = leading_components(outcome.sample.structure, fit.parameters, k)
-    whole = parameter_covariance(free.sample, parameters, free.selection.fit.penalties, False)
+    sample, fitted = outcome.sample, free.selection.fit
+    parameters = leading_components(sample.structure, fit.parameters, outcome.shown or 0)
+    whole = parameter_covariance(
+        free.sample if free.sample.n_rows == sample.n_rows else plain,
+        parameters,
+        fitted.penalties,
+        False,
+        rough=True,
+    )
     own = slice(len(parameters.fixed), len(parameters.fixed) + parameters.loadings.size)
     return whole[own, own]

@@ -230,10 +230,8 @@ def _tune(
     check_covariates(model, sample)
     request = replace(make_request(arguments, model, sample, settings), most_components=most)
     outcome, contest = fit_model(sample, request)
-    free = outcome.without_process
-    shown = None if free is None else free.selection.fit.parameters.k[0]
-    model = replace(model, structure=outcome.sample.structure, shown=shown)
-    return Tuned(model, request, outcome, contest)
+    model = replace(model, structure=outcome.sample.structure, shown=outcome.shown)
+    return Tuned(model, request, outcome, contest, sample)
 
 
 def _tune_basis(

@@ -166,9 +166,11 @@ class Chunk:
             term.border(given, projections, found.matrix)
         return replace(found, matrix=given.layout.pooled(given.layout.pooled(found.matrix).T))
 
-    def fixed_information(self, parameters: Parameters, tolerance: float) -> Array:
+    def fixed_information(self, parameters: Parameters, tolerance: float) -> Information:
         given = self.condition(parameters, tolerance)
-        return fixed_information(given, Projections.of(given, brief=given.is_sparse))
+        terms = Projections.of(given, brief=given.is_sparse)
+        outer = terms.weights.contract(terms.residual, terms.residual)
+        return Information(fixed_information(given, terms), outer)
 
     def coupling(self, parameters: Parameters, tolerance: float) -> Array:
         return coupling(self.condition(parameters, tolerance))

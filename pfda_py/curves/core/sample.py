@@ -34,7 +34,7 @@ _SWEEPS = 12
 _TOO_LARGE = "Use fewer knots, covariates or levels, or pass a Dask frame."
 _MOST_SURPRISE = 20.0
 _CHECKED_ROWS, _CHECKED_SUBJECTS = 20_000, 10
-_SUBSAMPLE_ROWS, _SUBSAMPLE_SUBJECTS = 5_000, 50
+_SMALL_ROWS, _SUBSAMPLE_ROWS, _SUBSAMPLE_SUBJECTS = 5_000, 2_500, 50
 # With fewer chunks, handing them to threads costs more than it saves.
 _LEAST_PARALLEL_CHUNKS = 16
 
@@ -102,6 +102,7 @@ class Sample:
         self.tolerance = _SITE_TOLERANCE
         self.pilot: Sample | None = None
         self._grams: dict[int, Array] = {}
+        self._fixed: tuple[Parameters, Information] | None = None
         self._log_sizes: list[float] = []
 
     def each(self, function: Callable[[Chunk], Any]) -> Iterator[Any]:
@@ -199,9 +200,12 @@ class Sample:
     def information(self, parameters: Parameters) -> Information:
         return self.total(methodcaller("information", parameters, self.tolerance))
 
-    def fixed_information(self, parameters: Parameters) -> Array:
-        """That of the fixed effects alone."""
-        return self.total(methodcaller("fixed_information", parameters, self.tolerance))
+    def fixed_information(self, parameters: Parameters) -> Information:
+        """That of the fixed effects alone. The last one is remembered."""
+        if self._fixed is None or self._fixed[0] is not parameters:
+            found = self.total(methodcaller("fixed_information", parameters, self.tolerance))
+            self._fixed = parameters, found
+        return self._fixed[1]
 
     def rough_information(self, parameters: Parameters) -> Information:
         """The information, from the pilot if there is one. Steps need no more; gradients do."""
@@ -231,6 +235,7 @@ class Sample:
 
     def discount(self, efficiencies: Sequence[float]) -> None:
         """Lower those weights by the share of information that estimating them has cost."""
+        self._fixed = None
         self.change(methodcaller("remodel", self.structure, efficiencies))
 
     def remodel(self, structure: Structure) -> None:
@@ -256,8 +261,9 @@ class Sample:
 
     def unexplained_rows(self, parameters: Parameters) -> float:
         """The number of rows less the effective number of scores."""
-        known = self.total(methodcaller("known_scores", parameters, _ROUGH_SITE_TOLERANCE))
-        return self.n_rows - known
+        some = self.pilot or self
+        known = some.total(methodcaller("known_scores", parameters, _ROUGH_SITE_TOLERANCE))
+        return self.n_rows * (1 - known / some.n_rows)
 
     def rounding(self, parameters: Parameters) -> float:
         """A bound on the numerical error of the log likelihood."""
@@ -302,10 +308,10 @@ class Sample:
     @property
     def subsample(self) -> "Sample":
         """Enough subjects and rows to settle a few parameters; the sample itself if it is small."""
-        if self.counted.rows.sum() <= _SUBSAMPLE_ROWS and self.is_whole:
+        if self.counted.rows.sum() <= _SMALL_ROWS and self.is_whole:
             return self
         rows = (self.pilot or self).observations.subsample(_SUBSAMPLE_ROWS, _SUBSAMPLE_SUBJECTS)
-        visits = max(_SUBSAMPLE_ROWS // _SUBSAMPLE_SUBJECTS, 2 * self.structure.n_curve)
+        visits = max(_SMALL_ROWS // _SUBSAMPLE_SUBJECTS, 2 * self.structure.n_curve)
         return Sample(self.structure, rows.thinned(visits))
 
     @cached_property

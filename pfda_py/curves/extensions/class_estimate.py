@@ -145,7 +145,7 @@ def _doubts(record: ClassModel, search: ClassSearch, chances: Array) -> Iterator
             if (count := record.assigned[c - 1])
             else "empty"
         )
-        yield f"Class {c} is {size}. Its curve rests on too little: ask for fewer classes."
+        yield f"Class {c} is {size}. It may be a few outliers: see fit.selection for fewer classes."
     if (unsure := numbers[(record.certainty < _SURE) & (record.assigned > 0)]).size:
         yield (
             f"The classes overlap too much to assign subjects: the members of class {unsure[0]} "
@@ -154,6 +154,5 @@ def _doubts(record: ClassModel, search: ClassSearch, chances: Array) -> Iterator
     if could_be_one_population(search.scores.mean, chances[:, search.scores.subjects]):
         yield (
             "The classes fit no better than one skewed population does. They may describe its "
-            "shape, but are no evidence of distinct kinds of subjects. Try a log or a root of the "
-            "response."
+            "shape, but are no evidence of distinct kinds of subjects. "
         )

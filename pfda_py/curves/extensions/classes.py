@@ -110,11 +110,16 @@ class ClassSearch:
         mixtures, k = None, self.one.parameters.k
         for size in range(1, 1 + (count or _most(self.sample.n_subjects, _MOST_SEARCHED))):
             mixtures = self.scores.mixtures(size, mixtures) if size > 1 else None
-            if count in (None, size):
+            if count in (None, size) or None in self.request.k:
                 found.append(self._pruned(self._best(size, mixtures, k)))
                 k = found[-1].fit.parameters.k
-            if found[2:] and min(each.bic for each in found[-2:]) > min(each.bic for each in found):
+            if (
+                not count
+                and found[2:]
+                and min(each.bic for each in found[-2:]) > min(each.bic for each in found)
+            ):
                 break
+        found = found[-1:] if count else found
         best = min(found, key=lambda each: each.bic)
         settings = self.request.settings.loosened(_TOLERANCE).capped(_MOST_STEPS)
         final = replace(

@@ -18,6 +18,7 @@ from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.structure import Block
 from pfda_py.curves.core.weights import Weights
+from pfda_py.curves.extensions.event_checks import doubts
 from pfda_py.curves.extensions.finish import extended
 from pfda_py.curves.extensions.records import EventModel
 from pfda_py.curves.model import CurveModel, Estimate, Scaling
@@ -27,8 +28,6 @@ from pfda_py.errors import PfdaError, warn, warn_of_convergence
 
 _NODES, _INTERVALS = 49, 6
 _TOLERANCE, _ROUGH_TOLERANCE, _MOST_STEPS = 1e-4, 1e-2, 400
-# Fewer events a coefficient give biased hazard ratios (Vittinghoff and McCulloch, 2007).
-_LEAST_EVENTS = 5
 
 
 def checked_follow_up(design: Design) -> FollowUp:
@@ -77,7 +76,14 @@ def with_event(
     names, units = _coefficients(model, hazard)
     whole, plain = extended(sample, fit, units), _without_event(fit.parameters, alone.parameters)
     own, fixed = slice(len(estimate.covariance)), slice(len(plain.fixed))
-    return replace(model, extra_names=names), replace(
+    model = replace(model, extra_names=names)
+    notes = list(doubts(model, sample, fit.parameters))
+    for note in notes:
+        warn(note)
+    if not fit.converged:
+        notes.append("The joint fit did not converge. Lower k, or let the hazard follow less.")
+        warn_of_convergence(notes[-1])
+    return model, replace(
         estimate,
         fit=replace(fit, parameters=plain),
         covariance=whole.covariance[own, own],
@@ -86,7 +92,7 @@ def with_event(
         n_subjects=sample.n_subjects,
         lost_subjects=estimate.lost_subjects - event.n_unseen,
         smearings=model.smearings(sample.loosened(1e-4), fit),
-        notes=(*estimate.notes, *_warnings(event, len(names) // len(event.causes), fit.converged)),
+        notes=(*estimate.notes, *notes),
     )
 
 
@@ -179,18 +185,3 @@ def _without_event(joint: Parameters, like: Parameters) -> Parameters:
         joint.smooth_penalties[: len(like.smooth_penalties)],
     )
     return replace(joint, shape=shape, smooth_penalties=smooths)
-
-
-def _warnings(event: EventModel, n_coefficients: int, converged: bool) -> list[str]:
-    notes = [
-        f"{cause} has {count} event(s) for {n_coefficients} hazard ratio(s), which is too few to "
-        "trust them."
-        for cause, count in zip(event.causes, event.counts, strict=True)
-        if count < _LEAST_EVENTS * n_coefficients
-    ]
-    for note in notes:
-        warn(note)
-    if not converged:
-        notes.append("The joint fit did not converge. Lower k, or let the hazard follow less.")
-        warn_of_convergence(notes[-1])
-    return notes

@@ -42,6 +42,8 @@ def extended(sample: Sample, fit: Fit, units: Array) -> Extended:
     """
     structure, parameters, n = sample.structure, fit.parameters, sample.n_subjects
     covariance = parameter_covariance(sample, parameters, fit.penalties, False)
+    if not np.isfinite(covariance).all():
+        raise PfdaError("These data do not determine the model. Lower k, or fit a simpler one.")
     if not fit.penalties[:, 1:].any() and sample.observations.weights.values is None:
         return Extended(parameters, covariance, covariance, units)
     meat = sample.total(partial(_meat, parameters))

@@ -31,6 +31,7 @@ def extension_tables(fit: FitView, alpha: float) -> list[pd.DataFrame]:
         ["ratio", *interval_headings(alpha), "P>|t|"], axis=1
     )
     if (classes := fit.model.classes) is None:
+        ratios.insert(0, "log", fit.params)
         return [ratios.rename_axis("Hazard ratio")]
     shares = class_shares(fit, alpha).drop(columns="se").map("{:.1%}".format)
     shares = shares.set_axis(["share", *interval_headings(alpha)], axis=1).rename_axis("Class")

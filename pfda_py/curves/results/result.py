@@ -498,7 +498,7 @@ class CurveResults(Results):
         return hypotheses.wald_test(self._view, r_matrix, plain, options)
 
     def wald_test_terms(self, *, scalar: bool = True) -> "WaldTestResults":
-        """An F test of each term, smooth ones included; ``.table`` has a row a term.
+        """An F test of each term of the curves, smooth ones too; ``.table`` has a row a term.
 
         A term beside its interactions is tested by its average effect over the fitted rows, so that
         no reference level or origin changes its test. The statistics are always `scalar`.
@@ -737,7 +737,7 @@ class CurveResults(Results):
     def plot_survival(
         self, by: By | None = None, *, alpha: float = 0.05, ax: Axes | None = None
     ) -> Figure:
-        """The `survival_curve`, with its band."""
+        """The `survival_curve` with its band, over the Kaplan-Meier steps."""
         return event_figures.plot_survival(self._view, by, alpha=alpha, ax=ax)
 
     def plot_risk(

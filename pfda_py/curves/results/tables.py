@@ -241,7 +241,7 @@ def _error_notes(fit: FitView) -> list[str]:
                 f"{number(errors.range(shape))} {unit}. The components and their shares describe "
                 "the whole curves."
             )
-            if _was_searched(fit) and fit.estimate.component_covariance is not None:
+            if fit.estimate.component_covariance is not None and fit.estimate.trials[1:]:
                 notes[-1] += (
                     f" Their number was chosen without the process, beside which "
                     f"{fit.estimate.fit.parameters.k[0]} free curve(s) suffice."

@@ -13,7 +13,7 @@ from pfda_py.curves.core.fitting.robust import fit_robust, weigh
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.structure import Structure
 from pfda_py.curves.tuning.request import Criterion, Request
-from pfda_py.curves.tuning.search import Candidate, Selection
+from pfda_py.curves.tuning.search import Candidate, Search, Selection
 from pfda_py.curves.tuning.select import select
 from pfda_py.errors import DataError
 
@@ -41,6 +41,12 @@ class ErrorFit:
     tail_counts: tuple[TailCounts, ...] = ()
     without_process: "ErrorFit | None" = None
 
+    @property
+    def shown(self) -> int | None:
+        """Beside a process, the number of components that are reported."""
+        chosen = (trial.k[0] for trial in self.selection.trials if trial.chosen)
+        return None if self.without_process is None else next(chosen)
+
 
 def possible_parts(structure: Structure) -> tuple[str, ...]:
     """The parts of the error model that a structure can have."""
@@ -64,21 +70,47 @@ def with_parts(sample: Sample, parts: tuple[str, ...]) -> Structure:
 
 
 def choose_errors(plain: Sample, request: Request) -> ErrorFit:
-    """Independent errors, or serial ones if they clearly lower the criterion."""
-    if request.always_serial:
-        return fit_errors(plain, request, ("serial",))
-    independent = ErrorFit(plain, select(plain, request))
-    fit = independent.selection.fit
-    # A process needs some error, and would make sparse covariates dense.
-    if "serial" not in possible_parts(plain.structure) or request.is_exact(fit) or plain.is_sparse:
-        return independent
+    """Independent errors, or serial ones if they clearly lower the criterion.
+
+    In a large sample a subsample settles that, and with a process how many components are shown.
+    """
+    # A process would make sparse covariates dense.
+    if not request.always_serial and (
+        "serial" not in possible_parts(plain.structure) or plain.is_sparse
+    ):
+        return ErrorFit(plain, select(plain, request))
+    some = plain.subsample
+    rough = replace(request, settings=request.rough_settings)
+    found = independent = ErrorFit(some, select(some, request if some is plain else rough))
     try:
         with np.errstate(all="ignore"):
-            if not _shows_in_a_subsample(plain, fit, request):
-                return independent
-            return _with_process(independent, request, forced=False)
+            if request.always_serial or not request.is_exact(found.selection.fit):
+                found = _with_process(independent, request, forced=request.always_serial)
+            if found is not independent:
+                return found if some is plain else _carried_over(found, plain, rough)
     except np.linalg.LinAlgError:  # some variance has run to zero
-        return independent
+        pass
+    return independent if some is plain else ErrorFit(plain, select(plain, request))
+
+
+def _carried_over(found: ErrorFit, plain: Sample, request: Request) -> ErrorFit:
+    """A subsample's process, fitted to the whole sample, which may need more free curves."""
+    assert found.without_process is not None
+    sample, fit = plain.derived(found.sample.structure).with_pilot(), found.selection.fit
+    shown, (given,) = found.without_process.selection.fit.parameters.k[0], request.k
+    k = (None,) if request.free[0, 1] else fit.parameters.k
+    search = Search(
+        sample,
+        replace(request, k=k, most_components=given or request.most_components),
+        follows=True,
+    )
+    best = search.climb(search.candidate(fit.parameters, fit.penalties))
+    shown = max(shown, best.fit.parameters.k[0])
+    trials = (each.trial(each is best) for each in search.tried)
+    trials = (
+        replace(each, k=(shown,), rank=each.k[0]) for each in trials if each.chosen or not given
+    )
+    return replace(found, sample=sample, selection=Selection(best.fit, tuple(trials)))
 
 
 def fit_errors(plain: Sample, request: Request, parts: tuple[str, ...]) -> ErrorFit:
@@ -175,14 +207,3 @@ def _search_with_process(sample: Sample, fit: Fit, request: Request) -> tuple[Sa
     k = (None,) if request.free[0, 1] else parameters.k
     rough = replace(request, k=k, most_components=parameters.k[0], settings=request.rough_settings)
     return sample, select(sample, rough)
-
-
-def _shows_in_a_subsample(plain: Sample, fit: Fit, request: Request) -> bool:
-    """Whether a process is worth fitting to a large sample, as judged on a share of it."""
-    if (some := plain.subsample) is plain:
-        return True
-    without = fit_marginal(
-        some, fit.parameters, fit.penalties, request.rough_settings, request.free
-    )
-    serial = _search_with_process(some, without, request)[1].fit
-    return 2 * (serial.llf - serial.edf - without.llf + without.edf) > _CLEAR_GAIN

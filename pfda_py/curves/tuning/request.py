@@ -18,7 +18,7 @@ from pfda_py.running import parallel_map
 MOST_COMPONENTS = 20
 # Fitting time grows with the cube of the number of loadings.
 MOST_LOADINGS = 1_000
-SEARCH_TOLERANCE = 1e-3
+SEARCH_TOLERANCE, SEARCH_LEEWAY = 1e-3, 5.0
 _FOLD_ITERATIONS = 100
 _ROUGH_TOLERANCE, _ROUGH_ITERATIONS = 0.01, 60
 
@@ -72,7 +72,8 @@ class Request:
     @property
     def rough_settings(self) -> Settings:
         """For fits that are only compared, or are refined later."""
-        return self.settings.loosened(_ROUGH_TOLERANCE).capped(_ROUGH_ITERATIONS)
+        rough = self.settings.loosened(_ROUGH_TOLERANCE).capped(_ROUGH_ITERATIONS)
+        return replace(rough, leeway=SEARCH_LEEWAY)
 
     def is_exact(self, fit: Fit) -> bool:
         """Whether a response is fitted without error. The likelihood then has no maximum."""

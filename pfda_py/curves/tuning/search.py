@@ -14,7 +14,7 @@ from pfda_py.curves.core.fitting.marginal import fit_marginal
 from pfda_py.curves.core.fitting.own_curves import OwnCurves
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
-from pfda_py.curves.tuning.request import SEARCH_TOLERANCE, Criterion, Request
+from pfda_py.curves.tuning.request import SEARCH_LEEWAY, SEARCH_TOLERANCE, Criterion, Request
 
 # AIC keeps falling as a small sample is fitted exactly, so parameters may use only this share of
 # the rows that the scores leave.
@@ -99,10 +99,12 @@ class Search:
     that gives the k and penalties of an earlier fit then takes the same path to the same maximum.
     """
 
-    def __init__(self, sample: Sample, request: Request, *, is_pilot: bool = False) -> None:
-        self.is_pilot = is_pilot
+    def __init__(self, sample: Sample, request: Request, *, follows: bool = False) -> None:
+        """If it `follows`, each start is the best fit so far with one more component."""
+        self.follows = follows or sample.pilot is not None
         self.sample, self.request, self.judge = sample, request, Criterion(sample, request)
         self.settings = request.settings.loosened(SEARCH_TOLERANCE).capped(_CANDIDATE_ITERATIONS)
+        self.settings = replace(self.settings, leeway=SEARCH_LEEWAY)
         self.free = request.free | (self.is_guided & (request.penalties > 0))
         self.guides: dict[tuple[int, ...], Fit] = {}
         self.tried: list[Candidate] = []
@@ -176,7 +178,7 @@ class Search:
             "marginal", request.k, penalties, np.full(penalties.shape, np.nan), control, settings
         )
         small = replace(small, most_components=request.most_components)
-        search = Search(pilot, small, is_pilot=True)
+        search = Search(pilot, small, follows=not OwnCurves.suits(pilot))
         fit = search.climb(search.first()).fit
         return fit.parameters, fit.penalties
 
@@ -216,10 +218,9 @@ class Search:
     def _next_starts(self, best: Candidate, sets: list[int]) -> list[tuple[Parameters, Array]]:
         """Starts with one more component in each of `sets`.
 
-        A large sample and its pilot start from `best`, and pass over those that promise too little.
+        A search that follows `best` passes over those that promise too little.
         """
-        large = self.sample.pilot is not None or (self.is_pilot and self._own is None)
-        if not (sets and large):
+        if not (sets and self.follows):
             return [self._start(_moved(best.fit.parameters.k, s, 1)) for s in sets]
         sample, guide, starts = self.sample, informed(self.sample, best.guide), []
         for s in sets:
@@ -280,7 +281,10 @@ class Search:
         return Selection(fit, tuple(each.trial(each is final) for each in candidates))
 
     def _converged(self, best: Candidate, settings: Settings) -> Fit:
-        fit = fit_marginal(self.sample, best.guide.parameters, best.fit.penalties, settings)
+        if settings.leeway > 1 and best.fit is best.guide:
+            return best.fit
+        start, penalties = best.guide.parameters, best.fit.penalties
+        fit = fit_marginal(self.sample, start, penalties, settings, self.request.free)
         return replace(fit, iterations=best.fit.iterations + fit.iterations)
 
 

@@ -108,6 +108,14 @@ class Axis:
         dates = pd.DatetimeIndex(np.datetime64(0, "us") + durations, name=self.name)
         return dates.tz_localize("UTC").tz_convert(self.timezone) if self.timezone else dates
 
+    def show(self, number: float) -> str:
+        """One point, for a message."""
+        return (
+            f"{number:.4g}"
+            if self.kind == "number"
+            else str(self.from_numbers(np.array(number))[0])
+        )
+
     def outside(self, points: Array, domain: tuple[float, float]) -> Array:
         """Return the mask of the points that lie beyond an interval by more than rounding.
 

@@ -91,10 +91,9 @@ class Averages:
         low, high = self.spans[name][self.groups[name].index(value), response, domain]
         if (outside := (points < low) | (points > high)).any():
             axis, side = encoding.axes[domain], "late" if points[outside][-1] > high else "early"
-            (edge,) = axis.from_numbers(np.array([high if side == "late" else low]))
             warn(
                 f"No row with {name} = {value} is as {side} as {axis.name} = "
-                f"{f'{edge:.3g}' if isinstance(edge, float) else edge}. That group's curve is "
+                f"{axis.show(high if side == 'late' else low)}. That group's curve is "
                 "extrapolated from there on, and its band and tests rest on the model's form alone."
             )
 
@@ -241,6 +240,12 @@ def _check_settable(encoding: Encoding, name: object) -> None:
         raise PfdaError(
             f"{name!r} follows {encoding.domain_names[0]!r}, and the mean curve holds its effect. "
             "Choose the times with at=."
+        )
+    members = encoding.membership.factors if encoding.membership else ()
+    if name not in names and any(name in factor.variable.columns for factor in members):
+        raise PfdaError(
+            f"{name!r} bears only on the classes' shares, as odds_ratios shows. For its groups' "
+            f"curves, call predict() on rows that give {name!r} and no subject."
         )
     if not isinstance(name, str) or name not in names:
         known = f"which are {listed(names, 10)}" if names else "which has none"

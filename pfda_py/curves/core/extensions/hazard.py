@@ -148,16 +148,16 @@ class EventChunk(Chunk):
         assert subjects.baseline is not None
         self.hazard, self.multipliers = hazard, subjects.baseline[:, MULTIPLIERS]
         self._entries = subjects.baseline[:, ENTRY]
-        self.follow(subjects.baseline[:, TIME], subjects.baseline[:, CAUSE])
+        self.follow(subjects.baseline[:, TIME], subjects.baseline[:, CAUSE], is_wide=False)
 
-    def follow(self, times: Array, causes: Array) -> None:
+    def follow(self, times: Array, causes: Array, is_wide: bool = True) -> None:
         """Set when each subject's follow-up ends, and by what."""
         count, (widths, places) = len(self.hazard.log_rates), self.hazard.weights(times)
         events = np.vstack([places * (causes == c + 1) for c in range(count)])
-        self._periods = [(np.tile(widths, (count, 1)), events)]
+        self._periods = [(np.tile(widths, (count, 1)), events, is_wide)]
         if (self._entries > self.hazard.grid[0]).any():
             self._periods.append(
-                (np.tile(self.hazard.weights(self._entries)[0], (count, 1)), 0 * events)
+                (np.tile(self.hazard.weights(self._entries)[0], (count, 1)), 0 * events, True)
             )
         self._tilts: list[Tilt | None] = [None] * len(self._periods)
 

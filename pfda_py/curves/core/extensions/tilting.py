@@ -13,20 +13,24 @@ from pfda_py.arrays import Array
 from pfda_py.curves.core.estep import sweep
 from pfda_py.curves.core.families.quadrature import hermite
 
-_NODES, _MOST_STEPS, _MOST_LOG = 7, 60, 60.0
+_MOST_STEPS, _MOST_LOG = 100, 60.0
+# Visits leave a nearly normal posterior. Without them survival cuts one side off a wide prior.
+_NARROW, _WIDE = hermite(7), np.linspace(-8, 8, 33)[:, None]
 
 
 @dataclass(frozen=True)
 class Exposure:
     """The factor exp(sum(events * h) - sum(widths * exp(h))), with h = levels + slopes @ scores.
 
-    `levels`, `widths` and `events` are (nodes, subjects), and `slopes` is (nodes, K).
+    `levels`, `widths` and `events` are (nodes, subjects), and `slopes` is (nodes, K). If it
+    `is_wide`, a finer quadrature is used.
     """
 
     levels: Array
     slopes: Array
     widths: Array
     events: Array
+    is_wide: bool
 
     @property
     def squares(self) -> Array:
@@ -44,6 +48,7 @@ class Tilt:
     hazards : each node's expected share of the cumulative hazard.
     normal : the mean and covariance of the normal approximation.
     axis, excess : the direction of the quadrature, and what it adds to E[hazard * step] along it.
+    is_settled : whether the normal approximation converged.
     """
 
     exposure: Exposure
@@ -54,6 +59,7 @@ class Tilt:
     normal: tuple[Array, Array]
     axis: Array
     excess: Array
+    is_settled: bool
 
     @property
     def residuals(self) -> Array:
@@ -95,10 +101,10 @@ def tilted(
         exposure.slopes,
         exposure.squares,
     )
-    first = (
-        start.normal if start and np.isfinite(start.log_chance).all() else (mean, covariance / 1e3)
+    first = start.normal if start and start.is_settled else (mean, covariance / 1e3)
+    centre, spread, is_settled = _normal(
+        exposure, mean, precision, tolerance, *(each.copy() for each in first)
     )
-    centre, spread = _normal(exposure, mean, precision, tolerance, *(each.copy() for each in first))
     linear, flat = exposure.levels + slopes @ centre, spread.reshape(len(mean) ** 2, -1)
     hazards = exposure.widths * np.exp(np.minimum(linear + squares @ flat / 2, _MOST_LOG))
     gap = centre - mean
@@ -111,7 +117,10 @@ def tilted(
     axis = times(spread, direction)
     length = np.sqrt(np.abs((axis * direction).sum(axis=0)))
     axis /= np.where(length > 1e-100, length, np.inf)
-    rates, (nodes, weights) = slopes @ axis, hermite(_NODES)
+    nodes, weights = (
+        (_WIDE, np.exp(-(_WIDE**2) / 2) / np.sqrt(8 * np.pi)) if exposure.is_wide else _NARROW
+    )
+    rates = slopes @ axis
     at_nodes = hazards * np.exp(np.minimum(rates * (nodes[:, None] - rates / 2), _MOST_LOG))
     slope = (axis * (slopes.T @ exposure.events - times(precision, gap))).sum(axis=0)
     bend = (axis * times(precision, axis)).sum(axis=0) - axis.any(axis=0)
@@ -132,6 +141,7 @@ def tilted(
         (centre, spread),
         axis,
         moved - hazards * rates,
+        is_settled,
     )
 
 
@@ -142,7 +152,7 @@ def _normal(
     tolerance: float,
     centre: Array,
     spread: Array,
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, bool]:
     """Newton steps on the centre, and damped ones on the spread, until no subject moves."""
     slopes, squares, size = exposure.slopes, exposure.squares, len(mean)
     pull, own = slopes.T @ exposure.events + times(precision, mean), np.arange(mean.shape[1])
@@ -171,4 +181,4 @@ def _normal(
             own, pull, precision, levels, widths = (
                 each[..., moving] for each in (own, pull, precision, levels, widths)
             )
-    return centre, spread
+    return centre, spread, bool(sizes.max() < max(tolerance, 1e-2))

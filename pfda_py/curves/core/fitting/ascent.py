@@ -42,6 +42,11 @@ class Ascent:
             excess = vectors * np.maximum(values, 0.0) @ vectors.T
             same = (columns[:, None] == columns) & (levels == level)
             curvature[layout.loadings, layout.loadings] += excess[np.ix_(rows, rows)] * same
+        # Nor does it for a process's share near 0 or 1, whose logit then curves as much as it
+        # slopes.
+        for r in layout.structure.processes:
+            share = layout.shape.start + layout.structure.shape_rows[r].start
+            curvature[share, share] += abs(self.gradient[share])
         self._held = np.zeros(layout.size, dtype=bool)
         at_floor = self.vector[layout.variances] <= self._floor + 1e-9
         self._held[layout.variances] = at_floor & (self.gradient[layout.variances] < 0)

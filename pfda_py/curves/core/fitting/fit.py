@@ -18,6 +18,7 @@ class Settings:
     minimum_variance : the floor of the error variances.
     tick : is called once an iteration.
     bounds_mean_penalty : whether a self-tuned mean is kept free to bend as the components do.
+    leeway : how much more loosely the penalties may settle, in a fit that is only compared.
     """
 
     tolerance: float = 1e-5
@@ -25,6 +26,7 @@ class Settings:
     minimum_variance: float = 1e-8
     tick: Callable[[], None] = lambda: None
     bounds_mean_penalty: bool = False
+    leeway: float = 1.0
 
     def loosened(self, tolerance: float) -> "Settings":
         return replace(self, tolerance=max(self.tolerance, tolerance))

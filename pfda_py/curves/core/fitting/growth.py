@@ -30,7 +30,9 @@ def informed(sample: Sample, fit: Fit) -> Fit:
     """The fit with the information of the whole sample, which a new component starts from."""
     if fit.information is not None:
         return fit
-    return replace(fit, information=sample.loosened(1e-3).information(fit.parameters))
+    loose = sample.loosened(1e-3)
+    take = loose.information if sample.structure.n_levels > 1 else loose.fixed_information
+    return replace(fit, information=take(fit.parameters))
 
 
 def expected_gain(sample: Sample, fit: Fit, start: Parameters, score_set: int) -> float:

@@ -17,8 +17,6 @@ from pfda_py.curves.core.sample import Sample
 _STEPS_A_ROUND = 4
 _SMOOTHING_ROUNDS = 20
 _SETTLED = 0.1
-# Choosing an error model takes dozens of fits, which need not settle as closely.
-_ROUGH, _ROUGH_LEEWAY = 0.01, 5.0
 _MOST_ROWS = 100_000
 # A fit stops if so many rounds have not halved what is left to gain.
 _PATIENCE = 50
@@ -45,7 +43,7 @@ def fit_marginal(
     least = max(settings.tolerance**2 * rows, sample.rounding(start) / 10)
     iterations, promise, damper = 0, np.inf, Damper()
     least_promise, improved = np.inf, 0
-    leeway = _ROUGH_LEEWAY if sample.structure.errors and settings.tolerance >= _ROUGH else 1.0
+    leeway = settings.leeway
     for rounds in range(settings.max_iterations):
         information = sample.rough_information(ascent.parameters)
         fisher = penalty.fisher(ascent.parameters, information.matrix)
@@ -81,7 +79,13 @@ def fit_marginal(
         arrived = promise < enough and settled and abs(ascent.llf - height) < leeway**2 * misfit
         if promise < least_promise / 2 or rounds < _SMOOTHING_ROUNDS:
             least_promise, improved = promise, rounds
-        if arrived or iterations == settings.max_iterations or rounds > improved + _PATIENCE:
+        stuck = settled and ascent.llf == height
+        if (
+            arrived
+            or stuck
+            or iterations == settings.max_iterations
+            or rounds > improved + _PATIENCE
+        ):
             break
         if is_beaten is not None and rounds > 0:
             forecast = ascent.llf + 2 * abs(ascent.llf - height) + promise

@@ -46,7 +46,9 @@ class Penalty:
     def with_values(self, values: Array) -> "Penalty":
         """With other penalties, followed by those of the smooth terms."""
         penalties, smooths = np.split(values, [self.penalties.size])
-        return Penalty(self.layout, penalties.reshape(self.penalties.shape), smooths)
+        other = Penalty(self.layout, penalties.reshape(self.penalties.shape), smooths)
+        other.__dict__["ridge"] = self.ridge  # which depends only on the penalties that are zero
+        return other
 
     @cached_property
     def ridge(self) -> Array:

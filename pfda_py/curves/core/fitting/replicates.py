@@ -62,7 +62,7 @@ def observed_information(whole: Sample, parameters: Parameters) -> Array:
     vector, slope = layout.pack(parameters), sample.llf_and_gradient(parameters)[1]
     moved = (layout.unpack(vector + step) for step in _STEP * np.eye(layout.size))
     changes = np.array([slope - sample.llf_and_gradient(each)[1] for each in moved]) / _STEP
-    values, vectors = np.linalg.eigh((changes + changes.T) / 2)
+    values, vectors = np.linalg.eigh(np.nan_to_num(changes + changes.T, posinf=0, neginf=0) / 2)
     return vectors * np.abs(values) @ vectors.T * whole.weighted.units / sample.weighted.units
 
 

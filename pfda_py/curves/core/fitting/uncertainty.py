@@ -18,19 +18,22 @@ _MANY_SUBJECTS = 10_000
 
 
 def parameter_covariance(
-    sample: Sample, parameters: Parameters, penalties: Array, classic: bool
+    sample: Sample, parameters: Parameters, penalties: Array, classic: bool, *, rough: bool = False
 ) -> Array:
     """The inverse of information plus penalty, in white coordinates.
 
     Counting the penalty as a prior allows for smoothing bias (Wahba, 1983). Rotations of the
-    scores, which change nothing, are projected out.
+    scores, which change nothing, are projected out. Any pilot gives the information, which depends
+    on little but the visit times; but not that of the fixed effects, unless it may be `rough`.
     """
     layout, gaussian = Layout.of(sample.structure, parameters.k), sample.structure.gaussian.all()
     observed = sample.is_exact or sample.structure.extension is not None
     if observed or not gaussian:
         information = (observed_information if observed else family_information)(sample, parameters)
     else:
-        information = sample.information(parameters).matrix
+        information = sample.rough_information(parameters).matrix
+        if sample.pilot is not None and not rough:
+            information[layout.fixed, layout.fixed] = sample.fixed_information(parameters).matrix
     penalty = Penalty(
         layout, penalties * [1, 0] if classic else penalties, parameters.smooth_penalties
     )
@@ -46,7 +49,7 @@ def parameter_covariance(
     turns = rotations(parameters.factor, sample.structure.prior.same_level(parameters.k))
     jacobian[layout.white_factor] -= turns @ (turns.T @ jacobian[layout.white_factor])
     covariance = jacobian @ inverse(precision) @ jacobian.T
-    few = sample.n_subjects < _MANY_SUBJECTS
+    few = sample.n_subjects < _MANY_SUBJECTS and not rough
     binary = any(isinstance(each, Binary) for each in sample.structure.likelihoods)
     if few and penalties[:, 1].any() and not binary and not observed:
         _allow_for_loadings(covariance, layout, sample.coupling(parameters))

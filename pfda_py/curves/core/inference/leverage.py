@@ -31,7 +31,7 @@ class Bread:
     def of(cls, sample: Sample, fit: Fit) -> "Bread":
         size = sample.structure.n_fixed
         penalty = Penalty.at(sample.structure, fit.parameters, fit.penalties).diagonal[:size]
-        covariance = inverse(sample.fixed_information(fit.parameters) + np.diag(penalty))
+        covariance = inverse(sample.fixed_information(fit.parameters).matrix + np.diag(penalty))
         values, vectors = np.linalg.eigh(covariance)
         return cls(penalty, vectors * np.sqrt(np.maximum(values, 1e-16 * values.max())))
 

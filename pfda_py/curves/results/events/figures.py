@@ -14,6 +14,7 @@ from pfda_py.curves.results.events.risks import (
     survival_curve,
 )
 from pfda_py.curves.results.figures.groups import draw_bands
+from pfda_py.curves.results.figures.observed import in_group, observed_rows
 from pfda_py.curves.results.groups.settings import By
 from pfda_py.curves.results.predictions import subject_curves
 from pfda_py.curves.results.view import FitView
@@ -21,6 +22,7 @@ from pfda_py.design.columns.ids import read_ids, wanted_ids
 from pfda_py.design.columns.labels import locate_labels
 from pfda_py.design.columns.table import as_frame, read_table
 from pfda_py.design.curves.build import reread
+from pfda_py.design.curves.events.follow_up import FollowUp
 from pfda_py.errors import DataError
 from pfda_py.results import drawing
 from pfda_py.results.bands import band_frame, standard_errors
@@ -38,12 +40,45 @@ def plot_survival(
         event_of(fit).causes,
     )
     draw_bands(ax, bands)
+    if fit.data is not None:
+        _draw_observed(fit, ax, by, bands)
     title, label = (
         ("Cumulative incidence", "share with the event")
         if causes[1:]
         else ("Survival", f"share free of {causes[0]}")
     )
     return drawing.finish(ax, title, bands.index.unique(-1), label)
+
+
+def _draw_observed(fit: FitView, ax: Axes, by: By | None, bands: pd.DataFrame) -> None:
+    """The estimates of Kaplan and Meier, or for several causes those of Aalen and Johansen."""
+    data, colour = FollowUp.of(fit.design), 0
+    weights = np.ones(len(data.times)) if data.weights is None else data.weights
+    for label in [None] if by is None else bands.index.unique(0):
+        own = weights.copy()
+        if by is not None:
+            own *= np.bincount(observed_rows(fit, 0)[2], in_group(fit, 0, by, label), len(own)) > 0
+        times, places = np.unique(data.times, return_inverse=True)
+        order = np.argsort(data.entries)
+        entered = np.append(0, own[order].cumsum())[np.searchsorted(data.entries[order], times)]
+        ended = np.bincount(places, own)
+        at_risk = np.maximum(entered - ended.cumsum() + ended, 1e-9)
+        hazards = (
+            np.array(
+                [np.bincount(places, own * (data.causes == c + 1)) for c in range(len(data.names))]
+            )
+            / at_risk
+        )
+        survival = np.cumprod(1 - hazards.sum(axis=0))
+        curves = (
+            np.cumsum(hazards * np.append(1, survival[:-1]), axis=1)
+            if data.names[1:]
+            else [survival]
+        )
+        x, seen = drawing.positions(fit.model.encoding.axes[0].from_numbers(times)), ended > 0
+        for curve in curves:
+            ax.step(x[seen], curve[seen], where="post", color=f"C{colour}", linewidth=0.7)
+            colour += 1
 
 
 def plot_risk(
@@ -89,6 +124,8 @@ def plot_risk(
         if seen.any() and encoding.families[r] != "ordinal":
             past = np.linspace(rows.domains[seen, 0].min(), start, 2 * _POINTS)
             drawing.draw_band(panel, _curve(fit, frame.iloc[rows.positions[seen]], r, past, alpha))
+        if (levels := encoding.levels[r]) is not None:
+            panel.set_yticks(range(len(levels)), list(map(drawing.plain, levels)))
         panel.axvline(drawing.positions(index)[0], color="0.5", linestyle=":")
         drawing.finish(panel, f"{encoding.subject_name} {subject}: the history", index, name)
     draw_bands(ax, band_frame(columns, pd.Index(event.causes), index))

@@ -116,7 +116,12 @@ def incidences(
     assert extended is not None
     grid, axis = event.grid, fit.model.encoding.axes[0]
     if times.max(initial=-np.inf) > grid[-1] + 1e-9 * np.ptp(grid):
-        (end,) = axis.from_numbers(grid[-1:])
+        end = axis.show(grid[-1])
+        if times.max() > grid[-1] + np.ptp(grid):
+            raise PfdaError(
+                f"That reaches {axis.show(times.max())}, far beyond the fitted follow-up, which "
+                f"ends at {end}. Is it in the units of {axis.name!r}?"
+            )
         warn(
             f"The fitted follow-up ends at {end}. Beyond it the baseline hazard is held constant, "
             "and the curves are extrapolated."

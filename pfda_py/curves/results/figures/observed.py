@@ -123,8 +123,10 @@ def draw_proportions(
         return
     edges = np.quantile(t, np.linspace(0, 1, min(len(t) // 20 + 2, 21)))
     bins = np.unique(np.searchsorted(edges[:-1], t, side="right"), return_inverse=True)[1]
-    counts, ones = np.bincount(bins), np.bincount(bins, y if category is None else y == category)
-    centres, heights = np.bincount(bins, t) / counts, ones / counts
+    weights = np.ones(len(t)) if rows.row_weights is None else rows.row_weights[seen][own]
+    values = 1.0, t, y if category is None else y == category
+    counts, times, ones = (np.bincount(bins, weights * each) for each in values)
+    centres, heights = times / counts, ones / counts
     if scale != "probability":
         heights = LINKS[scale].quantile((ones + 0.5) / (counts + 1)) * np.sqrt(
             1 + fit.population.variance(block, centres) / LINKS[scale].variance

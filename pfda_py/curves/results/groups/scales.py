@@ -227,13 +227,11 @@ class Exponential(_NormalScores):
         level, effects = fit.population.effects(self.block, points, 0)
         means = self.average(level + effects @ model.mean_multipliers, self.spreads(points)[0])[0]
         if (beyond := means > largest).any():
-            (first,) = model.encoding.axes[0].from_numbers(points[beyond][:1])
+            axis = model.encoding.axes[0]
             warn(
-                f"At {model.encoding.domain_names[0]} = "
-                f"{f'{first:.3g}' if isinstance(first, float) else first} the mean exceeds the "
-                f"largest value that was seen, {largest:.3g}. It counts the extrapolated curves "
-                "of subjects who had left, and their logs rise without bound. Keep to the times "
-                "at which most were seen."
+                f"At {axis.name} = {axis.show(points[beyond][0])} the mean exceeds the largest "
+                f"value that was seen, {largest:.3g}. It counts the extrapolated curves of "
+                "subjects who had left. Keep to the times at which most were seen."
             )
 
     def _basis(self, points: Array) -> Array:

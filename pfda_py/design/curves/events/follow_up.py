@@ -108,6 +108,16 @@ class FollowUp:
         if len(late):
             advice = units if 2 * len(late) > len(rows.ids) else "Correct or drop those rows."
             raise DataError(f"There are visits after {time!r} for {_who(everyone, late)}. {advice}")
+        firsts = pd.Series(visits).groupby(rows.subjects).min().to_numpy() - visits.min()
+        if (
+            event.entry is None
+            and np.mean(3 * firsts > 2 * (self.times[: len(firsts)] - visits.min())) > 0.5
+        ):
+            warn(
+                "Most subjects are first seen late in their follow-up, which counts from "
+                f"{domain} = {visits.min():.3g}. If they could not have entered after an event, "
+                f"write Surv(entry, {event.time.typed}, {event.status.typed})."
+            )
         beyond = self.times - visits.min() > _OTHER_UNIT * np.ptp(visits)
         if beyond.mean() > 0.1:
             raise DataError(
