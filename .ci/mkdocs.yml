@@ -30,19 +30,19 @@ nav:
   - vignettes.md
   - formulas.md
   - Models:
-      - curve-models.md
-      - families.md
-      - levels.md
-      - errors.md
-      - gfera.md
-      - selection.md
-      - group-lasso.md
-      - fcca.md
-      - visits.md
-      - motion.md
+      - methods/curve-models.md
+      - methods/families.md
+      - methods/levels.md
+      - methods/errors.md
+      - methods/gfera.md
+      - methods/selection.md
+      - methods/group-lasso.md
+      - methods/fcca.md
+      - methods/visits.md
+      - methods/motion.md
   - Using a fit:
       - results.md
-      - groups.md
+      - methods/groups.md
       - diagnostics.md
       - saving.md
   - Reference:

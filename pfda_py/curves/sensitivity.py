@@ -45,7 +45,7 @@ def _refitted(sample: Sample, fit: Fit) -> Array:
     parameters, own = fit.parameters, slice(sample.structure.n_fixed)
     penalty = Penalty.at(sample.structure, parameters, fit.penalties).diagonal[own]
     slope = sample.llf_and_gradient(parameters)[1][own] - penalty * parameters.fixed
-    precision = sample.fixed_information(parameters) + np.diag(penalty)
+    precision = sample.fixed_information(parameters).matrix + np.diag(penalty)
     return parameters.fixed + inverse(precision) @ slope
 
 
