@@ -57,9 +57,8 @@ def _download(file: RFile, path: Path) -> None:
     import pooch
     from requests import RequestException
 
-    downloader = pooch.HTTPDownloader(timeout=_TIMEOUT)
     try:
-        pooch.retrieve(file.url, file.sha256, file.name, path.parent, downloader=downloader)
+        pooch.retrieve(file.url, file.sha256, file.name, path.parent, downloader=_fetch)
     except RequestException as error:
         status = getattr(error.response, "status_code", None)
         reason = f"the server answered {status}" if status else "no connection"
@@ -76,6 +75,15 @@ def _download(file: RFile, path: Path) -> None:
             f"The download of {file.name} was discarded, because its SHA-256 is not "
             f"{file.sha256}. {_by_hand(file, path)}"
         ) from None
+
+
+def _fetch(url: str, target: str, _: object) -> None:
+    """A downloader for pooch. Its own leaves the connection open when a download fails."""
+    import requests
+
+    with requests.get(url, timeout=_TIMEOUT, stream=True) as response:
+        response.raise_for_status()
+        Path(target).write_bytes(response.content)
 
 
 def _by_hand(file: RFile, path: Path) -> str:

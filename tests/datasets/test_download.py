@@ -1,11 +1,9 @@
 """Downloads are tested against a server on the loopback interface, never the real one."""
 
-import gc
 import hashlib
 import socket
 import sys
 import threading
-import warnings
 from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from types import SimpleNamespace
@@ -24,14 +22,6 @@ ADDRESS = "/ushr/0.2.3/data/actg315raw.RData"
 VISITS = pd.DataFrame(
     {"Obs.No": [1, 2], "Patid": [1, 1], "Day": [0, 7], "log10.RNA.": [4.5, 3.0], "CD4": [9.5, 20.0]}
 )
-
-
-@pytest.fixture(autouse=True)
-def collect_sockets():
-    """A failed download leaves its socket to the collector, which would warn in some later test."""
-    yield
-    with warnings.catch_warnings(action="ignore"):
-        gc.collect()
 
 
 @pytest.fixture(autouse=True)

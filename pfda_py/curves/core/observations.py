@@ -173,12 +173,12 @@ class Observations:
         return self.take(order[: max(enough + 1, subjects * self.n_units // self.n_subjects)])
 
     def thinned(self, visits: int) -> "Observations":
-        """With evenly spread rows dropped, so that no subject has more than so many `visits`."""
+        """With evenly spread rows dropped, of each subject that then keeps so many `visits`."""
         counts = np.diff(self.offsets)
-        if counts.max() <= visits:
+        if counts.max() < 2 * visits:
             return self
         whole, subjects = self.in_domain_order(), self.subjects
-        strides = (counts[subjects] - 1) // visits + 1
+        strides = np.maximum(counts[subjects] // visits, 1)
         kept = (np.arange(len(subjects)) - self.offsets[subjects] + subjects) % strides == 0
         offsets = np.append(0, np.cumsum(kept))[self.offsets]
         return whole._select(np.flatnonzero(kept), offsets=offsets)

@@ -311,7 +311,7 @@ class Sample:
         if self.counted.rows.sum() <= _SMALL_ROWS and self.is_whole:
             return self
         rows = (self.pilot or self).observations.subsample(_SUBSAMPLE_ROWS, _SUBSAMPLE_SUBJECTS)
-        visits = max(_SMALL_ROWS // _SUBSAMPLE_SUBJECTS, 2 * self.structure.n_curve)
+        visits = max(_SUBSAMPLE_ROWS // _SUBSAMPLE_SUBJECTS, 2 * self.structure.n_curve)
         return Sample(self.structure, rows.thinned(visits))
 
     @cached_property

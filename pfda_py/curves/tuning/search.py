@@ -283,8 +283,11 @@ class Search:
     def _converged(self, best: Candidate, settings: Settings) -> Fit:
         if settings.leeway > 1 and best.fit is best.guide:
             return best.fit
-        start, penalties = best.guide.parameters, best.fit.penalties
-        fit = fit_marginal(self.sample, start, penalties, settings, self.request.free)
+        guide, request = best.guide, self.request
+        fit = fit_marginal(self.sample, guide.parameters, guide.penalties, settings, self.free)
+        penalties = np.where(request.free, fit.penalties, request.penalties)
+        if not np.allclose(penalties, fit.penalties, rtol=1e-9, atol=0):
+            fit = fit_marginal(self.sample, fit.parameters, penalties, settings, request.free)
         return replace(fit, iterations=best.fit.iterations + fit.iterations)
 
 

@@ -14,7 +14,6 @@ from scipy.stats import norm
 
 from pfda_py import DataError, PfdaError, PfdaWarning, pfda
 from pfda_py.curves.core.estep import gradient
-from pfda_py.curves.core.fitting.replicates import _subject_gradients
 from pfda_py.curves.core.fitting.stochastic import Chain
 from pfda_py.curves.core.parameters import Layout
 
@@ -66,9 +65,10 @@ def test_gradients_of_the_approximate_likelihood():
     fit = pfda(MIXED.formula, MIXED.data, k=(2, 1), knots=3)
     sample, parameters, found = checked_gradient(fit, step=1e-5, tolerance=1e-4)
     carry = partial(Layout(sample.structure, parameters.k).gradient, parameters)
-    by_subject = carry(_subject_gradients(sample, parameters))
+    (chunk,) = sample.chunks
+    by_subject = carry(chunk.subject_gradients(chunk.condition(parameters, 1e-9)))
     np.testing.assert_allclose(by_subject.sum(axis=0), found, atol=1e-5)
-    start, (chunk,) = next(sample.conditioned(parameters)).scores.mean, sample.chunks
+    start = next(sample.conditioned(parameters)).scores.mean
     plain = [term.plain for term in chunk.terms]
     chain = Chain(plain, chunk.sites[0].rows, start, np.random.default_rng(0))
     drawn = carry(gradient(sample.structure, parameters, chain.expect(sample, parameters, 2000)))
