@@ -1,4 +1,4 @@
-"""Default fits from Parquet, on two workers of 4 GB each.
+"""Default fits of lifelike curves from Parquet, on two workers of 4 GB each.
 
 Usage: python benchmarks/dask_scale.py [millions of subjects ...]
 """
@@ -20,7 +20,7 @@ SUBJECTS_A_FILE = 125_000
 
 
 def write(place: int, folder: str) -> None:
-    data = simulated.workload(SUBJECTS_A_FILE, seed=place)[["id", "t", "y"]]
+    data = simulated.lifelike(SUBJECTS_A_FILE, seed=place)[["id", "t", "y"]]
     data.assign(id=data.id + place * SUBJECTS_A_FILE).to_parquet(f"{folder}/{place}.parquet")
 
 
@@ -45,4 +45,4 @@ def main(millions: list[float]) -> None:
 
 
 if __name__ == "__main__":
-    main(list(map(float, sys.argv[1:])) or [0.5, 1, 2, 5])
+    main(list(map(float, sys.argv[1:])) or [0.5, 2])

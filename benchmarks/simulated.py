@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import solve_banded
 
 from pfda_py.basis import BSplineBasis
 
@@ -72,12 +73,24 @@ def rising(t: np.ndarray) -> np.ndarray:
 
 
 def workload(subjects: int, seed: int = 0) -> pd.DataFrame:
-    """The workload of the speed figures: columns id, t, y and truth."""
+    """Curves with independent errors: columns id, t, y and truth."""
     rng = np.random.default_rng(seed)
     data = visits(subjects, rng)
     curves = Curves(rising, waves, rng.normal(size=(subjects, 3)) * np.sqrt([1, 0.5, 0.25]))
     truth = curves.at(data.t.to_numpy(), data.id.to_numpy())
     return data.assign(y=truth + rng.normal(0, 0.5, len(data)), truth=truth)
+
+
+def lifelike(subjects: int, seed: int = 0) -> pd.DataFrame:
+    """The workload of the speed figures, whose errors are serial and differ in size by subject."""
+    data, rng = workload(subjects, seed), np.random.default_rng([seed, 1])
+    ids, t = data.id.to_numpy(), data.t.to_numpy()
+    memory = np.exp(-np.abs(np.diff(t, prepend=0)) / 0.15) * (np.diff(ids, prepend=-1) == 0)
+    shocks = np.sqrt(1 - memory**2) * rng.normal(size=len(t))
+    process = solve_banded((1, 0), [np.ones(len(t)), -np.roll(memory, -1)], shocks)
+    sizes = rng.lognormal(0, 0.4, subjects)[ids]
+    truth = data.truth + 0.4 * sizes * process
+    return data.assign(y=truth + rng.normal(0, 0.3 * sizes), truth=truth)
 
 
 def single(subjects: int = 100, seed: int = 0) -> Simulation:

@@ -51,6 +51,7 @@ def test_a_matrix_with_gaps_is_its_long_frame():
         step.transform(wide.iloc[:, ::-1])
 
 
+@pytest.mark.filterwarnings("ignore:.*lie outside")
 def test_options_can_be_searched():
     target = pfda(FORMULA, DATA, **PLAIN).scores.PC2
     pipeline = make_pipeline(CurveScores(FORMULA, DATA, errors="independent"), LinearRegression())

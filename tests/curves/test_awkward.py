@@ -117,6 +117,7 @@ def test_unusable_data_say_why(case, change, message):
         fit(change(data))
 
 
+@pytest.mark.filterwarnings("ignore:.*at an average")
 def test_more_parameters_than_rows_warn_and_stay_finite():
     data = SCENARIOS["additive"](30).data.round(3).query("id < 4")
     with pytest.warns() as caught:

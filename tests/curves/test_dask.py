@@ -200,6 +200,7 @@ def test_copies_keep_their_subjects_or_say_that_they_cannot(data, fits):
             call()
 
 
+@pytest.mark.filterwarnings("ignore:.*differ only by")
 def test_ids_may_be_text_or_the_index(data, fits):
     named = data.assign(id=[" " * (j % 2) + f"p{i}" for j, i in enumerate(data.id)])
     fit = pfda(FORMULA, spread(named.set_index("id")), errors="independent", **PLAIN)

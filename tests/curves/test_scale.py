@@ -23,7 +23,7 @@ CV = {"penalty_method": "CV", "nfolds": 3}
 def parallel_work(n_jobs):
     """Results of folds, bootstrap replicates and gfera's folds."""
     control = CV | {"n_jobs": n_jobs}
-    fit = pfda(FORMULA, simulated.workload(40), k=2, method="marginal", control=control)
+    fit = pfda(FORMULA, simulated.workload(40), k=2, knots=4, errors="independent", control=control)
     case = simulated.hwang(60)
     scalar = pfda(case.formula, case.draw("gaussian", np.random.default_rng(0)), control=control)
     parts = fit.selection.criterion, fit.bootstrap(4, seed=0).variances, scalar.selection.criterion
@@ -55,7 +55,8 @@ def test_threads_over_chunks_change_nothing(driver, monkeypatch):
     monkeypatch.setattr(sample, "_LEAST_PARALLEL_CHUNKS", 2)
     case = simulated.SCENARIOS[driver](100)
     one, two = (
-        pfda(case.formula, case.data, k=1, control={"n_jobs": n}, progress=False) for n in (1, 2)
+        pfda(case.formula, case.data, k=1, knots=4, control={"n_jobs": n}, progress=False)
+        for n in (1, 2)
     )
     assert one.llf == two.llf
     pd.testing.assert_frame_equal(one.scores, two.scores)

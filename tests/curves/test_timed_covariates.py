@@ -91,6 +91,7 @@ def test_an_interaction_ignores_the_origin_of_time(response, times, unit):
 
 @pytest.mark.parametrize("options", [{"knots": 3}, {"basis": "fourier"}, {"df": (5, 3)}])
 @pytest.mark.parametrize("shape", ["I(t > 5)", "t"])
+@pytest.mark.filterwarnings("ignore:.*has shrunk", "ignore:.*misses the data", "ignore:.*too few")
 def test_a_stiff_mean_makes_no_difference_between_groups(options, shape):
     t = np.tile([0, 2, 4, 6, 8, 10], 120)
     noise = np.random.default_rng(1).normal(0, 0.5, 720)

@@ -77,6 +77,7 @@ def test_their_scale_does_not_matter_and_equal_weights_are_none():
     assert_allclose([equal.aic, *equal.bse], [plain.aic, *plain.bse], rtol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*lie outside")
 def test_a_zero_drops_the_subject_and_is_counted(tmp_path):
     data = DATA.assign(wt=DATA.wt * (DATA.id > 2))
     fit, without = (pfda(FORMULA, d, weights="wt", **PLAIN) for d in (data, data[data.wt > 0]))

@@ -72,6 +72,7 @@ def test_segments_are_cut_for_each_recording():
         motion.segment(raw, "id", "t", start={"s0": 2}, end=20)
 
 
+@pytest.mark.filterwarnings("ignore:.*is wild")
 def test_smoothing_resamples_unequal_recordings_for_pfda():
     rng, parts = np.random.default_rng(2), []
     for i in range(12):

@@ -63,6 +63,7 @@ def rewrite(path, change):
             archive.writestr(name, content)
 
 
+@pytest.mark.filterwarnings("ignore:.*too few")
 def test_a_saved_or_pickled_fit_is_whole(case, path):
     fit, data = case
     fit.save(path)
@@ -74,6 +75,7 @@ def test_a_saved_or_pickled_fit_is_whole(case, path):
             pd.testing.assert_frame_equal(opened.simulate(seed=0), fit.simulate(seed=0))
 
 
+@pytest.mark.filterwarnings("ignore:.*saved without")
 def test_a_fit_without_subjects_still_serves_new_ones(case, path):
     fit, data = case
     fit.save(path, subjects=False)

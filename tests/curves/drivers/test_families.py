@@ -385,6 +385,7 @@ def test_refusals(formula, changes, options, error, message):
         )
 
 
+@pytest.mark.filterwarnings("ignore:.*are zeros")
 def test_remarks_lead_to_the_better_model():
     assert "family='negative_binomial'" in " ".join(
         pfda("y ~ t %|% id", COUNTS, k=1).summary().notes
@@ -407,6 +408,7 @@ def test_remarks_lead_to_the_better_model():
     assert_allclose(table.loc["w"], np.exp([fit.params["w"], *fit.conf_int().loc["w"]]))
 
 
+@pytest.mark.filterwarnings("ignore:.*has shrunk")
 def test_a_needless_component_does_not_widen_predictions():
     case = simulated.poisson(50)
     se = [np.median(fit_of(case, k=k).get_prediction().se_mean) for k in (2, 5)]

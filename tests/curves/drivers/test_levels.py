@@ -37,6 +37,7 @@ def mean(fit, rows):
     return fit.mean_curve(rows.t).estimate.to_numpy() + fit.params["w"] * rows.w.to_numpy()
 
 
+@pytest.mark.filterwarnings("ignore:.*misses the data")
 def test_random_lines_are_lmers():
     """lmer(math ~ year + lowinc + female + (year | schoolid / childid)), by maximum likelihood."""
     line = BSplineBasis([-2.5, 2.5], order=2)
@@ -112,6 +113,7 @@ def test_both_levels_are_recovered_and_the_outer_may_need_none():
     plt.close("all")
 
 
+@pytest.mark.filterwarnings("ignore:.*varies more")
 def test_counts_against_quadrature():
     case = simulated.nested(45, size=3, family="poisson")
     fit, data = pfda(case.formula, case.data, family="poisson", k=1, progress=False), case.data

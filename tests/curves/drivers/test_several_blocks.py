@@ -30,6 +30,7 @@ def fit_scenario(driver, subjects=50, **options):
 
 
 @pytest.mark.parametrize("index", range(3))
+@pytest.mark.filterwarnings("ignore:.*is wild", "ignore:.*misses the data")
 def test_paired_fits_are_rs(index, reference, shared):
     case = reference("paired_r_pfda")[index]
     data = shared(f"data/{case['data']}")
@@ -58,6 +59,7 @@ def test_paired_fits_are_rs(index, reference, shared):
     [{}, {"df": (6, 6)}, {"basis": "fourier", "knots": 5}, {"basis": "gaussian", "knots": 6}],
     ids=["marginal", "classic", "fourier", "gaussian"],
 )
+@pytest.mark.filterwarnings("ignore:.*misses the data")
 def test_likelihood_and_scores_are_the_dense_ones(driver, options):
     case, fit = fit_scenario(driver, k=TRUE_K[driver], errors="independent", **options)
     assert fit.driver == driver and fit.converged

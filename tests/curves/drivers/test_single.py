@@ -33,6 +33,7 @@ def test_balanced_data_give_probabilistic_pca(shared):
 
 
 @pytest.mark.parametrize("options", [{}, {"df": (6, 5), "k": 2}, {"k": 1}, {"basis": "fourier"}])
+@pytest.mark.filterwarnings("ignore:.*scores average")
 def test_likelihood_and_scores_are_the_dense_ones(options):
     case = simulated.single(40)
     data = case.data.assign(t=300 * case.data.t, y=7 * case.data.y + 100)
@@ -68,6 +69,7 @@ def test_components_are_orthonormal_in_the_users_units_and_signed(pbc):
     np.testing.assert_allclose(fit.covariance(days[::500]), expected, atol=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:.*scores average")
 def test_marginal_penalties_are_in_the_users_units():
     """With the components fixed, the mean solves penalised generalised least squares."""
     data = simulated.single(30).data.assign(t=lambda d: 50 * d.t, y=lambda d: 4 * d.y)

@@ -115,6 +115,7 @@ def test_subject_curves_are_predictions(fit):
         fit.subject_curves(["x"])
 
 
+@pytest.mark.filterwarnings("ignore:.*lie outside")
 def test_intervals_cover_new_subjects(fit):
     new = simulated.single(600, seed=5).data
     new = new.assign(id=new.id + 1000)

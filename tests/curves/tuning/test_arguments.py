@@ -83,6 +83,7 @@ def test_seed_shuffles_the_folds():
 
 
 @pytest.mark.parametrize("method", ["classic", "marginal"])
+@pytest.mark.filterwarnings("ignore:.*at its floor")
 def test_limits_are_obeyed(method):
     options = {"k": 2, "method": method, "penalties": (1, 1)}
     with pytest.warns(ConvergenceWarning, match="tolerance 1e-05"):
@@ -198,6 +199,7 @@ def test_calls_written_for_r_run():
     assert np.abs(np.diff(stiff.mean_curve().estimate, 2)).max() < 1e-3
 
 
+@pytest.mark.filterwarnings("ignore:.*misses the data", "ignore:.*scores average")
 def test_a_stiff_classic_mean_is_reported(published):
     actg = datasets.load("actg315")
     with pytest.warns(PfdaWarning, match="degrees of freedom"):

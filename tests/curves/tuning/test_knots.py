@@ -23,6 +23,7 @@ def spectra(subjects=30, points=400, noise=0.02):
 
 
 @pytest.mark.parametrize("name", SCHEDULES)
+@pytest.mark.filterwarnings("ignore:.*is far out")
 def test_the_mean_and_its_slope_stay_near_their_bands(name):
     data, truth = visits_on(name), SCHEDULES[name][1]
     fit, t = pfda(FORMULA, data), np.linspace(data.t.min(), data.t.max(), 41)
@@ -40,6 +41,7 @@ def test_the_band_widens_between_exact_visits():
 
 
 @pytest.mark.parametrize("far", [30, 400])
+@pytest.mark.filterwarnings("ignore:.*is far out")
 def test_one_far_out_time_leaves_the_mean_of_the_others(far):
     data, t = visits_on("gap"), np.linspace(0.2, 9.8, 20)
     moved = data.assign(t=data.t.mask(data.index == 10, far))
@@ -58,6 +60,7 @@ def test_chicks_gain_weight_on_every_day():
     assert fit.mean_curve(deriv=1).estimate.between(2, 14).all()
 
 
+@pytest.mark.filterwarnings("ignore:.*is wild")
 def test_the_age_at_peak_velocity(published):
     data = datasets.load("growth")
     curves = pfda("height ~ age %|% child", data).subject_curves(

@@ -54,6 +54,7 @@ def fit():
         ("gamma", sm.families.Gaussian(LINKS.Log())),
     ],
 )
+@pytest.mark.filterwarnings("ignore::RuntimeWarning:statsmodels")
 def test_without_a_penalty_it_is_statsmodels_glm(name, family):
     ours = pfda(FORMULA, frame(name), {"x1": KNOTS, "x2": KNOTS}, 0, family=family)
     design = np.column_stack([np.ones(200), Z, basis_scores("x1"), basis_scores("x2")])
