@@ -76,7 +76,8 @@ def run(source: str, names: dict[str, Any]) -> str:
     session.stopped = False
     printed = html.escape(text.getvalue().rstrip())
     parts = [f'<pre class="printed"><code>{printed}</code></pre>'] if printed else []
-    parts += [_notice(each.category.__name__, str(each.message)) for each in caught]
+    distinct = dict.fromkeys((each.category.__name__, str(each.message)) for each in caught)
+    parts += [_notice(*warning) for warning in distinct]
     return f'<div class="output" data-search-exclude>{"".join(parts + figures)}</div>'
 
 

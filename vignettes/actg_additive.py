@@ -82,16 +82,16 @@ print(fits["additive, k=(1, 2)"].variances.round())
 # %% [markdown]
 # | Redd (2010) | here |
 # |---|---|
-# | CD4 falls as viral load rises | yes: by 40 cells from 100 to 100,000 copies |
+# | CD4 falls as viral load rises | yes: by 43 cells from 100 to 100,000 copies |
 # | the components over days shift a patient's level | yes: the first has 95% of their variance |
 # | those over viral load change the curvature | yes: ours is U-shaped |
 # | viral load has two components | AIC takes one |
 # | the second has about a quarter of the first's variance | a tenth, when two are asked for |
-# | given viral load, time hardly matters | no: the rise only shrinks from 113 cells to 71 |
+# | given viral load, time hardly matters | no: the rise only shrinks from 114 cells to 74 |
 #
 # The last answer is fragile. Viral load falls with time in nearly everyone, so the two means
-# compete for the same rise, and asking for other components cuts time's part to 52 cells. Nor
-# should we expect Redd's choices exactly: the additive likelihood in R's pfda 1.0.0 counts the
+# compete for the same rise, and AIC slightly prefers the model with day alone. Nor should we
+# expect Redd's choices exactly: the additive likelihood in R's pfda 1.0.0 counts the
 # last subject only, which changes the `k` and the penalties that its AIC picks.
 
 # %%

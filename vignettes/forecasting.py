@@ -45,9 +45,9 @@ figure.savefig("forecasting_patient.png")
 
 # %% [markdown]
 # Patient 15 starts low, and for four visits looks likely to stay there. Then bilirubin begins to
-# climb, and by the eighth visit the forecast for year 10 has risen from 1.5 to 4.7 mg/dl. The
+# climb, and by the eighth visit the forecast for year 10 has risen from 1.5 to 5.5 mg/dl. The
 # last measurement is higher still, but inside the interval. The forecast assumes that the patient
-# is alive to be measured; the model knows nothing of survival.
+# is alive to be measured; this model knows nothing of survival.
 #
 # `transform` gives the scores behind a forecast: here from all of the visits, in standard
 # deviations.
@@ -82,8 +82,8 @@ print(pd.DataFrame(rows).T.rename_axis("visits seen").round(2))
 # %% [markdown]
 # Errors and widths are on the log scale. Every visit lowers the error and narrows the interval.
 # The model beats the last value while that value is old, and about ties with it from one visit
-# back. Once a visit has been seen, the 95% intervals hold 91 to 96% of the 54 outcomes, which is
-# within sampling error of their level.
+# back. The 95% intervals hold all 54 outcomes while at most one visit has been seen, and 91 to 96%
+# of them after that.
 
 # %%
 if plt.get_backend().lower() != "agg":

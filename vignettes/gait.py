@@ -79,7 +79,7 @@ for row, joint in zip(axes, ["hip", "knee"], strict=True):
 figure.savefig("gait_modes.png")
 
 # %% [markdown]
-# The first component is nearly all hip (94%): the same shift in level as before. The second
+# The first component is nearly all hip (95%): the same shift in level as before. The second
 # involves both joints and is largely timing: a boy with a high score swings his hip forward and
 # bends his knee earlier in the stride.
 #
@@ -98,7 +98,7 @@ predictions = pd.DataFrame(
 print(np.sqrt((predictions.sub(test["knee"], axis=0) ** 2).mean()).round(1))
 
 # %% [markdown]
-# The hip helps a little: the error falls from 6.3 to 5.3 degrees. Most of what sets a boy's knee
+# The hip helps a little: the error falls from 6.3 to 5.4 degrees. Most of what sets a boy's knee
 # apart does not show in his hip.
 
 # %%

@@ -39,7 +39,10 @@ print(pd.DataFrame(rows, ["first three components, %", "residual s.d."]).T.round
 # %% [markdown]
 # In their model the first three components hold 75% of the variation, near the 70.8% that they
 # found in their own samples. But twelve bumps are too few for this word: the residuals are five
-# times those of the spline. The figure moves each mean by two standard deviations of a component.
+# times those of the spline. The warnings say that a mean misses the data in places, which is
+# easily detected with 1,401 points a script.
+#
+# The figure moves each mean by two standard deviations of a component.
 
 # %%
 figure, axes = plt.subplots(2, 3, figsize=(12, 6), layout="constrained")

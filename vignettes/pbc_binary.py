@@ -31,10 +31,11 @@ fit.plot().savefig("pbc_binary_single.png")
 # The mean runs above the later observed proportions: it describes all who entered the trial,
 # and patients with an enlarged liver tended to leave it sooner.
 #
-# The coefficients are on the probit scale and compare patients with equal scores. Men may be
-# more prone than women, but the interval includes zero, as does that of age. Predictions are
-# probabilities: here for patient 2, whose liver was enlarged at all nine visits, and for a woman
-# of her age whom we have never seen.
+# The coefficients are on the probit scale and compare patients with equal scores. Men seem
+# more prone than women, though the interval only just excludes zero. Age shows no clear effect.
+#
+# Predictions are probabilities: here for patient 2, whose liver was enlarged at all nine visits,
+# and for a woman of her age whom we have never seen.
 
 # %%
 new = pd.DataFrame({"id": [2, 2, "new", "new"], "years": [1, 8, 1, 8], "age": 56.4, "sex": "f"})

@@ -39,12 +39,13 @@ def compare(fits):
 
 # %%
 fits = {"default": pfda(formula, train), "independent": pfda(formula, train, errors="independent")}
-print(fits["default"].errors)
+fits["robust"] = pfda(formula, train, errors="robust")
 compare(fits)
 
 # %% [markdown]
-# Independent normal errors spend components on the two outliers, and predict worse. The default
-# all but ignores them. Being sure that they are mistakes, we leave them out from here on.
+# The default and the fit with independent errors have the same components, and so the same AIC.
+# The default predicts better, because it averages them with a simpler model. Robust errors let the
+# two outliers count less. Being sure that they are mistakes, we leave them out from here on.
 #
 # Components are added until AIC stops falling by more than 1. `selection` records the search.
 
