@@ -48,6 +48,7 @@ class Summary:
     tables : list of DataFrame
         The model's facts, then each table that is printed. The name of an index is its heading.
     notes : list of str
+        The closing notes, which are printed as a list of bullets.
     """
 
     def __init__(
@@ -74,7 +75,7 @@ class Summary:
             header, *body = _text_table(rows, width)
             lines += ["=" * width, header, "-" * width, *body]
         lines.append("=" * width)
-        return "\n".join(lines + [textwrap.fill(note, width) for note in self.notes])
+        return "\n".join(lines + [_text_note(note, width) for note in self.notes])
 
     def as_html(self) -> str:
         """HTML tables."""
@@ -88,7 +89,9 @@ class Summary:
                 cells = (f"<{t}>{html.escape(c)}</{t}>" for t, c in zip(tags, row, strict=True))
                 parts.append(f"<tr>{''.join(cells)}</tr>")
             parts.append("</table>")
-        return "\n".join(parts + [f"<p>{html.escape(note)}</p>" for note in self.notes])
+        if self.notes:
+            parts += ["<ul>", *(f"<li>{html.escape(note)}</li>" for note in self.notes), "</ul>"]
+        return "\n".join(parts)
 
     def as_latex(self) -> str:
         """LaTeX tables, which need no package."""
@@ -100,7 +103,11 @@ class Summary:
             lines[0] += r" \hline" if place else ""
             parts += [rf"\medskip\begin{{tabular}}{{{columns}}} \hline", *lines]
             parts += [r"\hline \end{tabular}", ""]
-        return "\n".join([*parts, r"\end{center}", *map(_latex, self.notes)])
+        parts.append(r"\end{center}")
+        if self.notes:
+            items = (rf"\item {_latex(note)}" for note in self.notes)
+            parts += [r"\begin{itemize}", *items, r"\end{itemize}"]
+        return "\n".join(parts)
 
     def as_csv(self) -> str:
         """Comma-separated cells. Text that a spreadsheet would run gets an apostrophe before it."""
@@ -142,6 +149,12 @@ def _widths(rows: list[list[str]]) -> list[int]:
 
 def _least_width(rows: list[list[str]]) -> int:
     return sum(_widths(rows)) + 2 * len(rows[0])
+
+
+def _text_note(note: str, width: int) -> str:
+    return textwrap.fill(
+        note, width, initial_indent="* ", subsequent_indent="  ", break_on_hyphens=False
+    )
 
 
 def _text_facts(rows: list[list[str]], width: int) -> list[str]:

@@ -54,6 +54,16 @@ def test_summaries(fit):
     assert max(map(len, str(summary).splitlines())) == 78
 
 
+def test_each_note_is_a_bullet():
+    summary = Summary("Title", "y ~ t", {"a": 1, "b": 2}, [], ["word " * 19 + "end.", "a < b."])
+    *_, first, rest, second = str(summary).splitlines()
+    assert first.startswith("* word") and rest.startswith("  word") and second == "* a < b."
+    assert summary.as_html().endswith("end.</li>\n<li>a &lt; b.</li>\n</ul>")
+    assert summary.as_latex().count(r"\item ") == 2
+    bare = Summary("Title", "y ~ t", {"a": 1, "b": 2}, [])
+    assert "<ul>" not in bare.as_html() and "itemize" not in bare.as_latex()
+
+
 def test_markup_in_names_stays_text():
     data = DATA.rename(columns={"w": "<b>a_&%"})
     summary = pfda("y ~ t %|% id + `<b>a_&%`", data, k=1).summary()
