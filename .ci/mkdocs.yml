@@ -1,7 +1,6 @@
 site_name: pfda_py
 docs_dir: ../docs
 site_dir: ../site
-use_directory_urls: false
 strict: true
 theme:
   name: material
@@ -34,6 +33,7 @@ extra_javascript:
   - assets/maths.js
 plugins:
   - search
+  - offline
   - markdown-exec:
       ansi: "off"
       languages: [python]
@@ -48,6 +48,7 @@ plugins:
             docstring_section_style: list
             inherited_members: true
             filters: ["!^_"]
+            members_order: source
             show_bases: false
             show_root_heading: true
             show_root_full_path: false
