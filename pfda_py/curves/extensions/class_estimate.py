@@ -154,5 +154,5 @@ def _doubts(record: ClassModel, search: ClassSearch, chances: Array) -> Iterator
     if could_be_one_population(search.scores.mean, chances[:, search.scores.subjects]):
         yield (
             "The classes fit no better than one skewed population does. They may describe its "
-            "shape, but are no evidence of distinct kinds of subjects. "
+            "shape, but are no evidence of distinct kinds of subjects."
         )

@@ -163,8 +163,8 @@ class EventChunk(Chunk):
 
     def condition(self, parameters: Parameters, tolerance: float) -> Conditioned:
         self._values = self.hazard.values(self.structure, parameters, self.multipliers)
-        logs = self.hazard.logs(parameters, self.multipliers, self._values)
-        exposure, *before = (Exposure(*logs, *period) for period in self._periods)
+        levels, slopes = self.hazard.logs(parameters, self.multipliers, self._values)
+        exposure, *before = (Exposure(levels, slopes, *period) for period in self._periods)
         for _ in range(_MOST_ROUNDS):
             self._visits = given = super().condition(parameters, tolerance)
             scores = given.scores

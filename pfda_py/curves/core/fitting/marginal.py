@@ -42,7 +42,7 @@ def fit_marginal(
     rows = min(sample.n_rows, _MOST_ROWS)
     least = max(settings.tolerance**2 * rows, sample.rounding(start) / 10)
     iterations, promise, damper = 0, np.inf, Damper()
-    least_promise, improved = np.inf, 0
+    least_promise, improved, still = np.inf, 0, 0
     leeway = settings.leeway
     for rounds in range(settings.max_iterations):
         information = sample.rough_information(ascent.parameters)
@@ -79,10 +79,10 @@ def fit_marginal(
         arrived = promise < enough and settled and abs(ascent.llf - height) < leeway**2 * misfit
         if promise < least_promise / 2 or rounds < _SMOOTHING_ROUNDS:
             least_promise, improved = promise, rounds
-        stuck = settled and ascent.llf == height
+        still = still + 1 if settled and ascent.llf == height else 0
         if (
             arrived
-            or stuck
+            or still > 1
             or iterations == settings.max_iterations
             or rounds > improved + _PATIENCE
         ):

@@ -42,10 +42,11 @@ def plot_survival(
     draw_bands(ax, bands)
     if fit.data is not None:
         _draw_observed(fit, ax, by, bands)
+        ax.plot([], [], color="0.3", linewidth=0.7, label="observed steps")
     title, label = (
         ("Cumulative incidence", "share with the event")
         if causes[1:]
-        else ("Survival", f"share free of {causes[0]}")
+        else ("Survival", "share without the event")
     )
     return drawing.finish(ax, title, bands.index.unique(-1), label)
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pfda_py.arrays import Array
+from pfda_py.curves.results.groups.spreads import warn_of_unequal_spreads
 from pfda_py.curves.results.population import Population
 from pfda_py.curves.results.query import Query
 from pfda_py.curves.results.view import FitView
@@ -60,11 +61,13 @@ def groups_of(
     fit: FitView, query: Query, covariates: Covariates, by: By, averaged: bool = False
 ) -> dict[Any, Setting]:
     """The setting of each level of a column, or of each cell of several; the reference's first."""
+    names = columns_of(by)
+    levels = [fit.averages.levels(fit.model.encoding, name) for name in names]
+    if averaged:
+        warn_of_unequal_spreads(fit, query.block, names)
     if not isinstance(covariates, Mapping):
         check_choice("covariates", covariates, ("zero", "mean", "observed"))
         averaged, covariates = _are_observed(covariates, averaged), {}
-    names = columns_of(by)
-    levels = [fit.averages.levels(fit.model.encoding, name) for name in names]
     for name in (name for name in names if name in covariates):
         raise PfdaError(f"{name!r} is given both as by and in covariates. Leave one out.")
     return {
