@@ -15,7 +15,7 @@ from pfda_py.curves.results.events.risks import (
 )
 from pfda_py.curves.results.figures.groups import draw_bands
 from pfda_py.curves.results.figures.observed import in_group, observed_rows
-from pfda_py.curves.results.groups.settings import By
+from pfda_py.curves.results.groups.settings import By, columns_of
 from pfda_py.curves.results.predictions import subject_curves
 from pfda_py.curves.results.view import FitView
 from pfda_py.design.columns.ids import read_ids, wanted_ids
@@ -23,6 +23,7 @@ from pfda_py.design.columns.labels import locate_labels
 from pfda_py.design.columns.table import as_frame, read_table
 from pfda_py.design.curves.build import reread
 from pfda_py.design.curves.events.follow_up import FollowUp
+from pfda_py.design.curves.settings import settable_columns
 from pfda_py.errors import DataError
 from pfda_py.results import drawing
 from pfda_py.results.bands import band_frame, standard_errors
@@ -42,12 +43,16 @@ def plot_survival(
     draw_bands(ax, bands)
     if fit.data is not None:
         _draw_observed(fit, ax, by, bands)
-        ax.plot([], [], color="0.3", linewidth=0.7, label="observed steps")
+        ax.plot([], [], color="0.3", linewidth=0.7, label="observed, not adjusted")
     title, label = (
         ("Cumulative incidence", "share with the event")
         if causes[1:]
         else ("Survival", "share without the event")
     )
+    if by is not None and set(settable_columns(fit.model.encoding, timed=False)) - set(
+        columns_of(by)
+    ):
+        title += ", adjusted for the other covariates"
     return drawing.finish(ax, title, bands.index.unique(-1), label)
 
 

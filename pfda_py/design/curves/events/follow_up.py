@@ -111,7 +111,7 @@ class FollowUp:
         firsts = pd.Series(visits).groupby(rows.subjects).min().to_numpy() - visits.min()
         if (
             event.entry is None
-            and np.mean(3 * firsts > 2 * (self.times[: len(firsts)] - visits.min())) > 0.5
+            and np.mean(2 * firsts > self.times[: len(firsts)] - visits.min()) > 0.5
         ):
             warn(
                 "Most subjects are first seen late in their follow-up, which counts from "
