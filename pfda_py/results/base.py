@@ -86,7 +86,7 @@ class Results(Saveable):
 
     @property
     def bse(self) -> "pd.Series[float]":
-        """Their standard errors."""
+        """The standard errors of `params`."""
         return self._by_coefficient(np.sqrt(self._coefficients[1].diagonal()))
 
     @property

@@ -234,7 +234,7 @@ def test_simulated_data_refit_and_plots_draw():
     )
     assert (np.abs(fit_lines(fit.model.formula, drawn).params - fit.params) < 4 * fit.bse).all()
     assert (
-        len(fit.plot_survival("arm").axes[0].get_legend().texts) == 4 and len(fit.plot().axes) == 3
+        len(fit.plot_survival("arm").axes[0].get_legend().texts) == 5 and len(fit.plot().axes) == 3
     )
     plt.close("all")
 

@@ -102,7 +102,8 @@ def fit_marginal(
         curve_edf,
         iterations,
         distance,
-        bool(promise < enough),
+        # Where no step gains, the error of an approximate gradient may be all that is left.
+        bool(promise < enough or (still > 1 and promise < settings.tolerance)),
         information if sample.pilot is None else None,
     )
 
