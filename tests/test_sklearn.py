@@ -22,6 +22,7 @@ FORMULA, DATA = "y ~ t %|% id", simulated.single(60).data
 PLAIN = {"k": 2, "errors": "independent"}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_the_matrix_form_passes_the_estimator_checks():
     results = estimator_checks.check_estimator(CurveScores())

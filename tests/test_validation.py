@@ -15,6 +15,7 @@ PLAIN = {"k": 1, "knots": 4, "errors": "independent"}
 CURVES = simulated.SCENARIOS | simulated.FAMILIES | {"nested": simulated.nested}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CURVES)
 def test_every_curve_driver_predicts_each_value_once(name):
     case = CURVES[name](40)
@@ -47,6 +48,7 @@ def test_earlier_visits_are_given_and_later_ones_are_not():
         assert_allclose(table.predicted[expected.index], expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_repeats_differ_and_workers_do_not_matter():
     data, formula = simulated.weekly(12), "y ~ age + ar1(week, by=id)"
     one, two = (cross_validate(formula, data, repeats=3, seed=1, n_jobs=n) for n in (1, 2))

@@ -36,6 +36,7 @@ def last(fit):
     return {"of": fit.model.block_names[-1]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "convert",
     [
@@ -56,6 +57,7 @@ def test_containers_and_types_give_the_same_fit(case, convert):
     assert len(other.simulate(convert(data), seed=0)) == len(data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("origin", [pd.Timedelta(0), pd.Timestamp("2021-03-01", tz="Europe/Paris")])
 def test_dates_are_days(case, origin):
     fit, data, expected = case
@@ -66,6 +68,7 @@ def test_dates_are_days(case, origin):
     np.testing.assert_allclose(1000 * band, expected.mean_curve(data.t[:3], of=of, deriv=1), 1e-3)
 
 
+@pytest.mark.slow
 def test_missing_rows_are_dropped_and_counted(case):
     fit, data, _ = case
     gone = (data.id == 4) | (data.index == 0)
@@ -79,6 +82,7 @@ def test_missing_rows_are_dropped_and_counted(case):
         fit(holed, missing="raise")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pfda_py.PfdaWarning")
 @pytest.mark.parametrize(
     "change",
@@ -117,6 +121,7 @@ def test_unusable_data_say_why(case, change, message):
         fit(change(data))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*at an average")
 def test_more_parameters_than_rows_warn_and_stay_finite():
     data = SCENARIOS["additive"](30).data.round(3).query("id < 4")
@@ -174,6 +179,7 @@ def check_random_problem(seed):
     return True
 
 
+@pytest.mark.slow
 def test_random_small_data_give_finite_results_or_a_clear_error():
     assert sum(map(check_random_problem, range(42))) > 20
 

@@ -67,6 +67,7 @@ def quick_workers():
         yield
 
 
+@pytest.mark.slow
 def test_a_worker_may_be_killed_on_the_way(data, monkeypatch, quick_workers):
     options, change, calls = PLAIN | {"errors": "robust"}, sample.RemoteSample.change, []
     cluster = distributed.LocalCluster(
@@ -96,6 +97,7 @@ def test_a_worker_may_be_killed_on_the_way(data, monkeypatch, quick_workers):
         fit.resid.compute()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*simulated.SCENARIOS, "poisson", "censored"])
 def test_every_curve_driver(name):
     case = (simulated.SCENARIOS | simulated.FAMILIES)[name](60)
@@ -148,6 +150,7 @@ def test_a_few_subjects_are_served_in_memory(data, fits):
     assert fits[0].plot().axes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["csv", "set_index", "parquet"])
 def test_assigned_values_stay_on_their_rows(data, source, tmp_path):
     """Labels repeat, the order may vary, and rows are dropped for gaps and for zero weights."""

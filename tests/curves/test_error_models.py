@@ -125,6 +125,7 @@ def test_simulated_parameters_are_recovered():
     assert_allclose(np.diff(np.log(model.trend(shape, np.array([2.0, 8])))), 1.5, rtol=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "driver", ["single.continuous", "dual.continuous", "additive", "multivariate"]
 )
@@ -199,6 +200,7 @@ def test_simulation_has_the_fitted_covariance():
     assert_allclose(np.cov(drawn.T), fit.covariance(times) + fit.scale * np.eye(3), rtol=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_fit_repeats_and_ignores_units_and_order(kind):
     data, fit = case(kind, None, 50)

@@ -40,6 +40,7 @@ def test_robust_errors_say_that_they_follow_the_bulk(pbc):
     assert "follow the bulk" in text(pfda("bili ~ day %|% id", pbc, k=2, errors="robust"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("formula", "options"),
     [
@@ -57,6 +58,7 @@ def test_ten_firms_of_very_unequal_size_have_their_visit_means(formula, options)
     assert abs(shift) < 0.5 and width > 0.8 and fit.nobs % len(data) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formula", [FORMULA, "y %&% z ~ t %|% id"])
 def test_a_difference_of_skewed_costs_is_that_of_the_averages(formula):
     gaps = []
@@ -84,6 +86,7 @@ def test_components_weigh_the_mean_where_dropout_needs_them():
     assert np.abs(fit.mean_curve(t).estimate - y.mean(axis=0)).max() < 0.15
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["polynomials", "brownian", "level_and_process"])
 def test_components_and_their_bands(name):
     fits = [pfda(FORMULA, truths.curves(name, 200, seed), progress=False) for seed in range(4)]

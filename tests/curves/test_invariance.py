@@ -30,6 +30,7 @@ def test_row_order_and_labels(case):
     np.testing.assert_allclose(other.bse, fit.bse, rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("factor", "shift"), [(1e9, 0), (1e-9, 0), (1, 1e9)])
 def test_units(case, factor, shift):
     simulation, fit, _ = case

@@ -30,10 +30,12 @@ def parallel_work(n_jobs):
     return np.concatenate([np.ravel(part) for part in parts])
 
 
+@pytest.mark.slow
 def test_workers_give_the_serial_results():
     np.testing.assert_allclose(parallel_work(2), parallel_work(1), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_folds_and_replicates_run_on_a_dask_cluster():
     distributed = pytest.importorskip("distributed")
     options = {
@@ -49,6 +51,7 @@ def test_folds_and_replicates_run_on_a_dask_cluster():
     np.testing.assert_allclose(results, parallel_work(1), rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("driver", ["single.continuous", "dual.mixed"])
 def test_threads_over_chunks_change_nothing(driver, monkeypatch):
     monkeypatch.setattr(observations, "_CHUNK_SUBJECTS", 32)
@@ -62,6 +65,7 @@ def test_threads_over_chunks_change_nothing(driver, monkeypatch):
     pd.testing.assert_frame_equal(one.scores, two.scores)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("driver", ["single.continuous", "additive", "single.binary"])
 def test_a_pilot_leads_to_the_same_fit(driver, monkeypatch):
     case = simulated.SCENARIOS[driver](3200)
@@ -109,6 +113,7 @@ fit.bootstrap(50_000, progress=True)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
 def test_ctrl_c_stops_long_work():
     command, root = [sys.executable, "-c", LONG_WORK], Path(__file__).parents[2]

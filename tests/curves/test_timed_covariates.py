@@ -115,6 +115,7 @@ def test_a_spline_term_is_extrapolated():
         assert np.ptp(fit("arm * bs(t, df=4)").predict(rows)) < 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["poly(t, 2)", "bs(t, df=4)", "scale(t)", "I((t - min(t))^2)"])
 @pytest.mark.parametrize("origin", [START, START.tz_localize("Europe/Oslo"), pd.Timedelta(0)])
 def test_functions_of_dates_and_durations_count_days(shape, origin):

@@ -14,6 +14,7 @@ DATA = simulated.single(30).data.assign(wt=lambda d: 1 + d.id % 3)
 FORMULA, PLAIN = "y ~ t %|% id + w", {"k": 1, "knots": 3, "errors": "independent"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "errors"),
     [

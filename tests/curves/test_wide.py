@@ -28,6 +28,7 @@ def sparse(monkeypatch):
     return fit
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "terms", "options"),
     [

@@ -296,6 +296,7 @@ def test_dot_reads_a_curve_of_text_numbers():
         fit_with("flars", text.assign(x=text.x.str.replace(".", ",")), "y ~ . + t %|% id")
 
 
+@pytest.mark.slow
 def test_random_small_data_give_finite_results_or_a_clear_error():
     assert sum(map(check_random_problem, [*range(36), 42, 279, 291, 324, 328, 519, 544])) > 15
 

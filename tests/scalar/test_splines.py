@@ -77,6 +77,7 @@ def test_curves_on_awkward_grids_are_nearly_as_good_as_the_true_model_makes_them
     assert "chosen from the data" in notes and "smoothed" in notes and "too few" not in notes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("driver", ["gfera", "flars"])
 @pytest.mark.parametrize("name", GRIDS)
 def test_bands_cover_on_awkward_grids(name, driver, request):

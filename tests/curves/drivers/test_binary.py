@@ -39,6 +39,7 @@ def quadrature(dense, binary):
     return llf, np.array(means), chances
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"k": 1}, {"k": 2}, {"k": 2, "df": (5, 4)}])
 def test_binary_fit_against_quadrature(options):
     fit = pfda(BINARY.formula, BINARY.data, **options)
@@ -50,6 +51,7 @@ def test_binary_fit_against_quadrature(options):
     np.testing.assert_allclose(fit.fittedvalues, chances, atol=0.015)
 
 
+@pytest.mark.slow
 def test_mixed_fit_against_quadrature_in_either_order():
     fit = pfda(MIXED.formula, MIXED.data, k=1)
     dense = rebuild(fit, MIXED.data, [("y", "y", "t"), ("z", "z", "t")], ["w"])
@@ -75,6 +77,7 @@ def test_gradients_of_the_approximate_likelihood():
     np.testing.assert_allclose(drawn, found, atol=0.005 * abs(found).max())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [BINARY, MIXED], ids=["binary", "mixed"])
 @pytest.mark.parametrize("options", [{}, {"df": (5, 5)}], ids=["marginal", "classic"])
 def test_the_two_routes_agree(case, options):
@@ -147,6 +150,7 @@ def test_predictions_are_probabilities():
     assert fit.bootstrap(40, seed=0).bse["w"] == pytest.approx(fit.bse["w"], rel=0.35)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pfda_py.PfdaWarning")
 @pytest.mark.parametrize("options", [{}, {"df": (4, 3), "k": 1}], ids=["marginal", "classic"])
 @pytest.mark.parametrize(

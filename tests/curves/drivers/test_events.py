@@ -110,6 +110,7 @@ class BruteForce:
         )
 
 
+@pytest.mark.slow
 def test_the_likelihood_and_the_risks_agree_with_brute_force():
     data, fit = competing()
     brute = BruteForce(fit)
@@ -225,6 +226,7 @@ def test_a_subject_without_a_visit_is_kept(tmp_path):
         assert str(opened.summary()) == str(fit.summary())
 
 
+@pytest.mark.slow
 def test_simulated_data_refit_and_plots_draw():
     data, fit = competing()
     drawn = fit.simulate(seed=0)

@@ -108,6 +108,7 @@ def log_density(name, fit, rows, level):
     return stats.nbinom.logpmf(rows.y, 1 / own[0], 1 / (1 + own[0] * mean))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_two_components_against_quadrature(name):
     case, fit = fitted(name)
@@ -132,6 +133,7 @@ def test_two_components_against_quadrature(name):
     assert fit.converged and fit.llf == pytest.approx(llf, rel=0.002)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "own"), list(zip(NAMES, [[], [0.4], [0, 0.8, 2], []], strict=True))
 )
@@ -181,6 +183,7 @@ def test_outputs_agree_with_simulation(name):
     assert again.family == fit.family and abs(again.params - fit.params)["w"] < 3 * fit.bse["w"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_groups_plots_resampling_and_saving(name, tmp_path):
     case = simulated.FAMILIES[name](60)
@@ -214,6 +217,7 @@ def test_order_labels_and_units_change_nothing(name):
     assert_allclose(other.tvalues, fit.tvalues, rtol=5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pfda_py.PfdaWarning")
 @pytest.mark.parametrize("family", ["poisson", "negative_binomial"])
 @pytest.mark.parametrize(
@@ -238,6 +242,7 @@ def test_hard_counts_give_finite_fits(family, counts):
     )
 
 
+@pytest.mark.slow
 def test_any_mix_of_families():
     case = simulated.paired(250)
     rng, data = np.random.default_rng(0), case.data

@@ -18,6 +18,7 @@ EPIL = "y ~ period %|% subject + lbase + trt"
 LOGIT = {"link": "logit"}
 
 
+@pytest.mark.slow
 # glmer and clmm with nAGQ = 25, and glmmTMB.
 @pytest.mark.filterwarnings("ignore::pfda_py.PfdaWarning")
 @pytest.mark.parametrize(
@@ -85,6 +86,7 @@ def test_random_intercepts_are_rs(source, formula, options, params, bse, own):
     assert_allclose(fit.family_params.estimate, own, rtol=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", NEW)
 def test_a_family_has_all_that_the_others_have(kind, tmp_path):
     data, left, options = outcome(kind, 60, 3)

@@ -53,6 +53,7 @@ def test_paired_fits_are_rs(index, reference, shared):
         assert fit.llf == pytest.approx(case["llf"], abs=1e-3)
 
 
+@pytest.mark.slow
 @every_driver
 @pytest.mark.parametrize(
     "options",
@@ -95,6 +96,7 @@ def test_an_optimiser_cannot_improve_an_unpenalised_fit(driver):
     assert -best.fun - start.llf < 0.005
 
 
+@pytest.mark.slow
 @every_driver
 def test_truth_is_recovered(driver):
     case, fit = fit_scenario(driver, 1000)
@@ -110,6 +112,7 @@ def test_truth_is_recovered(driver):
         np.testing.assert_allclose(abs(fit.score_correlation), abs(case.correlation), atol=0.09)
 
 
+@pytest.mark.slow
 @every_driver
 def test_the_whole_result_interface(driver):
     case, fit = fit_scenario(driver)

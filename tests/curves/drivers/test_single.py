@@ -85,6 +85,7 @@ def test_marginal_penalties_are_in_the_users_units():
     np.testing.assert_allclose(design @ np.linalg.solve(left, right), dense.mean, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_held_out_error_beats_the_best_peer(shared):
     data, errors = shared("holdout/pbc_logbili.csv"), []
     for fold in range(5):

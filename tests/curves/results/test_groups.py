@@ -118,6 +118,7 @@ def test_curves_by_group_are_predictions_and_differ_by_the_difference():
         assert ((band.pvalue < 0.05) == (band.lower * band.upper > 0)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("term", ["{} * C(t)", "{} * visit", "s(t, by={})", "{} * t + {}:w"])
 def test_no_coding_changes_a_fit_a_difference_or_a_test(term):
     data = visits_on("trial_exact", 30).sample(frac=0.9, random_state=0)

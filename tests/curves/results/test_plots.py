@@ -44,6 +44,7 @@ def test_curves_drawn_are_the_estimates(fit):
         fit.plot_components(3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("origin", [pd.Timedelta(0), pd.Timestamp("2020-01-01", tz="Asia/Tokyo")])
 def test_dates_and_awkward_names_draw(origin):
     data = DATA.assign(

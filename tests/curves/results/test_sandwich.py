@@ -44,6 +44,7 @@ def test_an_effect_that_differs_between_subjects():
         pfda("y ~ t %|% id + (cond | id)", data)
 
 
+@pytest.mark.slow
 def test_matched_pairs_get_the_paired_t_test(tmp_path):
     data = designs.matched_pairs(0, 110)
     fit = pfda("y ~ t %|% id + x + C(pair)", data, k=1, progress=False)

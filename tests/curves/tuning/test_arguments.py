@@ -17,6 +17,7 @@ def fit(**options):
     return pfda("y ~ t %|% id + w", DATA, **{"progress": False} | options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "method"),
     [
@@ -36,6 +37,7 @@ def test_method_follows_the_call_and_a_fit_reproduces(options, method):
     np.testing.assert_allclose(again.fittedvalues, first.fittedvalues, atol=5e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["classic", "marginal"])
 @pytest.mark.parametrize("criterion", ["AIC", "BIC", "CV"])
 def test_every_criterion_finds_the_components(method, criterion):
@@ -50,6 +52,7 @@ def test_every_criterion_finds_the_components(method, criterion):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimiser", ["Nelder-Mead", "Powell", "BFGS", "L-BFGS-B", "CG"])
 def test_open_penalty_is_a_minimum_of_aic(optimiser):
     best = fit(k=2, penalties=(None, 0.5), control={"optim_method": optimiser, "optim_start": 50})
@@ -66,6 +69,7 @@ def test_df_inverts_the_trace_as_r_does():
     np.testing.assert_allclose(traces, [5, 4], atol=1e-6)
 
 
+@pytest.mark.slow
 def test_knot_forms_agree():
     repeated = fit(k=1, knots=[0, 0, 0, *KNOTS, 1, 1, 1])
     assert fit(k=1, knots=KNOTS).llf == repeated.llf == fit(k=1, basis=BSplineBasis(KNOTS)).llf
@@ -114,6 +118,7 @@ def test_a_needless_component_warns():
         fit(k=7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_very_small_sample_is_not_fitted_exactly(seed):
     case = simulated.multivariate(8, seed)

@@ -22,6 +22,7 @@ def spectra(subjects=30, points=400, noise=0.02):
     return pd.DataFrame({"id": ids, "t": np.tile(t, subjects), "y": y.ravel()})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SCHEDULES)
 @pytest.mark.filterwarnings("ignore:.*is far out")
 def test_the_mean_and_its_slope_stay_near_their_bands(name):
@@ -72,6 +73,7 @@ def test_the_age_at_peak_velocity(published):
     assert ages.to_dict() == pytest.approx({"female": 11.5, "male": 13.5}, abs=0.3)
 
 
+@pytest.mark.slow
 def test_handwriting_needs_no_tuning(published):
     data = datasets.load("handwriting")
     options = {"errors": "independent", "progress": False}
@@ -79,6 +81,7 @@ def test_handwriting_needs_no_tuning(published):
     assert fit.converged and fit.resid.std() < 1.3 * given.resid.std()
 
 
+@pytest.mark.slow
 def test_narrow_peaks_get_enough_knots_and_too_few_are_named():
     data = spectra()
     fit = pfda(FORMULA, data, progress=False)
@@ -88,6 +91,7 @@ def test_narrow_peaks_get_enough_knots_and_too_few_are_named():
         assert "too few" in str(pfda(FORMULA, data, knots=11, k=3).summary())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["dosing", "waves", "trial_exact"])
 def test_the_choice_ignores_units_order_k_and_penalties(name, tmp_path):
     data = visits_on(name)

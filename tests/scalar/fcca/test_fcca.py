@@ -153,6 +153,7 @@ def test_rv_and_distance_correlation_follow_their_definitions(data):
     assert fit.distance_correlation == pytest.approx(distance_correlation(x, y))
 
 
+@pytest.mark.slow
 def test_the_permutation_test_finds_a_link_and_invents_none(data):
     linked = fcca(CURVES, data, progress=False).permutation_test(99, seed=0)
     assert linked.pvalue.tolist() == [0.01] * 3
