@@ -45,4 +45,4 @@ def main(millions: list[float]) -> None:
 
 
 if __name__ == "__main__":
-    main(list(map(float, sys.argv[1:])) or [0.5, 2])
+    main(list(map(float, sys.argv[1:])) or [0.5, 1])

@@ -125,3 +125,8 @@ def test_ctrl_c_stops_long_work():
             assert "KeyboardInterrupt" in child.communicate(timeout=10)[1]
         finally:
             child.kill()
+
+
+def test_a_process_that_components_mimic_in_a_subsample_is_found():
+    fit = pfda(FORMULA, simulated.lifelike(4000, seed=7), progress=False)
+    assert "serial" in fit.errors and fit.k < 10

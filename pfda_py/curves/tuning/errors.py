@@ -72,7 +72,8 @@ def with_parts(sample: Sample, parts: tuple[str, ...]) -> Structure:
 def choose_errors(plain: Sample, request: Request) -> ErrorFit:
     """Independent errors, or serial ones if they clearly lower the criterion.
 
-    In a large sample a subsample settles that, and with a process how many components are shown.
+    A large sample starts from a subsample, which also settles how many components are shown beside
+    a process. A process that gains clearly there is kept; any other gets a second look.
     """
     # A process would make sparse covariates dense.
     if not request.always_serial and (
@@ -81,16 +82,33 @@ def choose_errors(plain: Sample, request: Request) -> ErrorFit:
         return ErrorFit(plain, select(plain, request))
     some = plain.subsample
     rough = replace(request, settings=request.rough_settings)
-    found = independent = ErrorFit(some, select(some, request if some is plain else rough))
+    independent = ErrorFit(some, select(some, request if some is plain else rough))
     try:
         with np.errstate(all="ignore"):
-            if request.always_serial or not request.is_exact(found.selection.fit):
-                found = _with_process(independent, request, forced=request.always_serial)
-            if found is not independent:
-                return found if some is plain else _carried_over(found, plain, rough)
+            if request.always_serial or not request.is_exact(independent.selection.fit):
+                found = _with_process(independent, request)
+                if request.always_serial or _gains_clearly(found.selection, independent, request):
+                    return found if some is plain else _carried_over(found, plain, rough)
+                if some is not plain:
+                    return _second_look(found, plain, request)
     except np.linalg.LinAlgError:  # some variance has run to zero
         pass
     return independent if some is plain else ErrorFit(plain, select(plain, request))
+
+
+def _second_look(found: ErrorFit, plain: Sample, request: Request) -> ErrorFit:
+    """Judge a subsample's process on more subjects, if those need more components without it.
+
+    A few components can mimic a process in a subsample, but their number grows with the sample.
+    """
+    assert found.without_process is not None
+    more, rough = plain.pilot or plain, replace(request, settings=request.rough_settings)
+    without = select(more, request if more is plain else rough)
+    if without.fit.parameters.k > found.without_process.selection.fit.parameters.k:
+        serial = _carried_over(found, more, rough)
+        if serial.selection.criterion + _CLEAR_GAIN < without.criterion:
+            return serial if more is plain else _carried_over(serial, plain, rough)
+    return ErrorFit(plain, without if more is plain else select(plain, request))
 
 
 def _carried_over(found: ErrorFit, plain: Sample, request: Request) -> ErrorFit:
@@ -129,7 +147,7 @@ def fit_errors(plain: Sample, request: Request, parts: tuple[str, ...]) -> Error
                 _robust(sample, opened) if robust else ErrorFit(sample, select(sample, opened))
             )
             if "serial" in parts:
-                outcome = _with_process(outcome, opened, forced=True)
+                outcome = _with_process(outcome, opened)
             return settled(outcome, request)
     except np.linalg.LinAlgError:
         raise DataError(
@@ -172,12 +190,10 @@ def _random_lines(sample: Sample, request: Request) -> Fit:
     return fit
 
 
-def _with_process(outcome: ErrorFit, request: Request, *, forced: bool) -> ErrorFit:
-    """Add a process, and keep it if it is `forced` or clearly lowers the criterion. `k` stays."""
+def _with_process(outcome: ErrorFit, request: Request) -> ErrorFit:
+    """Add a process. The number of components that are shown stays."""
     before = outcome.selection
     sample, found = _search_with_process(outcome.sample, before.fit, request)
-    if not (forced or _gains_clearly(found, outcome, request)):
-        return outcome
     trials = (
         *(replace(trial, chosen=False) for trial in before.trials),
         *(replace(trial, k=before.fit.parameters.k, rank=trial.k[0]) for trial in found.trials),
