@@ -4,6 +4,9 @@ The pages stay plain Markdown. On those that match `RUN`, every ``python`` block
 session a page, and a ``py`` block is only shown. To run fewer pages, name them:
 
     PFDA_DOCS_RUN="guide/arms.md vignettes/pbc_*" mkdocs build -f .ci/mkdocs.yml
+
+For readers of the repository, each guide also shows a stored copy of its first picture. The site
+draws its own instead, and renews the copies if `PFDA_DOCS_PICTURES` is set.
 """
 
 import os
@@ -24,6 +27,7 @@ _FENCE = re.compile(
     r"^(?P<indent> *)(?P<ticks>`{3,})(?P<kind>[^`\n]*)\n(?P<code>.*?)^(?P=indent)(?P=ticks) *$",
     re.MULTILINE | re.DOTALL,
 )
+_PICTURE = re.compile(r"^!\[.*\]\((pictures/[\w-]+\.png)\)$", re.MULTILINE)
 _SCRIPT_LINK = re.compile(r"\]\(\.\./((?:\.\./)*vignettes/\w+)\.py\)")
 
 
@@ -44,6 +48,8 @@ def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
     if not all(any(fnmatch(name, pattern) for pattern in among) for among in (RUN, chosen)):
         return markdown
     session = manual_examples.start(name)
+    if (stored := _PICTURE.search(markdown)) and os.environ.get("PFDA_DOCS_PICTURES"):
+        session.picture = (_HERE.parent / "docs" / name).parent / stored[1]
 
     def with_output(block: re.Match[str]) -> str:
         if block["kind"].strip() != "python":
@@ -56,7 +62,7 @@ def on_page_markdown(markdown: str, page: Page, **_: object) -> str:
         )
         return f"{block[0]}\n\n{textwrap.indent(runner, block['indent'])}\n"
 
-    return _FENCE.sub(with_output, markdown)
+    return _FENCE.sub(with_output, _PICTURE.sub("", markdown))
 
 
 def on_page_content(html: str, **_: object) -> str:

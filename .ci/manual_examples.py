@@ -8,12 +8,14 @@ import time
 import warnings
 from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass, field
+from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import matplotlib.pyplot as plt
 import pandas as pd
 from matplotlib.figure import Figure
+from PIL import Image
 
 _log = logging.getLogger("mkdocs.hooks.manual")
 _DISPLAY = ("display.width", 100, "display.max_columns", 20)
@@ -21,12 +23,16 @@ _DISPLAY = ("display.width", 100, "display.max_columns", 20)
 
 @dataclass
 class Session:
-    """The examples of one page. Those after a failure are not run, since they may depend on it."""
+    """The examples of one page. Those after a failure are not run, since they may depend on it.
+
+    The page's first figure is also written to `picture`, if that is given.
+    """
 
     page: str
     folder: "TemporaryDirectory[str]" = field(default_factory=TemporaryDirectory)
     began: float = field(default_factory=time.perf_counter)
     stopped: bool = False
+    picture: Path | None = None
 
 
 _open: list[Session] = []
@@ -63,7 +69,7 @@ def run(source: str, names: dict[str, Any]) -> str:
             warnings.simplefilter("default")
             warnings.filterwarnings("ignore", "FigureCanvasAgg is non-interactive")
             exec(compile(source, session.page, "exec"), names)
-            figures = [_image(plt.figure(number)) for number in plt.get_fignums()]
+            figures = [_image(plt.figure(number), session) for number in plt.get_fignums()]
     except ConnectionError as error:
         if not str(error).startswith("Could not download"):
             raise
@@ -88,9 +94,12 @@ def _notice(title: str, text: str) -> str:
     )
 
 
-def _image(figure: Figure) -> str:
+def _image(figure: Figure, session: Session) -> str:
     png = io.BytesIO()
     figure.savefig(png, format="png", dpi=100)
+    if session.picture:
+        Image.open(png).convert("RGB").quantize().save(session.picture, optimize=True)
+        session.picture = None
     titles = "; ".join(filter(None, (ax.get_title() for ax in figure.axes)))
     alt = html.escape(titles or "The figure that the code above draws")
     data = base64.b64encode(png.getvalue()).decode()
