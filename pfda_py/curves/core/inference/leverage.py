@@ -83,6 +83,11 @@ class WhiteRows:
     def take(self, rows: Array) -> "WhiteRows":
         return WhiteRows(*(each[rows] for each in vars(self).values()))
 
+    def outer(self) -> Array:
+        """The weighted sum of the outer products of the design's rows."""
+        scaled = self.design * np.sqrt(self.weights)[:, None]
+        return scaled.T @ scaled
+
     def by_unit(self, factors: Array, values: Array) -> Array:
         """Each unit's sum of `values` (rows, m) times `factors`, for the units that have rows."""
         return sums_of_runs(run_starts(self.units), factors, values)
@@ -106,10 +111,11 @@ class WhiteRows:
     def _turned(self, places: Array, present: Array) -> tuple[Array, ...]:
         """For units padded to one length, by the eigenvectors of the smaller Gram matrix."""
         places = places * present
-        design, residuals = (
-            self.design[places] * present[..., None],
-            self.residuals[places] * present,
-        )
+        design, residuals = self.design[places], self.residuals[places] * present
+        design[~present] = 0.0
+        # A cluster's subjects may differ in weight: it gets the average over its information.
+        squares = np.einsum("unp,unp->un", design, design) + 1e-300 * present
+        weights = np.average(self.weights[places], axis=1, weights=squares)
         if design.shape[1] > design.shape[2]:
             leverages, axes = np.linalg.eigh(design.swapaxes(1, 2) @ design)
             sizes = np.sqrt(np.maximum(leverages, 1e-300))
@@ -120,9 +126,6 @@ class WhiteRows:
             design, residuals = axes.swapaxes(1, 2) @ design, (residuals[:, None] @ axes)[:, 0]
         kept = leverages > 1e-14
         units = np.repeat(self.units[places[:, 0]], kept.sum(axis=1))
-        # A cluster's subjects may differ in weight: it gets the average over its information.
-        squares = np.square(self.design[places]).sum(axis=2) * present + 1e-300 * present
-        weights = np.average(self.weights[places], axis=1, weights=squares)
         return (
             design[kept],
             residuals[kept],

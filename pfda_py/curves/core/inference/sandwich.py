@@ -47,18 +47,16 @@ class Meat:
     def of(cls, rows: WhiteRows) -> "Meat":
         design, size = rows.design, rows.design.shape[1]
         traces = np.bincount(rows.units, np.einsum("np,np->n", design, design))
-        large, expected = traces[rows.units] > _SLIGHT, design.T * rows.weights @ design
+        large, expected = traces[rows.units] > _SLIGHT, rows.outer()
         scores = rows.by_unit(rows.residuals * ~large, design)
         if not large.any():
             return cls(scores.T @ scores, expected, expected, len(scores), ())
         rows, leverages = rows.take(large).principal()
         known = leverages < _WHOLE
         raised = rows.by_unit(rows.residuals * known / np.sqrt(1 - leverages * known), rows.design)
-        alone = rows.design[~known] * np.sqrt(rows.weights[~known, None])
-        observed = scores.T @ scores + raised.T @ raised + alone.T @ alone
+        observed = scores.T @ scores + raised.T @ raised + rows.take(~known).outer()
         kept = known & (leverages > (size**2 / _MOST_CELLS if size > _MOST_EFFECTS else 1e-9))
-        counted = rows.design[kept | ~known]
-        slight = expected - counted.T * rows.weights[kept | ~known] @ counted
+        slight = expected - rows.take(kept | ~known).outer()
         n_slight = len(scores) - len(raised) * (size <= _MOST_EFFECTS)
         return cls(observed, expected, slight, n_slight, ((rows.take(kept), leverages[kept]),))
 
