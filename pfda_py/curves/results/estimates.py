@@ -180,7 +180,10 @@ def coefficients(fit: FitView) -> tuple[Array, Array]:
     covariance = inference.covariance
     if not (asked or estimate.fit.penalties[:, 1:].any()):
         covariance = (estimate.extended or estimate).covariance[: rows.shape[1], : rows.shape[1]]
-    return fit.params.to_numpy(), rows @ covariance @ rows.T
+    covariance = rows @ covariance @ rows.T
+    # An effect that is fitted exactly has no variance, which rounding can take below zero.
+    np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0.0))
+    return fit.params.to_numpy(), covariance
 
 
 def _log_scales(fit: FitView) -> Array:
