@@ -184,6 +184,6 @@ def test_random_small_data_give_finite_results_or_a_clear_error():
     assert sum(map(check_random_problem, range(42))) > 20
 
 
-@pytest.mark.parametrize("seed", [43, 72, 259, 376, 605, 1205, 3550])
+@pytest.mark.parametrize("seed", [43, 72, 259, 376, 605, 1205, 3267, 3429, 3550])
 def test_rounding_beside_no_error_variance_gives_no_invalid_value(seed):
     assert check_random_problem(seed)

@@ -79,7 +79,7 @@ class Ascent:
         for _ in range(30):
             vector = self._feasible(self.vector + length * direction)
             parameters = layout.unpack(vector)
-            if len(layout.pairs[0]) and np.linalg.eigvalsh(parameters.correlation).min() < 1e-10:
+            if self._is_singular(parameters):
                 length /= 2
                 continue
             with np.errstate(all="ignore"):
@@ -94,6 +94,13 @@ class Ascent:
             length *= np.clip(np.nan_to_num(shorter), 0.1, 0.5)
         self._history.clear()
         return False
+
+    def _is_singular(self, parameters: Parameters) -> bool:
+        """Whether the scores are collinear, or the errors are lost in rounding beside them."""
+        if len(self.layout.pairs[0]) and np.linalg.eigvalsh(parameters.correlation).min() < 1e-10:
+            return True
+        largest = np.square(parameters.loadings).max(initial=0.0)
+        return bool(largest * np.finfo(float).eps > parameters.variances.min())
 
     def _accept(self, vector: Array, parameters: Parameters, llf: float, slope: Array) -> bool:
         step = vector - self.vector

@@ -123,8 +123,10 @@ class Sandwich:
 
     def dfs(self, rows: Array) -> Array:
         """Satterthwaite's degrees of freedom of each row's contrast."""
-        sizes = np.sqrt(np.maximum((rows @ self.working * rows).sum(axis=1), 1e-300))
-        contrasts, (own, shared, pulls) = (rows / sizes[:, None] @ self.root).T, self.forms
+        white, (own, shared, pulls) = rows @ self.root, self.forms
+        rounding = np.finfo(float).eps * np.square(white).sum(axis=1) + 1e-300
+        variances = np.maximum((rows @ self.working * rows).sum(axis=1), rounding)
+        contrasts = white.T / np.sqrt(variances)
         total = np.square((self.slight @ contrasts * contrasts).sum(axis=0))
         if len(self.root) > _MOST_EFFECTS:
             # This bound on the terms between units is exact in a balanced design.
