@@ -10,6 +10,7 @@ from pfda_py.curves.core.components import principal
 from pfda_py.curves.core.extensions.mixture import Mixture, normalised, with_constant
 from pfda_py.curves.core.inference.sandwich import Sandwich
 from pfda_py.curves.core.sample import Sample
+from pfda_py.curves.diagnostics.families import separating_terms
 from pfda_py.curves.extensions.classes import LEAST_CLASS, ClassSearch, Solution, entropy
 from pfda_py.curves.extensions.finish import extended
 from pfda_py.curves.extensions.records import ClassModel
@@ -71,7 +72,7 @@ def with_classes(
         entropy=entropy(chances),
         covariances=by_class[:, fixed] @ whole.robust @ by_class[:, fixed].swapaxes(1, 2),
     )
-    notes = tuple(_doubts(record, search, chances))
+    notes = (*_doubts(record, search, chances), *_separation(model, design[:, 1:], likeliest))
     for note in notes:
         warn(note)
     if not fit.converged:
@@ -133,6 +134,18 @@ def _log_odds(model: CurveModel, mixture: Mixture) -> tuple[tuple[str, ...], Arr
     )
     names = tuple(f"class {c + 1}:{name}" for c in range(1, mixture.count) for name in columns)
     return names, np.pad(units, ((0, 0), (mixture.size - units.shape[1], 0)))
+
+
+def _separation(model: CurveModel, covariates: Array, likeliest: Array) -> Iterator[str]:
+    if (membership := model.encoding.membership) is None:
+        return
+    for c in np.unique(likeliest[likeliest > 0]) if (likeliest == 0).any() else ():
+        pair = np.isin(likeliest, [0, c])
+        for term in separating_terms(covariates[pair], membership.terms, likeliest[pair] == c):
+            yield (
+                f"At some values of {term!r}, class 1 or class {c + 1} has no members. Only a "
+                "weak ridge keeps that odds ratio finite: do not read its size or its test."
+            )
 
 
 def _doubts(record: ClassModel, search: ClassSearch, chances: Array) -> Iterator[str]:

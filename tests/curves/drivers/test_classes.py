@@ -98,6 +98,13 @@ def test_random_lines_reach_lcmms_maximum(shared, name, count, llf):
     assert pfda(FORMULA, shuffled, classes=count, **options).llf == pytest.approx(fit.llf, abs=1e-3)
 
 
+def test_a_covariate_that_separates_the_classes_is_named():
+    data = DATA[DATA.kind < 2].assign(marked=lambda d: (d.kind == 1) & (d.id % 3 == 0))
+    with pytest.warns(PfdaWarning, match="values of 'marked', class 1 or class 2") as caught:
+        fit = pfda(FORMULA, data, classes=2, membership="male + marked")
+    assert len(caught) == 1 and "values of 'marked'" in str(fit.summary())
+
+
 def test_membership_weights_simulation_and_saving(tmp_path):
     data = DATA[DATA.kind < 2].assign(w=lambda d: 1 + d.male)
     fit, subjects = pfda(FORMULA, data, classes=2, membership="male"), data.groupby("id").first()
