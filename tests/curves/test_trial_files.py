@@ -120,6 +120,13 @@ def test_a_constant_effect_that_changes_gets_a_remark():
     assert any("See how with s(t, by=arm)" in note for note in notes)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_an_outcome_that_is_rare_at_first_gets_no_remark(seed):
+    data, rng = trial(60, seed, (0, 1, 2, 4, 8, 12))
+    data["y"] = data.eval("-4 + 1.2 * sqrt(t) + 0.4 * x + age") > rng.normal(size=len(data))
+    assert "changes with" not in " ".join(fit("y ~ t %|% id + arm", data).summary().notes)
+
+
 def test_groups_that_are_coded_as_numbers():
     data = gaussian("1.5 * (id % 3 == 1)", 60)[0].eval("group = id % 3")
     with pytest.warns(PfdaWarning, match=r"write C\(group\)"):

@@ -42,6 +42,7 @@ class Residuals:
     ----------
     subjects, units, weights, times, values : each row's.
     slopes : those of the log likelihood by each row's level, which average zero under the model.
+    variances : for a family, what the model says that those slopes vary by. Otherwise zero.
     expected : the expected values for a new subject.
     zeros : for a count, the chance of a zero given the subject's other rows.
     """
@@ -52,6 +53,7 @@ class Residuals:
     times: Array
     values: Array
     slopes: Array
+    variances: Array
     expected: Array
     zeros: Array
 
@@ -72,20 +74,21 @@ class Residuals:
             subjects, units = subjects + own.n_subjects, units + own.n_units
         return cls(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def disagree(self, discrepancies: Array, cells: Array | int = 0, large: float = _LARGE) -> bool:
-        """By Hotelling's test that each cell's sum, for each unit, averages zero."""
-        shape = self.units.max() + 1, np.max(cells) + 1
+    def disagree(self, discrepancies: Array) -> bool:
+        """Whether each unit's sum of them clearly does not average zero."""
+        return _is_systematic(np.bincount(self.units, discrepancies * self.weights)[:, None])
+
+    def slopes_disagree(self, cells: Array) -> bool:
+        """Whether each unit's sums of the slopes, by cell, are clearly and far from zero.
+
+        In a cell where an outcome is rare, the slopes hardly vary until it happens. So they are
+        taken to vary at least as much as the model says.
+        """
+        shape = self.units.max() + 1, cells.max() + 1
         sums = np.bincount(
-            self.units * shape[1] + cells, discrepancies * self.weights, shape[0] * shape[1]
+            self.units * shape[1] + cells, self.slopes * self.weights, shape[0] * shape[1]
         ).reshape(shape)
-        sums = sums[sums.any(axis=1)]
-        fitted, _, rank, _ = np.linalg.lstsq(sums, np.ones(len(sums)), rcond=1e-6)
-        share = float(np.clip(np.sum(sums @ fitted) / max(len(sums), 1), 0, 1))
-        return bool(
-            share > large
-            and len(sums) > rank
-            and betaincc(rank / 2, (len(sums) - rank) / 2, share) < _LEVEL
-        )
+        return _is_systematic(sums, np.bincount(cells, self.variances * self.weights**2), _LARGE)
 
     def bins(self, count: int) -> Array:
         """Stretches of time with about equal numbers of rows."""
@@ -98,7 +101,21 @@ class Residuals:
         return float(np.average(values, weights=self.weights))
 
 
-def _judged(chunk: Chunk, parameters: Parameters, r: int) -> tuple[Array, Array, Array]:
+def _is_systematic(sums: Array, least: Array | float = 0.0, large: float = 0.0) -> bool:
+    """Hotelling's test of `sums` (units, cells), whose squares count as at least `least` a cell."""
+    sums = sums[sums.any(axis=1)]
+    lacking = np.sqrt(np.maximum(least - np.square(sums).sum(axis=0), 0.0))
+    ones = np.append(np.ones(len(sums)), 0 * lacking)
+    fitted, _, rank, _ = np.linalg.lstsq(np.vstack([sums, np.diag(lacking)]), ones, rcond=1e-6)
+    share = float(np.clip(np.sum(sums @ fitted) / max(len(sums), 1), 0, 1))
+    return bool(
+        share > large
+        and len(sums) > rank
+        and betaincc(rank / 2, (len(sums) - rank) / 2, share) < _LEVEL
+    )
+
+
+def _judged(chunk: Chunk, parameters: Parameters, r: int) -> tuple[Array, Array, Array, Array]:
     given, family = chunk.condition(parameters, 1e-3), chunk.structure.likelihoods[r]
     term, structure = chunk.terms[r], chunk.structure
     slopes, latent = (
@@ -106,16 +123,14 @@ def _judged(chunk: Chunk, parameters: Parameters, r: int) -> tuple[Array, Array,
         Latent.of(structure, parameters, r, term.local_rows()),
     )
     if not isinstance(term, Sites):
-        return slopes, latent.level, slopes[:0]
+        return slopes, 0 * slopes, latent.level, slopes[:0]
     outcomes, *cavity = term.cavity
     expected = family.expected(outcomes, latent.level, np.square(latent.loadings).sum(axis=0))
-    if not isinstance(family, CountFamily):
-        return slopes, expected, slopes[:0]
-    return (
-        slopes,
-        expected,
-        np.exp(family.log_chance(replace(outcomes, values=0 * slopes), *cavity)),
-    )
+    precisions = np.maximum(term.weights, 0.0)
+    variances, zeros = precisions / (1 + precisions * cavity[1]), slopes[:0]
+    if isinstance(family, CountFamily):
+        zeros = np.exp(family.log_chance(replace(outcomes, values=0 * slopes), *cavity))
+    return slopes, variances, expected, zeros
 
 
 def disagreements(
@@ -155,7 +170,7 @@ def _some_units(observations: Observations) -> Array:
 def _mean(rows: Residuals, name: str, model: CurveModel) -> Iterator[str]:
     bins, misses = rows.bins(_TIMES), rows.values - rows.expected
     gaps = np.bincount(bins, misses) / np.maximum(np.bincount(bins), 1)
-    if np.abs(gaps).max() < _VISIBLE * misses.std() or not rows.disagree(rows.slopes, bins):
+    if np.abs(gaps).max() < _VISIBLE * misses.std() or not rows.slopes_disagree(bins):
         return
     basis, domain = model.bases[0], model.encoding.domain_names[0]
     advice = "Allow more knots or a lower penalty, or check the family."
@@ -180,7 +195,7 @@ def _groups(rows: Residuals, name: str, design: Design, chosen: Array) -> Iterat
             design.multipliers[chosen][:, columns].round(9), axis=0, return_inverse=True
         )
         cells = groups.ravel()[rows.subjects] * _GROUP_TIMES + rows.bins(_GROUP_TIMES)
-        if 1 < len(values) <= _MOST_GROUPS and rows.disagree(rows.slopes, cells):
+        if 1 < len(values) <= _MOST_GROUPS and rows.slopes_disagree(cells):
             typed = covariates.factors[piece.factors[0]].variable.expression.typed
             yield (
                 f"The effect of {piece.term} on {name} changes with {domain}, so its coefficient "
@@ -192,11 +207,11 @@ def _counts(rows: Residuals, name: str, family: str) -> Iterator[str]:
     if not len(rows.zeros):
         return
     seen, expected = rows.average(rows.values == 0), rows.average(rows.zeros)
-    if seen > _FACTOR * expected and rows.disagree((rows.values == 0) - rows.zeros, large=0.0):
+    if seen > _FACTOR * expected and rows.disagree((rows.values == 0) - rows.zeros):
         advice = "" if "zero" in family else f" Give family='zero_inflated_{family}'."
         yield f"{seen:.0%} of {name!r} are zeros, where the fit expects {expected:.0%}.{advice}"
     seen, expected = rows.average(rows.values), rows.average(rows.expected)
-    if expected > _FACTOR * seen and rows.disagree(rows.values - rows.expected, large=0.0):
+    if expected > _FACTOR * seen and rows.disagree(rows.values - rows.expected):
         totals = np.bincount(rows.subjects, rows.values)[np.unique(rows.subjects)]
         cause = f": {np.mean(totals == 0):.0%} of them are always zero" * bool((totals == 0).any())
         yield (
