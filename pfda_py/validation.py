@@ -189,6 +189,11 @@ def cross_validate(
     values, risks = (pd.concat([part[j] for part in parts]) for j in (0, 1))
     if plan and not len(risks):
         raise DataError(f"No subject is followed past any of the landmarks {landmarks!r}.")
+    if plan and (short := [t for t in plan[0] if not (risks.time[risks.landmark == t] >= 1).any()]):
+        warn(
+            f"No subject is followed for the whole horizon after the landmark(s) {listed(short)}, "
+            "so there is no Brier score or AUC there. Shorten the horizon, or take earlier ones."
+        )
     return CrossValidation(
         values[["repeat", "fold", "response", "observed", "predicted"]], risks if plan else None
     )

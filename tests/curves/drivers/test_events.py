@@ -13,7 +13,7 @@ from scipy import stats
 from scipy.integrate import cumulative_trapezoid
 from statsmodels.duration.survfunc import CumIncidenceRight, SurvfuncRight
 
-from pfda_py import DataError, FormulaError, PfdaError, cross_validate, load, pfda
+from pfda_py import DataError, FormulaError, PfdaError, PfdaWarning, cross_validate, load, pfda
 from pfda_py.basis import BSplineBasis
 
 FORMULA = "y %&% Surv(time, status) ~ t %|% id + arm"
@@ -252,6 +252,19 @@ def test_cross_validation_scores_risks():
     assert found.brier[1] == pytest.approx(((own.risk - own.happened) ** 2).mean())
     pairs = stats.mannwhitneyu(own.risk[own.happened], own.risk[~own.happened]).statistic
     assert found.auc[1] == pytest.approx(pairs / own.happened.sum() / (~own.happened).sum())
+
+
+def test_those_censored_at_the_horizon_are_survivors():
+    # 2.3 - 1 falls short of 1.3 by rounding. Nobody is censored earlier, so no weights are needed.
+    data = DATA[DATA.t <= 2.3].assign(
+        status=lambda d: d.status * (d.time <= 2.3), time=lambda d: d.time.clip(upper=2.3)
+    )
+    options = {"basis": BSplineBasis([0, 2.3], order=2), "k": 1, "penalties": (0, 0), "folds": 2}
+    with pytest.warns(PfdaWarning, match=r"whole horizon after the landmark\(s\) 1.5,"):
+        found = cross_validate(FORMULA, data, landmarks=[1, 1.5], horizon=1.3, **options)
+    own = found.risks.query("landmark == 1")
+    assert found.brier[1] == pytest.approx(((own.risk - own.happened) ** 2).mean())
+    assert found.auc[1] > 0.5 and np.isnan([found.brier[1.5], found.auc[1.5]]).all()
 
 
 @pytest.mark.parametrize(

@@ -14,6 +14,9 @@ from pfda_py.curves.results.view import FitView
 from pfda_py.design.columns.table import as_frame, read_table
 from pfda_py.design.curves.events.follow_up import baseline_covariates, read_outcomes
 
+# Follow-up that ends within this share of the horizon's end differs from it only by rounding.
+_ROUNDING = 1e-6
+
 
 def held_out_risks(fit: FitView, new: Any, landmarks: Any, horizon: Any) -> pd.DataFrame:
     """A row for each landmark, cause and subject that is followed past the landmark.
@@ -32,10 +35,11 @@ def held_out_risks(fit: FitView, new: Any, landmarks: Any, horizon: Any) -> pd.D
         risks = predict_risk(
             fit, frame[np.append(followed, False)[labels.codes]], horizon=horizon, landmark=landmark
         )
+        time = (times[followed] - point) / read_horizon(fit, horizon)
+        time[np.abs(time - 1) < _ROUNDING] = 1.0
         for cause, risk in zip(
             causes, risks.estimate.to_numpy().reshape(-1, len(causes)).T, strict=True
         ):
-            time = (times[followed] - point) / read_horizon(fit, horizon)
             happened = (codes[followed] == (names.index(cause) + 1 if cause in names else -1)) & (
                 time <= 1
             )
@@ -49,7 +53,9 @@ def held_out_risks(fit: FitView, new: Any, landmarks: Any, horizon: Any) -> pd.D
 
 
 def brier_and_auc(table: pd.DataFrame) -> "pd.Series[float]":
-    """For one landmark and cause, from `held_out_risks`."""
+    """For one landmark and cause, from `held_out_risks`. NaN if nobody reaches the horizon."""
+    if table.time.max() < 1:
+        return pd.Series({"brier": np.nan, "auc": np.nan, "n": len(table)})
     risks, cases = table.risk.to_numpy(), table.happened.to_numpy()
     weights = _weights(table.time.to_numpy(), table.ended.to_numpy())
     places = np.unique(risks, return_inverse=True)[1]
@@ -62,11 +68,11 @@ def brier_and_auc(table: pd.DataFrame) -> "pd.Series[float]":
 
 
 def _weights(times: Array, ended: Array) -> Array:
-    """By the Kaplan-Meier estimate of censoring. One censored within the horizon has none."""
+    """By the left limit of the Kaplan-Meier estimate of censoring.
+
+    One who is censored before the horizon has no weight. One censored at it is a known survivor.
+    """
     cuts, lost = np.unique(times[~ended], return_counts=True)
     later = len(times) - np.searchsorted(np.sort(times), cuts, "right")
     stays = np.append(1.0, np.cumprod(later / (later + lost)))
-    chances = np.where(
-        times <= 1, stays[np.searchsorted(cuts, times)], stays[np.searchsorted(cuts, 1, "right")]
-    )
-    return (ended | (times > 1)) / np.maximum(chances, 1e-300)
+    return (ended | (times >= 1)) / stays[np.searchsorted(cuts, np.minimum(times, 1))]
