@@ -186,7 +186,9 @@ def simulate(fit: FitView, new: Any = None, *, seed: Any = None) -> pd.DataFrame
         frame = frame[[name for name in frame if name in kept]]
     else:
         sources = {name for v in encoding.response_variables for name in v.columns}
-        stale = sources - kept - set(encoding.response_names)
+        if event := encoding.formula.event:
+            sources |= {*event.time.syntax.names, *event.status.syntax.names}
+        stale = sources - kept - {*encoding.response_names, *(() if events is None else events)}
         frame = as_frame(new).drop(columns=list(stale), errors="ignore")
     columns = map(as_observed, values.T, encoding.levels, encoding.families)
     frame = frame.assign(**dict(zip(encoding.response_names, columns, strict=True)))

@@ -267,6 +267,19 @@ def test_those_censored_at_the_horizon_are_survivors():
     assert found.auc[1] > 0.5 and np.isnan([found.brier[1.5], found.auc[1.5]]).all()
 
 
+def test_simulated_events_replace_the_columns_of_an_expression():
+    data = DATA.assign(code=2 * DATA.status, days=365 * DATA.time)
+    fit = fit_lines("y %&% Surv(days / 365, code == 2) ~ t %|% id", data)
+    drawn = fit.simulate(data, seed=0)
+    assert not {"code", "days"} & set(drawn)
+    plain = drawn.assign(time=drawn["days / 365"], status=drawn["code == 2"])
+    assert fit_lines(fit.model.formula, drawn).llf == pytest.approx(
+        fit_lines("y %&% Surv(time, status) ~ t %|% id", plain).llf
+    )
+    last, again = (d.groupby("id").first() for d in (plain, fit.simulate(drawn, seed=1)))
+    assert (again["days / 365"] <= last.time)[last.status == 0].all()
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

@@ -9,6 +9,7 @@ from pfda_py.curves.results.view import FitView
 from pfda_py.design import Rows
 from pfda_py.design.columns.labels import find_labels
 from pfda_py.design.columns.table import read_table
+from pfda_py.design.columns.variable import Variable
 from pfda_py.design.curves.events.follow_up import baseline_covariates, read_outcomes
 
 _MOST_DRAWS = 200
@@ -28,7 +29,8 @@ def draw_events(
     labels, multipliers = baseline_covariates(encoding, table)
     own, n, grid = find_labels(labels.values, rows.ids), len(rows.ids), event.grid
     entries, ends = np.full(n, -np.inf), np.full(n, grid[-1])
-    if all(name in frame for each in surv.expressions for name in each.syntax.names):
+    variables = (Variable.bind(each, table, encoding.context) for each in surv.expressions)
+    if all(name in frame for each in variables for name in each.as_stored(table).columns):
         entries, seen, ended = (each[own] for each in read_outcomes(encoding, table, labels)[:3])
         censored = np.append(np.sort(seen[ended == 0]), grid[-1])
         later = rng.integers(np.searchsorted(censored[:-1], seen), len(censored))
