@@ -280,6 +280,17 @@ def test_simulated_events_replace_the_columns_of_an_expression():
     assert (again["days / 365"] <= last.time)[last.status == 0].all()
 
 
+def test_survival_averages_over_every_pattern_of_covariates():
+    data, rng = with_event(900, 3), np.random.default_rng(0)
+    first = data.groupby("id").first()
+    # A third of the subjects share one pattern, and each of the others has its own.
+    x = (first.y + rng.normal(size=900)).where(first.index % 3 > 0, 2.0)
+    fit = fit_lines(FORMULA.replace("arm", "x + x:t"), data.assign(x=data.id.map(x)))
+    risks = fit.predict_risk(x.rename("x").reset_index().assign(t=0.0, y=np.nan), horizon=5)
+    curve = fit.survival_curve(5).iloc[0]
+    assert curve.estimate == pytest.approx(1 - risks.estimate.mean(), abs=curve.se / 100)
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import svd
+from scipy.sparse import csr_array
 from scipy.special import expit, logit
 
 from pfda_py.arrays import Array
@@ -36,7 +38,9 @@ from pfda_py.wide import dense
 _TOLERANCE = 1e-6
 # Competing causes share out the risk of each of so many stretches, by their hazards in its middle.
 _STRETCHES = 8
-_MOST_PATTERNS, _LATER_NODES = 500, 16
+_LATER_NODES = 16
+# Patterns of covariates are halved so many times, into at most 512 groups of like hazard.
+_HALVINGS = 9
 
 
 def event_of(fit: FitView) -> EventModel:
@@ -227,13 +231,43 @@ def survival_curve(
 def _of_population(fit: FitView, setting: Setting, points: Array) -> tuple[Array, Array]:
     """The survival, or with several causes their incidences: (causes, points), with errors."""
     grid, several = event_of(fit).grid, len(event_of(fit).causes) > 1
-    some = slice(None, None, len(setting.shares) // _MOST_PATTERNS + 1)
-    shares, points = setting.shares[some] / setting.shares[some].sum(), np.maximum(points, grid[0])
+    (multipliers, shares), points = _merged(fit, setting), np.maximum(points, grid[0])
     between = grid[grid < points.max(initial=grid[0])][::2] if several else []
     times, places = np.unique(np.r_[points, grid[0], between], return_inverse=True)
-    subjects = _followed(fit.nobody.observations, dense(setting.multipliers[some]))
+    subjects = _followed(fit.nobody.observations, multipliers)
     found = incidences(fit, subjects, times[:, None].repeat(len(shares), axis=1), shares)
     chances, slopes = (
         np.sum(each, axis=0)[places[: len(points)]] for each in zip(*found, strict=True)
     )
     return (chances if several else 1 - chances).T, standard_errors(slopes, _covariance(fit)).T
+
+
+def _merged(fit: FitView, setting: Setting) -> tuple[Array, Array]:
+    """The multipliers and shares of the patterns, or of groups of them if they are many.
+
+    A group stands at its mean. The log hazard is linear in the multipliers, so the error of an
+    average is of second order in the spread of log hazards within the groups.
+    """
+    multipliers, shares = setting.multipliers, setting.shares
+    if len(shares) <= 2**_HALVINGS:
+        return dense(multipliers), shares
+    assert fit.estimate.extended is not None
+    hazard, parameters = hazard_of(fit.model, event_of(fit).grid), fit.estimate.extended.parameters
+    units = np.eye(multipliers.shape[1] + 1, multipliers.shape[1], -1)
+    logs = hazard.logs(parameters, units, hazard.values(fit.model.structure, parameters, units))[0]
+    axes, sizes, _ = svd((logs[:, 1:] - logs[:, :1]).T, full_matrices=False)
+    groups = _neighbours(multipliers @ (axes * sizes)[:, sizes >= 1e-10 * sizes[0]], shares)
+    totals = np.bincount(groups, shares)
+    means = csr_array((shares / totals[groups], (groups, np.arange(len(groups)))))
+    return dense(means @ multipliers), totals
+
+
+def _neighbours(points: Array, weights: Array) -> Array:
+    """A group for each row of `points`, by cutting every group at its mean where it is widest."""
+    rows, groups = np.arange(len(points)), np.zeros(len(points), int)
+    for _ in range(_HALVINGS):
+        means = csr_array((weights / np.bincount(groups, weights)[groups], (groups, rows)))
+        gaps = points - (means @ points)[groups]
+        widest = (means @ gaps**2).argmax(axis=1)[groups]
+        groups = np.unique(2 * groups + (gaps[rows, widest] > 0), return_inverse=True)[1]
+    return groups
