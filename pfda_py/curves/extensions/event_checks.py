@@ -15,6 +15,9 @@ from pfda_py.curves.model import CurveModel
 # Fewer events a coefficient give biased hazard ratios (Vittinghoff and McCulloch, 2007).
 _LEAST_EVENTS = 5
 _LEVEL, _FACTOR, _SUBJECTS = 0.001, 1.25, 2_000
+# Ties are heavy if this share of the pairs of events are tied, as on a grid of under 20 times. So
+# many events must repeat a time, lest chance ties among a few count.
+_TIED_PAIRS, _LEAST_REPEATS = 0.05, 10
 
 
 def doubts(model: CurveModel, sample: Sample, parameters: Parameters) -> Iterator[str]:
@@ -30,7 +33,23 @@ def doubts(model: CurveModel, sample: Sample, parameters: Parameters) -> Iterato
             f"{sum(parameters.k)}, so only their course in time tells the ratios apart. Follow "
             "fewer."
         )
+    yield from _heavy_ties(surv.time.name, sample)
     yield from _against_the_events(model, sample, parameters)
+
+
+def _heavy_ties(name: str, sample: Sample) -> Iterator[str]:
+    columns = sample.observations.baseline
+    assert columns is not None
+    times = columns[columns[:, CAUSE] > 0, TIME]
+    counts = np.unique(((times - times[0]) / (np.ptp(times) or 1)).round(9), return_counts=True)[1]
+    n, tied = len(times), counts @ (counts - 1)
+    if n - len(counts) >= _LEAST_REPEATS and tied > _TIED_PAIRS * n * (n - 1):
+        yield (
+            f"The {n:,} events fall on only {len(counts):,} value(s) of {name!r}, which the model "
+            "takes as exact. If they were only noticed then, as at yearly interviews, survival "
+            "and risks are biased. Draw each event's time uniformly from the interval in which it "
+            "happened, and drop the visits after it."
+        )
 
 
 def _against_the_events(model: CurveModel, sample: Sample, parameters: Parameters) -> Iterator[str]:

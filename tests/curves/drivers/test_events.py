@@ -291,6 +291,26 @@ def test_survival_averages_over_every_pattern_of_covariates():
     assert curve.estimate == pytest.approx(1 - risks.estimate.mean(), abs=curve.se / 100)
 
 
+def test_times_on_a_coarse_grid_get_advice_that_works(recwarn):
+    def ending(times):
+        return DATA.assign(time=DATA.id.map(times)).query("t <= time")
+
+    first = DATA.groupby("id").first()
+    years = np.ceil(first.time).where(first.status == 1, np.floor(first.time))
+    with pytest.warns(PfdaWarning, match=r"only 8 value\(s\) of 'time'.*uniformly"):
+        coarse = fit_lines(FORMULA, ending(years))
+    drawn = fit_lines(FORMULA, ending(years - first.status * np.random.default_rng(0).random(250)))
+    fit_lines(FORMULA, ending(np.ceil(365 * first.time) / 365))
+    assert not [each for each in recwarn if "events fall on" in str(each.message)]
+    misses = [
+        np.abs(
+            fit.survival_curve([1, 2, 3]).estimate - [(first.time > t).mean() for t in (1, 2, 3)]
+        )
+        for fit in (coarse, drawn)
+    ]
+    assert misses[1].mean() < 0.015 < misses[0].mean()
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
