@@ -106,7 +106,7 @@ def fit_curves(
     wild = set_aside(design, findings) if has_auto_errors(arguments, design) else None
     if wild is None:
         tuned = _fit(design, arguments, spline_choices, sample_of, settings)
-        model, estimate = _finished(design, tuned, spline_choices, findings)
+        model, estimate = _finished(design, arguments, tuned, spline_choices, findings)
         if follow_up is not None:
             return with_event(design, follow_up, model, estimate, settings)
         if arguments.classes is not None:
@@ -122,7 +122,7 @@ def fit_curves(
         settings,
     )
     others = [each.without_isolated() for each in findings]
-    model, estimate = _finished(design, tuned, spline_choices, others)
+    model, estimate = _finished(design, arguments, tuned, spline_choices, others)
     structure = estimate.working.structure if estimate.working else model.structure
     whole = sample_of(replace(model, structure=structure))
     warnings = describe_set_aside(design, findings, model, estimate, whole)
@@ -152,18 +152,23 @@ def _fit(
 
 
 def _finished(
-    design: Design, tuned: Tuned, spline_choices: list[KnotChoice], findings: list[Finding]
+    design: Design,
+    arguments: Arguments,
+    tuned: Tuned,
+    spline_choices: list[KnotChoice],
+    findings: list[Finding],
 ) -> tuple[CurveModel, Estimate]:
     """The model and its estimate, with the remarks of every check."""
     model, request, sample = tuned.model, tuned.request, tuned.outcome.sample
     estimate = estimate_of(design, tuned)
     robust, averages = model.structure.is_robust, Averages.of(design)
+    takes_robust = design.encoding.formula.event is None and arguments.classes is None
     notes = (
         *chain(*map(describe, design.encoding.axes, spline_choices, model.bases)),
         *censoring(design.encoding, sample.total(Chunk.censored), estimate.counts),
         *alarms(design, sample, estimate.fit, findings),
         *separation(design, sample.structure),
-        *skewed_responses(design, [] if robust else findings),
+        *skewed_responses(design, [] if robust else findings, takes_robust),
         *better_families(design),
         *filter(
             None, (numbered_groups(design.encoding, *each) for each in averages.groups.items())

@@ -88,16 +88,18 @@ def wild_values(design: Design, response: int, rows: Array, size: float) -> str:
     )
 
 
-def skewed_responses(design: Design, findings: list[Finding]) -> Iterator[str]:
-    """Remark on each highly skewed response, with what else could be fitted."""
+def skewed_responses(design: Design, findings: list[Finding], takes_robust: bool) -> Iterator[str]:
+    """Remark on each highly skewed response, with what else the model could be fitted with."""
     for each in (each for each in findings if each.outliers.is_skewed):
         r, skewness = each.response, each.outliers.skewness
         name = design.encoding.response_names[r]
         typed = design.encoding.formula.response_expressions[r].typed
         least = np.nanmin(design.rows.responses[:, r])
-        other = f"np.{'log' if least > 0 else 'log1p'}({typed}) or " * bool(skewness > 0 <= least)
+        others = [f"np.{'log' if least > 0 else 'log1p'}({typed})"] * bool(skewness > 0 <= least)
+        others += ["errors='robust'"] * takes_robust
         yield (
             f"{name} is skewed to the {'right' if skewness > 0 else 'left'} (skewness "
             f"{skewness:.1f}). The fit describes its average, tail included, and intervals for "
-            f"single values are symmetric. For the typical subject, fit {other}errors='robust'."
+            "single values are symmetric."
+            + (f" For the typical subject, fit {' or '.join(others)}." if others else "")
         )

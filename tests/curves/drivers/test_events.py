@@ -311,6 +311,17 @@ def test_times_on_a_coarse_grid_get_advice_that_works(recwarn):
     assert misses[1].mean() < 0.015 < misses[0].mean()
 
 
+@pytest.mark.filterwarnings("ignore::pfda_py.PfdaWarning")
+@pytest.mark.parametrize(
+    ("left", "classes"), [("y", None), ("y", 2), ("y %&% Surv(time, status)", None)]
+)
+def test_robust_errors_are_advised_only_where_they_are_taken(left, classes):
+    data = DATA[DATA.id < 80].assign(y=lambda d: np.exp(d.y))
+    fit = fit_lines(f"{left} ~ t %|% id", data, classes=classes)
+    text = " ".join(str(fit.summary()).split())
+    assert "fit np.log(y)" in text and ("'robust'" in text) == (left == "y" and not classes)
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
