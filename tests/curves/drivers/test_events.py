@@ -15,6 +15,7 @@ from statsmodels.duration.survfunc import CumIncidenceRight, SurvfuncRight
 
 from pfda_py import DataError, FormulaError, PfdaError, PfdaWarning, cross_validate, load, pfda
 from pfda_py.basis import BSplineBasis
+from pfda_py.curves.core.extensions.tilting import Exposure, tilted
 
 FORMULA = "y %&% Surv(time, status) ~ t %|% id + arm"
 DATA = with_event(250, 0)
@@ -320,6 +321,21 @@ def test_robust_errors_are_advised_only_where_they_are_taken(left, classes):
     fit = fit_lines(f"{left} ~ t %|% id", data, classes=classes)
     text = " ".join(str(fit.summary()).split())
     assert "fit np.log(y)" in text and ("'robust'" in text) == (left == "y" and not classes)
+
+
+def test_the_scores_are_not_started_from_another_rotation():
+    slopes, ones = np.linspace([16, 1, 0], [12, -1, 1], 9), np.ones((9, 1))
+    before, after = (
+        Exposure(-5 * ones, s, ones, 0 * ones, True) for s in (slopes, slopes[:, ::-1])
+    )
+    prior = np.zeros((3, 1)), np.eye(3)[..., None], 1e-8
+    start = tilted(before, *prior, None)
+    with np.errstate(over="raise", invalid="raise"):
+        found = tilted(after, *prior, start)
+    # The prior is symmetric, so reversing the order of the scores changes nothing else.
+    assert start.is_settled and found.is_settled
+    assert_allclose(found.log_chance, start.log_chance, rtol=1e-6)
+    assert_allclose(found.mean, start.mean[::-1], rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -61,6 +61,10 @@ class Tilt:
     excess: Array
     is_settled: bool
 
+    def can_start(self, exposure: Exposure) -> bool:
+        """Whether it is near that answer. After a rotation of the scores its hazards overflow."""
+        return self.is_settled and bool(np.abs(exposure.slopes - self.exposure.slopes).max() < 1)
+
     @property
     def residuals(self) -> Array:
         """The expected slopes of the log factor by each node's log hazard."""
@@ -95,13 +99,13 @@ def times(matrices: Array, vectors: Array) -> Array:
 def tilted(
     exposure: Exposure, mean: Array, covariance: Array, tolerance: float, start: Tilt | None
 ) -> Tilt:
-    """For scores with this mean and covariance. `start` is the answer at parameters nearby."""
+    """For scores with this mean and covariance. `start` is the answer at the last parameters."""
     (precision, prior_log), slopes, squares = (
         inverted(covariance),
         exposure.slopes,
         exposure.squares,
     )
-    first = start.normal if start and start.is_settled else (mean, covariance / 1e3)
+    first = start.normal if start and start.can_start(exposure) else (mean, covariance / 1e3)
     centre, spread, is_settled = _normal(
         exposure, mean, precision, tolerance, *(each.copy() for each in first)
     )
