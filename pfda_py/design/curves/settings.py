@@ -230,6 +230,12 @@ def settable_columns(encoding: Encoding, *, timed: bool) -> list[str]:
     return list(dict.fromkeys(name for i in used for name in factors[i].variable.columns))
 
 
+def membership_columns(encoding: Encoding) -> set[str]:
+    """Those on which the shares of latent classes depend."""
+    factors = encoding.membership.factors if encoding.membership else ()
+    return {name for factor in factors for name in factor.variable.columns}
+
+
 def _check_settable(encoding: Encoding, name: object) -> None:
     names, factors = settable_columns(encoding, timed=True), encoding.covariates.factors
     if (
@@ -241,8 +247,7 @@ def _check_settable(encoding: Encoding, name: object) -> None:
             f"{name!r} follows {encoding.domain_names[0]!r}, and the mean curve holds its effect. "
             "Choose the times with at=."
         )
-    members = encoding.membership.factors if encoding.membership else ()
-    if name not in names and any(name in factor.variable.columns for factor in members):
+    if isinstance(name, str) and name not in names and name in membership_columns(encoding):
         raise PfdaError(
             f"{name!r} bears only on the classes' shares, as odds_ratios shows. For its groups' "
             f"curves, call predict() on rows that give {name!r} and no subject."

@@ -6,6 +6,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 from cohorts import best_rule, class_means, in_classes
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -103,6 +104,23 @@ def test_a_covariate_that_separates_the_classes_is_named():
     with pytest.warns(PfdaWarning, match="values of 'marked', class 1 or class 2") as caught:
         fit = pfda(FORMULA, data, classes=2, membership="male + marked")
     assert len(caught) == 1 and "values of 'marked'" in str(fit.summary())
+
+
+def test_groups_have_their_own_shares_of_the_classes():
+    data = in_classes(200, 0)
+    fit = pfda(f"{FORMULA} + s(t, by=C(male))", data, classes=2, k=1, membership="male")
+    plain = smf.ols("y ~ t * male", data).fit(cov_type="cluster", cov_kwds={"groups": data.id})
+    gap = plain.t_test("male + 0.8 * t:male = 0")
+    for scale in ("link", "response"):
+        found = fit.difference("male", 0.8, scale=scale).iloc[0]
+        assert found.estimate == pytest.approx(gap.effect[0], abs=found.se) and found.lower > 0
+        assert found.se == pytest.approx(gap.sd.item(), rel=0.3)
+    means = plain.predict(pd.DataFrame({"t": 0.8, "male": [0, 1]}))
+    assert_allclose(fit.mean_curve(0.8, by="male").estimate, means, atol=0.2)
+    averages = fit.features(by="male", between=(0.79, 0.81)).estimate.xs("average", level=1)
+    assert_allclose(averages.iloc[:2], means, atol=0.2)
+    within = fit.term_curve("s(t, by=C(male))", 0.8).iloc[0]
+    assert within.lower < 0 < within.upper
 
 
 def test_membership_weights_simulation_and_saving(tmp_path):

@@ -1,6 +1,7 @@
 """Mean curves: overall and by group, their differences, and smooth terms."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from pfda_py.curves.results.groups.settings import (
     group_index,
     groups_of,
     setting_of,
+    view_of_groups,
 )
 from pfda_py.curves.results.query import Query
 from pfda_py.curves.results.view import FitView
@@ -42,7 +44,7 @@ def mean_curve(
     scale: str = "link",
 ) -> pd.DataFrame:
     check_choice("scale", scale, ("link", "response"))
-    fit = view_on(fit, of, scale)
+    fit = view_on(view_of_groups(fit), of, scale)
     query = fit.query(at, of, deriv, alpha, simultaneous)
     return _means(fit, query, scale, covariates, by, scale == "response")
 
@@ -75,7 +77,7 @@ def difference(
     scale: str = "link",
 ) -> pd.DataFrame:
     check_choice("scale", scale, ("link", "response", "ratio", "probability"))
-    fit = view_on(fit, of, scale)
+    fit = view_on(view_of_groups(fit), of, scale)
     query = fit.query(at, of, deriv, alpha, simultaneous)
     groups = groups_of(fit, query, covariates, by, scale != "link")
     base = groups.pop(reference_among(list(groups), by, reference))
@@ -149,6 +151,8 @@ def term_curve(
     if by and by[0].levels is not None:
         of = model.block_names[piece.domain] if model.driver == "additive" else of
         options: dict[str, Any] = {"deriv": deriv, "alpha": alpha, "simultaneous": simultaneous}
+        # Like a coefficient, a term describes subjects within a class.
+        fit = replace(fit, estimate=replace(fit.estimate, pooled=None)) if model.classes else fit
         return difference(fit, by[0].variable.columns, at, of=of, **options).drop(columns="pvalue")
     assert factor.spline is not None
     axis = (

@@ -13,7 +13,12 @@ from pfda_py.curves.results.groups.spreads import warn_of_unequal_spreads
 from pfda_py.curves.results.population import Population
 from pfda_py.curves.results.query import Query
 from pfda_py.curves.results.view import FitView
-from pfda_py.design.curves.settings import incomplete_factors, pinned, settable_columns
+from pfda_py.design.curves.settings import (
+    incomplete_factors,
+    membership_columns,
+    pinned,
+    settable_columns,
+)
 from pfda_py.errors import PfdaError, check_choice, warn
 from pfda_py.wide import Matrix
 
@@ -43,6 +48,13 @@ class Setting:
     multipliers: Matrix
     shares: Array
     variances: Array
+
+
+def view_of_groups(fit: FitView) -> FitView:
+    """The fit of one class for all, if setting a covariate would also move the classes' shares."""
+    encoding = fit.model.encoding
+    shared = membership_columns(encoding) & set(settable_columns(encoding, timed=True))
+    return fit.pooled if shared else fit
 
 
 def setting_of(
