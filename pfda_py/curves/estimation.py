@@ -45,19 +45,19 @@ def estimate_of(design: Design, tuned: Tuned) -> Estimate:
     fit = replace(fit, parameters=principal(sample.structure, fit.parameters), information=None)
     winner, working = tuned.contest.winner if tuned.contest else None, None
     robust = sandwich(*winner or (sample, fit))
-    smearings = () if sample.is_whole else tuned.model.smearings(*winner or (sample, fit))
     own = _predictor(sample, fit, request.is_classic, tuned.outcome.tail_counts)
     component_covariance = _component_covariance(tuned.outcome, tuned.plain, fit)
     if winner is not None:
         working = Working(winner[0].structure, replace(winner[1], information=None))
         own = _with_mean_of(_predictor(*winner), own)
         fit = _with_smoothness_of(working.fit, replace(fit, parameters=own.parameters))
-    return Estimate(
+    inference = robust.widened(own.covariance)
+    estimate = Estimate(
         method=request.method,
         control=request.control,
         fit=fit,
         covariance=own.covariance,
-        inference=robust.widened(own.covariance),
+        inference=inference,
         inflation=own.inflation,
         trials=tuned.outcome.selection.trials,
         counts=sample.counted.rows,
@@ -71,8 +71,12 @@ def estimate_of(design: Design, tuned: Tuned) -> Estimate:
         working=working,
         predictors=_predictors(tuned, own),
         component_covariance=component_covariance,
-        smearings=smearings,
     )
+    if sample.is_whole or not tuned.model.has_logs:
+        return estimate
+    source = winner or (sample.weighed(fit.parameters), fit)
+    smearings = tuned.model.smearings(*source, own.covariance, inference.covariance)
+    return replace(estimate, smearings=smearings)
 
 
 def _predictor(

@@ -14,6 +14,7 @@ from pfda_py.basis import Basis
 from pfda_py.control import Control
 from pfda_py.curves.core.errors.companion import Companion
 from pfda_py.curves.core.fitting.fit import Fit, Settings
+from pfda_py.curves.core.inference.log_link import link_smearing
 from pfda_py.curves.core.inference.sandwich import Sandwich
 from pfda_py.curves.core.inference.saved import Correction
 from pfda_py.curves.core.inference.smearing import Smearing, smearing
@@ -237,12 +238,22 @@ class CurveModel:
         """Whether a response on a log scale has a mean curve over one domain."""
         return len(self.bases) == 1 and any(map(self.log_unit, range(len(self.transforms))))
 
-    def smearings(self, sample: Sample, fit: Fit) -> tuple[Smearing | None, ...]:
-        """Those of the responses on a log scale, under the `fit` that gives the mean."""
-        units = map(self.log_unit, range(len(self.transforms)) if self.has_logs else ())
-        return tuple(
-            smearing(sample, fit, r, unit) if unit else None for r, unit in enumerate(units)
-        )
+    def smearings(
+        self, sample: Sample, fit: Fit, covariance: Array, robust: Array
+    ) -> tuple[Smearing | None, ...]:
+        """Those of the responses on a log scale, under the `fit` that gives the mean.
+
+        `covariance` is that of its parameters, and `robust` the one of its fixed effects.
+        """
+
+        def of_response(r: int) -> Smearing | None:
+            if not (unit := self.log_unit(r)):
+                return None
+            if self.structure.discrete[r]:
+                return link_smearing(sample, fit, r, covariance, robust)
+            return smearing(sample, fit, r, unit)
+
+        return tuple(map(of_response, range(len(self.transforms)))) if self.has_logs else ()
 
     @cached_property
     def block_scales(self) -> Array:

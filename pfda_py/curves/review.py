@@ -102,3 +102,22 @@ def stiff_means(model: CurveModel, request: Request, fit: Fit, sample: Sample) -
     for note in notes:
         warn(note)
     return notes
+
+
+def shrunken_variances(request: Request, fit: Fit, sample: Sample) -> list[str]:
+    """A remark if the penalty has cost a first component's variance over a standard error."""
+    structure, parameters = sample.structure, fit.parameters
+    plain = structure.gaussian.all() and structure.n_levels == 1 and not structure.serial
+    if request.is_classic or not (plain and all(parameters.k) and fit.penalties[:, 1].any()):
+        return []
+    sums = sample.expect(parameters).scores
+    squares = (parameters.root @ sums[1:, 1:] @ parameters.root.T).diagonal() / sums[0, 0]
+    excess = max(squares[own.start] for own in parameters.columns) - 1
+    if excess <= np.sqrt(2 / sample.n_subjects):
+        return []
+    what = "variances" if structure.n_sets == 1 else "variances and correlations"
+    return [
+        f"The penalty has shrunk the components: a first one's scores vary {excess:.0%} more than "
+        f"its variance says. For {what} that are not shrunk, give a small k, "
+        "method='marginal' and penalties=(None, 0)."
+    ]

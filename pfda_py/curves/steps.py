@@ -45,7 +45,13 @@ from pfda_py.curves.extensions.events import checked_follow_up, with_event
 from pfda_py.curves.extensions.finish import for_extension
 from pfda_py.curves.model import CurveModel, Estimate, Scaling, Whitening, settings_of
 from pfda_py.curves.responses import Responses
-from pfda_py.curves.review import check_covariates, check_domains, review, stiff_means
+from pfda_py.curves.review import (
+    check_covariates,
+    check_domains,
+    review,
+    shrunken_variances,
+    stiff_means,
+)
 from pfda_py.curves.sensitivity import describe_set_aside
 from pfda_py.curves.splines import chosen_splines, describe, knot_choices
 from pfda_py.curves.tuning.knots.choice import KnotChoice
@@ -175,6 +181,7 @@ def _finished(
         ),
         *review(model, request, estimate.fit, sample.n_rows),
         *stiff_means(model, request, estimate.fit, sample),
+        *shrunken_variances(request, estimate.fit, sample),
     )
     winner = tuned.contest and tuned.contest.winner
     judged, fit = winner or (sample, estimate.fit)

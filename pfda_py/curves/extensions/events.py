@@ -91,7 +91,9 @@ def with_event(
         extended=whole,
         n_subjects=sample.n_subjects,
         lost_subjects=estimate.lost_subjects - event.n_unseen,
-        smearings=model.smearings(sample.loosened(1e-4), fit),
+        smearings=model.smearings(
+            sample.loosened(1e-4), fit, whole.covariance, whole.robust[fixed, fixed]
+        ),
         notes=(*estimate.notes, *notes),
     )
 

@@ -19,7 +19,7 @@ from pfda_py.curves.results.extension_tables import hazard_ratios
 from pfda_py.curves.results.figures import checks, curves, groups
 from pfda_py.curves.results.groups import features, hypotheses, means
 from pfda_py.curves.results.groups.features import LEVELS
-from pfda_py.curves.results.groups.settings import MEAN, ZERO, By, Covariates, view_of_groups
+from pfda_py.curves.results.groups.settings import MEAN, ZERO, By, Covariates
 from pfda_py.curves.results.influence import CurveInfluence
 from pfda_py.curves.results.tables import summarise
 from pfda_py.curves.results.view import FitView
@@ -547,7 +547,7 @@ class CurveResults(Results):
             Indexed by feature, or by (group or subject, feature): estimate, se, lower, upper.
         """
         return features.features(
-            view_of_groups(self._view) if subjects is None else self._view,
+            self._view,
             by=by,
             subjects=subjects,
             between=between,

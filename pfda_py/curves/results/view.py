@@ -144,7 +144,7 @@ class FitView:
             )
             return (None,) * structure.n_responses
         sample = Sample(structure, model.observations(design.rows)).weighed(fit.parameters)
-        return model.smearings(sample, fit)
+        return model.smearings(sample, fit, self.estimate.covariance, self.inference.covariance)
 
     def query(self, at: Any, of: str | None, *options: Any) -> Query:
         """The checked arguments of a curve method: see `Query.read`."""

@@ -122,7 +122,8 @@ def _are_strangers(frame: pd.DataFrame) -> bool:
 
 def _runs_overlap(frame: pd.DataFrame) -> bool:
     """Whether levels alternate along time about as often as they would in a random order."""
-    if (frame.groupby("level")["t"].nunique() > 1).sum() < 2:
+    lengths = frame.groupby(["level", "id"])["t"].nunique()
+    if (lengths.groupby("level").max() > 1).sum() < 2:
         return False
     ordered = frame.sort_values(["id", "t", "level"])
     switches = np.count_nonzero(np.diff(ordered["cell"])) - frame["id"].nunique() + 1

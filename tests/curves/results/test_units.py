@@ -137,3 +137,26 @@ def test_a_share_that_everyone_shows_has_about_the_binomial_error(pbc):
     share = pfda("edema ~ day %|% id", data, progress=False).probability_curve([0]).iloc[0]
     seen = (data.edema[data.day == 0] == 0).mean()
     assert share.se == pytest.approx(np.sqrt(seen * (1 - seen) / 312), rel=0.2)
+
+
+def heaped_scores(seed):
+    """Small counts in two arms. Most subjects have next to none, which no normal level fits."""
+    data, rng = trial(200, seed, (0, 1, 2, 3))
+    prone = (rng.random(200) < 0.4)[data.id]
+    return data.assign(y=rng.poisson(prone * (1.5 + data.x) + 0.02))
+
+
+@pytest.mark.filterwarnings("ignore:The fit expects")
+def test_a_counts_mean_is_about_as_precise_as_the_plain_average():
+    data = heaped_scores(0)
+    fit = pfda("y ~ t %|% id + arm", data, family="poisson", progress=False)
+    curve = fit.mean_curve([0, 1, 2, 3], scale="response")
+    assert_allclose(curve.se, data.groupby("t").y.sem(), rtol=0.3)
+
+
+def test_a_risks_features_stay_between_zero_and_one():
+    data = outcome("logit", 20, 0)[0]
+    fit = pfda("y ~ t %|% id + arm", data.assign(y=data.y * (data.t > 2)), progress=False)
+    table = fit.features(by="arm", between=(0, 4), scale="response")
+    own = table.loc[(["A", "B"], ["average", "maximum", "minimum"]), ["lower", "upper"]]
+    assert own.min(axis=None) >= 0 and own.max(axis=None) <= 1

@@ -54,7 +54,8 @@ class Penalty:
     def ridge(self) -> Array:
         layout, structure = self.layout, self.layout.structure
         ridge = np.zeros(layout.size)
-        share = min(structure.n_sets / len(structure.blocks), 1.0)
+        # The ridges of responses that move together add up, so many responses share them.
+        share = min(min(structure.n_sets, 2) / len(structure.blocks), 1.0)
         by_block = self.penalties[:, 1:].any(axis=1) * _RIDGE * share
         discrete = structure.discrete[[block.response for block in structure.blocks]]
         units = np.array([each.unit_variance for each in structure.likelihoods])

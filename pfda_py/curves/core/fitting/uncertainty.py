@@ -5,7 +5,6 @@ import numpy as np
 from pfda_py.arrays import Array
 from pfda_py.curves.core.components import rotations, sizes
 from pfda_py.curves.core.estep import Conditioned
-from pfda_py.curves.core.families.base import Bounded
 from pfda_py.curves.core.fitting.mstep import curve_stiffness
 from pfda_py.curves.core.fitting.penalty import Penalty, inverse
 from pfda_py.curves.core.fitting.replicates import family_information, observed_information
@@ -50,9 +49,8 @@ def parameter_covariance(
     jacobian[layout.white_factor] -= turns @ (turns.T @ jacobian[layout.white_factor])
     covariance = jacobian @ inverse(precision) @ jacobian.T
     few = sample.n_subjects < _MANY_SUBJECTS and not rough
-    # For categories, the information already ties the fixed effects to the loadings.
-    categories = any(isinstance(each, Bounded) for each in sample.structure.likelihoods)
-    if few and penalties[:, 1].any() and not categories and not observed:
+    # On a link scale, the information already ties the fixed effects to the loadings.
+    if few and penalties[:, 1].any() and not sample.structure.discrete.any() and not observed:
         _allow_for_loadings(covariance, layout, sample.coupling(parameters))
     return covariance
 

@@ -20,6 +20,7 @@ from pfda_py.curves.core.fitting.penalty import inverse
 from pfda_py.curves.core.inference.leverage import Bread, WhiteRows, sums_of_runs
 from pfda_py.curves.core.products import LocalRows
 from pfda_py.curves.core.sample import Sample
+from pfda_py.curves.core.structure import Block
 
 _MOST_LOG = 100.0
 
@@ -32,7 +33,8 @@ class Smearing:
     ----------
     whole : the log of the average of exp(residual).
     noise : the part of that which the observed values add to the normal model's.
-    unknown : the share of the variance between subjects that their visits leave open.
+    unknown : the share of the variance between subjects that their visits leave open. It is zero
+        where `covariance` already allows for that.
     covariance : (p, n_fixed + p), that of `whole` with the fixed effects and with itself.
     """
 
@@ -43,7 +45,7 @@ class Smearing:
 
 
 @dataclass(frozen=True)
-class _Averager:
+class Averager:
     """Sums over a chunk, for the `response` of a `fit` at some `nodes`.
 
     `unit` takes the response's standardised level to a natural log.
@@ -158,13 +160,19 @@ class _Averager:
         return chunk.condition(self.fit.parameters, 1e-6)
 
 
-def smearing(sample: Sample, fit: Fit, response: int, unit: float) -> Smearing:
-    """For a response over one domain."""
-    (block,) = sample.structure.blocks_of(response)
+def nodes_of(block: Block) -> tuple[Array, Array]:
+    """Points along a block's domain, and what projects values at them on its basis."""
     knots = getattr(block.basis.parent, "knots", np.linspace(*block.basis.domain, block.size))
     nodes, weights = gauss_legendre(np.unique(knots), 2 if len(knots) > 4 else 6)
-    basis, averager = block.basis(nodes), _Averager(fit, response, unit, nodes)
-    projection = (np.linalg.pinv(basis * np.sqrt(weights)[:, None]) * np.sqrt(weights)).T
+    roots = np.sqrt(weights)
+    return nodes, (np.linalg.pinv(block.basis(nodes) * roots[:, None]) * roots).T
+
+
+def smearing(sample: Sample, fit: Fit, response: int, unit: float) -> Smearing:
+    """For a response over one domain, whose log was fitted."""
+    (block,) = sample.structure.blocks_of(response)
+    nodes, projection = nodes_of(block)
+    averager = Averager(fit, response, unit, nodes)
     sums, equations = sample.total(averager.averages), sample.total(averager.calibration)
     # The factor is smoothed as the mean curve is, for rows with the response's error variance.
     penalty = fit.penalties[response, 0] * fit.parameters.variances[response] * block.roughness

@@ -12,6 +12,8 @@ from pfda_py.curves.core.inference.saved import Correction
 from pfda_py.results.bands import path_length, standard_errors
 
 Inference = Sandwich | Correction
+# On so few degrees of freedom an F statistic has no variance, and its test next to no power.
+_FEWEST_DF = 4
 
 
 @dataclass(frozen=True)
@@ -19,7 +21,7 @@ class Joint:
     """An F `statistic` on `df` and `df_denom` degrees of freedom."""
 
     statistic: float
-    df: int
+    df: float
     df_denom: float
 
     @property
@@ -33,15 +35,27 @@ def joint_test(inference: Inference, rows: Array, values: Array) -> Joint:
     """Test that contrasts `rows`, whose estimates less their null values are `values`, are zero."""
     turn = _orthonormal(inference, rows)
     rows, values, count = turn @ rows, turn @ values, len(turn)
-    wald = values @ np.linalg.pinv(rows @ inference.covariance @ rows.T, hermitian=True) @ values
-    first, second = inference.moments(rows)
+    covariance, (first, second) = rows @ inference.covariance @ rows.T, inference.moments(rows)
     # The error of the covariance is taken as Wishart, which is Hotelling's case, times a scalar.
     wishart = max(count * second - first, 0.0) / max(count * (count + 2) * (count - 1), 1)
     wishart = min(wishart, 1 / count)
     scalar = max(first - 2 * count * wishart, 0.0) / (2 * count**2)
     kept = 1 - (count - 1) * wishart
     spread = wishart / kept + scalar
+    if isinstance(inference, Sandwich) and count > 1 and spread * _FEWEST_DF >= 1:
+        return _box_test(values, covariance, count * (count + 1) / second)
+    wald = values @ np.linalg.pinv(covariance, hermitian=True) @ values
     return Joint(float(wald * kept / count), count, max(1 / spread, 1.0) if spread else np.inf)
+
+
+def _box_test(values: Array, covariance: Array, df: float) -> Joint:
+    """The test of Greenhouse and Geisser (1959), which does not invert the `covariance`.
+
+    That has `df` degrees of freedom, and would be the identity if the working model were right.
+    """
+    total = max(covariance.trace(), 1e-150)
+    count = max(total**2 / max(np.square(covariance).sum(), 1e-300), 1.0)
+    return Joint(float(values @ values / total), float(count), float(count * df))
 
 
 def term_test(inference: Inference, rows: Array, fixed: Array, smoothed: Array) -> Joint:

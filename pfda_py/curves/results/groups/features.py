@@ -21,6 +21,7 @@ from pfda_py.curves.results.groups.settings import (
     group_index,
     groups_of,
     setting_of,
+    view_of_groups,
 )
 from pfda_py.curves.results.groups.shapes import FEATURES, Features, features_of, weights_of
 from pfda_py.curves.results.query import Query
@@ -48,7 +49,7 @@ def features(
     scale: str = "link",
 ) -> pd.DataFrame:
     check_choice("scale", scale, ("link", "response"))
-    fit = view_on(fit, of, scale) if subjects is None else fit
+    fit = view_on(view_of_groups(fit), of, scale) if subjects is None else fit
     query = fit.query(between, of, deriv, alpha)
     if between is not None and (len(query.points) != 2 or query.points[0] >= query.points[1]):
         raise PfdaError(f"between must be (start, end) with start < end, not {between!r}.")
@@ -60,6 +61,7 @@ def features(
 
         def table(levels: Levels) -> pd.DataFrame:
             tables = np.array(list(_of_subjects(fit, levels.scale, query, grid, which, of)))
+            _keep_in_range(tables, levels.scale, grid)
             return _dated(band_frame(tables, fit.units(of)[0].ids[which], _NAMES), query, 0)
 
         return on_scale(fit, query, scale, table)
@@ -84,11 +86,20 @@ def _of_groups(
     )
     found += [each - found[0] for each in found[1:]]
     tables = np.array([each.table(query.alpha, df) for each, df in zip(found, dfs, strict=True)])
+    _keep_in_range(tables[: len(groups)], levels.scale, grid)
     if by is None:
         return _dated(band_frame(tables, _NAMES), query, 0)
     reference, *others = groups
     labels = group_index(by, [*groups, *(f"{level} - {reference}" for level in others)])
     return _dated(band_frame(tables, labels.astype(object), _NAMES), query, len(others))
+
+
+def _keep_in_range(tables: Array, scale: Scale, grid: Array) -> None:
+    """Cut the intervals of areas, averages and extremes to the values that a scale can take."""
+    lengths = np.array([[grid[-1] - grid[0]], [1.0], [1.0], [1.0]])
+    with np.errstate(over="ignore"):
+        low, high = scale.unlinked(np.array([-np.inf, np.inf]))[:, None, None] * lengths
+    tables[:, :4, 2:] = np.clip(tables[:, :4, 2:], low, high)
 
 
 def _of_subjects(
@@ -129,6 +140,7 @@ def centiles(
     shares = given / 100 if given.max(initial=0) >= 1 else given
     if not len(shares) or shares.min() <= 0 or shares.max() >= 1:
         raise PfdaError(f"levels must lie between 0 and 1, or 0 and 100, not {levels!r}.")
+    fit = view_of_groups(fit)
     query, columns = fit.query(at, of), np.atleast_1d(levels).tolist()
 
     def curves(setting: Setting) -> pd.DataFrame:

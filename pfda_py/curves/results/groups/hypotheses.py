@@ -117,7 +117,8 @@ def clustered(fit: FitView, groups: Any) -> Estimate:
     clusters, (structure, working) = read_clusters(groups, fit.design.rows), fit.working
     sample = Sample(structure, fit.observations).weighed(working.parameters)
     robust = sandwich(sample, working, None if groups is None else clusters)
-    return replace(fit.estimate, inference=replace(robust, is_requested=True))
+    inference = replace(robust, is_requested=True)
+    return replace(fit.estimate, inference=inference, smearings=fit.smearings)
 
 
 def coefficient_errors(fit: FitView) -> "pd.Series[float]":
@@ -161,7 +162,7 @@ def smooth_table(fit: FitView) -> pd.DataFrame:
             cells[name] = (
                 f"{edf:.1f}",
                 test.statistic,
-                f"{test.df}, {test.df_denom:.1f}",
+                f"{round(test.df, 1):g}, {test.df_denom:.1f}",
                 f"{test.pvalue:.3f}",
             )
     names = ["effective df", "F", "df", "P>F"]

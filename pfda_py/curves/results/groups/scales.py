@@ -65,13 +65,21 @@ class _NormalScores(Scale):
 
     @cached_property
     def covariance(self) -> Array:
-        """What the other parameters explain of the fixed effects' variance stays as it is."""
+        """What the other parameters explain of the fixed effects' variance stays as it is.
+
+        The rest grows or shrinks by the factor that takes the model's variance to the robust one.
+        """
         fixed, whole = self.fit.inference.covariance, self.fit.estimate.covariance.copy()
         own, rest = slice(len(fixed)), slice(len(fixed), None)
         explained = (
             whole[own, rest] @ np.linalg.pinv(whole[rest, rest], 1e-10, True) @ whole[rest, own]
         )
-        whole[own, own] = explained + _without_negatives(fixed - explained)
+        values, vectors = np.linalg.eigh(whole[own, own])
+        root = vectors * np.sqrt(np.maximum(values, 1e-16 * values.max()))
+        back = np.linalg.inv(root)
+        shares, axes = np.linalg.eigh(back @ explained @ back.T)
+        carry = root @ (axes * np.sqrt(np.maximum(1 - shares, 0.0))) @ axes.T @ back
+        whole[own, own] = explained + carry @ fixed @ carry.T
         return whole
 
     def spreads(self, points: Array) -> tuple[Array, Array]:
@@ -184,12 +192,13 @@ class Exponential(_NormalScores):
         """
         basis, slopes = self._basis(points), super().spreads(points)[1][0]
         unknown = np.clip(basis @ self.smearing.unknown, 0.0, 1.0)
-        slopes *= self._unit**2 / 2 * np.sqrt(1 - (1 - unknown[:, None]) ** 4)
+        slopes *= self._unit**2 / 2
         shape = self.fit.population.shape(self.response)
         for place, step in zip(self._shape_places, 1e-5 * np.eye(len(shape)), strict=True):
             slopes[:, place] = (
                 self._log_counted(shape + step) - self._log_counted(shape - step)
             ) / 2e-5
+        slopes *= np.sqrt(1 - (1 - unknown[:, None]) ** 4)
         spread = basis @ self.smearing.whole + self._log_counted(shape)
         return spread[None], np.hstack([slopes, basis])[None]
 
