@@ -45,7 +45,12 @@ def fit_marginal(
     least_promise, improved, still = np.inf, 0, 0
     leeway = settings.leeway
     for rounds in range(settings.max_iterations):
-        information = sample.rough_information(ascent.parameters)
+        with np.errstate(all="ignore"):
+            latest = sample.rough_information(ascent.parameters)
+        # Far from any sensible model, sites that only just settled may not settle again.
+        if rounds and not np.isfinite(latest.matrix.sum() + latest.outer.sum()):
+            break
+        information = latest
         fisher = penalty.fisher(ascent.parameters, information.matrix)
         settled = True
         if (
