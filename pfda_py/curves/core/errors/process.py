@@ -13,6 +13,9 @@ from scipy.linalg import lapack
 
 from pfda_py.arrays import Array
 
+# Runs of up to 2^5 rows are summed by doubling, in blocks of columns that stay in the cache.
+_MOST_DOUBLINGS, _BLOCK_CELLS = 5, 40_000
+
 
 @dataclass(frozen=True)
 class Process:
@@ -59,7 +62,9 @@ class Process:
     def whiten(self, columns: Array) -> Array:
         """W times the columns, where W'W is the inverse of R."""
         pivots, lower = self._factor
-        return _forward(-lower, columns - self.decay * _before(columns)) / np.sqrt(pivots)
+        white = _forward(-lower, columns - self.decay * _before(columns))
+        white /= np.sqrt(pivots)
+        return white
 
     def solve(self, columns: Array) -> Array:
         return self._undifferenced(self._solve_differenced(columns))
@@ -159,6 +164,24 @@ def _backward(rates: Array, columns: Array) -> Array:
 def _recur(rates: Array, columns: Array, transpose: str) -> Array:
     if not (columns.size and rates.any()):
         return columns
+    leaps = [rates[1:]]
+    while leaps[-1].any() and len(leaps) <= _MOST_DOUBLINGS:
+        step = 2 ** (len(leaps) - 1)
+        leaps.append(leaps[-1][step:] * leaps[-1][:-step])
+    if not leaps[-1].any():
+        return _doubled(leaps[:-1], columns, transpose == "T")
     band = np.zeros((len(rates), 2))
     band[:-1, 1] = -rates[1:]
     return lapack.dtbtrs(band.T, columns.T, uplo="L", trans=transpose, diag="U")[0].T
+
+
+def _doubled(leaps: list[Array], columns: Array, backward: bool) -> Array:
+    """The same recursion, from the products of 1, 2, 4, ... rates (Kogge and Stone, 1973)."""
+    found, size = np.array(columns, float, order="C"), _BLOCK_CELLS // columns.shape[1] + 1
+    for start in range(0, len(found), size):
+        block = found[start : start + size]
+        for power, rates in enumerate(leaps):
+            early, late = block[:, : -(2**power)], block[:, 2**power :]
+            target, source = (early, late) if backward else (late, early)
+            target += rates * source
+    return found

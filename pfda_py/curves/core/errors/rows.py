@@ -1,5 +1,6 @@
 """A chunk's rows of one response under an error model: their cross-products and derivatives."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -200,7 +201,8 @@ class Residuals:
     def gradient(self) -> Array:
         """Of the log likelihood by the shape, from Fisher's identity."""
         source = self.source
-        slopes = source.rows.row_weights.times(source.process.slopes(self.columns))
+        # The copy takes the work on the inverse with it, which a large sample could not keep.
+        slopes = source.rows.row_weights.times(copy(source.process).slopes(self.columns))
         by_size, by_noise, by_range = slopes.sum(axis=1)
         by_share = ((1 - source.process.share) * by_size - by_noise) * self._room
         serial = [by_share, by_range] if source.model.serial else []

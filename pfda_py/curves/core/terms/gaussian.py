@@ -72,9 +72,14 @@ class ErrorTerm(GaussianTerm):
     ) -> None:
         Term.__init__(self, response, band, subjects)
         rows = self.local_rows()
-        self.plain, own = Products.of(rows), clip_absurd(rows) if model.tail else rows
+        own = clip_absurd(rows) if model.tail else rows
         times = subjects.domains[~np.isnan(subjects.responses[:, response]), 0]
         self.rows = ErrorRows(own, times, model, ErrorWeights.even(own), np.zeros(len(model.ridge)))
+
+    @property
+    def plain(self) -> Products:  # type: ignore[override]
+        """They are seldom read, and so are not kept."""
+        return Products.of(self.local_rows())
 
     def error_rows(self) -> ErrorRows:
         return self.rows
