@@ -29,8 +29,9 @@ MODELS = {
 }
 
 
-def test_the_process_against_its_dense_matrix():
-    noise, columns = RNG.random(len(TIMES)) + 0.1, RNG.normal(size=(2, len(TIMES)))
+@pytest.mark.parametrize("count", [2, 1000], ids=["by LAPACK", "by doubling"])
+def test_the_process_against_its_dense_matrix(count):
+    noise, columns = RNG.random(len(TIMES)) + 0.1, RNG.normal(size=(count, len(TIMES)))
     process = Process(lags_of(SUBJECTS, TIMES, 0.3), 0.7, noise)
     kernel = 0.7 * SAME * np.exp(-GAPS / 0.3)
     inverse = np.linalg.inv(kernel + np.diag(noise))

@@ -14,7 +14,8 @@ from scipy.linalg import lapack
 from pfda_py.arrays import Array
 
 # Runs of up to 2^5 rows are summed by doubling, in blocks of columns that stay in the cache.
-_MOST_DOUBLINGS, _BLOCK_CELLS = 5, 40_000
+# LAPACK is faster on longer runs, and on few cells.
+_MOST_DOUBLINGS, _BLOCK_CELLS, _FEW_CELLS = 5, 40_000, 3_000
 
 
 @dataclass(frozen=True)
@@ -165,7 +166,7 @@ def _recur(rates: Array, columns: Array, transpose: str) -> Array:
     if not (columns.size and rates.any()):
         return columns
     leaps = [rates[1:]]
-    while leaps[-1].any() and len(leaps) <= _MOST_DOUBLINGS:
+    while columns.size > _FEW_CELLS and len(leaps) <= _MOST_DOUBLINGS and leaps[-1].any():
         step = 2 ** (len(leaps) - 1)
         leaps.append(leaps[-1][step:] * leaps[-1][:-step])
     if not leaps[-1].any():
