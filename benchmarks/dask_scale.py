@@ -10,6 +10,7 @@ import resource
 import sys
 import tempfile
 
+import dask
 import dask.dataframe as dd
 import simulated
 from distributed import Client
@@ -29,6 +30,8 @@ def peak() -> float:
 
 
 def main(millions: list[float]) -> None:
+    # By default workers hand every freed array back to the system, which costs most of a step.
+    dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 40}
     with Client(n_workers=2, threads_per_worker=1, memory_limit="4GB", **local) as client:
         for size in millions:
@@ -45,4 +48,4 @@ def main(millions: list[float]) -> None:
 
 
 if __name__ == "__main__":
-    main(list(map(float, sys.argv[1:])) or [0.5, 1])
+    main(list(map(float, sys.argv[1:])) or [0.5])
