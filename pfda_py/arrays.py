@@ -25,3 +25,9 @@ def diagonal_blocks(blocks: list[Array]) -> Array:
         stop = start + len(block)
         matrix[start:stop, start:stop], start = block, stop
     return matrix
+
+
+def invertible_root(covariance: Array) -> Array:
+    """R with RR' = `covariance`, whose eigenvalues are first kept above its rounding error."""
+    values, vectors = np.linalg.eigh(covariance)
+    return vectors * np.sqrt(np.maximum(values, 1e-16 * values.max()))

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.sparse import csr_array
 
-from pfda_py.arrays import Array
+from pfda_py.arrays import Array, invertible_root
 from pfda_py.curves.core.chunks import Chunk
 from pfda_py.curves.core.fitting.fit import Fit
 from pfda_py.curves.core.fitting.penalty import Penalty, inverse
@@ -32,8 +32,7 @@ class Bread:
         size = sample.structure.n_fixed
         penalty = Penalty.at(sample.structure, fit.parameters, fit.penalties).diagonal[:size]
         covariance = inverse(sample.fixed_information(fit.parameters).matrix + np.diag(penalty))
-        values, vectors = np.linalg.eigh(covariance)
-        return cls(penalty, vectors * np.sqrt(np.maximum(values, 1e-16 * values.max())))
+        return cls(penalty, invertible_root(covariance))
 
 
 @dataclass(frozen=True)

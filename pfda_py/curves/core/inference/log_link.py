@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from pfda_py.arrays import Array
+from pfda_py.arrays import Array, invertible_root
 from pfda_py.curves.core.chunks import Chunk
 from pfda_py.curves.core.estep import Conditioned
 from pfda_py.curves.core.fitting.fit import Fit
@@ -136,7 +136,8 @@ def link_smearing(
     slopes[n_fixed:] -= gain @ (of_rows + gram @ np.eye(n_fixed, size))
     pushes = covariance[:size, :size] @ slopes.T
     joint = sample.total(partial(calibration.influences, gain, pushes)) + prior
-    # As in Kenward and Roger (1997), what the parameters add counts twice.
+    # What the parameters add counts twice, as in Kenward and Roger (1997). That is an analogy, and
+    # not exact: counted once, it leaves the bands too narrow where many subjects have left.
     joint[n_fixed:, n_fixed:] += slopes[n_fixed:] @ pushes[:, n_fixed:]
     whole = np.log(calibration.sums[1] / calibration.sums[0]) @ projection
     return Smearing(whole, 0 * whole, 0 * whole, _less_level(joint, level, robust))
@@ -157,8 +158,7 @@ def _less_level(joint: Array, level: Array, robust: Array) -> Array:
     covariance is changed to the `robust` one, and their correlations with the mean are kept.
     """
     fixed, own = slice(len(robust)), slice(len(robust), None)
-    values, vectors = np.linalg.eigh(robust)
-    root = vectors * np.sqrt(np.maximum(values, 1e-16 * values.max()))
+    root = invertible_root(robust)
     back = np.linalg.inv(root)
     values, vectors = np.linalg.eigh(back @ joint[fixed, fixed] @ back.T)
     whiten = vectors / np.sqrt(np.maximum(values, 1e-8)) @ vectors.T @ back

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from pfda_py.arrays import Array
+from pfda_py.arrays import Array, invertible_root
 from pfda_py.curves.core.families.base import Bounded, Outcomes
 from pfda_py.curves.core.inference.smearing import Smearing
 from pfda_py.curves.results.view import FitView
@@ -74,8 +74,7 @@ class _NormalScores(Scale):
         explained = (
             whole[own, rest] @ np.linalg.pinv(whole[rest, rest], 1e-10, True) @ whole[rest, own]
         )
-        values, vectors = np.linalg.eigh(whole[own, own])
-        root = vectors * np.sqrt(np.maximum(values, 1e-16 * values.max()))
+        root = invertible_root(whole[own, own])
         back = np.linalg.inv(root)
         shares, axes = np.linalg.eigh(back @ explained @ back.T)
         carry = root @ (axes * np.sqrt(np.maximum(1 - shares, 0.0))) @ axes.T @ back
