@@ -3,8 +3,14 @@
 import hashlib
 import json
 
+import numpy as np
+import pandas as pd
 import pytest
 from public_interface import FOLDER, describe, find
+from released_fits import FIXED_CALLS, fitted, numbers_of
+from saved_cases import as_lists, of_the_model, of_the_subjects
+
+from pfda_py import load
 
 RELEASED = [
     pytest.param(path, members, id=f"{file.stem}-{path}")
@@ -57,9 +63,26 @@ def test_each_kind_of_break_is_found():
         ("2", "b0f98627492236430ae73c8433fc774972e83fe001d03738a3b609095ce0e04f"),
         ("3", "39def301a2c9c40370da5ece9365bb095e68c38802afead46ba451dfb8b38b9d"),
         ("4", "9f66340f37b9bf67ac547db0b019a9fa79b5d8efb1287a1936f8d2d8ea3a69ab"),
+        ("5", "6a3a666b3abb21cdb45e4f205a0389b87ddc266c6609536b38fc2c6ea3350dac"),
     ],
 )
 def test_the_fixtures_of_a_released_format_are_unchanged(version, expected):
     files = sorted((FOLDER.parent / "saved" / version).iterdir())
     digest = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
     assert digest == expected
+
+
+@pytest.mark.parametrize("saved", sorted(FOLDER.glob("*/*.pfda")), ids=lambda path: path.stem)
+def test_a_default_fit_of_a_release_keeps_its_numbers(saved):
+    record, fit = json.loads(saved.with_suffix(".json").read_text()), load(saved)
+    found = as_lists(of_the_model(fit, pd.DataFrame(record["new"])) | of_the_subjects(fit))
+    for name, values in record["numbers"].items():
+        np.testing.assert_allclose(found[name], values, 1e-6, 1e-6, err_msg=name)
+
+
+@pytest.mark.parametrize("call", FIXED_CALLS)
+def test_a_call_that_fixes_the_model_repeats_its_released_fit(call):
+    found = numbers_of(*fitted(FIXED_CALLS[call]))
+    for record in FOLDER.glob("*/fixed_calls.json"):
+        for name, values in json.loads(record.read_text())[call].items():
+            np.testing.assert_allclose(found[name], values, 2e-3, 2e-3, err_msg=name)
