@@ -207,6 +207,7 @@ def _fit_curves(
     formula: ModelFormula, data: Any, arguments: Arguments, options: dict[str, Any]
 ) -> Any:
     from pfda_py.curves.results.result import CurveResults
+    from pfda_py.curves.splines import with_detail
     from pfda_py.curves.steps import fit_curves
 
     with Progress(arguments.progress, "Fitting") as tick:
@@ -216,6 +217,7 @@ def _fit_curves(
 
             return fit_remote(formula, data, arguments, tick, **options)
         design = build_design(formula, data, family=arguments.family, tick=tick, **options)
+        design = with_detail(design)
         return CurveResults(*fit_curves(design, arguments, tick), design)
 
 

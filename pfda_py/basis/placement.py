@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import null_space
 
 from pfda_py.arrays import Array
-from pfda_py.basis import BSplineBasis
+from pfda_py.basis import BSplineBasis, FourierBasis, TransformedBasis
 from pfda_py.basis.knots import distinct_starts
 
 _TAIL = 0.02
@@ -53,6 +54,18 @@ class Times:
     def spline(self, intervals: int, stretch: float = 0.0) -> BSplineBasis:
         """A cubic spline with at most this many intervals."""
         return self.penalised(self._knots(intervals, stretch), stretch)
+
+    def waves(self, intervals: int, period: float) -> FourierBasis:
+        """The Fourier series that is as fine as such a spline, over at least one whole period."""
+        size = FourierBasis.from_data(self.distinct, intervals + 1 + intervals % 2, period).size
+        low, high = self.ordered[[0, -1]]
+        return FourierBasis((low, max(high, low + period)), size, period)
+
+    def natural(self, stretch: float) -> TransformedBasis:
+        """The natural cubic spline with a knot, and so a function, for each distinct time."""
+        basis = self.penalised(np.append(self.distinct[:-1], self.ordered[-1]), stretch)
+        ends = basis(basis.domain, 2)
+        return basis.transformed(null_space(ends / np.abs(ends).max(axis=1, keepdims=True)))
 
     def penalised(self, knots: Array, stretch: float) -> BSplineBasis:
         """The cubic spline on `knots`, with a unit-free roughness on the stretched time scale."""

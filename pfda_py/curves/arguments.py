@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pfda_py.arrays import Array
+from pfda_py.basis import TransformedBasis
 from pfda_py.basis.diagonal import Diagonal
 from pfda_py.call import Arguments
 from pfda_py.checks import whole_number
@@ -20,6 +21,7 @@ from pfda_py.curves.tuning.errors import possible_parts
 from pfda_py.curves.tuning.request import Request
 from pfda_py.curves.tuning.search import most_components
 from pfda_py.design import Design
+from pfda_py.design.curves.shapes import Shapes
 from pfda_py.errors import PfdaError, check_choice, warn
 
 _AUTO_SERIAL = {"auto", "serial"}
@@ -36,6 +38,8 @@ def make_request(
         penalties = _from_df(df, model, sample, method)
     else:
         penalties = _table("penalties", arguments.penalties, units.shape) * units
+    if method == "marginal":
+        penalties[:, 0] = np.where(np.isnan(penalties[:, 0]), _at_visits(model), penalties[:, 0])
     start = _start(control, np.isnan(penalties)) * units
     score = control.cv_score or ("reconstruction" if model.driver == "multivariate" else None)
     counts = _counts(arguments.k, model, sample)
@@ -54,6 +58,20 @@ def make_request(
         df=df,
         always_serial="serial" in _named_errors(arguments),
     )
+
+
+def _at_visits(model: CurveModel) -> list[float]:
+    """A negligible penalty for each mean that stands in for a factor of visits; otherwise NaN.
+
+    A penalty of zero would also switch other defaults off.
+    """
+    visits, tiny = Shapes(model.encoding).free_visits, np.sqrt(np.finfo(float).eps)
+    return [
+        tiny / b.roughness.max()
+        if isinstance(model.bases[b.domain], TransformedBasis) and b.size == visits(b.domain) > 2
+        else np.nan
+        for b in model.structure.blocks
+    ]
 
 
 def _errors(arguments: Arguments, model: CurveModel, penalties: Array) -> tuple[str, ...] | None:

@@ -149,7 +149,7 @@ def _fit(
     )
     choices = candidates(arguments, knots, kinds)
     arguments = replace(arguments, knots=knots, basis=kinds)
-    splines = chosen_splines(arguments, design.encoding.axes, spline_choices)
+    splines = chosen_splines(arguments, spline_choices)
     arguments = replace(arguments, basis=[a or b for a, b in zip(splines, kinds, strict=True)])
     settings.tick()
     if len(choices) == 1:

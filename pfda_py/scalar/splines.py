@@ -123,7 +123,7 @@ class _Splines:
         """Choose as a curve model would, since one may be needed to complete irregular curves."""
         given = self.given
         choice = KnotChoice.of(given.observations(values, np.unique(given.subjects)))
-        count = len(choice.basis.knots)
+        count = choice.basis.size - 2
         if not is_open:
             too_few = choice.shortfall(given.block.basis.parent)
             return Choice(given, advice=count if too_few else None)

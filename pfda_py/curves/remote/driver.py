@@ -17,6 +17,7 @@ from pfda_py.curves.core.sample import LEAST_PILOTED
 from pfda_py.curves.remote.partitions import Partitions, as_given, row_keys, tasks
 from pfda_py.curves.remote.result import DaskResults
 from pfda_py.curves.remote.sample import RemoteSample
+from pfda_py.curves.splines import with_detail
 from pfda_py.curves.steps import fit_curves
 from pfda_py.design import Design, build_design
 from pfda_py.design.columns.variable import Context, Variable, checked_context
@@ -101,7 +102,7 @@ def fit_remote(
         options["weights"] = Weighting.of(reader.weights, counts[:, 4:].sum(axis=0))
     design = build_design(formula, held, family=arguments.family, states=reader.states, **options)
     tick()
-    design = replace(design, dropped_rows=dropped, lost_subjects=lost)
+    design = replace(with_detail(design), dropped_rows=dropped, lost_subjects=lost)
     usable = list(compress(partitions.parts, counts[:, 0]))
     averages = None
     if share < 1 and design.encoding.covariates.factors:

@@ -29,7 +29,7 @@ from pfda_py.formula.functions import Categories
 
 MAX_LEVELS = 1_000
 _FEW_LEVELS = 10
-_SPLINE_INTERVALS = 10
+SPLINE_INTERVALS = 10
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ def learn_factor(variable: Variable, value: Any) -> Factor:
 
 
 def learn_spline(variable: Variable, value: Any, is_domain: bool, period: float | None) -> Factor:
-    """Build the basis of an ``s()`` term. Its columns average zero over the fitted rows."""
+    """Check the values of an ``s()`` term, and give it the usual spline."""
     name = variable.name
     if not isinstance(value, pd.Series) or is_text(value):
         raise DataError(f"s() needs one column of numbers, which {name!r} is not. Add it plainly.")
@@ -130,12 +130,19 @@ def learn_spline(variable: Variable, value: Any, is_domain: bool, period: float 
     times = Times(np.sort(points))
     if len(times.distinct) < 3 - is_domain:
         raise DataError(f"{name!r} has too few distinct values for s(). Add it plainly.")
+    return spline_factor(variable, times, is_domain, period, SPLINE_INTERVALS)
+
+
+def spline_factor(
+    variable: Variable, times: Times, is_domain: bool, period: float | None, intervals: int
+) -> Factor:
+    """Build the basis of an ``s()`` term. Its columns average zero over the fitted rows."""
     if period is not None:
-        return _periodic(variable, FourierBasis.from_data(points, _SPLINE_INTERVALS + 1, period))
-    basis = times.spline(_SPLINE_INTERVALS, times.lean / 2 * is_domain)
+        return _periodic(variable, times.waves(intervals, period))
+    basis = times.spline(intervals, times.lean / 2 * is_domain)
     roughness, rotation = basis.diagonal_penalty()
     bent = (roughness > 0) & (len(times.distinct) > 2)
-    sample = times.ordered[:: len(points) // 20_000 + 1]
+    sample = times.ordered[:: len(times.ordered) // 20_000 + 1]
     values, sequence = basis(sample), clamped(basis.knots, basis.order)
     line = np.convolve(sequence[1:-1], np.ones(3) / 3, "valid")
     bends = rotation[:, bent] / np.sqrt(roughness[bent])
@@ -144,7 +151,7 @@ def learn_spline(variable: Variable, value: Any, is_domain: bool, period: float 
     bends -= (values @ bends).mean(axis=0)
     bends -= np.outer(line, (values @ line) @ (values @ bends) / len(sample))
     bends /= np.sqrt(np.mean((values @ bends) ** 2, axis=0).sum()) or 1.0
-    names = tuple(f"s({name})[{j}]" for j in range(1 + bends.shape[1]))
+    names = tuple(f"s({variable.name})[{j}]" for j in range(1 + bends.shape[1]))
     return Factor(variable, names, names, spline=basis.transformed(np.column_stack([line, bends])))
 
 

@@ -78,6 +78,22 @@ class Design:
         rows = self.rows
         return Shapes(self.encoding).centred(rows.covariates, rows.domains, self.mean_multipliers)
 
+    @property
+    def covariate_inputs(self) -> tuple[list[Inputs], Array]:
+        """Each factor's columns, and the mask of the fitted rows in them."""
+        table = read_table(self.frame, self.encoding.predictor_columns)
+        keep = np.bincount(self.rows.positions, minlength=len(self.frame)) > 0
+        return self.encoding.covariates.inputs(table), keep
+
+    def recoded(self, covariates: Covariates) -> "Design":
+        """The same rows, with another coding of the same factors."""
+        encoding = replace(self.encoding, covariates=covariates, covariate_names=covariates.names)
+        encoding = replace(encoding, covariate_terms=covariates.terms)
+        inputs, keep = self.covariate_inputs
+        rows = replace(self.rows, covariates=covariates.encode(inputs, keep, encoding.context))
+        multipliers = _multipliers(inputs, keep, encoding, rows)
+        return replace(self, encoding=encoding, rows=rows, multipliers=multipliers)
+
 
 def build_design(
     formula: ModelFormula,

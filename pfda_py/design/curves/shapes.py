@@ -58,6 +58,18 @@ class Shapes:
             [p.held for p in self.encoding.covariates.pieces]
         )
 
+    def free_visits(self, domain: int) -> int:
+        """The most levels of a factor whose main effect the domain's mean curve holds, or 0.
+
+        Only Gaussian means can be left free at each: a visit's log odds or rate may be infinite.
+        """
+        covariates = self.encoding.covariates
+        if set(self.encoding.families) != {"gaussian"}:
+            return 0
+        held = (p.timed[0] for p in covariates.pieces if p.held and p.domain == domain)
+        levels = (covariates.factors[i].levels for i in held)
+        return max((len(each) for each in levels if each is not None), default=0)
+
     def main_effects(self, domains: Array) -> Array:
         """Centred, orthonormal columns that span the `held` shapes at these rows."""
         held = self.held(self.encoding.covariates.unpenalised) > 0

@@ -1,8 +1,8 @@
 """Choosing the spline from the data alone, so that a given k or penalty does not change it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.linalg import orth
@@ -10,7 +10,7 @@ from scipy.linalg import orth
 from pfda_py.arrays import Array
 from pfda_py.basis import Basis, BSplineBasis
 from pfda_py.basis.placement import Times
-from pfda_py.checks import sorted_sample
+from pfda_py.checks import MAX_KNOTS, sorted_sample
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.tuning.knots.detail import Detail
 from pfda_py.curves.tuning.knots.evidence import ResponseRows, WorkingModel
@@ -34,36 +34,59 @@ class KnotChoice:
     """Chooses the spline over one domain, from quick fits to part of the data.
 
     `times` has all the observed values of the domain. `responses` has, for each response, the rows
-    to which the quick fits are made.
+    to which the quick fits are made. With a `period`, a Fourier series takes the spline's place.
+    It has at least the `least` intervals that groups' curves have. If a factor of the formula has
+    as many levels, its `visits`, as there are distinct times, the spline has a function for each.
     """
 
     times: Times
     responses: tuple[ResponseRows, ...]
+    period: float | None = None
+    least: int = 0
+    visits: int = 0
 
     @classmethod
     def of(cls, observations: Observations, domain: int = 0) -> "KnotChoice":
-        """Take the rows from standardised `observations`. Other domains act as covariates."""
+        """Take the rows from standardised `observations`. Other domains act as covariates.
+
+        Any `extras` are the rows' places.
+        """
         times = Times(sorted_sample(observations.domains[:, domain]))
         part = observations.subsample(_MOST_ROWS, _LEAST_SUBJECTS).thinned(_ROWS_A_SUBJECT)
         others = [x for d, x in enumerate(part.domains.T) if d != domain and np.ptp(x) > 0]
         smooths = [Times(np.sort(x)).spline(_INTERVALS[0])(x) for x in others]
         covariates = np.column_stack([_covariates(part), *smooths])
+        places = np.arange(len(covariates)) if part.extras is None else part.extras
         responses = []
         for values in part.responses.T:
             if (rows := ~np.isnan(values)).any():
                 starts = np.flatnonzero(np.diff(part.subjects[rows], prepend=-1))
-                responses.append(
-                    ResponseRows(part.domains[rows, domain], values[rows], covariates[rows], starts)
-                )
+                columns = part.domains[rows, domain], values[rows], covariates[rows]
+                responses.append(ResponseRows(*columns, starts, places[rows]))
         return cls(times, tuple(responses))
 
     @cached_property
-    def basis(self) -> BSplineBasis:
+    def basis(self) -> Basis:
         """The chosen spline, or a straight line if there are only two distinct times."""
-        if len(self.times.distinct) < 3:
+        if len(self.times.distinct) < 3 and not self.period:
             return BSplineBasis.from_data(self.times.distinct)
-        wanted = max(self._for_the_mean(), self._for_the_subjects())
-        return self._spline(min(wanted, self._affordable()))
+        if len(self.times.distinct) == self.visits <= MAX_KNOTS and not self.period:
+            return self.times.natural(self.stretch)
+        wanted = max(self._for_the_mean(), self._for_the_subjects(), self.least)
+        return self._spline(min(wanted, self.affordable()))
+
+    def for_a_term(self, sizes: list[int], bends: Callable[[int, Array], Array]) -> int:
+        """The number of intervals, among `sizes`, that a smooth term needs beside the mean.
+
+        `bends` gives its columns, which have a ridge penalty, at a size and at some rows' places.
+        """
+        models = [model.beside(self.basis) for model in self._models]
+
+        def likelihood(intervals: int, model: WorkingModel) -> float:
+            columns = bends(intervals, model.response.places)
+            return model.evidence(model.products(columns), np.eye(columns.shape[1]))[0]
+
+        return _grown(sizes, lambda n: sum(likelihood(n, model) for model in models))
 
     @cached_property
     def stretch(self) -> float:
@@ -73,7 +96,7 @@ class KnotChoice:
         """
         if len(self.times.distinct) < 3:
             return 0.0
-        products = [model.products(self._reference_spline) for model in self._models]
+        products = [m.products(self._reference_spline(m.response.points)) for m in self._models]
         log_densities = -np.abs(_STRETCHES - self.times.lean) / _STRETCH_SCALE
         for j, stretch in enumerate(_STRETCHES):
             basis = self.times.penalised(self._reference_spline.knots, stretch)
@@ -109,34 +132,23 @@ class KnotChoice:
         cleaned = (WorkingModel.of(response, coarse).winsorised() for response in self.responses)
         return [WorkingModel.of(response, self._reference_spline) for response in cleaned]
 
-    def _spline(self, intervals: int) -> BSplineBasis:
+    def _spline(self, intervals: int) -> Basis:
+        if self.period:
+            return self.times.waves(intervals, self.period)
         return self.times.spline(intervals, self.stretch)
 
     @property
     def _sizes(self) -> list[int]:
-        """The numbers of knot intervals to try, as far as the distinct times support them."""
-        return [n for n in _INTERVALS if n == _INTERVALS[0] or n < 1.5 * len(self.times.distinct)]
+        return sizes_for(self.times)
 
     def _for_the_mean(self) -> int:
-        """The number of intervals that the mean curve needs.
+        """The number of intervals that the mean curve needs."""
 
-        The size grows while a spline two sizes larger has a clearly higher restricted likelihood.
-        If it grew at all, one more size is added, since derivatives need more knots.
-        """
-        sizes, log_densities = self._sizes, dict[int, float]()
+        def likelihood(intervals: int) -> float:
+            basis = self._spline(intervals)
+            return sum(model.judge(basis)[0] for model in self._models)
 
-        def likelihood(step: int) -> float:
-            if step not in log_densities:
-                basis = self._spline(sizes[step])
-                log_densities[step] = sum(model.judge(basis)[0] for model in self._models)
-            return log_densities[step]
-
-        step = 0
-        while step < (further := min(step + 2, len(sizes) - 1)):
-            if likelihood(further) < likelihood(step) + _CLEAR_GAIN:
-                break
-            step += 1
-        return sizes[min(step + (step > 0), len(sizes) - 1)]
+        return _grown(self._sizes, likelihood)
 
     def _for_the_subjects(self) -> int:
         """The number of intervals that the curves of densely observed subjects need."""
@@ -162,10 +174,28 @@ class KnotChoice:
     def _is_costly(self, detail: Detail) -> bool:
         return detail.size * detail.components * len(self.responses) > MOST_LOADINGS
 
-    def _affordable(self) -> int:
+    def affordable(self) -> int:
         """The most intervals at which the model would have no more than `MOST_LOADINGS`."""
         costly = (j for each in self._details for j, d in enumerate(each) if self._is_costly(d))
         return self._sizes[max(min(costly, default=len(self._sizes)) - 1, 0)]
+
+
+def sizes_for(times: Times) -> list[int]:
+    """The numbers of knot intervals to try, as far as the distinct times support them."""
+    return [n for n in _INTERVALS if n == _INTERVALS[0] or n < 1.5 * len(times.distinct)]
+
+
+def _grown(sizes: list[int], likelihood: Callable[[int], float]) -> int:
+    """The size, which grows while one two steps larger has a clearly higher `likelihood`.
+
+    If it grew at all, one more step is added, since derivatives need more knots.
+    """
+    step, likelihood = 0, cache(likelihood)
+    while step < (further := min(step + 2, len(sizes) - 1)):
+        if likelihood(sizes[further]) < likelihood(sizes[step]) + _CLEAR_GAIN:
+            break
+        step += 1
+    return sizes[min(step + (step > 0), len(sizes) - 1)]
 
 
 def _least_sufficient(details: Sequence[Detail]) -> int:

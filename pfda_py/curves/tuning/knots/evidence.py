@@ -1,6 +1,6 @@
-"""The likelihood of a spline for the mean, in a model with a random intercept and slope."""
+"""The likelihood of a penalised curve, in a model with a random intercept and slope."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -23,12 +23,14 @@ class ResponseRows:
     points, values : (n,), the times and the responses.
     covariates : (n, q).
     starts : the first row of each subject.
+    places : (n,), where each row lies among all the rows of the data.
     """
 
     points: Array
     values: Array
     covariates: Array
     starts: Array
+    places: Array
 
     @cached_property
     def lines(self) -> Array:
@@ -109,16 +111,22 @@ class WorkingModel:
             response.values[~outliers],
             response.covariates[~outliers],
             starts,
+            response.places[~outliers],
         )
 
-    def products(self, basis: Basis) -> Array:
-        """D'V^-1 D for D = (basis, response), with lines and covariates projected out."""
+    def beside(self, basis: Basis) -> "WorkingModel":
+        """The model with an unpenalised mean in `basis` among its covariates."""
+        columns = np.column_stack([self.response.covariates, basis(self.response.points)])
+        return replace(self, response=replace(self.response, covariates=columns))
+
+    def products(self, curves: Array) -> Array:
+        """D'V^-1 D for D = (curves, response), with lines and covariates projected out."""
         response = self.response
         line = (response.points - response.points.mean()) / (np.ptp(response.points) or 1.0)
         free = response.lines[:, 0], line, response.covariates
-        curves, rest = basis(response.points), np.column_stack([response.values, *free])
+        rest = np.column_stack([response.values, *free])
         sums = np.concatenate([response.by_subject(curves), response.by_subject(rest)], axis=2)
-        width, p, cross = sums.shape[2], basis.size + 1, curves.T @ rest
+        width, p, cross = sums.shape[2], curves.shape[1] + 1, curves.T @ rest
         gram = np.block([[curves.T @ curves, cross], [cross.T, rest.T @ rest]])
         gram -= sums.reshape(-1, width).T @ (self.shrinkage @ sums).reshape(-1, width)
         return (
@@ -126,10 +134,17 @@ class WorkingModel:
         )
 
     def judge(self, basis: Basis, products: Array | None = None) -> tuple[float, float]:
-        """The restricted log likelihood at the best penalty, and the error variance there."""
-        products = self.products(basis) if products is None else products
+        """The `evidence` for a mean in `basis`."""
+        products = self.products(basis(self.response.points)) if products is None else products
         roughness, rotation = basis.diagonal_penalty()
-        bends = rotation[:, roughness > 0] / np.sqrt(roughness[roughness > 0])
+        bent = roughness > 0
+        return self.evidence(products, rotation[:, bent] / np.sqrt(roughness[bent]))
+
+    def evidence(self, products: Array, bends: Array) -> tuple[float, float]:
+        """The restricted log likelihood at the best penalty, and the error variance there.
+
+        The `bends` are combinations of the curves, whose coefficients have a ridge penalty.
+        """
         values, vectors = np.linalg.eigh(bends.T @ products[:-1, :-1] @ bends)
         top = values.max(initial=1e-300)
         seen = values > 1e-14 * top
