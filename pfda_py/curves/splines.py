@@ -1,4 +1,4 @@
-"""Which calls get a spline chosen from the data, and what the summary says of it."""
+"""Splines chosen from the data, for curves and smooth terms, and what the summary says of them."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -76,22 +76,23 @@ def _needed(design: Design, piece: Piece, choices: Callable[[], list[KnotChoice]
     """The spline that one smooth term needs."""
     coding, context = design.encoding.covariates, design.encoding.context
     (inputs, keep), (*by, last) = design.covariate_inputs, piece.factors
-    usual, period = coding.factors[last], {a.name: a.period for a in design.encoding.axes}.get
+    usual, periods = coding.factors[last], {axis.name: axis.period for axis in design.encoding.axes}
     variable, lines = usual.variable, coding.width(piece) // len(usual.names)
     points = read_numbers(variable.compute(inputs[last], keep, context)[0], variable.name)
     times = Times(np.sort(points))
-    sizes = [n for n in sizes_for(times) if n * lines <= MOST_LOADINGS]
+    sharing = sum(coding.width(p) for p in coding.pieces if last in p.factors) // len(usual.names)
+    sizes = [n for n in sizes_for(times) if n * sharing <= MOST_LOADINGS]
     if len(sizes) < 2:
         return usual
     multipliers = np.ones((len(points), 1))
     for i in by:
         factor = coding.factors[i]
         values = factor.read(factor.variable.compute(inputs[i], keep, context)[0])
-        multipliers = factor.columns(values, full=piece.full[0])
+        multipliers = factor.columns(values, full=False)
     # As in the fit, groups depart from their average, so that their coding does not matter.
     root = np.linalg.cholesky(coding.smooths[piece.term][1][:lines, :lines])
     multipliers = (multipliers - piece.held * multipliers.mean(axis=0)) @ np.linalg.inv(root).T
-    sized = cache(partial(spline_factor, variable, times, bool(by), period(variable.name)))
+    sized = cache(partial(spline_factor, variable, times, bool(by), periods.get(variable.name)))
 
     def bends(intervals: int, rows: Array) -> Array:
         spline = sized(intervals).spline
