@@ -81,7 +81,7 @@ class Design:
     @property
     def covariate_inputs(self) -> tuple[list[Inputs], Array]:
         """Each factor's columns, and the mask of the fitted rows in them."""
-        table = read_table(self.frame, self.encoding.predictor_columns)
+        table = read_table(self.frame, [*self.encoding.predictor_columns])
         keep = np.bincount(self.rows.positions, minlength=len(self.frame)) > 0
         return self.encoding.covariates.inputs(table), keep
 
