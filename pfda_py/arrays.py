@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import lapack
 
 Array = NDArray[Any]
 
@@ -25,6 +26,15 @@ def diagonal_blocks(blocks: list[Array]) -> Array:
         stop = start + len(block)
         matrix[start:stop, start:stop], start = block, stop
     return matrix
+
+
+def inverse_root(precision: Array) -> Array:
+    """A triangular R with RR' = the inverse of `precision`, unless rounding has ruined that."""
+    root, failed = lapack.dpotrf(precision + np.diag(1e-12 * precision.diagonal() + 1e-12))
+    if not failed:
+        return lapack.dtrtri(root, overwrite_c=True)[0]
+    values, vectors = np.linalg.eigh(np.nan_to_num(precision, posinf=0.0, neginf=0.0))
+    return vectors / np.sqrt(np.maximum(values, 1e-14 * values.max() + 1e-12))
 
 
 def invertible_root(covariance: Array) -> Array:

@@ -31,7 +31,7 @@ def _curves(driver, extra="", **options):
 
 
 def _default():
-    """With a value set aside, a process, a simpler model for the mean, and averaged curves."""
+    """With a wild value. Format 5 set it aside, and mixed three models."""
     data = with_errors("serial", 30, 2).eval("t = t / 10")
     data.loc[100, "y"] += 100
     with warnings.catch_warnings(action="ignore"):

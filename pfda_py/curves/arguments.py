@@ -42,7 +42,8 @@ def make_request(
         penalties[:, 0] = np.where(np.isnan(penalties[:, 0]), _at_visits(model), penalties[:, 0])
     start = _start(control, np.isnan(penalties)) * units
     score = control.cv_score or ("reconstruction" if model.driver == "multivariate" else None)
-    counts = _counts(arguments.k, model, sample)
+    share = _share(arguments.k, model)
+    counts = _counts(None if share else arguments.k, model, sample)
     errors = _errors(arguments, model, penalties)
     settings = replace(settings, bounds_mean_penalty=method == "marginal")
     reconstruct = score == "reconstruction"
@@ -56,7 +57,7 @@ def make_request(
         reconstruct,
         errors=errors,
         df=df,
-        always_serial="serial" in _named_errors(arguments),
+        share=share,
     )
 
 
@@ -75,7 +76,7 @@ def _at_visits(model: CurveModel) -> list[float]:
 
 
 def _errors(arguments: Arguments, model: CurveModel, penalties: Array) -> tuple[str, ...] | None:
-    """The parts of the error model, or None to choose them."""
+    """The parts of the error model, or None for the default."""
     named, classic = _named_errors(arguments), method_of(arguments) == "classic"
     possible = possible_parts(model.structure)
     drawn = model.structure.discrete.any() and arguments.control.changed(*STOCHASTIC)
@@ -111,12 +112,9 @@ def has_auto_errors(arguments: Arguments, design: Design) -> bool:
     return "auto" in named if named else is_penalised(arguments)
 
 
-def may_be_robust(arguments: Arguments) -> bool:
-    """Whether the fit may come to down-weight wild values."""
-    named = _named_errors(arguments)
-    if not named:
-        return method_of(arguments) == "marginal" and is_penalised(arguments)
-    return "auto" in named or "robust" in named
+def is_robust(arguments: Arguments) -> bool:
+    """Whether the fit down-weights wild values."""
+    return "robust" in _named_errors(arguments)
 
 
 def _named_errors(arguments: Arguments) -> tuple[str, ...]:
@@ -205,6 +203,18 @@ def is_penalised(arguments: Arguments) -> bool:
     """Whether no penalty is given as zero."""
     cells = np.array(arguments.penalties, dtype=object).ravel()
     return not any(isinstance(cell, Real) and cell == 0 for cell in cells)
+
+
+def _share(k: Any, model: CurveModel) -> float | None:
+    """The share of the variance that `k` asks for, if it lies between 0 and 1."""
+    if not (isinstance(k, float | np.floating) and 0 < k < 1):
+        return None
+    if model.structure.n_sets > 1:
+        raise PfdaError(
+            f"k={k:g} asks for a share of one covariance, but this model has components for each "
+            f"of {list(model.set_names)}. Give their numbers, or leave out k."
+        )
+    return float(k)
 
 
 def _counts(k: Any, model: CurveModel, sample: Sample) -> tuple[int | None, ...]:

@@ -19,20 +19,20 @@ from pfda_py.curves.core.inference.sandwich import Sandwich
 from pfda_py.curves.core.inference.saved import Correction
 from pfda_py.curves.core.inference.smearing import Smearing, smearing
 from pfda_py.curves.core.levels.nesting import Nesting
-from pfda_py.curves.core.observations import Observations
+from pfda_py.curves.core.observations import Observations, Schedule
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.structure import Structure
 from pfda_py.curves.core.weights import Weights
 from pfda_py.curves.extensions.records import ClassModel, EventModel, Extended
-from pfda_py.curves.tuning.averaging import Predictor
+from pfda_py.curves.predictor import Predictor
 from pfda_py.curves.tuning.search import Trial
-from pfda_py.design import Encoding, Rows
+from pfda_py.design import Design, Encoding, Rows
 from pfda_py.design.columns.labels import locate_labels
 from pfda_py.design.columns.transforms import Transform, transform_of
 from pfda_py.design.covariates.matrix import Covariates
 from pfda_py.design.covariates.rank import deviations, unit_triangle
 from pfda_py.design.curves.settings import Averages
-from pfda_py.design.curves.shapes import Shapes
+from pfda_py.design.curves.shapes import Shapes, study_times
 from pfda_py.errors import PfdaError, check_choice
 from pfda_py.wide import Matrix, dense, rare_columns, shifted
 
@@ -118,7 +118,7 @@ class Whitening:
 
 @dataclass(frozen=True)
 class SetAside:
-    """Wild values, which count as missing wherever they are met again.
+    """Wild values that a fit of format 5 left out, and that count as missing when met again.
 
     Attributes
     ----------
@@ -155,10 +155,10 @@ class CurveModel:
     bases, structure : each domain's basis, and the model as the core sees it.
     response_scaling, covariate_scaling : what takes the data to the core's standardised scale.
     mean_multipliers : the average covariates, without their shapes over a domain.
-    shown : beside a serial process, the number of components that are reported.
+    shown : the number of components that are reported, unless they are the free ones.
     averages : what curves by group need to know of the fitted rows.
     companion : a smoother model for subjects' curves, in fits that were saved in format 4.
-    set_aside : the wild values that were not fitted.
+    set_aside : the wild values that were not fitted, in fits that were saved in format 5.
     event, classes : the form of any hazard, or what is known of any latent classes.
     membership_scaling : what standardises the covariates of the classes' shares.
     extra_names : the coefficients that those add to `params`.
@@ -336,6 +336,20 @@ class CurveModel:
             baseline=self._membership(rows),
         )
 
+    def fitted_observations(self, design: Design) -> Observations:
+        """The `observations` of a design, with what completes its subjects' curves."""
+        rows = self.observations(design.rows)
+        if rows.baseline is not None or self.encoding.formula.event is not None:
+            return rows
+        scaling, times = self.covariate_scaling, study_times(design.rows)
+        shapes = self.shapes.at(0, times) + (self.shapes.crossed < 0)
+        known = self.shapes.determined(design.rows, design.multipliers)
+        return replace(
+            rows,
+            baseline=design.multipliers - self.shapes.held(self.mean_multipliers),
+            schedule=Schedule(times, shapes, scaling.centres, scaling.matrix, known),
+        )
+
     def _membership(self, rows: Rows) -> Array | None:
         if rows.membership is None or self.membership_scaling is None:
             return None
@@ -365,7 +379,7 @@ def find(of: str | None, names: tuple[str, ...]) -> int:
 
 @dataclass(frozen=True)
 class Working:
-    """The `structure` and `fit` of a simpler model, whose covariance weighs the mean's rows."""
+    """The `structure` and `fit` of a simpler model, which gave the mean of a fit of format 5."""
 
     structure: Structure
     fit: Fit

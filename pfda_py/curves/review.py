@@ -5,6 +5,7 @@ import numpy as np
 from pfda_py.curves.core.components import idle_sets
 from pfda_py.curves.core.fitting.fit import Fit
 from pfda_py.curves.core.sample import Sample
+from pfda_py.curves.core.spectrum import variance_shares
 from pfda_py.curves.model import CurveModel
 from pfda_py.curves.tuning.request import Request
 from pfda_py.errors import DataError, warn, warn_of_convergence
@@ -78,6 +79,21 @@ def review(model: CurveModel, request: Request, fit: Fit, rows: float) -> list[s
             )
             warn(notes[-1])
     return notes
+
+
+def short_share(model: CurveModel, request: Request, fit: Fit) -> list[str]:
+    """Warn if all the components hold less of the variance than `k` asked for."""
+    if (
+        not request.share
+        or (held := variance_shares(model.structure, fit.parameters).sum()) >= request.share
+    ):
+        return []
+    note = (
+        f"All {model.shown} components hold {held:.1%} of the variance, not {request.share:.1%}. "
+        "The rest of the serial process is too rough for the basis: give more knots."
+    )
+    warn(note)
+    return [note]
 
 
 def stiff_means(model: CurveModel, request: Request, fit: Fit, sample: Sample) -> list[str]:

@@ -12,9 +12,8 @@ from pfda_py.checks import by_name
 from pfda_py.curves.arguments import (
     check_smooths,
     for_estimators,
-    has_auto_errors,
+    is_robust,
     make_request,
-    may_be_robust,
     method_of,
     warn_of_unused,
 )
@@ -23,6 +22,7 @@ from pfda_py.curves.basis_search import Choice, candidates, explore
 from pfda_py.curves.core.chunks import Chunk
 from pfda_py.curves.core.fitting.fit import Settings
 from pfda_py.curves.core.sample import Sample
+from pfda_py.curves.core.spectrum import components_holding
 from pfda_py.curves.core.structure import Structure
 from pfda_py.curves.diagnostics.agreement import disagreements
 from pfda_py.curves.diagnostics.alarms import alarms
@@ -30,12 +30,6 @@ from pfda_py.curves.diagnostics.families import (
     better_families,
     censoring,
     separation,
-)
-from pfda_py.curves.diagnostics.responses import (
-    Finding,
-    inspect_responses,
-    set_aside,
-    skewed_responses,
 )
 from pfda_py.curves.drivers import additive, correlated, multivariate, single
 from pfda_py.curves.estimation import Tuned, estimate_of
@@ -49,15 +43,15 @@ from pfda_py.curves.review import (
     check_covariates,
     check_domains,
     review,
+    short_share,
     shrunken_variances,
     stiff_means,
 )
-from pfda_py.curves.sensitivity import describe_set_aside
 from pfda_py.curves.splines import chosen_splines, describe, knot_choices
+from pfda_py.curves.tuning.errors import fit_default, fit_errors
 from pfda_py.curves.tuning.knots.choice import KnotChoice
 from pfda_py.curves.tuning.request import MOST_COMPONENTS, SEARCH_TOLERANCE
 from pfda_py.curves.tuning.search import Selection
-from pfda_py.curves.tuning.working import fit_model
 from pfda_py.design import Design
 from pfda_py.design.curves.settings import Averages, numbered_groups
 from pfda_py.errors import PfdaError
@@ -108,31 +102,13 @@ def fit_curves(
     sample_of = sample_of or partial(_in_memory, design, arguments.control.n_jobs)
     settings = replace(settings_of(arguments.control), tick=tick)
     spline_choices = knot_choices(design, Responses.of(design).rough)
-    findings = inspect_responses(design, [chosen.basis for chosen in spline_choices])
-    wild = set_aside(design, findings) if has_auto_errors(arguments, design) else None
-    if wild is None:
-        tuned = _fit(design, arguments, spline_choices, sample_of, settings)
-        model, estimate = _finished(design, arguments, tuned, spline_choices, findings)
-        if follow_up is not None:
-            return with_event(design, follow_up, model, estimate, settings)
-        if arguments.classes is not None:
-            return with_classes(tuned.outcome.sample, tuned.request, count, model, estimate)
-        return model, estimate
-    cleaned = replace(design, rows=wild(design.rows))
-    spline_choices = knot_choices(cleaned, Responses.of(cleaned).rough)
-    tuned = _fit(
-        cleaned,
-        arguments,
-        spline_choices,
-        lambda m: sample_of(replace(m, set_aside=wild)),
-        settings,
-    )
-    others = [each.without_isolated() for each in findings]
-    model, estimate = _finished(design, arguments, tuned, spline_choices, others)
-    structure = estimate.working.structure if estimate.working else model.structure
-    whole = sample_of(replace(model, structure=structure))
-    warnings = describe_set_aside(design, findings, model, estimate, whole)
-    return replace(model, set_aside=wild), replace(estimate, notes=(*estimate.notes, *warnings))
+    tuned = _fit(design, arguments, spline_choices, sample_of, settings)
+    model, estimate = _finished(design, arguments, tuned, spline_choices)
+    if follow_up is not None:
+        return with_event(design, follow_up, model, estimate, settings)
+    if arguments.classes is not None:
+        return with_classes(tuned.outcome.sample, tuned.request, count, model, estimate)
+    return model, estimate
 
 
 def _fit(
@@ -162,19 +138,17 @@ def _finished(
     arguments: Arguments,
     tuned: Tuned,
     spline_choices: list[KnotChoice],
-    findings: list[Finding],
 ) -> tuple[CurveModel, Estimate]:
     """The model and its estimate, with the remarks of every check."""
     model, request, sample = tuned.model, tuned.request, tuned.outcome.sample
     estimate = estimate_of(design, tuned)
-    robust, averages = model.structure.is_robust, Averages.of(design)
+    averages = Averages.of(design)
     takes_robust = design.encoding.formula.event is None and arguments.classes is None
     notes = (
         *chain(*map(describe, design.encoding.axes, spline_choices, model.bases)),
         *censoring(design.encoding, sample.total(Chunk.censored), estimate.counts),
-        *alarms(design, sample, estimate.fit, findings),
+        *alarms(design, sample, estimate.fit, takes_robust),
         *separation(design, sample.structure),
-        *skewed_responses(design, [] if robust else findings, takes_robust),
         *better_families(design),
         *filter(
             None, (numbered_groups(design.encoding, *each) for each in averages.groups.items())
@@ -182,10 +156,9 @@ def _finished(
         *review(model, request, estimate.fit, sample.n_rows),
         *stiff_means(model, request, estimate.fit, sample),
         *shrunken_variances(request, estimate.fit, sample),
+        *short_share(model, request, estimate.fit),
+        *disagreements(design, model, sample, estimate.fit.parameters),
     )
-    winner = tuned.contest and tuned.contest.winner
-    judged, fit = winner or (sample, estimate.fit)
-    notes += tuple(disagreements(design, model, judged, fit.parameters))
     return replace(model, averages=averages), replace(estimate, notes=notes)
 
 
@@ -206,7 +179,7 @@ def specify(design: Design, arguments: Arguments, choice: Choice) -> CurveModel:
         n_levels=1 if rows.clusters is None else 2,
     )
     scaling = responses.scaling(
-        rows.row_weights, robust=may_be_robust(arguments), center=control.center
+        rows.row_weights, robust=is_robust(arguments), center=control.center
     )
     if design.driver == "multivariate":
         structure = replace(structure, common_variance=control.error_variance == "common")
@@ -224,7 +197,7 @@ def specify(design: Design, arguments: Arguments, choice: Choice) -> CurveModel:
 
 
 def _in_memory(design: Design, n_jobs: int, model: CurveModel) -> Sample:
-    return Sample(model.structure, model.observations(design.rows), n_jobs)
+    return Sample(model.structure, model.fitted_observations(design), n_jobs)
 
 
 def _tune(
@@ -236,14 +209,19 @@ def _tune(
     most: int = MOST_COMPONENTS,
 ) -> Tuned:
     model = specify(design, arguments, choice)
-    sample = sample_of(model).with_pilot()
+    sample = sample_of(model)
     settings.tick()
     check_domains(model, sample)
     check_covariates(model, sample)
     request = replace(make_request(arguments, model, sample, settings), most_components=most)
-    outcome, contest = fit_model(sample, request)
-    model = replace(model, structure=outcome.sample.structure, shown=outcome.shown)
-    return Tuned(model, request, outcome, contest, sample)
+    if request.errors is None:
+        outcome = fit_default(sample, request)
+    else:
+        outcome = fit_errors(sample.with_pilot(), request, request.errors)
+    structure, shown = outcome.sample.structure, outcome.shown
+    if request.share:
+        shown = components_holding(structure, outcome.selection.fit.parameters, request.share)
+    return Tuned(replace(model, structure=structure, shown=shown), request, outcome)
 
 
 def _tune_basis(

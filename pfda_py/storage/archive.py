@@ -20,7 +20,7 @@ from pfda_py.storage.codec import Reader, Writer
 from pfda_py.storage.limits import check_members, read_array, read_bytes
 from pfda_py.storage.schema import class_named, name_of
 
-FORMAT, VERSION = "pfda_py fit", 5
+FORMAT, VERSION = "pfda_py fit", 6
 _MANIFEST = "fit.json"
 
 PathLike = str | os.PathLike[str]

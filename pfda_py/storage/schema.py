@@ -84,7 +84,7 @@ SCHEMA = {
     "Companion": ("curves.core.errors.companion.Companion", "axis values trust in_pieces"),
     "ErrorModel": (
         "curves.core.errors.model.ErrorModel",
-        "reach=typical_range clock=time_ranks dispersion tail pooling visits",
+        "reach=typical_range clock=time_ranks dispersion tail pooling visits range_ridge",
     ),
     "Labels": ("design.columns.labels.Labels", "codes values"),
     "Extras": ("design.curves.extras.Extras", "offsets limits trials"),
@@ -110,14 +110,15 @@ SCHEMA = {
     ),
     "Clustered": (
         "curves.core.inference.sandwich.Sandwich",
-        "covariance working penalty root forms slight n_clusters is_requested",
+        "covariance working penalty root forms slight n_clusters is_requested gain",
     ),
     "Forms": ("curves.core.inference.forms.Forms", "vectors scales starts"),
     "Weighting": ("design.curves.weights.Weighting", "column scale effective n_zero"),
     "Averages": ("design.curves.settings.Averages", "factors groups spans"),
     "Structure": (
         "curves.core.structure.Structure",
-        "blocks likelihoods n_covariates common_variance smooths n_levels degree extension",
+        "blocks likelihoods n_covariates common_variance smooths n_levels degree extension "
+        "is_default",
     ),
     "Parameters": (
         "curves.core.parameters.Parameters",
@@ -125,7 +126,7 @@ SCHEMA = {
     ),
     "Fit": (
         "curves.core.fitting.fit.Fit",
-        "parameters penalties llf edf curve_edf iterations distance converged information",
+        "parameters penalties llf edf curve_edf iterations distance converged information excess",
     ),
     "Trial": ("curves.tuning.search.Trial", "k penalties llf edf criterion chosen basis rank"),
     "Scaling": ("curves.model.Scaling", "centres scales"),
@@ -148,7 +149,7 @@ SCHEMA = {
     "SetAside": ("curves.model.SetAside", "ids domains responses values"),
     "Working": ("curves.model.Working", "structure fit"),
     "Predictor": (
-        "curves.tuning.averaging.Predictor",
+        "curves.predictor.Predictor",
         "weight structure parameters covariance inflation companion size_df logits",
     ),
     "Estimate": (

@@ -1,6 +1,5 @@
 """The mean is the average, components describe the covariance, and the summary is true."""
 
-import re
 import warnings
 
 import numpy as np
@@ -92,7 +91,7 @@ def test_components_and_their_bands(name):
     fits = [pfda(FORMULA, truths.curves(name, 200, seed), progress=False) for seed in range(4)]
     found = pd.DataFrame([truths.recovery(name, fit) for fit in fits]).mean()
     assert found.error < 0.29 and found.coverage > 0.85 and abs(found.share) < 0.07
-    assert (np.mean(["serial" in fit.errors for fit in fits]) > 0.5) == (name != "polynomials")
+    assert (np.median([fit.rank for fit in fits]) > 2) == (name == "polynomials")
 
 
 @pytest.mark.parametrize(
@@ -111,9 +110,9 @@ def test_the_summary_agrees_with_the_covariance_and_the_selection(package, name,
     assert_allclose(fit.explained_variance_ratio[:3], values[:3] / values.sum(), rtol=0.02)
     table = fit.selection
     chosen = table[table.chosen].squeeze()
-    assert chosen.k == fit.k and chosen.criterion == pytest.approx(fit.aic)
-    assert f"{fit.k} (by AIC)" in text(fit)
-    assert chosen.criterion < table.criterion.min() + 0.1 or "passed over" in text(fit)
+    assert (chosen.k, chosen["rank"], chosen.llf) == (fit.k, fit.rank, fit.llf)
+    assert f"Components: {fit.k} " in text(fit) and f"{fit.rank} (by TIC)" in text(fit)
+    assert (np.diff(table.criterion[table["rank"] <= fit.rank]) < 0).all()
 
 
 def test_a_small_trial_gets_no_empty_component():
@@ -126,21 +125,17 @@ def test_a_small_trial_gets_no_empty_component():
 
 
 @pytest.mark.parametrize("formula", ["y ~ t %|% id + arm", "y %&% dose ~ t %|% id + arm"])
-def test_a_typo_is_set_aside_and_its_effect_is_told(formula):
+def test_a_typo_is_named_and_kept_and_robust_errors_ignore_it(formula):
     data = with_errors("independent", 40)
     dirty = data.assign(y=data.y.mask(data.index == 12, 150))
-    with pytest.warns(PfdaWarning, match="row 12: 150.0.* sets it aside") as caught:
+    with pytest.warns(PfdaWarning, match="row 12: 150.0.*errors='robust' would give it next to no"):
         fit = pfda(formula, dirty, progress=False)
-    without = pfda(formula, data.assign(y=data.y.mask(data.index == 12)), progress=False)
-    assert_allclose(fit.params, without.params, atol=0.02)
-    with pytest.warns(PfdaWarning, match="distorts"):
-        whole = pfda(formula, dirty, errors="independent", progress=False)
-    told = re.search(r"arm is (\S+) instead of (\S+),", str(caught[0].message)).groups()
-    assert float(told[1]) == pytest.approx(fit.params.iloc[0], rel=1e-3)
+    clean = pfda(formula, data, progress=False)
     moved = (dirty.y - data.y).groupby(data.arm).mean().diff().iloc[1]
-    assert 0.3 < (float(told[0]) - float(told[1])) / moved < 3
-    assert_allclose(fit.transform(dirty), fit.scores)
-    assert len(fit.resid) == len(data) and fit.nobs == whole.nobs - 1
+    assert 0.3 < (fit.params - clean.params).iloc[0] / moved < 3 and fit.nobs == clean.nobs
+    with pytest.warns(PfdaWarning, match="all but ignored it"):
+        robust = pfda(formula, dirty, errors="robust", progress=False)
+    assert abs(robust.params - clean.params).iloc[0] < clean.bse.iloc[0]
 
 
 @pytest.mark.parametrize(
@@ -156,8 +151,8 @@ def test_a_typo_is_found_at_a_thin_visit_and_in_a_long_tail(package, name, formu
         data = data.query("Side == 'L'")
         row = data.day.idxmax()
     data.loc[row, response] *= 10
-    with pytest.warns(PfdaWarning, match=f"row {row}: .* sets it aside"):
-        assert pfda(formula, data, k=1, progress=False).nobs == len(data) - 1
+    with pytest.warns(PfdaWarning, match=f"wild in rows? {row}"):
+        assert pfda(formula, data, k=1, progress=False).nobs == len(data)
 
 
 def test_a_group_of_large_values_is_kept_and_named():

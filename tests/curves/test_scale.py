@@ -71,8 +71,8 @@ def test_a_pilot_leads_to_the_same_fit(driver, monkeypatch):
     case = simulated.SCENARIOS[driver](3200)
     piloted = pfda(case.formula, case.data, progress=False)
     monkeypatch.setattr(sample, "_PILOT_SUBJECTS", 10**6)
-    whole = pfda(case.formula, case.data, k=piloted.k, progress=False)
-    assert np.sum(piloted.k) == sum(truth.scores.shape[1] for truth in case.curves.values())
+    whole = pfda(case.formula, case.data, k=piloted.rank, progress=False)
+    assert np.sum(piloted.rank) == sum(truth.scores.shape[1] for truth in case.curves.values())
     assert piloted.aic == pytest.approx(whole.aic, abs=1.5)
     np.testing.assert_allclose(piloted.fittedvalues, whole.fittedvalues, atol=0.02)
     np.testing.assert_allclose(piloted.bse, whole.bse, rtol=0.02)
@@ -81,7 +81,7 @@ def test_a_pilot_leads_to_the_same_fit(driver, monkeypatch):
 def test_the_whole_sample_finds_a_component_too_faint_for_the_pilot():
     data = simulated.workload(20_000)
     faint = np.random.default_rng(1).normal(0, 0.11, 20_000)[data.id]
-    fit = pfda(FORMULA, data.assign(y=data.y + faint), progress=False)
+    fit = pfda(FORMULA, data.assign(y=data.y + faint), errors="independent", progress=False)
     assert fit.selection.k[0] == 3 and fit.k == 4
     assert fit.variances["PC4"] == pytest.approx(0.11**2, rel=0.3)
 
@@ -127,6 +127,5 @@ def test_ctrl_c_stops_long_work():
             child.kill()
 
 
-def test_a_process_that_components_mimic_in_a_subsample_is_found():
-    fit = pfda(FORMULA, simulated.lifelike(4000, seed=7), progress=False)
-    assert "serial" in fit.errors and fit.k < 10
+def test_a_large_sample_takes_no_components_for_what_the_process_holds():
+    assert pfda(FORMULA, simulated.lifelike(4000, seed=7), progress=False).rank == 3

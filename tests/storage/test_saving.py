@@ -89,7 +89,7 @@ def test_a_fit_without_subjects_still_serves_new_ones(case, path):
 
 def test_no_id_or_response_is_in_a_file_without_subjects(path):
     data = DATA.assign(id="patient-" + DATA.id.map(str), y=DATA.y.mask(DATA.index == 9, 999))
-    with pytest.warns(UserWarning, match="sets it aside"):
+    with pytest.warns(UserWarning, match="is wild"):
         fit = pfda("y ~ t %|% id + w", data, k=1)
     for subjects in (True, False):
         fit.save(path, subjects=subjects)
@@ -110,7 +110,8 @@ def test_files_of_every_format_version_open(saved):
 
 
 def test_every_format_has_its_fixtures():
-    assert {path.stem for path in FOLDER.glob(f"{VERSION}/*.pfda")} == set(KEPT)
+    for version in range(5, VERSION + 1):
+        assert {path.stem for path in FOLDER.glob(f"{version}/*.pfda")} == set(KEPT)
     for version in range(1, 5):
         known = {name for name in CASES if SINCE.get(name, 1) <= version}
         assert {path.stem for path in FOLDER.glob(f"{version}/*.pfda")} == known

@@ -25,6 +25,7 @@ from pfda_py.curves.core.information import (
     coupling,
     fixed_information,
     information,
+    restriction_gradient,
 )
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.parameters import Parameters
@@ -140,24 +141,41 @@ class Chunk:
         return logs.sum(axis=0) / 2 + sum(term.subject_heights(given) for term in self.terms)
 
     def subject_gradients(self, given: Conditioned) -> Array:
-        """As if all errors were independent."""
-        terms, p = Projections.of(given), self.structure.n_curve
+        """(subjects, white coordinates). With clusters, each is its share of its cluster's."""
+        terms, covariates = Projections.of(given, brief=given.is_sparse), []
+        for term in self.terms if self.structure.n_covariates else ():
+            rows = term.local_rows()
+            covariates.append(
+                rows.by_subject(dense(rows.covariates).T * term.level_slopes(given)).T
+            )
+        return np.column_stack([terms.residual, *covariates, self._covariance_gradients(given)])
+
+    def _covariance_gradients(self, given: Conditioned) -> Array:
+        """The part of `subject_gradients` after the fixed effects."""
+        terms, p = Projections.of(given, brief=given.is_sparse), self.structure.n_curve
         factor = terms.residual[:, :, None] * terms.mean[:, None] - terms.leverage[:, :p]
-        covariates, variances, shapes = [], [], []
+        slopes = [term.subject_gradients(given) for term in self.terms]
+        own = *(each[0] for each in slopes), *(each[1:].T for each in slopes)
+        return np.column_stack([factor.reshape(len(factor), -1), *own])
+
+    def restriction_gradient(self, parameters: Parameters, root: Array, tolerance: float) -> Array:
+        """That of -log det(M^-1) / 2, where `root` is a root of the fixed effects' covariance M."""
+        given = self.condition(parameters, tolerance)
+        slopes, leverage = restriction_gradient(given, root @ root.T)
         for term in self.terms:
-            rows, slopes = term.local_rows(), term.subject_gradients(given)
-            if rows.covariates.shape[1]:
-                covariates.append(
-                    rows.by_subject(dense(rows.covariates).T * term.level_slopes(given)).T
-                )
-            variances.append(slopes[0])
-            shapes.append(slopes[1:].T)
-        return np.column_stack(
-            [terms.residual, *covariates, factor.reshape(len(factor), -1), *variances, *shapes]
-        )
+            term.restrict(given, root, leverage, slopes)
+        return slopes
 
     def information(self, parameters: Parameters, tolerance: float) -> Information:
-        return self.information_of(self.condition(parameters, tolerance))
+        given = self.condition(parameters, tolerance)
+        found, subjects = self.information_of(given), self.subjects
+        if not self.structure.is_default:
+            return found
+        slopes = given.layout.covariance_gradient(parameters, self._covariance_gradients(given))
+        slopes = subjects.weights.times(slopes, 0)
+        slopes = subjects.nesting.total(slopes) if subjects.nesting else slopes
+        slopes = np.column_stack([np.ones(len(slopes)), slopes])
+        return replace(found, gradients=slopes.T @ slopes)
 
     def information_of(self, given: Conditioned) -> Information:
         projections = Projections.of(given, brief=given.is_sparse)

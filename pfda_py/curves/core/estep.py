@@ -119,14 +119,14 @@ class Conditioned:
     structure, parameters : the model.
     products : for each response, those of the Gaussian rows that stand for its term.
     scores : the posterior.
-    memory : by response, work that its term keeps from one question to the next.
+    memory : work that is kept from one question to the next.
     """
 
     structure: Structure
     parameters: Parameters
     products: tuple[Products, ...]
     scores: Posterior
-    memory: dict[int, Any] = field(default_factory=dict)
+    memory: dict[Any, Any] = field(default_factory=dict)
 
     @property
     def layout(self) -> Layout:

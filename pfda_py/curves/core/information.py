@@ -9,6 +9,7 @@ from functools import cached_property
 from itertools import product
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.estep import Conditioned
@@ -26,16 +27,23 @@ from pfda_py.wide import dense, stacked
 class Information:
     """Sums over units: the Fisher information `matrix` of the free parameters, and `outer`, uu'.
 
-    With two levels, `inner` has the sums of H and of uu' over the subjects.
+    With two levels, `inner` has the sums of H and of uu' over the subjects. For the default,
+    `gradients` has the outer products of (1, a unit's gradient by the covariance's parameters).
     """
 
     matrix: Array
     outer: Array
     inner: "Information | None" = None
+    gradients: Array | float = 0.0
 
     def __add__(self, other: "Information") -> "Information":
         inner = self.inner and other.inner and self.inner + other.inner
-        return Information(self.matrix + other.matrix, self.outer + other.outer, inner)
+        return Information(
+            self.matrix + other.matrix,
+            self.outer + other.outer,
+            inner,
+            self.gradients + other.gradients,
+        )
 
     def of_level(self, level: int) -> "Information":
         """The sums over the units of a level."""
@@ -45,7 +53,22 @@ class Information:
         """An estimate for `factor` times the subjects. Noise in `outer` grows with its root."""
         surprise = (self.outer - self.precision) * np.sqrt(factor)
         inner = self.inner and self.inner.scaled(factor)
-        return Information(self.matrix * factor, self.precision * factor + surprise, inner)
+        return Information(
+            self.matrix * factor, self.precision * factor + surprise, inner, self.gradients * factor
+        )
+
+    def seen_shares(self, covariance: Array) -> Array:
+        """Each parameter's degrees of freedom as the units' gradients show them (Takeuchi, 1976).
+
+        They are the diagonal of the estimates' `covariance` times that of the gradient, or zero.
+        """
+        shares = np.zeros(len(covariance))
+        if isinstance(self.gradients, np.ndarray):
+            n, sums = self.gradients[0, 0], self.gradients[0, 1:]
+            own = slice(len(shares) - len(sums), None)
+            spread = (self.gradients[1:, 1:] - np.outer(sums, sums) / n) * n / (n - 1)
+            shares[own] = (covariance[own, own] * spread).sum(axis=1)
+        return shares
 
     @property
     def precision(self) -> Array:
@@ -79,8 +102,15 @@ class Projections:
     @classmethod
     def of(cls, given: Conditioned, *, brief: bool = False) -> "Projections":
         """If `brief`, the covariates' rows are left out, unless there are clusters."""
+        brief = brief and given.scores.nesting is None
+        if (key := ("projections", brief)) not in given.memory:
+            given.memory[key] = cls._of(given, brief)
+        return given.memory[key]
+
+    @classmethod
+    def _of(cls, given: Conditioned, brief: bool) -> "Projections":
         structure, scores = given.structure, given.scores
-        (total, n), brief = scores.mean.shape, brief and scores.nesting is None
+        total, n = scores.mean.shape
         projected = np.empty((n, structure.n_curve if brief else structure.n_fixed, total))
         residual = np.empty((n, structure.n_curve))
         for r, products in enumerate(given.products):
@@ -198,6 +228,32 @@ def _variance_information(given: Conditioned, terms: Projections) -> tuple[Array
 def _traces(left: Array, right: Array) -> Array:
     """For stacks (R, n, K, K), the sum over subjects of tr(left[r] right[s])."""
     return left.reshape(len(left), -1) @ right.swapaxes(2, 3).reshape(len(right), -1).T
+
+
+def restriction_gradient(given: Conditioned, covariance: Array) -> tuple[Array, Array]:
+    """What REML adds to the gradient in white coordinates, with zeros for the shapes.
+
+    It is what the fixed effects add to Fisher's identity if they too are random, with this
+    `covariance`. Also returns the slopes (subjects, n_fixed, K) of the scores by them, negated.
+    """
+    structure, parameters, terms = given.structure, given.parameters, Projections.of(given)
+    leverage, p = terms.leverage, structure.n_curve
+    if terms.nesting:
+        leverage = leverage + terms.nesting.others(terms.shared) @ terms.common.transpose(0, 2, 1)
+    flat = leverage.transpose(0, 2, 1).reshape(-1, structure.n_fixed)
+    moved = (csr_array(flat) if given.is_sparse else flat) @ covariance
+    moved = terms.weights.times(moved.reshape(len(leverage), -1, structure.n_fixed), 0)
+    spread, own = moved @ leverage, np.zeros(structure.n_responses + structure.n_shape)
+    factor = -np.tensordot(terms.projected[:, :p], spread, ([0, 2], [0, 1]))
+    for r, products in enumerate(given.products):
+        rows, covariates = structure.response_rows[r], structure.covariate_rows[r]
+        both, variance = np.r_[rows, covariates], parameters.variances[r]
+        pushed = products.pushed(moved[:, :, rows], moved[:, :, covariates]) / variance
+        factor[rows] += pushed
+        own[r] = np.vdot(covariance[np.ix_(both, both)], products.total_gram) / variance / 2
+        own[r] -= np.vdot(pushed, parameters.factor[rows])
+        own[r] += np.einsum("jkn,njk->", given.scores.precisions[r], spread) / 2
+    return np.concatenate([np.zeros(structure.n_fixed), factor.ravel(), own]), leverage
 
 
 def coupling(given: Conditioned) -> Array:

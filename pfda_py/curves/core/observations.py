@@ -32,6 +32,25 @@ def _runs(offsets: Array, chosen: Array) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
+class Schedule:
+    """The covariates that any subject would have at each of the study's `times`.
+
+    They are ``(multipliers * shapes - centres) @ whitening``, for the subject's own multipliers.
+
+    Attributes
+    ----------
+    shapes : (times, covariates).
+    known : the mask of the covariates that the subject and the time determine in that way.
+    """
+
+    times: Array
+    shapes: Array
+    centres: Array
+    whitening: Array
+    known: Array
+
+
+@dataclass(frozen=True)
 class Observations:
     """Rows sorted by subject: subject i has rows ``offsets[i]:offsets[i + 1]``.
 
@@ -44,7 +63,8 @@ class Observations:
     extras : (rows, responses, 3), which families read as `Outcomes.extras`; or None.
     nesting : with two levels, which subjects form each cluster.
     weights : each subject's sampling weight, which is the same throughout a cluster.
-    baseline : a row for each subject, which an extension reads; zeros for subject -1.
+    baseline : a row for each subject, which an extension reads, or which holds the multipliers
+        of a `schedule`; zeros for subject -1.
     """
 
     responses: Array
@@ -55,6 +75,7 @@ class Observations:
     nesting: Nesting | None = None
     weights: Weights = EQUAL
     baseline: Array | None = None
+    schedule: Schedule | None = None
 
     @classmethod
     def group(
@@ -134,7 +155,7 @@ class Observations:
             stacked([self.covariates, other.covariates]),
             np.append(self.offsets, other.offsets[1:] + self.offsets[-1]),
             np.vstack(extras) if extras else None,
-            baseline=np.vstack(baselines) if baselines else None,
+            baseline=np.vstack(baselines) if baselines[1:] else None,
         )
 
     def alone(self, response: int) -> "Observations":
@@ -153,14 +174,16 @@ class Observations:
         keys = *fingerprints(self.covariates).T, *self.responses.T, *self.domains.T[::-1]
         return np.lexsort((*keys, self.subjects))
 
-    def mixed_order(self) -> Array:
+    def mixed_order(self, *, any_sign: bool = False) -> Array:
         """An order of the units in which every stretch is a fair sample of them all.
 
-        It depends on the data alone, so folds and subsamples ignore labels and row order.
+        It depends on the data alone, so folds and subsamples ignore labels and row order. If
+        `any_sign`, it is also the same for a negated response.
         """
+        signs = np.where(np.nansum(self.responses**3, axis=0) < 0, -1, 1) if any_sign else 1
         low, high = self.domains[:, 0].min(), self.domains[:, 0].max()
         weights = np.sqrt(2 + (self.domains[:, 0] - low) / (high - low))
-        values = np.nansum(self.responses + np.pi, axis=1) * weights
+        values = np.nansum(signs * self.responses + np.pi, axis=1) * weights
         totals = np.bincount(self.units, values, self.n_units)
         return interleaved(np.argsort(totals, kind="stable"))
 
@@ -168,7 +191,7 @@ class Observations:
         """A fair share of the units, with about so many `rows`, but no fewer `subjects`."""
         if len(self.domains) <= rows:
             return self
-        order = self.mixed_order()
+        order = self.mixed_order(any_sign=True)
         enough = int(np.searchsorted(np.cumsum(np.diff(self.unit_offsets)[order]), rows))
         return self.take(order[: max(enough + 1, subjects * self.n_units // self.n_subjects)])
 

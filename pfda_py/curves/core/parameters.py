@@ -204,9 +204,16 @@ class Layout:
         """Carry a gradient (or one a row) from white coordinates to the free parameters."""
         if self._is_white:
             return white
-        factor = white[..., self.white_factor].reshape(*white.shape[:-1], *parameters.factor.shape)
-        own = self.pooled(white[..., self.white_factor.stop :])
-        return np.concatenate([white[..., self.fixed], self.of_factor(parameters, factor), own], -1)
+        rest = self.covariance_gradient(parameters, white[..., self.fixed.stop :])
+        return np.concatenate([white[..., self.fixed], rest], -1)
+
+    def covariance_gradient(self, parameters: Parameters, white: Array) -> Array:
+        """The same for the part that follows the fixed effects."""
+        if self._is_white:
+            return white
+        factor, own = np.split(white, [parameters.factor.size], axis=-1)
+        factor = factor.reshape(*white.shape[:-1], *parameters.factor.shape)
+        return np.concatenate([self.of_factor(parameters, factor), self.pooled(own)], -1)
 
     def pooled(self, values: Array) -> Array:
         """Turn the entries of each response's log variance into those of the free variances.

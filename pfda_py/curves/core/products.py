@@ -52,6 +52,8 @@ class Band:
         self.size = len(self.first)
         self.entry = np.zeros(possible.shape, dtype=np.intp)
         self.entry[self.first, self.second] = np.arange(self.size)
+        self.entry[self.second, self.first] = np.arange(self.size)
+        self.possible = np.triu(possible) | np.triu(possible).T
         self._halve = np.where(self.first == self.second, 0.5, 1.0)[:, None]
         self._left, self._right = self.transform[self.first], self.transform[self.second]
 
@@ -253,6 +255,19 @@ class Products:
         """X'WB times `curves` (p, m): (subjects, covariates, m)."""
         return (curves.T @ self.cross[1:]).transpose(2, 0, 1)
 
+    def pushed(self, of_curves: Array, of_covariates: Array) -> Array:
+        """The plain sum of B'W(B, X) times coefficients (subjects, m, p) and (subjects, m, q)."""
+        band, m = self.band, of_curves.shape[1]
+        raw = (of_curves @ band.transform.T).transpose(2, 0, 1)
+        sums = np.zeros((len(raw), m))
+        for function, entries in enumerate(band.entry):
+            own = band.possible[function]
+            sums[own] += self.gram[entries[own]] @ raw[function]
+        return band.transform.T @ sums + self._covariates_pushed(of_covariates)
+
+    def _covariates_pushed(self, coefficients: Array) -> Array:
+        return (self.cross[1:] @ coefficients.transpose(2, 0, 1)).sum(axis=0)
+
 
 @dataclass(frozen=True)
 class SparseProducts(Products):
@@ -288,6 +303,10 @@ class SparseProducts(Products):
         loads = np.zeros((self.gram.shape[1], self.totals.shape[0], curves.shape[1]))
         loads[self.subjects, self.columns] = self.cross @ curves
         return loads[:, 1:]
+
+    def _covariates_pushed(self, coefficients: Array) -> Array:
+        own = self.columns > 0
+        return self.cross[own].T @ coefficients[self.subjects[own], :, self.columns[own] - 1]
 
     def by_score(self, values: Array) -> Matrix:
         """Values (pairs, m) as a sparse matrix (covariates, subjects * m)."""

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.sparse import issparse
 
-from pfda_py.arrays import Array
+from pfda_py.arrays import Array, inverse_root
 from pfda_py.curves.core.chunks import Chunk
 from pfda_py.curves.core.errors.robust import TailCounts
 from pfda_py.curves.core.estep import Conditioned, Expectation
@@ -162,7 +162,7 @@ class Sample:
         The subsample grows until it sees every basis function and covariate in proportion.
         """
         size, view, units = _PILOT_SUBJECTS, copy(self), self.observations.n_units
-        order = self.observations.mixed_order() if units >= LEAST_PILOTED else None
+        order = self.observations.mixed_order(any_sign=True) if units >= LEAST_PILOTED else None
         while order is not None and view.pilot is None and units >= 3 * size:
             pilot = self.take(order[:size])
             view.pilot, size = pilot if self._resembles(pilot) else None, 3 * size
@@ -206,6 +206,19 @@ class Sample:
             found = self.total(methodcaller("fixed_information", parameters, self.tolerance))
             self._fixed = parameters, found
         return self._fixed[1]
+
+    def restriction(self, parameters: Parameters, penalty: Array) -> tuple[Array, Array]:
+        """The fixed effects' information A, and the gradient of -log det(A + `penalty`) / 2.
+
+        REML adds that term to the log likelihood. It does not grow with the sample, so any pilot
+        gives it precisely enough.
+        """
+        some = self.pilot or self
+        factor = self.weighted.subjects / some.weighted.subjects
+        information = some.fixed_information(parameters).matrix * factor
+        root = inverse_root(information + np.diag(penalty)) * np.sqrt(factor)
+        found = some.total(methodcaller("restriction_gradient", parameters, root, some.tolerance))
+        return information, Layout.of(self.structure, parameters.k).gradient(parameters, found)
 
     def rough_information(self, parameters: Parameters) -> Information:
         """The information, from the pilot if there is one. Steps need no more; gradients do."""

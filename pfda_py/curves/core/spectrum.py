@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from pfda_py.arrays import Array
+from pfda_py.basis.base import gauss_legendre
 from pfda_py.curves.core.components import principal, sizes
 from pfda_py.curves.core.errors.forecast import Projection
 from pfda_py.curves.core.parameters import Parameters
@@ -34,6 +35,25 @@ def whole_spectrum(structure: Structure, parameters: Parameters) -> Parameters:
     loadings = vectors * np.sqrt(np.maximum(values, 1e-12 * values.max()))
     whole = replace(parameters, loadings=loadings, correlation=np.eye(len(total)), k=(len(total),))
     return principal(structure, whole)
+
+
+def variance_shares(structure: Structure, parameters: Parameters) -> Array:
+    """Each principal component's share of its set's variance, any process included."""
+    whole = whole_spectrum(structure, parameters)
+    variances = sizes(whole) ** 2
+    if not structure.serial:
+        return np.concatenate([variances[own] / variances[own].sum() for own in whole.columns])
+    (block,), (model,) = structure.blocks, structure.processes.values()
+    nodes, weights = gauss_legendre(np.linspace(*block.basis.domain, 41), 4)
+    trend = weights @ model.trend(parameters.shape, nodes) / block.length
+    process = parameters.variances[0] * model.mean_size * model.share(parameters.shape) * trend
+    return variances / (np.square(parameters.loadings).sum() + process)
+
+
+def components_holding(structure: Structure, parameters: Parameters, share: float) -> int:
+    """How many components of one set hold a `share` of its variance; all, if none do."""
+    cumulative = variance_shares(structure, principal(structure, parameters)).cumsum()
+    return min(int(np.count_nonzero(cumulative < share)) + 1, len(cumulative))
 
 
 def leading_components(structure: Structure, parameters: Parameters, k: int) -> Parameters:

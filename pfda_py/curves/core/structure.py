@@ -89,6 +89,7 @@ class Structure:
     n_levels : 2 if subjects lie in clusters, which have score sets too.
     degree : 0 if subjects differ only by a constant, 1 if only by a line, and otherwise None.
     extension : an event time or latent classes, while they are being fitted.
+    is_default : whether the errors were left open. Takeuchi's criterion then tunes the model.
     """
 
     blocks: tuple[Block, ...]
@@ -99,6 +100,17 @@ class Structure:
     n_levels: int = 1
     degree: int | None = None
     extension: Extension | None = None
+    is_default: bool = False
+
+    @property
+    def is_restricted(self) -> bool:
+        """Whether the covariance is fitted by restricted maximum likelihood (REML)."""
+        return self.is_default and bool(self.gaussian.all())
+
+    @property
+    def is_completed(self) -> bool:
+        """Whether the Gaussian responses' coefficients are least squares on completed curves."""
+        return self.is_default and bool(self.gaussian.any())
 
     @property
     def n_responses(self) -> int:

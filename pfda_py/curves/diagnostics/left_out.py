@@ -28,25 +28,27 @@ def left_out(structure: Structure, rows: Observations, fit: Fit, *, refit: bool 
     A wild value can hide in a component of its own, and makes its neighbours look wild. So if
     `refit`, a heavy tail is added where there is none. It serves if it finds a wild value.
     """
-    order = rows.domain_order()
-    rows, found = rows.in_domain_order(), np.empty((4, *rows.responses.shape))
-    found[:, order] = _of_sample(Sample(structure, rows).weighed(fit.parameters), fit.parameters)
+    found = of_sample(Sample(structure, rows).weighed(fit.parameters), fit.parameters)
     lacking = any(isinstance(each, ErrorModel) and not each.tail for each in structure.likelihoods)
-    if not (refit and lacking) or len(order) > _MOST_REFITTED_ROWS:
+    if not (refit and lacking) or len(rows.domains) > _MOST_REFITTED_ROWS:
         return found
     sample = Sample(structure.with_errors(lambda r, m: replace(m, tail=m.tail or _TAIL)), rows)
     robust = fit_robust(sample, fit, _SETTINGS, _ROUNDS, fit.penalties > 0)[0]
-    residuals = _of_sample(sample, robust.parameters)[0]
-    if np.nanmax(np.abs(residuals)) > -ndtri(1e-3 / len(order)):
-        found[0, order] = residuals
+    residuals = of_sample(sample, robust.parameters)[0]
+    if np.nanmax(np.abs(residuals)) > -ndtri(1e-3 / len(residuals)):
+        found[0] = residuals
     return found
 
 
-def _of_sample(sample: Sample, parameters: Parameters) -> Array:
+def of_sample(sample: Sample, parameters: Parameters) -> Array:
+    """`left_out` of a sample as it is weighed, in the order of its observations."""
     parts = []
     for chunk in sample.chunks:
         given, responses = chunk.condition(parameters, 1e-4), chunk.subjects.responses
         parts.append(np.full((4, *responses.shape), np.nan))
         for r, term in enumerate(chunk.terms):
             parts[-1][:, ~np.isnan(responses[:, r]), r] = term.left_out(given)
-    return np.concatenate(parts, axis=1)
+    found = np.concatenate(parts, axis=1)
+    if sample.structure.serial:
+        found[:, sample.observations.domain_order()] = found.copy()
+    return found

@@ -1,145 +1,166 @@
-"""Values that stand apart from all others, as a typo does and the end of a long tail does not.
+"""Wild values and skewness, as the fit's own residuals show them.
 
-Each row is predicted from its subject's other rows in a quick model: a spline mean, a serial
-process and noise. The residuals are ranked by size. Outliers lie beyond a gap in that ranking: they
-are twice as large as the next, and larger still where the tail is heavier than the normal one.
+Each row is predicted from its subject's other rows, and the residuals are ranked by size. A typo
+lies beyond a gap in that ranking, as the end of a long tail does not.
 """
 
-from dataclasses import dataclass, replace
+import re
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import csr_array, hstack, issparse
-from scipy.special import ndtri
+from scipy.special import betainccinv, ndtri
 
-from pfda_py.arrays import Array
-from pfda_py.basis import Basis
-from pfda_py.curves.core.errors.process import Process
-from pfda_py.curves.core.errors.rows import lags_of
-from pfda_py.curves.core.observations import Observations
-from pfda_py.wide import Matrix, dense, stacked
+from pfda_py.arrays import Array, solve
+from pfda_py.curves.core.fitting.fit import Fit, Settings
+from pfda_py.curves.core.fitting.marginal import fit_marginal
+from pfda_py.curves.core.parameters import Parameters
+from pfda_py.curves.core.products import Products
+from pfda_py.curves.core.sample import Sample
+from pfda_py.curves.diagnostics.layout import named
+from pfda_py.curves.diagnostics.left_out import of_sample
+from pfda_py.design import Design
+from pfda_py.design.columns.table import listed
+from pfda_py.wide import dense
 
 _LEVEL = 0.01
 # Without a gap, rows this far out are named if they would raise the error variance by this share.
-_FAR_OUT, _MATTERS = 12.0, 0.05
-# Outliers are sought among this share of the rows, in at most so many rounds.
-_SEARCHED, _ROUNDS = 0.1, 6
-# The quick model's grid: ranges in standard deviations of time, and the noise over the process.
-_RANGES, _NOISES = (each.ravel() for each in np.meshgrid(6.0 ** np.r_[-1:5], 0.1 ** np.r_[:5]))
-_GRID_ROWS, _GRID_SUBJECTS = 1_000, 3
-# In a larger design ordinary least squares is precise enough, and it keeps the design sparse.
-_MOST_WEIGHTED_CELLS, _BLOCK_ROWS = 500_000, 30_000
-# The noise of a row that is taken out.
-_IGNORED = 1e6
+# The tail of a count is known only to about 8 standard deviations.
+_FAR_OUT, _FAR_COUNT, _MATTERS = 12.0, 6.0, 0.05
+# Residuals are compared within at most so many stretches of time, each with at least so many rows.
+_STRETCHES, _STRETCH_ROWS = 10, 12
+# A subject or a row dominates a sum of squares if it holds more than this share of it.
+_DOMINANT = 0.5
+# A subject's own scale is shrunk towards the usual one, as if so many of its rows had that.
+_USUAL_ROWS = 3
+_SETTINGS = Settings(tolerance=0.01, max_iterations=30, leeway=5.0)
+_MISSING_CODE = re.compile(r"-?(99+|88+|77+|9+[78])(\.9+)?|-9|-1")
 
 
-@dataclass(frozen=True)
-class Outliers:
-    """What the search finds in one response.
+def unusual_values(
+    design: Design, sample: Sample, fit: Fit, takes_robust: bool
+) -> tuple[list[str], list[str]]:
+    """The warnings of wild values, and the remarks on skewed responses."""
+    structure, rows = sample.structure, sample.observations
+    measured = [r for r, levels in enumerate(design.encoding.levels) if levels is None]
+    warnings, remarks = list[str](), list[str]()
+    if not measured:
+        return warnings, remarks
+    sample = sample if sample.is_whole else Sample(structure, rows).weighed(fit.parameters)
+    with np.errstate(all="ignore"):
+        sizes = _left_out_sizes(sample, fit)
+    for r in measured:
+        seen = np.flatnonzero(~np.isnan(rows.responses[:, r]))
+        own, bound, gaussian = sizes[seen, r], _bound(len(seen)), bool(structure.gaussian[r])
+        wild = _beyond_a_gap(own, (own > bound) & gaussian, bound)
+        far = _largest(own, int((own > (_FAR_COUNT if structure.discrete[r] else _FAR_OUT)).sum()))
+        skewness = (
+            _skewness(sample, r, rows.responses[seen[wild if len(wild) else far[:1]], r])
+            if gaussian
+            else 0.0
+        )
+        if not len(wild) and abs(skewness) <= 1 and own[far] @ own[far] > _MATTERS * len(seen):
+            wild = far
+        if len(wild):
+            places = np.argsort(design.rows.subjects, kind="stable")[seen[wild]]
+            advice = _advice(len(wild), structure.is_robust, takes_robust and gaussian)
+            warnings.append(_named(design, r, places, own[wild[0]]) + advice)
+        if not structure.is_robust:
+            remarks += _skewed(design, r, skewness, takes_robust)
+    return warnings, remarks
 
-    Attributes
-    ----------
-    rows : the wild rows, the furthest first.
-    sizes : their residuals, in robust standard deviations.
-    n_apart : how many of them lie beyond a gap. Any others are merely far out.
-    skewness : that of the remaining rows about the mean curve.
+
+def _left_out_sizes(sample: Sample, fit: Fit) -> Array:
+    """(rows, responses), in standard deviations. Only a cluster's or subject's worst is large.
+
+    A row that has inflated the variances is also left out of those, by a few of the fit's steps.
+    It is then judged by the size of its subject's other residuals, if they are large.
     """
-
-    rows: Array
-    sizes: Array
-    n_apart: int = 0
-    skewness: float = 0.0
-
-    @property
-    def is_skewed(self) -> bool:
-        """Whether the response is highly skewed, by the convention of Bulmer (1979)."""
-        return abs(self.skewness) > 1
-
-
-def find_outliers(rows: Observations, bases: list[Basis]) -> Outliers:
-    """Search one response, which has no missing value."""
-    given, rows = rows, rows.in_domain_order()
-    design, values = _design(rows, bases), rows.responses[:, 0]
-    if len(values) < 2 * design.shape[1]:
-        return Outliers(np.empty(0, np.intp), np.empty(0))
-    bound = -ndtri(_LEVEL / 2 / len(values))
-    residuals, sizes, suspect = _search(rows, design, values, bound)
-    found = _beyond_a_gap(sizes, suspect, bound)
-    skewness = _skewness(residuals, found)
-    apart = found if len(found) or skewness < 1 else _beyond_a_gap(sizes, suspect, bound, 0)
-    if len(apart) and values.min() > 0:
-        # Where logs are the more symmetric, they decide whether a large value is a tail or a typo.
-        logs, log_sizes, wild = _search(rows, design, np.log(values), bound)
-        if abs(_skewness(logs, apart)) < _skewness(residuals, apart):
-            stray = (
-                wild[apart]
-                if len(found)
-                else np.isin(apart, _beyond_a_gap(log_sizes, wild, bound, 0))
-            )
-            found = apart if stray.all() else apart[:0]
-            skewness = _skewness(residuals, found)
-    order = given.domain_order()
-    outliers = Outliers(order[found], sizes[found], len(found), skewness)
-    far = _largest(sizes * suspect, int((suspect & (sizes > _FAR_OUT)).sum()))
-    if len(found) or outliers.is_skewed or np.square(sizes[far]).sum() < _MATTERS * len(values):
-        return outliers
-    return replace(outliers, rows=order[far], sizes=sizes[far])
+    rows, structure, units = sample.observations, sample.structure, sample.observations.units
+    residuals = of_sample(sample, _without_dominance(sample, fit.parameters))[0]
+    sizes = np.nan_to_num(np.abs(residuals) / _scales(residuals, structure.gaussian))
+    worst = np.maximum.reduceat(sizes, rows.unit_offsets[:-1])[units]
+    # A wild row makes its neighbours look wild, so beside one they count as ordinary.
+    sizes[(worst > _bound(len(sizes))) & (sizes < worst) & (sizes > 1)] = 1.0
+    swaying = sizes > max(_bound(len(sizes)), np.sqrt(_MATTERS * len(sizes)))
+    swaying |= _stands_out(residuals, rows.domains[:, 0]) & (sizes == worst)
+    squares = np.nan_to_num(rows.responses - np.nanmean(rows.responses, axis=0)) ** 2
+    swaying |= squares > _DOMINANT * squares.sum(axis=0)
+    swaying &= structure.gaussian
+    if not swaying.any() or structure.is_robust:
+        return sizes
+    others = Sample(structure, replace(rows, responses=np.where(swaying, np.nan, rows.responses)))
+    refit = fit_marginal(
+        others.subsample, fit.parameters, fit.penalties, _SETTINGS, fit.penalties > 0
+    )
+    residuals = of_sample(others, refit.parameters)[0]
+    scales = _scales(residuals, structure.gaussian)
+    sums = (
+        np.add.reduceat(each, rows.unit_offsets[:-1])[units] + _USUAL_ROWS
+        for each in (np.nan_to_num(residuals / scales) ** 2, ~np.isnan(residuals) * 1.0)
+    )
+    residuals[swaying] = of_sample(sample, refit.parameters)[0][swaying]
+    scales = scales * np.where(structure.gaussian, np.sqrt(np.maximum(np.divide(*sums), 1.0)), 1.0)
+    return np.nan_to_num(np.abs(residuals) / scales)
 
 
-def _search(rows: Observations, design: Matrix, values: Array, bound: float) -> tuple[Array, ...]:
-    """The residuals and their sizes, from a fit without the suspects; and the mask of those.
+def _scales(residuals: Array, gaussian: Array) -> Array:
+    """Robust standard deviations. Where most rows are exact, the top decile gives them."""
+    scales = np.ones(len(gaussian))
+    for r in np.flatnonzero(gaussian & np.isfinite(residuals).any(axis=0)):
+        middle, high = np.quantile(np.abs(residuals[np.isfinite(residuals[:, r]), r]), [0.5, 0.9])
+        scales[r] = max(middle / ndtri(0.75), high / 4, 1e-9)
+    return scales
 
-    An outlier makes other rows look wild too, so each round takes only the worst few out.
+
+def _stands_out(residuals: Array, times: Array) -> Array:
+    """Whether each residual holds too much of the sum of squares at like times (Cochran, 1941).
+
+    The errors' size follows the time, so a wild value at a thin visit can hide in it.
     """
-    some = _sampled_rows(rows)
-    values, kept = values - np.median(values), np.ones(len(values), dtype=bool)
-    remaining = _ROUNDS
-    while True:
-        residuals, sizes = _left_out(rows, some, design, values, kept)
-        remaining -= 1
-        # Once the worst are out, rows under twice the bound neither are outliers nor hide one.
-        done = not remaining or sizes[kept].max() < (2 - kept.all()) * bound
-        suspect = ~kept if done else _suspects(rows, sizes, kept, bound)
-        if np.array_equal(suspect, ~kept):
-            return residuals, sizes, suspect & (sizes > bound)
-        kept = ~suspect
-        del residuals, sizes
+    count = int(np.clip(len(times) // _STRETCH_ROWS, 1, _STRETCHES))
+    stretches = np.sort(times)[np.arange(1, count) * len(times) // count].searchsorted(times)
+    found = np.zeros(residuals.shape, dtype=bool)
+    for own, column in zip(found.T, residuals.T, strict=True):
+        squares = np.nan_to_num(column**2)
+        totals, counts = np.bincount(stretches, squares), np.bincount(stretches, squares > 0)
+        shares = betainccinv(0.5, np.maximum(counts - 1, 1) / 2, _LEVEL / len(times))
+        own[:] = squares > (np.maximum(shares, _MATTERS) * totals)[stretches]
+    return found
 
 
-def _sampled_rows(rows: Observations) -> Array:
-    """The places of a fair share of the rows."""
-    numbered = replace(rows, covariates=np.arange(len(rows.domains))[:, None])
-    return numbered.subsample(_GRID_ROWS, _GRID_SUBJECTS).covariates[:, 0]
+def _without_dominance(sample: Sample, parameters: Parameters) -> Parameters:
+    """The components as the other subjects would have them, where one holds most of a variance.
 
-
-def _suspects(rows: Observations, sizes: Array, kept: Array, bound: float) -> Array:
-    """The rows beyond the bound that are out already, or are their subject's worst and among the
-    worst of all. A subject keeps at least half of its rows, unless it has only one.
+    A wild value can otherwise hide in a component of its own.
     """
-    far, counts = np.flatnonzero(sizes > bound), np.diff(rows.offsets)
-    far = far[np.argsort(-sizes[far], kind="stable")]
-    subjects, out = np.searchsorted(rows.offsets, far, "right") - 1, ~kept[far]
-    spare = 2 * np.bincount(subjects, out, len(counts)) + 1 < np.maximum(counts, 2)
-    worst = np.flatnonzero(~out)[np.unique(subjects[~out], return_index=True)[1]]
-    worst = worst[spare[subjects[worst]]]
-    out[worst[sizes[far[worst]] >= sizes[far[worst]].max(initial=0.0) / 2]] = True
-    suspect = np.zeros(len(sizes), dtype=bool)
-    suspect[far[out][: int(_SEARCHED * len(sizes))]] = True
-    return suspect
+    scores = np.hstack([given.scores.mean for given in sample.conditioned(parameters)])
+    factor, levels = parameters.factor.copy(), sample.structure.prior.levels(parameters.k)
+    for level in np.unique(levels):
+        own, nesting = scores[levels == level], sample.observations.nesting
+        own = own[:, nesting.offsets[:-1]] if nesting and not level else own
+        # A tenth of a subject keeps a component that has vanished from counting.
+        pulls = np.linalg.solve(own @ own.T + np.eye(len(own)) / 10, own)
+        leverages = (pulls * own).sum(axis=0)
+        if leverages[worst := leverages.argmax()] > _DOMINANT:
+            kept = np.eye(len(own)) - np.outer(own[:, worst], pulls[:, worst]) / leverages[worst]
+            factor[:, levels == level] = factor[:, levels == level] @ kept
+    if np.array_equal(factor, parameters.factor):
+        return parameters
+    return replace(parameters, loadings=factor, correlation=np.eye(len(levels)))
 
 
-def _skewness(residuals: Array, without: Array) -> float:
-    others = np.delete(residuals, without)
-    others -= others.mean()
-    return float(np.mean(others * others**2) / max(np.mean(others**2) ** 1.5, 1e-300))
+def _bound(count: int) -> float:
+    """The size that none of so many normal residuals should pass."""
+    return float(-ndtri(_LEVEL / 2 / count))
 
 
-def _beyond_a_gap(sizes: Array, suspect: Array, bound: float, tail: float = 1.0) -> Array:
+def _beyond_a_gap(sizes: Array, suspect: Array, bound: float) -> Array:
     """The suspects above the last gap. No normal residual should pass the `bound`.
 
     In a Pareto tail, j * log(size[j] / size[j + 1]) is exponential with one mean for all ranks j,
     which the ranks that follow estimate (Bhattacharya, Kallitsis and Stoev, 2019). The excess of
-    that mean over a normal sample's sets how much more than twofold a gap must be. A `tail` of 0
-    leaves that out.
+    that mean over a normal sample's sets how much more than twofold a gap must be.
     """
     if not suspect.any():
         return np.flatnonzero(suspect)
@@ -152,7 +173,7 @@ def _beyond_a_gap(sizes: Array, suspect: Array, bound: float, tail: float = 1.0)
         if gap > 0:
             excess = logs[rank : rank + following + 1] - normal
             heaviness = np.mean(excess[:-1] - excess[-1])
-            if rank * gap > tail * heaviness * np.log(rank * (rank + 1) / _LEVEL):
+            if rank * gap > heaviness * np.log(rank * (rank + 1) / _LEVEL):
                 return ranked[:rank]
     return ranked[:0]
 
@@ -163,79 +184,60 @@ def _largest(values: Array, count: int) -> Array:
     return places[np.argsort(-values[places], kind="stable")]
 
 
-def _design(rows: Observations, bases: list[Basis]) -> Matrix:
-    """Each domain's basis beside the covariates; a sparse matrix if it is large."""
-    design = stacked([_sparse_design(chunk, bases) for chunk in rows.chunks()])
-    return design.toarray() if np.prod(design.shape) <= _MOST_WEIGHTED_CELLS else design
+def _skewness(sample: Sample, r: int, without: Array) -> float:
+    """That of a response's least-squares residuals, without some values."""
+    rows = sample.checked_rows.alone(r)
+    rows = replace(
+        rows, responses=np.where(np.isin(rows.responses, without), np.nan, rows.responses)
+    )
+    local = rows.local_rows(sample.bands[r], 0)
+    products = Products.of(local)
+    right = np.append(
+        products.summed(np.ones((rows.n_subjects, 1)))[0], dense(products.totals)[1:, 0]
+    )
+    gram = products.total_gram
+    fixed = solve(gram + 1e-8 * np.eye(len(gram)), right[:, None])
+    others = (
+        local.response - local.design_times(*np.split(fixed, [local.band.transform.shape[1]]))[0]
+    )
+    return float(np.sum(others**3) * len(others) ** 0.5 / max(np.sum(others**2) ** 1.5, 1e-300))
 
 
-def _sparse_design(rows: Observations, bases: list[Basis]) -> Matrix:
-    parts = [csr_array(rows.covariates)] if rows.covariates.shape[1] else []
-    for basis, points in zip(bases, rows.domains.T, strict=True):
-        first, local = basis.local(points)
-        columns = (first[:, None] + np.arange(len(local))).astype(np.int32)
-        starts = len(local) * np.arange(len(points) + 1, dtype=np.int32)
-        parts.append(
-            csr_array((local.T.ravel(), columns.ravel(), starts), (len(points), basis.size))
+def _named(design: Design, response: int, rows: Array, size: float) -> str:
+    values = [float(f"{value:.6g}") for value in design.rows.responses[rows, response]]
+    codes = [value for value in values if _MISSING_CODE.fullmatch(f"{value:g}")]
+    return (
+        f"{design.encoding.response_names[response]!r} is wild in {named(design, rows)}: "
+        f"{listed(values)}, up to {size:.0f} standard deviations from the subject's other visits."
+        + (f" {codes[0]:g} may be a code for missing: if so, replace it with NaN." if codes else "")
+    )
+
+
+def _advice(count: int, is_robust: bool, takes_robust: bool) -> str:
+    it = "it" if count == 1 else "them"
+    if is_robust:
+        return f" Robust errors have all but ignored {it}; check {it}, and see fit.get_influence()."
+    return (
+        f" The fit counts {it} like any other value, so check {it}, and see fit.get_influence()."
+        + (
+            f" errors='robust' would give {it} next to no weight, and follow the other rows."
+            * takes_robust
         )
-    return csr_array(hstack(parts, format="csr")) if parts[1:] else parts[0]
+    )
 
 
-def _left_out(
-    rows: Observations, some: Array, design: Matrix, values: Array, kept: Array
-) -> tuple[Array, Array]:
-    """Residuals from the mean, and their sizes as each subject's other `kept` rows predict them."""
-    others = design[~kept]
-    residuals, inverse = _regress(design, design, values * kept, dense(others.T @ others))
-    residuals += values * ~kept
-    reach, noise = _likeliest(rows, some, residuals, kept)
-    if not issparse(design):
-        weighted = _process(rows, kept, reach, noise).solve(design.T * kept).T * kept[:, None]
-        residuals, inverse = _regress(design, weighted, values)
-        reach, noise = _likeliest(rows, some, residuals, kept)
-    (errors, variances), start = np.empty((2, len(values))), 0
-    for chunk in rows.chunks():
-        own = slice(start, start := start + len(chunk.domains))
-        process = _process(chunk, kept[own], reach, noise)
-        errors[own] = process.solve((residuals[own] * kept[own])[None])[0] / process.precision
-        variances[own] = process.at_full_weight(1 / process.precision)
-    errors[~kept] += residuals[~kept]
-    if not kept.all():
-        # Where no kept row is near, the mean is unknown, but hardly further off than their range.
-        most = np.ptp(values[kept]) ** 2 / max(np.mean((errors**2 / variances)[kept]), 1e-300)
-        variances[~kept] += np.minimum((others @ inverse * dense(others)).sum(axis=1), most)
-    sizes = np.abs(errors) / np.sqrt(variances)
-    # Where most rows are predicted exactly, the mean size stands in for the median.
-    return residuals, sizes / max(np.median(sizes) / ndtri(0.75), sizes[kept].mean() / 4, 1e-300)
-
-
-def _regress(
-    design: Matrix, weighted: Matrix, values: Array, less: Array | float = 0.0
-) -> tuple[Array, Array]:
-    """Residuals of weighted least squares, and the inverse of its normal matrix `less` a part."""
-    starts = range(0, len(values), _BLOCK_ROWS)
-    blocks = (slice(start, start + _BLOCK_ROWS) for start in starts)
-    gram = sum((dense(weighted[own].T @ design[own]) for own in blocks), -np.asarray(less))
-    inverse = np.linalg.inv(gram + np.diag(1e-9 * np.abs(gram.diagonal()) + 1e-9))
-    return values - design @ (inverse @ (weighted.T @ values)), inverse
-
-
-def _process(rows: Observations, kept: Array, reach: float, noise: float) -> Process:
-    lags = lags_of(rows.subjects, rows.domains[:, 0], reach)
-    return Process(lags, 1 - noise, np.where(kept, noise, _IGNORED))
-
-
-def _likeliest(
-    rows: Observations, some: Array, residuals: Array, kept: Array
-) -> tuple[float, float]:
-    """The likeliest range and share of noise in `some` rows. The grid is solved as one series."""
-    some = some[kept[some]]
-    subjects, times = np.searchsorted(rows.offsets, some, "right"), rows.domains[some, 0]
-    values, unit = residuals[some], times.std() or 1.0
-    lags = np.concatenate([lags_of(subjects, times, unit * reach) for reach in _RANGES])
-    trials = Process(lags, 1.0, _NOISES.repeat(len(times)))
-    squares = trials.whiten(np.tile(values, len(_RANGES))[None]).reshape(len(_RANGES), -1) ** 2
-    deviances = np.log(squares.mean(axis=1) + 1e-300)
-    deviances += np.log(trials.innovation_variances).reshape(squares.shape).mean(axis=1)
-    reach, noise = _RANGES[deviances.argmin()], _NOISES[deviances.argmin()]
-    return unit * reach, noise / (1 + noise)
+def _skewed(design: Design, r: int, skewness: float, takes_robust: bool) -> Iterator[str]:
+    """A remark if the response is highly skewed, by the convention of Bulmer (1979)."""
+    if abs(skewness) <= 1:
+        return
+    name = design.encoding.response_names[r]
+    typed = design.encoding.formula.response_expressions[r].typed
+    least = np.nanmin(design.rows.responses[:, r])
+    others = [f"np.{'log' if least > 0 else 'log1p'}({typed})"] * bool(skewness > 0 <= least)
+    others += ["errors='robust'"] * takes_robust
+    yield (
+        f"{name} is skewed to the {'right' if skewness > 0 else 'left'} (skewness "
+        f"{skewness:.1f}). The fit describes its average, tail included, and intervals for "
+        "single values are symmetric."
+        + (f" For the typical subject, fit {' or '.join(others)}." if others else "")
+    )

@@ -16,7 +16,7 @@ from pfda_py.curves.extensions.finish import extended
 from pfda_py.curves.extensions.records import ClassModel
 from pfda_py.curves.extensions.skew import could_be_one_population
 from pfda_py.curves.model import CurveModel, Estimate
-from pfda_py.curves.tuning.averaging import Predictor
+from pfda_py.curves.predictor import Predictor
 from pfda_py.curves.tuning.request import Request
 from pfda_py.errors import warn, warn_of_convergence
 

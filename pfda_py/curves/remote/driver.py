@@ -109,7 +109,7 @@ def fit_remote(
         design, averages = _with_averages(design, usable, counts[counts[:, 0] > 0, 0])
     small = share >= 1 and subjects < LEAST_PILOTED
     model, estimate = fit_curves(
-        design, arguments, tick, None if small else partial(RemoteSample.of, usable, design.rows)
+        design, arguments, tick, None if small else partial(RemoteSample.of, usable, design)
     )
     model = replace(model, averages=averages or model.averages)
     example, whole = held.iloc[design.rows.positions[:1]], as_given(held) if share >= 1 else None

@@ -18,6 +18,8 @@ from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.structure import Structure
 from pfda_py.curves.model import CurveModel
 from pfda_py.curves.remote.partitions import tasks
+from pfda_py.design import Design
+from pfda_py.design.curves.build import reread
 
 OfChunk = Callable[[Chunk], Any]
 
@@ -31,8 +33,9 @@ class Shard:
 
     @classmethod
     def of(cls, model: CurveModel, frame: pd.DataFrame) -> "Shard":
-        rows = model.encoding.encode(frame, responses=True, fitted=True)
-        return cls(Sample(model.structure, model.observations(rows)))
+        design = reread(model.encoding, model.driver, frame)
+        assert design is not None
+        return cls(Sample(model.structure, model.fitted_observations(design)))
 
     def changed(self, function: OfChunk) -> "Shard":
         """A copy, so that Dask can replay the changes if a worker is lost."""
@@ -61,10 +64,10 @@ class RemoteSample(Sample):
         self.counted, self.weighted = (reduce(add, each) for each in zip(*totals, strict=True))
 
     @classmethod
-    def of(cls, frames: list[Any], share: Any, model: CurveModel) -> "RemoteSample":
-        """From lazy partitions that have usable rows, and the `Rows` that the client holds."""
+    def of(cls, frames: list[Any], share: Design, model: CurveModel) -> "RemoteSample":
+        """From lazy partitions that have usable rows, and the share that the client holds."""
         shards = tasks(partial(Shard.of, model), frames)
-        return cls(model.structure, model.observations(share), shards)
+        return cls(model.structure, model.fitted_observations(share), shards)
 
     def each(self, function: OfChunk) -> Iterator[Any]:
         for shard in tasks(lambda shard: list(shard.sample.each(function)), self._shards):

@@ -10,6 +10,7 @@ import pandas as pd
 from pfda_py.arrays import Array
 from pfda_py.curves.core.components import aligned, orthogonal
 from pfda_py.curves.core.fitting.robust import fit_robust
+from pfda_py.curves.core.inference.leverage import least_squares
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
@@ -151,6 +152,8 @@ def _replicate(
         fit = fit_robust(sample, original, settings, _WEIGHING_ROUNDS)[0]
     else:
         fit = refit(sample, estimate.method, original.parameters, original.penalties, settings)
+    if structure.is_completed:
+        fit = least_squares(sample, fit)[0]
     parameters = aligned(orthogonal(structure, fit.parameters), original.parameters.loadings)
     if (working := estimate.working) is not None:
         start, lines = working.fit, sample.derived(working.structure)

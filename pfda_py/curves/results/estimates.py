@@ -15,15 +15,21 @@ from pfda_py.curves.results.query import Query
 from pfda_py.curves.results.view import FitView
 from pfda_py.curves.tuning.search import Trial
 from pfda_py.errors import PfdaError
-from pfda_py.results.bands import band_frame, check_size, normal_critical
+from pfda_py.results.bands import band_frame, check_size, normal_critical, read_points
 
 
 def component_counts(fit: FitView) -> int | tuple[int, ...]:
     return _one_or_all(fit.population.shown.k)
 
 
+def free_counts(fit: FitView) -> int | tuple[int, ...]:
+    return _one_or_all(fit.estimate.fit.parameters.k)
+
+
 def error_argument(fit: FitView) -> str | tuple[str, ...]:
     parts, estimate = fit.model.structure.error_parts, fit.estimate
+    if fit.model.structure.is_completed:
+        return "auto"
     if (
         estimate.extended is None
         and "varying" not in parts
@@ -50,6 +56,18 @@ def error_variances(fit: FitView) -> float | Any:
     if len(variances) == 1:
         return float(variances[0])
     return pd.Series(variances, list(fit.model.encoding.response_names), name="scale")
+
+
+def error_variance(fit: FitView, at: Any = None, *, of: str | None = None) -> "pd.Series[float]":
+    model, r = fit.model, fit.model.find_response(of)
+    if model.structure.discrete[r]:
+        name, family = model.encoding.response_names[r], model.encoding.families[r]
+        raise PfdaError(f"{name!r} is {family}, so its variance follows from its mean.")
+    axis = model.encoding.axes[0]
+    points = read_points(at, axis, model.bases[0].domain)
+    return pd.Series(
+        fit.population.noise(r, points), axis.from_numbers(points), name="error_variance"
+    )
 
 
 def component_variances(fit: FitView) -> "pd.Series[float]":
@@ -178,7 +196,7 @@ def coefficients(fit: FitView) -> tuple[Array, Array]:
     (rows, inference), estimate = fit.tested, fit.estimate
     asked = isinstance(inference, Sandwich) and inference.is_requested
     covariance = inference.covariance
-    if not (asked or estimate.fit.penalties[:, 1:].any()):
+    if not (asked or fit.model.structure.is_completed or estimate.fit.penalties[:, 1:].any()):
         covariance = (estimate.extended or estimate).covariance[: rows.shape[1], : rows.shape[1]]
     covariance = rows @ covariance @ rows.T
     # An effect that is fitted exactly has no variance, which rounding can take below zero.

@@ -6,12 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from pfda_py.arrays import Array
-from pfda_py.basis.base import gauss_legendre
 from pfda_py.curves.core.components import component_changes, score_covariance_changes, sizes
+from pfda_py.curves.core.errors.model import ErrorModel
 from pfda_py.curves.core.parameters import Parameters
-from pfda_py.curves.core.spectrum import spectrum_changes, whole_spectrum
+from pfda_py.curves.core.spectrum import spectrum_changes, variance_shares, whole_spectrum
 from pfda_py.curves.model import CurveModel, Estimate
-from pfda_py.curves.tuning.averaging import Predictor
+from pfda_py.curves.predictor import Predictor
 
 _STEP = 1e-6
 
@@ -71,11 +71,7 @@ class Population:
     @cached_property
     def shares(self) -> Array:
         """Each component's share of its set's variance, any process included; standardised."""
-        variances, structure = sizes(self.shown) ** 2, self.model.structure
-        if not structure.serial:
-            return np.concatenate([variances[c] / variances[c].sum() for c in self.shown.columns])
-        nodes, weights = gauss_legendre(np.linspace(*structure.blocks[0].basis.domain, 41), 4)
-        return self.deviations**2 / (weights @ self.variance(0, nodes))
+        return variance_shares(self.model.structure, self.parameters)[: len(self.labels)]
 
     @cached_property
     def coefficient_units(self) -> Array:
@@ -187,6 +183,12 @@ class Population:
             variances[r] *= errors.typical_noise(self.shape(r))
         return variances
 
+    def noise(self, response: int, points: Array) -> Array:
+        """That variance at some points of the first domain."""
+        errors = self.model.structure.errors.get(response, ErrorModel())
+        own = errors.noise(self.shape(response), points) if errors.parts else np.ones(len(points))
+        return self._error_variances[response] * own
+
     def variance(self, block: int, points: Array, level: int | None = None) -> Array:
         """The variance between subjects of a block's curve: the diagonal of its `surface`."""
         structure, r = self.model.structure, self.model.structure.blocks[block].response
@@ -201,10 +203,10 @@ class Population:
 
     def changes(self, estimate: Estimate) -> Array:
         """Changes (n_curve, K, m) of `whole`'s factor; outer products sum to its covariance."""
-        structure, shape = self.model.structure, self.shown.loadings.shape
+        structure, shape = self.model.structure, self.whole.loadings.shape
         if (covariance := estimate.component_covariance) is not None:
-            unreported = (0, 0), (0, self.whole.k[0] - shape[1]), (0, 0)
-            return np.pad(_root(covariance).reshape(*shape, -1), unreported)
+            unreported = (0, 0), (0, shape[1] - len(self.labels)), (0, 0)
+            return np.pad(_root(covariance).reshape(shape[0], len(self.labels), -1), unreported)
         first = structure.n_fixed
         if structure.serial:  # a fit saved in formats 2 to 4
             changes = _root(estimate.covariance[first:, first:])

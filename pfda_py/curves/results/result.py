@@ -48,7 +48,7 @@ class CurveResults(Results):
     >>> fit.scores.shape
     (312, 2)
     >>> fit.predict({"id": [2, 2], "day": [0, 3000]}).round(1).tolist()
-    [3.8, 2.8]
+    [3.8, 2.7]
     """
 
     model: CurveModel
@@ -68,15 +68,23 @@ class CurveResults(Results):
 
     @property
     def k(self) -> int | tuple[int, ...]:
-        """The number of components, or one for each score set: the outer level's come first."""
+        """The number of components that are reported, or one for each score set.
+
+        With two levels, the outer one's come first.
+        """
         return estimates.component_counts(self._view)
 
     @property
-    def errors(self) -> str | tuple[str, ...]:
-        """The error model that was used, as `pfda` takes it.
+    def rank(self) -> int | tuple[int, ...]:
+        """The number of free components that were fitted, which ``k=`` takes to repeat the fit.
 
-        It holds "auto" if the default did more than fit that model, as when it averaged curves.
+        Beside a serial process, `k` may be larger: it counts those of the whole covariance.
         """
+        return estimates.free_counts(self._view)
+
+    @property
+    def errors(self) -> str | tuple[str, ...]:
+        """The error model that was used, as `pfda` takes it."""
         return estimates.error_argument(self._view)
 
     @property
@@ -143,6 +151,20 @@ class CurveResults(Results):
         """
         return estimates.error_variances(self._view)
 
+    def error_variance(self, at: Any = None, *, of: str | None = None) -> "pd.Series[float]":
+        """The variance of the noise of the response `of`, at points of the (first) domain.
+
+        A subject's rows have the `covariance` at its visits, plus this on the diagonal.
+
+        Examples
+        --------
+        >>> from pfda_py import datasets, pfda
+        >>> fit = pfda("np.log(bili) ~ day %|% id", datasets.load("pbcseq"))
+        >>> fit.error_variance([0, 2000]).round(1).tolist()
+        [0.1, 0.1]
+        """
+        return estimates.error_variance(self._view, at, of=of)
+
     @property
     def variances(self) -> "pd.Series[float]":
         """The variance of each component's scores."""
@@ -169,8 +191,8 @@ class CurveResults(Results):
         """The candidates compared, a row each, with their criterion: lower is better.
 
         A k of 0 marks a response that was left out while another's k was chosen.
-        Where a serial process was tried, `serial` marks those candidates, and `rank` is the number
-        of free curves beside it.
+        Where there is a serial process, `serial` marks those candidates, and `rank` is the number
+        of free components beside it.
         """
         return estimates.selection(self._view)
 

@@ -52,6 +52,8 @@ def summarise(fit: FitView, alpha: float) -> Summary:
 def _was_searched(fit: FitView) -> bool:
     """Whether k is the winner of a search. A saved fit may show more components than that had."""
     trials = fit.estimate.trials
+    if fit.model.structure.is_default:
+        return len({trial.rank or trial.k for trial in trials}) > 1
     shown = any(trial.chosen and trial.k == fit.population.shown.k for trial in trials)
     return shown and len({trial.k for trial in trials}) > 1
 
@@ -60,16 +62,21 @@ def _facts(fit: FitView) -> dict[str, object]:
     estimate, llf = fit.estimate, estimates.llf(fit)
     weighting = fit.model.encoding.weighting
     edf, nobs = estimate.fit.edf, int(estimate.counts.sum())
-    chosen = f" (by {estimate.control.penalty_method or 'AIC'})" if _was_searched(fit) else ""
-    chosen = chosen and (" (by BIC)" if fit.model.classes else chosen)
+    structure, counts = fit.model.structure, fit.population.shown.k
+    criterion = estimate.control.penalty_method or ("TIC" if structure.is_default else "AIC")
+    chosen = f" (by {'BIC' if fit.model.classes else criterion})" * _was_searched(fit)
+    components = {"Components": ", ".join(map(str, counts)) + chosen}
+    if structure.is_default and (structure.serial or counts != estimate.fit.parameters.k):
+        free = f"{estimate.fit.parameters.k[0]}{chosen}"
+        components = {"Components": str(counts[0]), "Free components": free}
     facts: dict[str, object] = {
         "Driver": fit.model.driver,
-        "Method": estimate.method,
+        "Method": estimate.method + ", REML" * structure.is_restricted,
         "No. Subjects": estimate.n_subjects,
         **({"Effective subjects": f"{weighting.effective:.1f}"} if weighting else {}),
         "No. Observations": nobs,
         "Rows dropped": estimate.dropped_rows,
-        "Components": ", ".join(map(str, fit.population.shown.k)) + chosen,
+        **components,
         "Log-Likelihood": f"{llf:.2f}",
         "AIC": f"{information_criterion('AIC', llf, edf, nobs):.2f}",
         "BIC": f"{information_criterion('BIC', llf, edf, nobs):.2f}",
@@ -241,7 +248,8 @@ def _error_notes(fit: FitView) -> list[str]:
                 f"{number(errors.range(shape))} {unit}. The components and their shares describe "
                 "the whole curves."
             )
-            if fit.estimate.component_covariance is not None and fit.estimate.trials[1:]:
+            named = not structure.is_default and fit.estimate.component_covariance is not None
+            if named and fit.estimate.trials[1:]:
                 notes[-1] += (
                     f" Their number was chosen without the process, beside which "
                     f"{fit.estimate.fit.parameters.k[0]} free curve(s) suffice."
@@ -264,7 +272,7 @@ def _error_notes(fit: FitView) -> list[str]:
 
 
 def _averaging_notes(fit: FitView) -> list[str]:
-    """Which model weighs the mean, and which predict subjects."""
+    """What fits of formats 4 and 5 mixed, and whether subjects have sizes of their own."""
     notes, predictors = [], fit.estimate.predictors_of(fit.model)
     if (working := fit.estimate.working) is not None:
         simple = "lines" if working.structure.degree else "levels"

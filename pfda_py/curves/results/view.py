@@ -113,7 +113,7 @@ class FitView:
 
     @property
     def working(self) -> tuple[Structure, Fit]:
-        """The model whose covariance weighs the rows of the mean and the coefficients."""
+        """The model that gave the fixed effects. Only in format 5 was it another than the fit's."""
         own = self.estimate.working
         return (own.structure, own.fit) if own else (self.model.structure, self.estimate.fit)
 
@@ -143,7 +143,7 @@ class FitView:
                 "This fit was saved without its subjects, so a log is undone as if it were normal."
             )
             return (None,) * structure.n_responses
-        sample = Sample(structure, model.observations(design.rows)).weighed(fit.parameters)
+        sample = Sample(structure, model.fitted_observations(design)).weighed(fit.parameters)
         return model.smearings(sample, fit, self.estimate.covariance, self.inference.covariance)
 
     def query(self, at: Any, of: str | None, *options: Any) -> Query:
@@ -152,6 +152,8 @@ class FitView:
 
     @cached_property
     def observations(self) -> Observations:
+        if self.model.structure.is_completed:
+            return self.model.fitted_observations(self.design)
         return self.model.observations(self.design.rows)
 
     @cached_property

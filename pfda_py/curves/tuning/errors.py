@@ -1,4 +1,4 @@
-"""Fitting with an error model: first the components, then a serial process for what they leave."""
+"""Fitting with the default error model, or with one that the caller names."""
 
 from dataclasses import dataclass, replace
 
@@ -11,17 +11,20 @@ from pfda_py.curves.core.fitting.growth import add_component, fit_mean
 from pfda_py.curves.core.fitting.marginal import fit_marginal
 from pfda_py.curves.core.fitting.robust import fit_robust, weigh
 from pfda_py.curves.core.sample import Sample
+from pfda_py.curves.core.spectrum import components_holding
 from pfda_py.curves.core.structure import Structure
 from pfda_py.curves.tuning.request import Criterion, Request
-from pfda_py.curves.tuning.search import Candidate, Search, Selection
+from pfda_py.curves.tuning.search import Candidate, Selection, most_components
 from pfda_py.curves.tuning.select import select
 from pfda_py.errors import DataError
 
 _FIRST_ROUNDS, _ROUNDS = 2, 3
 _FIRST_TAIL = (0.02, 0.3)
-# A model whose AIC is higher by this much has "considerably less support" (Burnham and Anderson,
-# 2002). A process must gain as much, as it can mimic one small component by chance.
-_CLEAR_GAIN = 4.0
+# The default's log range has a standard normal prior about the spread of the times. A process of
+# far longer range is a random level and a Brownian motion, which would stand in for the components.
+_RANGE_RIDGE = 1.0
+# The default reports enough components to hold this share of the covariance, up to so many.
+_REPORTED_SHARE, _MOST_REPORTED = 0.95, 10
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,7 @@ class ErrorFit:
     sample : the data, with that model and any weights of robust errors.
     selection : the fit, and the candidates that were compared.
     tail_counts : for each response, the sums of the last sweep over the weights.
-    without_process : if there is a serial process, the outcome to which it was added.
+    without_process : if the caller named a serial process, the outcome to which it was added.
     """
 
     sample: Sample
@@ -45,7 +48,7 @@ class ErrorFit:
     def shown(self) -> int | None:
         """Beside a process, the number of components that are reported."""
         chosen = (trial.k[0] for trial in self.selection.trials if trial.chosen)
-        return None if self.without_process is None else next(chosen)
+        return next(chosen) if self.sample.structure.serial else None
 
 
 def possible_parts(structure: Structure) -> tuple[str, ...]:
@@ -69,66 +72,22 @@ def with_parts(sample: Sample, parts: tuple[str, ...]) -> Structure:
     return sample.structure.with_errors(lambda r, _: model)
 
 
-def choose_errors(plain: Sample, request: Request) -> ErrorFit:
-    """Independent errors, or serial ones if they clearly lower the criterion.
-
-    A large sample starts from a subsample, which also settles how many components are shown beside
-    a process. A process that gains clearly there is kept; any other gets a second look.
-    """
-    # A process would make sparse covariates dense.
-    if not request.always_serial and (
-        "serial" not in possible_parts(plain.structure) or plain.is_sparse
-    ):
-        return ErrorFit(plain, select(plain, request))
-    some = plain.subsample
-    rough = replace(request, settings=request.rough_settings)
-    independent = ErrorFit(some, select(some, request if some is plain else rough))
-    try:
-        with np.errstate(all="ignore"):
-            if request.always_serial or not request.is_exact(independent.selection.fit):
-                found = _with_process(independent, request)
-                if request.always_serial or _gains_clearly(found.selection, independent, request):
-                    return found if some is plain else _carried_over(found, plain, rough)
-                if some is not plain:
-                    return _second_look(found, plain, request)
-    except np.linalg.LinAlgError:  # some variance has run to zero
-        pass
-    return independent if some is plain else ErrorFit(plain, select(plain, request))
-
-
-def _second_look(found: ErrorFit, plain: Sample, request: Request) -> ErrorFit:
-    """Judge a subsample's process on more subjects, if those need more components without it.
-
-    A few components can mimic a process in a subsample, but their number grows with the sample.
-    """
-    assert found.without_process is not None
-    more, rough = plain.pilot or plain, replace(request, settings=request.rough_settings)
-    without = select(more, request if more is plain else rough)
-    if without.fit.parameters.k > found.without_process.selection.fit.parameters.k:
-        serial = _carried_over(found, more, rough)
-        if serial.selection.criterion + _CLEAR_GAIN < without.criterion:
-            return serial if more is plain else _carried_over(serial, plain, rough)
-    return ErrorFit(plain, without if more is plain else select(plain, request))
-
-
-def _carried_over(found: ErrorFit, plain: Sample, request: Request) -> ErrorFit:
-    """A subsample's process, fitted to the whole sample, which may need more free curves."""
-    assert found.without_process is not None
-    sample, fit = plain.derived(found.sample.structure).with_pilot(), found.selection.fit
-    shown, (given,) = found.without_process.selection.fit.parameters.k[0], request.k
-    k = (None,) if request.free[0, 1] else fit.parameters.k
-    search = Search(
-        sample,
-        replace(request, k=k, most_components=given or request.most_components),
-        follows=True,
-    )
-    best = search.climb(search.candidate(fit.parameters, fit.penalties))
-    shown = max(shown, best.fit.parameters.k[0])
-    trials = (each.trial(each is best) for each in search.tried)
-    trials = (
-        replace(each, k=(shown,), rank=each.k[0]) for each in trials if each.chosen or not given
-    )
-    return replace(found, sample=sample, selection=Selection(best.fit, tuple(trials)))
+def fit_default(plain: Sample, request: Request) -> ErrorFit:
+    """Fit the default model. One Gaussian response on one level has a process of changing size."""
+    structure = plain.structure
+    if "serial" in possible_parts(structure):
+        structure = with_parts(plain, ("serial", "varying"))
+        structure = structure.with_errors(lambda r, m: replace(m, range_ridge=_RANGE_RIDGE))
+    sample = plain.derived(replace(structure, is_default=True)).with_pilot()
+    if not structure.serial:
+        return ErrorFit(sample, select(sample, request))
+    most = min(request.most_components, _MOST_REPORTED)
+    selection = select(sample, replace(request, most_components=most))
+    parameters, (given,) = selection.fit.parameters, request.k
+    enough = components_holding(structure, parameters, _REPORTED_SHARE)
+    k = given or max(min(enough, _MOST_REPORTED, *most_components(sample)), *parameters.k)
+    trials = tuple(replace(each, k=(k,), rank=each.k[0]) for each in selection.trials)
+    return ErrorFit(sample, replace(selection, trials=trials))
 
 
 def fit_errors(plain: Sample, request: Request, parts: tuple[str, ...]) -> ErrorFit:
@@ -200,15 +159,6 @@ def _with_process(outcome: ErrorFit, request: Request) -> ErrorFit:
     )
     trials = tuple(trial for trial in trials if trial.chosen or None in request.k)
     return ErrorFit(sample, Selection(found.fit, trials), without_process=outcome)
-
-
-def _gains_clearly(found: Selection, without: ErrorFit, request: Request) -> bool:
-    """Whether a process clearly gains. If k is given, it must not win by needing fewer curves."""
-    bar, (k,) = found.criterion + _CLEAR_GAIN, request.k
-    if k is None or without.selection.criterion <= bar:
-        return without.selection.criterion > bar
-    fewer = replace(request, k=(None,), most_components=k, settings=request.rough_settings)
-    return select(without.sample, fewer).criterion > bar
 
 
 def _search_with_process(sample: Sample, fit: Fit, request: Request) -> tuple[Sample, Selection]:

@@ -35,9 +35,9 @@ class Request:
     start : starting values for open penalties; NaN where none is given.
     reconstruct : whether cross-validation scores fitted curves instead of the likelihood.
     most_components : where the search for k stops at the latest.
-    errors : the parts of the error model, or None to choose them.
+    errors : the parts of the error model, or None for the default.
     df : the degrees of freedom that the penalties were asked for by, if they were.
-    always_serial : whether errors that are chosen must include a process.
+    share : that of the variance which the reported components must hold, if one was asked for.
     """
 
     method: str
@@ -50,7 +50,7 @@ class Request:
     most_components: int = MOST_COMPONENTS
     errors: tuple[str, ...] | None = ()
     df: Array | None = None
-    always_serial: bool = False
+    share: float | None = None
 
     @property
     def free(self) -> Array:
@@ -58,7 +58,7 @@ class Request:
 
     @property
     def criterion(self) -> str:
-        return self.control.penalty_method or "AIC"
+        return self.control.penalty_method or ("TIC" if self.errors is None else "AIC")
 
     @property
     def is_classic(self) -> bool:
@@ -120,14 +120,16 @@ class Criterion:
                 others = everyone[~np.isin(everyone, fold)]
                 self.splits.append((sample.take(others), sample.take(fold)))
 
-    def charged(self, llf: float, edf: float) -> float:
-        """AIC or BIC."""
-        return information_criterion(self.request.criterion, llf, edf, self.sample.n_rows)
+    def charged(self, llf: float, edf: float, excess: float = 0.0) -> float:
+        """AIC, BIC, or Takeuchi's criterion: AIC with the `excess` of a `Fit`."""
+        name = self.request.criterion
+        name, edf = ("AIC", edf + excess) if name == "TIC" else (name, edf)
+        return information_criterion(name, llf, edf, self.sample.n_rows)
 
     def __call__(self, fit: Fit) -> float:
         request = self.request
         if not self.splits:
-            return self.charged(fit.llf, fit.edf)
+            return self.charged(fit.llf, fit.edf, fit.excess)
         settings = request.settings.loosened(SEARCH_TOLERANCE).capped(_FOLD_ITERATIONS)
 
         def loss(split: tuple[Sample, Sample]) -> float:

@@ -275,7 +275,9 @@ class Search:
         if self.request.is_exact(best.fit):
             settings = settings.capped(_CANDIDATE_ITERATIONS)
         fit = self._converged(best, settings)
-        final = Candidate(fit, self.judge(fit), best.guide)
+        # Takeuchi's criterion moves with the last steps, so the table keeps the value that won.
+        judged = best.criterion if self.request.criterion == "TIC" else self.judge(fit)
+        final = Candidate(fit, judged, best.guide)
         candidates = [final if candidate is best else candidate for candidate in self.tried]
         candidates.sort(key=lambda each: sum(each.fit.parameters.k))
         return Selection(fit, tuple(each.trial(each is final) for each in candidates))

@@ -11,9 +11,11 @@ from scipy.linalg import orth
 from pfda_py.arrays import Array
 from pfda_py.design.columns.axis import Axis
 from pfda_py.design.covariates.factors import Factor
-from pfda_py.design.curves.encoding import Encoding
+from pfda_py.design.curves.encoding import Encoding, Rows
 from pfda_py.errors import DataError
-from pfda_py.wide import Matrix, dense, in_blocks
+from pfda_py.wide import Matrix, dense, extremes, in_blocks
+
+_LEAST_TIMES = 100
 
 
 @dataclass(frozen=True)
@@ -100,6 +102,20 @@ class Shapes:
 
         return in_blocks(build, *covariates.shape)
 
+    def determined(self, rows: Rows, multipliers: Array) -> Array:
+        """The mask of the columns that are a subject's `multipliers` times a function of time."""
+        plain, timed = self.crossed < 0, self.crossed == 0
+        known, covariates = np.zeros(len(plain), dtype=bool), rows.covariates
+        if plain.any():
+            some = np.empty(len(rows.ids), np.intp)
+            some[rows.subjects] = np.arange(len(rows.subjects))
+            known = plain & _negligible(covariates - covariates[some[rows.subjects]], covariates)
+        if timed.any():
+            times, places = np.unique(rows.domains[:, 0], return_inverse=True)
+            expected = self.at(0, times)[:, timed][places] * multipliers[:, timed][rows.subjects]
+            known[timed] = _negligible(dense(covariates[:, timed]) - expected, expected)
+        return known
+
     def at(self, domain: int, points: Array) -> Array:
         """The covariate columns (points, q) at unit multipliers; 0 unless over this domain."""
         covariates, axis, values = (
@@ -125,6 +141,21 @@ class Shapes:
             values[i] = _read_shape(factor, value, axis)
         matrix = covariates.matrix(values, len(points), lambda _, i: i in timed)
         return matrix * (self.crossed == domain)
+
+
+def study_times(rows: Rows) -> Array:
+    """The distinct times, or as many quantiles of them as a subject's curve could tell apart."""
+    times = np.sort(rows.domains[:, 0])
+    most = max(_LEAST_TIMES, 2 * len(times) // len(rows.ids))
+    distinct = times[np.diff(times, prepend=-np.inf) > 0]
+    if len(distinct) <= most:
+        return distinct
+    return np.unique(times[np.linspace(0, len(times) - 1, most).round().astype(np.intp)])
+
+
+def _negligible(gaps: Matrix, columns: Matrix) -> Array:
+    """Whether each column's gaps are as small as rounding makes them."""
+    return np.abs(extremes(gaps)).max(axis=0) <= 1e-9 * np.ptp(extremes(columns), axis=0)
 
 
 def _read_shape(factor: Factor, value: Any, axis: Axis) -> Array:

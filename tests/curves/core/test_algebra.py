@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy.linalg import fractional_matrix_power
+from scipy.stats import multivariate_normal
 
 from pfda_py.basis import BSplineBasis, FourierBasis
 from pfda_py.curves.core import observations as observations_module
@@ -12,6 +13,7 @@ from pfda_py.curves.core.components import component_changes, orthogonal, sizes
 from pfda_py.curves.core.errors.model import ErrorModel
 from pfda_py.curves.core.fitting.fit import Fit
 from pfda_py.curves.core.fitting.mstep import maximise
+from pfda_py.curves.core.inference.leverage import Bread
 from pfda_py.curves.core.inference.sandwich import sandwich
 from pfda_py.curves.core.information import Projections, score_jacobian
 from pfda_py.curves.core.levels.nesting import Nesting
@@ -116,6 +118,30 @@ def test_likelihood_and_gradient(case):
     np.testing.assert_allclose(case.gradient(case.vector), case.derivative(case.llf), atol=1e-5)
 
 
+def test_the_gradient_of_the_restricted_likelihood(case):
+    def term(vector):
+        information = np.eye(case.structure.n_fixed)
+        for weight, seen, (_, _, v) in zip(
+            case.weights, case.seen, case.dense(vector), strict=True
+        ):
+            information += weight * case.design[seen].T @ np.linalg.solve(v, case.design[seen])
+        return -np.linalg.slogdet(information)[1] / 2
+
+    found = case.sample.restriction(case.parameters, np.ones(case.structure.n_fixed))[1]
+    np.testing.assert_allclose(found, case.derivative(term), atol=1e-5)
+
+
+def test_takeuchis_degrees_of_freedom_come_from_each_units_gradient(case):
+    def llfs(vector):
+        return np.array([multivariate_normal(m, v).logpdf(y) for y, m, v in case.dense(vector)])
+
+    sample = Sample(replace(case.structure, is_default=True), case.rows)
+    slopes = (case.derivative(llfs) * case.weights[:, None])[:, case.structure.n_fixed :]
+    found = sample.information(case.parameters).seen_shares(np.eye(case.layout.size))
+    expected = len(slopes) * slopes.var(axis=0, ddof=1)
+    np.testing.assert_allclose(found[case.structure.n_fixed :], expected, rtol=1e-4, atol=1e-6)
+
+
 def test_information(case):
     means = case.derivative(lambda v: np.concatenate([s[1] for s in case.dense(v)]))
     covariances = case.derivative(lambda v: np.concatenate([s[2].ravel() for s in case.dense(v)]))
@@ -189,7 +215,7 @@ def test_the_sandwich_is_cr2(case):
     size, penalties = case.structure.n_fixed, np.ones((len(case.structure.blocks), 1))
     penalties = penalties.repeat(case.structure.n_penalties, 1) / 10
     fit = Fit(case.parameters, penalties, 0, 0, penalties, 0, 0, True)
-    found, white = sandwich(case.sample, fit), []
+    found, white = sandwich(case.sample, fit, Bread.of(case.sample, fit)), []
     for seen, weight, (y, mean, v) in zip(
         case.seen, case.weights, case.dense(case.vector), strict=True
     ):

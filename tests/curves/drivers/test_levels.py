@@ -105,8 +105,8 @@ def test_both_levels_are_recovered_and_the_outer_may_need_none():
             atol=0.3,
         )
     flat = simulated.single(80).data.assign(school=lambda d: d.id // 8)
-    fit = pfda(FORMULA, flat)
-    assert fit.k == (0, 3) and fit.llf == pytest.approx(pfda("y ~ t %|% id + w", flat).llf, abs=0.1)
+    fit, alone = (pfda(each, flat, errors="independent") for each in (FORMULA, "y ~ t %|% id + w"))
+    assert fit.k == (0, 3) == pfda(FORMULA, flat).k and fit.llf == pytest.approx(alone.llf, abs=0.1)
     assert fit.plot().axes[1].get_title() == "school needs no component" and "school" in str(
         fit.summary()
     )
@@ -209,7 +209,7 @@ def test_groups_diagnostics_plots_and_saving(tmp_path):
     data.loc[50, "y"] += 30
     with pytest.warns(PfdaWarning, match="wild in row 50"):
         fit = pfda(FORMULA + " + dose + s(t, by=arm)", data, progress=False)
-    assert fit.model.set_aside and fit.dfs["w"] < fit.dfs["dose"] < data.school.nunique()
+    assert fit.nobs == len(data) and fit.dfs["w"] < fit.dfs["dose"] < data.school.nunique()
     assert fit.difference("arm", simultaneous=True).pvalue.min() > 0.01
     assert fit.get_influence().summary_frame().student_resid.abs().idxmax() == 50
     assert (

@@ -140,8 +140,8 @@ def test_classic_chooses_what_is_open(driver):
 
 
 def test_paired_k_is_each_responses_own():
-    case, fit = fit_scenario("dual.continuous")
-    alone = pfda("y ~ t %|% id + w", case.data, basis=fit.basis)
+    case, fit = fit_scenario("dual.continuous", errors="independent")
+    alone = pfda("y ~ t %|% id + w", case.data, basis=fit.basis, errors="independent")
     row = fit.selection[fit.selection.k == (alone.k, 0)]
     assert fit.k[0] == alone.k and row.llf.item() == pytest.approx(alone.llf, abs=0.05)
 

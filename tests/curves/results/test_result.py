@@ -26,6 +26,12 @@ def fit():
     return pfda(CASE.formula, DATA)
 
 
+@pytest.fixture(scope="module")
+def plain():
+    """Without a process, which has no slope and no components of its own."""
+    return pfda(CASE.formula, DATA, errors="independent")
+
+
 def test_statsmodels_names(fit):
     assert fit.aic == pytest.approx(-2 * fit.llf + 2 * (fit.df_model + 1))
     assert fit.bic == pytest.approx(-2 * fit.llf + np.log(len(DATA)) * (fit.df_model + 1))
@@ -72,8 +78,8 @@ def test_markup_in_names_stays_text():
 
 
 @pytest.mark.parametrize("method", ["mean_curve", "component_curves", "subject_curves"])
-def test_derivatives_and_band_widths(fit, method):
-    curve = getattr(fit, method)
+def test_derivatives_and_band_widths(plain, method):
+    fit, curve = plain, getattr(plain, method)
     above, below = (curve(at=AT + h)["estimate"].to_numpy() for h in (1e-6, -1e-6))
     np.testing.assert_allclose(curve(at=AT, deriv=1)["estimate"], (above - below) / 2e-6, atol=1e-5)
     pointwise, together = curve(at=AT, alpha=0.1), curve(at=AT, alpha=0.1, simultaneous=True)
@@ -90,8 +96,8 @@ def test_tube_formula_against_simulation():
     assert 0.945 < np.mean(largest < simultaneous_critical(0.05, design, np.eye(3))) < 0.965
 
 
-def test_predictions_of_known_and_new_subjects(fit):
-    dense = rebuild(fit, DATA, [("y", "y", "t")], ["w"])
+def test_predictions_of_known_and_new_subjects(plain):
+    fit, dense = plain, rebuild(plain, DATA, [("y", "y", "t")], ["w"])
     expected = dense.mean + (dense.loadings * dense.scores()[0][DATA.id]).sum(axis=1)
     np.testing.assert_allclose(fit.fittedvalues, expected, atol=1e-8)
     np.testing.assert_allclose(fit.predict(DATA.assign(y=0.0)[::-1]), expected[::-1], atol=1e-8)
@@ -135,7 +141,8 @@ def test_intervals_cover_new_subjects(fit):
         assert 0.93 < held.y.between(frame.obs_ci_lower, frame.obs_ci_upper).mean() < 0.97
 
 
-def test_missing_and_outside_rows(fit):
+def test_missing_and_outside_rows(plain):
+    fit = plain
     new = pd.DataFrame({"id": 1, "t": [np.nan, 2, 3, 4], "w": 0}, index=list("abbc"))
     with pytest.warns(PfdaWarning, match="outside the fitted range"):
         values = fit.predict(new)
@@ -190,8 +197,11 @@ def test_given_that_matches_nobody_warns(fit):
 def test_a_treatment_may_change_the_slope(terms):
     treated = DATA.id % 2
     data = DATA.assign(arm=np.where(treated, "drug", "control"), y=DATA.y + treated * 2 * DATA.t)
-    result = pfda(f"y ~ t %|% id + w + {terms}", data)
-    by_hand = pfda("y ~ t %|% id + w + arm + slope", data.assign(slope=treated * data.t))
+    data["slope"] = treated * data.t
+    result, by_hand = (
+        pfda(f"y ~ t %|% id + w + {each}", data, errors="independent")
+        for each in (terms, "arm + slope")
+    )
     np.testing.assert_allclose(result.params, by_hand.params, rtol=1e-6)
     assert result.params["arm[T.drug]:t"] == pytest.approx(2, abs=0.6)
     rows = pd.DataFrame({"id": 7, "t": AT, "arm": "drug", "w": data.w[data.id == 7].iloc[0]})

@@ -115,7 +115,7 @@ def test_choices_ignore_letter_case():
 
 def test_a_needless_component_warns():
     with pytest.warns(PfdaWarning, match="shrunk to almost nothing"):
-        fit(k=7)
+        fit(k=7, errors="independent")
 
 
 @pytest.mark.slow

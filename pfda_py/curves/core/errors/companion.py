@@ -1,4 +1,4 @@
-"""A model of six parameters, with whose curves the subjects' own are averaged.
+"""A model of six parameters, with whose curves fits of formats 4 and 5 average their own.
 
 A subject's departure from the fixed effects is a random line, a Matern process of order 3/2, and
 noise. It is smoother than the serial process, so the two models make different mistakes.
@@ -9,17 +9,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import minimize
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.errors.rows import ErrorRows
 
 # Matrices are dense, so a longer series is cut into pieces.
 _WIDTHS = (0, 4, 6, 9, 13, 19, 27, 40, 64, 100)
-_BOUNDS = ((-5, 5), (-5, 5), (-5, 5), (-14, 3), (-4, 3), (-14, 3))
-# Weak normal priors on the logs of the process' variance, its range and the noise's variance.
-_RIDGE, _CENTRES = np.array([0, 0, 0, 0.05, 0.5, 0.05]), np.array([0, 0, 0, -2, 0, -2])
-_TOLERANCE, _MOST_EVALUATIONS = 1e-5, 80
 # Only wild rows are down-weighted: a milder one may be a real leap.
 _WILD_WEIGHT = 0.05
 
@@ -107,25 +102,6 @@ class Companion:
     trust: float = 1.0
     in_pieces: bool = False
 
-    @classmethod
-    def fitted(cls, chunks: list[Departures], variance: float) -> "Companion":
-        """By maximum likelihood, from the main model's error `variance`."""
-        times = np.concatenate([rows.times for rows in chunks])
-        axis = float(times.mean()), float(times.std())
-        start = np.array([0.5, 0.0, 0.2, np.log(variance), 0.0, np.log(variance) - 1])
-        stacks = [stack for rows in chunks for stack in cls(axis, start)._stacks(rows.pieces)]
-
-        def objective(values: Array) -> tuple[float, Array]:
-            terms = sum(map(cls(axis, values)._deviance, stacks), np.zeros(7))
-            pull = _RIDGE * (values - _CENTRES)
-            return terms[0] + pull @ (values - _CENTRES), terms[1:] + 2 * pull
-
-        options = {"ftol": _TOLERANCE, "maxfun": _MOST_EVALUATIONS}
-        found = minimize(
-            objective, start, jac=True, method="L-BFGS-B", bounds=_BOUNDS, options=options
-        )
-        return cls(axis, found.x, in_pieces=True)
-
     def _stacks(self, rows: Departures) -> Iterator[Stack]:
         counts = np.bincount(rows.subjects)
         starts, groups = np.cumsum(counts) - counts, np.searchsorted(_WIDTHS, counts)
@@ -135,18 +111,6 @@ class Companion:
             visits = np.arange(counts[own].max())
             seen = visits < counts[own, None]
             yield Stack(own, *(columns[:, (starts[own, None] + visits) * seen] * seen))
-
-    def _deviance(self, stack: Stack) -> Array:
-        """-2 times the log likelihood, up to a constant, followed by its gradient."""
-        covariance, process, by_range = self._covariance(stack)
-        precision = np.linalg.inv(covariance) * stack.pairs
-        pulled = precision @ stack.values[:, :, None]
-        slopes = precision - pulled * pulled.transpose(0, 2, 1)
-        by_line = 2 * np.tensordot(stack.line, slopes @ stack.line, ([0, 1], [0, 1])) @ self._root
-        value = np.linalg.slogdet(covariance)[1].sum() + np.vdot(pulled, stack.values)
-        by_noise = np.vdot(np.einsum("njj->nj", slopes), self._noise(stack))
-        by_process = np.vdot(slopes, process), np.vdot(slopes, by_range)
-        return np.array([value, *by_line[np.tril_indices(2)], *by_process, by_noise])
 
     def predict(self, rows: Departures, subjects: Array, times: Array) -> Array:
         """The mean and variance of a new departure of `subjects[j]` at `times[j]`.
@@ -160,11 +124,11 @@ class Companion:
         prior = (lines**2).sum(axis=1) + np.exp(self.values[3]) + np.exp(self.values[5])
         order = np.argsort(subjects)
         for stack in self._stacks(rows):
-            precisions = np.linalg.inv(self._covariance(stack)[0]) * stack.pairs
+            precisions = np.linalg.inv(self._covariance(stack)) * stack.pairs
             bounds = np.searchsorted(subjects, stack.subjects[:, None] + [0, 1], sorter=order)
             for i in np.flatnonzero(np.diff(bounds)):
                 own = order[slice(*bounds[i])]
-                links = self._process(np.abs(times[own, None] - stack.times[i]))[0]
+                links = self._process(np.abs(times[own, None] - stack.times[i]))
                 links += lines[own] @ (stack.line[i] @ self._root).T
                 pulls = links @ precisions[i]
                 moments[:, own] = pulls @ stack.values[i], prior[own] - (pulls * links).sum(axis=1)
@@ -174,19 +138,6 @@ class Companion:
         """Its weight in the average, from the variances of the two models' predictions."""
         return self.trust * main / (ours + main)
 
-    def left_out(self, rows: Departures) -> Array:
-        """Each row's residual from its subject's other rows, and its variance, as in `predict`."""
-        rows, moments = rows.pieces, np.empty((2, len(rows.times)))
-        for stack in self._stacks(rows):
-            precision = np.linalg.inv(self._covariance(stack)[0])
-            variances = 1 / np.einsum("njj->nj", precision)
-            errors = np.einsum("njl,nl->nj", precision, stack.values) * variances
-            moments[:, np.isin(rows.subjects, stack.subjects)] = (
-                errors[stack.seen],
-                variances[stack.seen],
-            )
-        return moments
-
     def _scaled(self, times: Array) -> Array:
         return (times - self.axis[0]) / self.axis[1]
 
@@ -194,18 +145,15 @@ class Companion:
     def _root(self) -> Array:
         return np.array([[self.values[0], 0.0], self.values[1:3]])
 
-    def _process(self, gaps: Array) -> tuple[Array, Array]:
-        """Its covariance, and the derivative of that by the log range."""
+    def _process(self, gaps: Array) -> Array:
         lags = np.minimum(gaps * (3**0.5 / np.exp(self.values[4])), 100.0)
-        decay = np.exp(self.values[3] - lags)
-        return (1 + lags) * decay, lags**2 * decay
+        return (1 + lags) * np.exp(self.values[3] - lags)
 
     def _noise(self, stack: Stack) -> Array:
         return np.exp(self.values[5]) / np.where(stack.seen, stack.weights, np.exp(self.values[5]))
 
-    def _covariance(self, stack: Stack) -> tuple[Array, Array, Array]:
-        """Of the rows, followed by both of `_process`."""
-        lines, (process, by_range) = stack.line @ self._root, self._process(stack.gaps)
+    def _covariance(self, stack: Stack) -> Array:
+        lines, process = stack.line @ self._root, self._process(stack.gaps)
         covariance = process * stack.pairs + lines @ lines.transpose(0, 2, 1)
         np.einsum("njj->nj", covariance)[:] += self._noise(stack)
-        return covariance, process, by_range
+        return covariance

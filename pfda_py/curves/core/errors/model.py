@@ -11,14 +11,15 @@ import numpy as np
 from scipy.special import expit
 
 from pfda_py.arrays import Array
+from pfda_py.curves.core.errors.process import Process
 from pfda_py.curves.core.families.base import Likelihood
 
 PARTS = ("serial", "varying", "robust")
 # Some noise must stay: two equal values at one time would otherwise make the likelihood infinite.
 MOST_SHARE = 1 - 1e-6
 TAIL_FACTORS = 9.0 ** np.arange(12)
-# Precisions of the weak priors on the shape: the process' share, its range, and the trend.
-_SERIAL_RIDGE = (0.1, 0.3)
+# Precisions of the weak priors on the process' share, and on the trend.
+_SHARE_RIDGE = 0.1
 _TREND_RIDGE = (2.0, 2.0)
 _MOST_TREND = 16.0
 _RANKS = np.linspace(-0.98, 0.98, 50)
@@ -40,6 +41,7 @@ class ErrorModel(Likelihood):
     pooling : the share of a subject's variance that is taken from a common level, and that level.
         It stands for the error of the parameters, which could otherwise fit one subject exactly.
     visits : the average number of rows a subject.
+    range_ridge : the precision of the prior on the log range.
     """
 
     typical_range: float | None = None
@@ -48,6 +50,7 @@ class ErrorModel(Likelihood):
     tail: tuple[float, float] | None = None
     pooling: tuple[float, float] = (0.0, 0.0)
     visits: float = 1.0
+    range_ridge: float = 0.3
 
     @property
     def parts(self) -> tuple[str, ...]:
@@ -65,7 +68,9 @@ class ErrorModel(Likelihood):
     @property
     def ridge(self) -> tuple[float, ...]:
         """An entry for each number of the shape."""
-        return _SERIAL_RIDGE * self.serial + _TREND_RIDGE * (self.time_ranks is not None)
+        return (_SHARE_RIDGE, self.range_ridge) * self.serial + _TREND_RIDGE * (
+            self.time_ranks is not None
+        )
 
     @property
     def n_hyperparameters(self) -> int:
@@ -99,12 +104,23 @@ class ErrorModel(Likelihood):
         gaps = np.abs(first[:, None] - second)
         return self.share(shape) * sizes * np.exp(-gaps / self.range(shape))
 
+    def noise(self, shape: Array, times: Array) -> Array:
+        """The noise's variance over the response's, apart from the tail."""
+        return (1 - self.share(shape)) * self.trend(shape, times) * self.mean_size
+
+    def completed(self, shape: Array, times: Array, visits: Array, curves: Array) -> Array:
+        """At a variance of 1: noise * curves + process @ (visits * curves), a curve a row."""
+        lags = np.diff(times, prepend=-np.inf) / self.range(shape)
+        process = Process(lags, self.share(shape), np.zeros(len(times)))
+        sizes = np.sqrt(self.trend(shape, times))
+        return self.noise(shape, times) * curves + sizes * process.times(curves * visits * sizes)
+
     def typical_noise(self, shape: Array) -> float:
-        """The noise's variance over the response's, averaged over rows, apart from the tail."""
+        """The average of `noise` over the rows."""
         times = (
             np.zeros(1) if self.time_ranks is None else np.interp(_RANKS, *self.time_ranks[::-1])
         )
-        return float((1 - self.share(shape)) * self.trend(shape, times).mean() * self.mean_size)
+        return float(self.noise(shape, times).mean())
 
     @property
     def mean_size(self) -> float:

@@ -74,6 +74,15 @@ class Process:
         """R times the columns."""
         return self.noise * columns + self.share * _correlate(self.decay, columns)
 
+    def shape_squares(self, columns: Array) -> Array:
+        """The part of `slopes` that depends on the columns."""
+        inner = self._solve_differenced(columns)
+        solved, earlier = self._undifferenced(inner), _before(self.noise)
+        by_decay = _lagged_dot(inner, columns) - _lagged_dot(inner, inner) * earlier
+        by_decay += _dot(inner, inner) * self.decay * (earlier - self.share)
+        by_row, by_noise = _dot(solved, columns) / 2, self.noise * _dot(solved, solved) / 2
+        return np.array([by_row, by_noise, by_decay * self.decay * self.lags])
+
     def range_times(self, columns: Array) -> Array:
         """The derivative of R by the log range, times the columns."""
         slopes = self.decay * self.lags
@@ -110,14 +119,13 @@ class Process:
 
         They are each row's share (3, rows), by the logs of its variance, the noise and the range.
         """
-        inner = self._solve_differenced(columns)
-        solved, (diagonal, upper) = self._undifferenced(inner), self._inverse_band
-        by_row = (_dot(solved, columns) - 1) / 2
-        by_noise = self.noise * (_dot(solved, solved) - self.precision) / 2
-        earlier = _before(self.noise)
-        by_decay = _dot(inner, _before(columns)) - (_dot(inner, _before(inner)) - upper) * earlier
-        by_decay += (_dot(inner, inner) - diagonal) * self.decay * (earlier - self.share)
-        return np.array([by_row, by_noise, by_decay * self.decay * self.lags])
+        (diagonal, upper), earlier = self._inverse_band, _before(self.noise)
+        by_decay = upper * earlier - diagonal * self.decay * (earlier - self.share)
+        by_noise, slopes = self.noise * self.precision / 2, self.shape_squares(columns)
+        slopes[0] -= 0.5
+        slopes[1] -= by_noise
+        slopes[2] += by_decay * self.decay * self.lags
+        return slopes
 
     def _solve_differenced(self, columns: Array) -> Array:
         pivots, lower = self._factor
@@ -134,6 +142,11 @@ class Process:
 
 def _dot(first: Array, second: Array) -> Array:
     return np.einsum("mn,mn->n", first, second)
+
+
+def _lagged_dot(first: Array, second: Array) -> Array:
+    """With each row of the first beside the row before of the second."""
+    return np.append(np.zeros(min(first.shape[1], 1)), _dot(first[:, 1:], second[:, :-1]))
 
 
 def _before(values: Array) -> Array:

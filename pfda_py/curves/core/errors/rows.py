@@ -198,15 +198,30 @@ class Residuals:
         share = self.source.process.share
         return (1 - share / MOST_SHARE) / (1 - share)
 
-    def gradient(self) -> Array:
-        """Of the log likelihood by the shape, from Fisher's identity."""
-        source = self.source
+    @cached_property
+    def slopes(self) -> Array:
+        """Each row's share of the gradient by the log variance and the shape."""
         # The copy takes the work on the inverse with it, which a large sample could not keep.
-        slopes = source.rows.row_weights.times(copy(source.process).slopes(self.columns))
-        by_size, by_noise, by_range = slopes.sum(axis=1)
+        return self._by_shape(copy(self.source.process).slopes(self.columns))
+
+    def restriction_slopes(self, curves: Array, coefficients: Array, means: Array) -> Array:
+        """The same for what restricting the likelihood adds.
+
+        `curves` and `coefficients` are a root of the fixed effects' covariance, and `means`
+        (K, subjects, n_fixed) the scores that each of its columns would have as a residual.
+        """
+        rows = self.source.rows
+        columns = rows.design_times(curves, coefficients).T / self.deviations[:, None]
+        for loading, mean in zip(self.loadings, means, strict=True):
+            columns -= loading[:, None] * mean[rows.subjects]
+        return self._by_shape(self.source.process.shape_squares(np.ascontiguousarray(columns.T)))
+
+    def _by_shape(self, slopes: Array) -> Array:
+        """From `Process.slopes`."""
+        source, (by_size, by_noise, by_range) = self.source, slopes
         by_share = ((1 - source.process.share) * by_size - by_noise) * self._room
         serial = [by_share, by_range] if source.model.serial else []
-        return np.append(serial, source.trend_terms @ slopes[0])
+        return np.vstack([by_size, *serial, source.trend_terms * by_size])
 
     def changes(self) -> Array:
         """dR V^-1 (residual, loadings) for the log variance and each number of the shape."""

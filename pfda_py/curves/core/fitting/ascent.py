@@ -23,13 +23,25 @@ class Ascent:
     corrects the information with the latest changes of gradient, at one E-step a step.
     """
 
-    def __init__(self, sample: Sample, start: Parameters, minimum_variance: float) -> None:
+    def __init__(
+        self, sample: Sample, start: Parameters, penalty: Penalty, minimum_variance: float
+    ) -> None:
         self.sample, self.layout = sample, Layout.of(sample.structure, start.k)
         self._floor = np.log(minimum_variance)
         self._history: deque[tuple[Array, Array, Array]] = deque(maxlen=_MEMORY)
         self.vector = self._feasible(self.layout.pack(start))
         self.parameters = self.layout.unpack(self.vector)
-        self.llf, self.gradient = sample.llf_and_gradient(self.parameters)
+        self.llf, self.gradient, self.fixed = self._evaluate(self.parameters, penalty)
+
+    def _evaluate(
+        self, parameters: Parameters, penalty: Penalty
+    ) -> tuple[float, Array, Array | None]:
+        """The log likelihood and the gradient; under REML, also the fixed effects' information."""
+        llf, slope = self.sample.llf_and_gradient(parameters)
+        if not (self.layout.structure.is_restricted and np.isfinite(llf)):
+            return llf, slope, None
+        fixed, added = self.sample.restriction(parameters, penalty.diagonal[self.layout.fixed])
+        return llf, slope + added, fixed
 
     def rescale(self, penalty: Penalty, fisher: Array, information: Information) -> None:
         """Take a new approximation to the curvature."""
@@ -73,7 +85,7 @@ class Ascent:
     def advance(self, penalty: Penalty, direction: Array, promise: float) -> bool:
         """Search along `direction`. False means that the curvature should be taken afresh."""
         layout = self.layout
-        height = self.llf - penalty.value(self.vector, self.parameters)
+        height = self.llf - penalty.value(self.vector, self.parameters, self.fixed)
         logs = direction[layout.variances.start * layout.structure.gaussian.all() :]
         length = _LONGEST_LOG_STEP / np.abs(logs).max(initial=_LONGEST_LOG_STEP)
         for _ in range(30):
@@ -83,12 +95,13 @@ class Ascent:
                 length /= 2
                 continue
             with np.errstate(all="ignore"):
-                llf, slope = self.sample.llf_and_gradient(parameters)
+                llf, slope, fixed = self._evaluate(parameters, penalty)
             if not np.isfinite(llf):
                 length /= 10
                 continue
-            gain = llf - penalty.value(vector, parameters) - height
+            gain = llf - penalty.value(vector, parameters, fixed) - height
             if gain >= 1e-4 * length * promise - self.sample.rounding(parameters):
+                self.fixed = fixed
                 return self._accept(vector, parameters, llf, slope) and length > 0.1
             shorter = length * promise / (2 * (length * promise - gain))
             length *= np.clip(np.nan_to_num(shorter), 0.1, 0.5)

@@ -50,6 +50,7 @@ class Fit:
     iterations, converged : the steps that were taken, and whether they met the tolerance.
     distance : how far the last iterate is estimated to lie from the solution.
     information : at or near `parameters`, where the estimator computed it from all subjects.
+    excess : what Takeuchi's criterion adds to the degrees of freedom.
     """
 
     parameters: Parameters
@@ -61,3 +62,4 @@ class Fit:
     distance: float
     converged: bool
     information: Information | None = None
+    excess: float = 0.0

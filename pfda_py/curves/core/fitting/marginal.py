@@ -36,8 +36,8 @@ def fit_marginal(
     The fit is given up once `is_beaten` holds of a generous forecast of its llf, and its edf.
     """
     sample = sample.loosened(settings.tolerance / 3)
-    ascent = Ascent(sample, start, settings.minimum_variance)
-    layout, penalty = ascent.layout, Penalty(ascent.layout, penalties, start.smooth_penalties)
+    penalty = Penalty.at(sample.structure, start, penalties)
+    ascent, layout = Ascent(sample, start, penalty, settings.minimum_variance), penalty.layout
     # Likelihoods are compared in absolute terms, so large samples must come closer.
     rows = min(sample.n_rows, _MOST_ROWS)
     least = max(settings.tolerance**2 * rows, sample.rounding(start) / 10)
@@ -63,7 +63,7 @@ def fit_marginal(
                 free,
                 ascent.parameters,
                 ascent.gradient,
-                fisher,
+                replace(information, matrix=fisher),
                 sample,
                 settings.bounds_mean_penalty,
             )
@@ -94,9 +94,10 @@ def fit_marginal(
             break
         if is_beaten is not None and rounds > 0:
             forecast = ascent.llf + 2 * abs(ascent.llf - height) + promise
-            if is_beaten(forecast, _shares(fisher, penalty, ascent.parameters).sum()):
+            shares = _shares(information, fisher, penalty, ascent.parameters)[0]
+            if is_beaten(forecast, shares.sum()):
                 break
-    shares = _shares(fisher, penalty, ascent.parameters)
+    shares, excess = _shares(information, fisher, penalty, ascent.parameters)
     curve_edf = (layout.membership @ shares).reshape(penalties.shape)
     distance = float(np.sqrt(abs(promise) / rows))
     return Fit(
@@ -110,26 +111,17 @@ def fit_marginal(
         # Where no step gains, the error of an approximate gradient may be all that is left.
         bool(promise < enough or (still > 1 and promise < settings.tolerance)),
         information if sample.pilot is None else None,
+        excess,
     )
 
 
-def refit_nearby(
-    sample: Sample, fit: Fit, information: Information, settings: Settings
-) -> Parameters:
-    """Climb from the `fit` of a like sample, with its penalties and a given `information`."""
-    ascent = Ascent(sample, fit.parameters, settings.minimum_variance)
-    penalty = Penalty.at(sample.structure, fit.parameters, fit.penalties)
-    ascent.rescale(penalty, penalty.fisher(fit.parameters, information.matrix), information)
-    for _ in range(settings.max_iterations):
-        direction, promise = ascent.direction(penalty)
-        if promise < settings.tolerance**2 * sample.n_rows:
-            break
-        ascent.advance(penalty, direction, promise)
-    return replace(ascent.parameters, smooth_penalties=penalty.smooth_penalties)
-
-
-def _shares(fisher: Array, penalty: Penalty, parameters: Parameters) -> Array:
-    """Each parameter's effective degrees of freedom."""
-    shares = (inverse(fisher + penalty.hessian(parameters)) * fisher).sum(axis=1)
+def _shares(
+    information: Information, fisher: Array, penalty: Penalty, parameters: Parameters
+) -> tuple[Array, float]:
+    """Each parameter's effective degrees of freedom, and what Takeuchi's add to their sum."""
+    covariance, rest = inverse(fisher + penalty.hessian(parameters)), penalty.layout.fixed.stop
+    shares = (covariance * fisher).sum(axis=1)
     # With no error variance left, rounding can ruin the information. Every parameter then counts.
-    return shares if np.all(np.abs(shares - 0.5) < 1.5) else np.ones(len(shares))
+    if not np.all(np.abs(shares - 0.5) < 1.5):
+        return np.ones(len(shares)), 0.0
+    return shares, max(float(information.seen_shares(covariance).sum() - shares[rest:].sum()), 0.0)

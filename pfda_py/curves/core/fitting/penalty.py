@@ -13,6 +13,8 @@ from pfda_py.curves.core.parameters import Layout, Parameters
 from pfda_py.curves.core.structure import Structure
 
 _RIDGE = 4.0
+# The default's is a standard normal prior, as a standardised response has a variance of 1.
+_UNIT_RIDGE = 1.0
 # On a link scale, these keep estimates finite when the outcome is separated.
 LATENT_RIDGE = 0.1
 LATENT_FIXED_RIDGE = 0.02
@@ -56,7 +58,11 @@ class Penalty:
         ridge = np.zeros(layout.size)
         # The ridges of responses that move together add up, so many responses share them.
         share = min(min(structure.n_sets, 2) / len(structure.blocks), 1.0)
-        by_block = self.penalties[:, 1:].any(axis=1) * _RIDGE * share
+        by_block = (
+            self.penalties[:, 1:].any(axis=1)
+            * (_UNIT_RIDGE if structure.is_restricted else _RIDGE)
+            * share
+        )
         discrete = structure.discrete[[block.response for block in structure.blocks]]
         units = np.array([each.unit_variance for each in structure.likelihoods])
         of_blocks = units[[block.response for block in structure.blocks]]
@@ -78,9 +84,17 @@ class Penalty:
     def barrier(self) -> float:
         return _BARRIER if self.penalties[:, 1:].any() else _FAINT_BARRIER
 
-    def value(self, vector: Array, parameters: Parameters) -> float:
+    def value(self, vector: Array, parameters: Parameters, fixed: Array | None = None) -> float:
+        """With the term of REML, if the `fixed` effects' information is given."""
         log_determinant = 2 * np.log(parameters.root.diagonal()).sum()
-        return float(self.diagonal @ vector**2 - self.barrier * log_determinant) / 2
+        value = float(self.diagonal @ vector**2 - self.barrier * log_determinant) / 2
+        return value if fixed is None else value + self.restriction(fixed)
+
+    def restriction(self, fixed: Array) -> float:
+        """What integrating over the fixed effects takes from the log likelihood, but a constant."""
+        own = self.diagonal[self.layout.fixed]
+        logs = np.linalg.slogdet(fixed + np.diag(own + 1e-12))[1]
+        return float(logs - np.log(own[own > 0]).sum()) / 2
 
     def gradient(self, vector: Array, parameters: Parameters) -> Array:
         return self.diagonal * vector + self.barrier * barrier_gradient(self.layout, parameters)

@@ -4,6 +4,7 @@ import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.fitting.penalty import Penalty, inverse
+from pfda_py.curves.core.information import Information
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
 
@@ -45,7 +46,7 @@ def update_penalties(
     free: Array,
     parameters: Parameters,
     gradient: Array,
-    information: Array,
+    information: Information,
     sample: Sample,
     bounds_mean: bool,
 ) -> Penalty:
@@ -53,7 +54,8 @@ def update_penalties(
 
     The optimum is where each penalty's effective degrees of freedom equal its size at the
     estimate (Wood and Fasiolo, 2017). Newton steps on the logarithm of their ratio get there in
-    fewer steps than the Fellner-Schall rule, which is the case of unit slope.
+    fewer steps than the Fellner-Schall rule, which is the case of unit slope. The default counts
+    the components' degrees of freedom as Takeuchi's criterion does.
     """
     layout, count = penalty.layout, len(penalty.smooth_penalties)
     vector, ranks = layout.pack(parameters), np.count_nonzero(layout.roughness, axis=1)
@@ -69,7 +71,7 @@ def update_penalties(
     highest = np.append(highest, [np.inf] * count).clip(*_LIMITS)
     for _ in range(3):
         moved = penalty.with_values(penalties)
-        covariance = inverse(information + moved.hessian(parameters))
+        covariance = inverse(information.matrix + moved.hessian(parameters))
         estimate = vector + covariance @ (gradient - moved.gradient(vector, parameters))
         weights = layout.roughness * penalties[:, None]
         pulls, shrunk = weights * estimate, weights @ covariance.diagonal()
@@ -77,6 +79,7 @@ def update_penalties(
         edf, padded = np.maximum(ranks - shrunk, 1e-8), size + _LEAST_ROUGHNESS
         slope = (shrunk - (weights @ covariance**2 * weights).sum(axis=1)) / edf
         slope += (size - 2 * (pulls @ covariance * pulls).sum(axis=1)) / padded
+        edf = np.maximum(edf, (layout.roughness > 0) @ information.seen_shares(covariance))
         step = np.log(np.minimum(edf, most + _LEAST_ROUGHNESS) / padded) / np.maximum(slope, 0.3)
         step = np.clip(step, -_LONGEST_STEP, _LONGEST_STEP) * free
         bounded = np.clip(penalties * np.exp(step), _LIMITS[0], highest)
@@ -84,6 +87,24 @@ def update_penalties(
         if np.abs(step).max() < 0.2:
             break
     return penalty.with_values(penalties / relief)
+
+
+def penalties_at(sample: Sample, parameters: Parameters, penalties: Array) -> Array:
+    """The `penalties`, with the components' at the optimum if these were their estimates."""
+    information, penalty = (
+        sample.rough_information(parameters),
+        Penalty.at(sample.structure, parameters, penalties),
+    )
+    own = penalty.layout.loadings
+    roughness, fisher = penalty.layout.roughness[1, own], information.matrix[own, own]
+    if not (roughness.any() and penalties[0, 1]):
+        return penalties
+    size, value = roughness @ penalty.layout.pack(parameters)[own] ** 2, penalties[0, 1]
+    for _ in range(5):
+        variances = inverse(fisher + np.diag(penalty.ridge[own] + value * roughness)).diagonal()
+        edf = np.count_nonzero(roughness) - value * roughness @ variances
+        value = np.clip(max(edf, 0.0) / max(size, _LIMITS[0]), *_LIMITS)
+    return np.array([[penalties[0, 0], value]])
 
 
 def _largest_mean_penalties(sample: Sample, parameters: Parameters) -> Array:

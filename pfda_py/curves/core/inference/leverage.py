@@ -5,34 +5,90 @@ unit's information is then a matrix S, and its eigenvalues are the unit's *lever
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from pfda_py.arrays import Array, invertible_root
+from pfda_py.arrays import Array, inverse_root, invertible_root
 from pfda_py.curves.core.chunks import Chunk
 from pfda_py.curves.core.fitting.fit import Fit
 from pfda_py.curves.core.fitting.penalty import Penalty, inverse
+from pfda_py.curves.core.inference.completion import Completion
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
 from pfda_py.wide import check_memory
 
 _BATCH_CELLS = 2_000_000
+# Newton's steps end once they are this short, in standard errors.
+_NEAR, _MOST_STEPS = 1e-3, 20
 
 
 @dataclass(frozen=True)
 class Bread:
-    """The diagonal `penalty` on the fixed effects, and the `root` of their model covariance."""
+    """The equations Z'V^-1 (y - X beta) = S beta of the fixed effects.
+
+    Attributes
+    ----------
+    penalty : the diagonal of S.
+    root : a root of the inverse of Z'V^-1 Z + S. It takes Z to the coordinates of this module.
+    carry : what takes a sum of scores in those coordinates to a change of the fixed effects.
+    completion : Z, or None if it is X. Then `carry` is `root`.
+    score : in those coordinates, what is left of the equations at the fit's own fixed effects.
+    """
 
     penalty: Array
     root: Array
+    carry: Array
+    completion: Completion | None = None
+    score: Array | float = 0.0
 
     @classmethod
     def of(cls, sample: Sample, fit: Fit) -> "Bread":
-        size = sample.structure.n_fixed
-        penalty = Penalty.at(sample.structure, fit.parameters, fit.penalties).diagonal[:size]
+        """Those that the fit's own estimator solves."""
+        if not sample.structure.is_completed:
+            return cls.of_likelihood(sample, fit)
+        parameters, penalty = fit.parameters, _penalty(sample, fit)
+        completion = Completion.of(sample, parameters, penalty)
+        products = sample.total(partial(_cross_products, parameters, completion))
+        own, cross, score = np.hsplit(products, [len(penalty), 2 * len(penalty)])
+        root = inverse_root(own + np.diag(penalty))
+        carry = np.linalg.inv(root.T @ (cross + np.diag(penalty + 1e-12)))
+        score = root.T @ (score[:, 0] - penalty * parameters.fixed)
+        return cls(penalty, root, carry, completion, score)
+
+    @classmethod
+    def of_likelihood(cls, sample: Sample, fit: Fit) -> "Bread":
+        penalty = _penalty(sample, fit)
         covariance = inverse(sample.fixed_information(fit.parameters).matrix + np.diag(penalty))
-        return cls(penalty, invertible_root(covariance))
+        return cls(penalty, root := invertible_root(covariance), root)
+
+
+def _penalty(sample: Sample, fit: Fit) -> Array:
+    penalty = Penalty.at(sample.structure, fit.parameters, fit.penalties)
+    return penalty.diagonal[penalty.layout.fixed]
+
+
+def _cross_products(parameters: Parameters, completion: Completion, chunk: Chunk) -> Array:
+    """Z'V^-1 (Z, X, residuals)."""
+    identity = np.eye(chunk.structure.n_fixed)
+    columns = _white_columns(chunk, parameters, completion, identity, identity)[0]
+    return columns[: len(identity)] @ columns.T
+
+
+def least_squares(sample: Sample, fit: Fit) -> tuple[Fit, Bread]:
+    """The fit with the fixed effects that solve its equations, and with the log likelihood there.
+
+    Beside another family the equations are not linear, and take a few of Newton's steps.
+    """
+    bread = Bread.of(sample, fit)
+    for _ in range(_MOST_STEPS if bread.completion else 0):
+        fixed = fit.parameters.fixed + bread.carry @ bread.score
+        fit = replace(fit, parameters=replace(fit.parameters, fixed=fixed))
+        if sample.structure.gaussian.all() or np.abs(bread.score).max() < _NEAR:
+            break
+        bread = Bread.of(sample, fit)
+    return replace(fit, llf=sample.llf(fit.parameters)) if bread.completion else fit, bread
 
 
 @dataclass(frozen=True)
@@ -51,21 +107,11 @@ class WhiteRows:
     weights: Array
 
     @classmethod
-    def of(cls, chunk: Chunk, parameters: Parameters, root: Array) -> "WhiteRows":
-        """The errors are whitened by each term, and then the scores are taken out one by one."""
-        size, subjects = len(root), chunk.subjects
-        columns, owners = _whitened_errors(chunk, parameters, root)
-        units = owners
-        if subjects.nesting is not None:
-            units = subjects.nesting.spread(np.arange(subjects.n_units))[owners]
-        n_shared = chunk.structure.prior.n_shared(parameters.k)
-        for j in reversed(range(sum(parameters.k))):
-            loading, columns = columns[-1], columns[:-1]
-            _take_out(loading, columns, units if j < n_shared else owners)
-        weights = subjects.weights.take(owners)
-        if weights.values is not None:
-            columns *= np.sqrt(weights.values)
-        return cls(columns[:size].T, columns[size], units, weights.filled(len(units)))
+    def of(cls, chunk: Chunk, parameters: Parameters, bread: Bread) -> "WhiteRows":
+        root, completion = bread.root, bread.completion
+        roots = (root, root[:, :0]) if completion else (root[:, :0], root)
+        columns, units, weights = _white_columns(chunk, parameters, completion, *roots)
+        return cls(columns[:-1].T, columns[-1], units, weights)
 
     @classmethod
     def regrouped(cls, chunks: list["WhiteRows"], clusters: list[Array]) -> "WhiteRows":
@@ -145,24 +191,42 @@ def sums_of_runs(starts: Array, factors: Array, values: Array) -> Array:
     return csr_array((factors, np.arange(len(factors)), starts), shape) @ values
 
 
-def _whitened_errors(chunk: Chunk, parameters: Parameters, root: Array) -> tuple[Array, Array]:
-    """The design, the residual and the loadings as columns (m, rows), and each row's subject."""
-    structure, parts, owners = chunk.structure, [], []
+def _white_columns(
+    chunk: Chunk, parameters: Parameters, completion: Completion | None, of_z: Array, of_x: Array
+) -> tuple[Array, Array, Array]:
+    """Z and X times these matrices, and the residuals, as columns; each row's unit and weight.
+
+    The errors are whitened by each term, and then the scores are taken out one by one.
+    """
+    structure, subjects, parts, places = chunk.structure, chunk.subjects, [], []
     given = chunk.condition(parameters, 1e-9)
-    factor = np.pad(parameters.factor, ((0, len(root) - structure.n_curve), (0, 0)))
-    coefficients = np.column_stack([root, -parameters.fixed, factor])
+    factor = np.pad(parameters.factor, ((0, structure.n_fixed - structure.n_curve), (0, 0)))
+    own = np.column_stack([of_x, -parameters.fixed, factor])
     for r, term in enumerate(chunk.terms):
-        rows, own = term.gaussian_rows(given), coefficients / np.sqrt(parameters.variances[r])
+        rows = term.gaussian_rows(given)
         columns = rows.design_times(
             own[structure.response_rows[r]], own[structure.covariate_rows[r]]
         )
-        columns[len(root)] += rows.response / np.sqrt(parameters.variances[r])
+        columns[of_x.shape[1]] += rows.response
+        if completion is not None:
+            columns = np.vstack([completion.design_times(chunk, r, rows, of_z), columns])
+        columns /= np.sqrt(parameters.variances[r])
         parts.append(term.whiten(columns))
-        owners.append(rows.subjects)
-    if len(parts) == 1:
-        return parts[0], owners[0]
-    order = np.argsort(subjects := np.concatenate(owners), kind="stable")
-    return np.hstack(parts)[:, order], subjects[order]
+        places.append(rows.subjects)
+    columns, owners = parts[0], places[0]
+    if parts[1:]:
+        order = np.argsort(owners := np.concatenate(places), kind="stable")
+        columns, owners = np.hstack(parts)[:, order], owners[order]
+    units = owners
+    if subjects.nesting is not None:
+        units = subjects.nesting.spread(np.arange(subjects.n_units))[owners]
+    for j in reversed(range(sum(parameters.k))):
+        loading, columns = columns[-1], columns[:-1]
+        _take_out(loading, columns, units if j < given.scores.n_shared else owners)
+    weights = subjects.weights.take(owners)
+    if weights.values is not None:
+        columns *= np.sqrt(weights.values)
+    return columns, units, weights.filled(len(units))
 
 
 def _take_out(loading: Array, columns: Array, owners: Array) -> None:
@@ -177,7 +241,7 @@ def cooks_distances(sample: Sample, fit: Fit) -> Array:
     """How far the fixed effects would move without each unit: the mean square, in errors."""
     bread, found, total = Bread.of(sample, fit), [], 0.0
     for chunk in sample.chunks:
-        rows, leverages = WhiteRows.of(chunk, fit.parameters, bread.root).principal()
+        rows, leverages = WhiteRows.of(chunk, fit.parameters, bread).principal()
         moves = leverages * (rows.residuals / np.maximum(1 - leverages, 1e-9)) ** 2
         found.append(np.bincount(rows.units, moves, chunk.subjects.n_units))
         total += leverages.sum()

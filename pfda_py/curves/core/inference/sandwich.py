@@ -73,12 +73,13 @@ class Sandwich:
     Attributes
     ----------
     working : what the covariance would be on average, if the working model were right.
-    penalty, root : as in `Bread`.
+    penalty, root : the `penalty` and the `carry` of `Bread`.
     forms : for each unit with information S, the matrices S, S^2 / (1 - S) and S / sqrt(1 - S).
     slight : for the units that these leave out, which count as alike, the root of the sum of the
         squares of their S.
     n_clusters : the number of independent units.
     is_requested : whether the caller asked for these errors, by `get_robustcov_results`.
+    gain : for completed curves, the inverse of Z'V^-1 X + S.
     """
 
     covariance: Array
@@ -89,6 +90,7 @@ class Sandwich:
     slight: Array
     n_clusters: int
     is_requested: bool = False
+    gain: Array | None = None
 
     @classmethod
     def plain(cls, covariance: Array, n: int) -> "Sandwich":
@@ -105,11 +107,16 @@ class Sandwich:
             n,
         )
 
-    def widened(self, whole: Array) -> "Sandwich":
-        """With what the doubt about the other parameters adds, as their `whole` covariance says."""
-        size, back = len(self.root), np.linalg.inv(self.root)
+    def widened(self, whole: Array, root: Array, which: Array) -> "Sandwich":
+        """With what the doubt about the other parameters adds to the fixed effects in a mask.
+
+        `whole` is the covariance of all the estimates of the likelihood, and `root` a root of that
+        of its fixed effects if the others were known.
+        """
+        size, back = len(root), np.linalg.inv(root)
         values, vectors = np.linalg.eigh(back @ whole[:size, :size] @ back.T)
-        carry = self.root @ (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T @ back
+        carry = root @ (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T @ back
+        carry = np.where(which[:, None], carry, np.eye(size))
         return replace(self, covariance=carry @ self.covariance @ carry.T)
 
     def anonymous(self) -> "Sandwich":
@@ -155,16 +162,15 @@ class Sandwich:
         return float(2 * total / (count + 1)), float(total)
 
 
-def sandwich(sample: Sample, fit: Fit, clusters: Array | None = None) -> Sandwich:
+def sandwich(sample: Sample, fit: Fit, bread: Bread, clusters: Array | None = None) -> Sandwich:
     """By the sample's units, or by `clusters` of them, which has a code for each unit."""
-    bread = Bread.of(sample, fit)
     if clusters is None:
-        meat = sample.total(partial(_meat, fit.parameters, bread.root))
+        meat = sample.total(partial(_meat, fit.parameters, bread))
     else:
-        rows = [WhiteRows.of(chunk, fit.parameters, bread.root) for chunk in sample.chunks]
+        rows = [WhiteRows.of(chunk, fit.parameters, bread) for chunk in sample.chunks]
         ends = np.cumsum([chunk.subjects.n_units for chunk in sample.chunks])
         meat = Meat.of(WhiteRows.regrouped(rows, np.split(clusters, ends[:-1])))
-    root, prior = bread.root, bread.root.T * bread.penalty @ bread.root
+    root, prior = bread.carry, bread.root.T * bread.penalty @ bread.root
     return Sandwich(
         covariance=root @ (meat.observed + prior) @ root.T,
         working=root @ (meat.expected + prior) @ root.T,
@@ -173,11 +179,12 @@ def sandwich(sample: Sample, fit: Fit, clusters: Array | None = None) -> Sandwic
         forms=forms_of(len(root), meat.influential),
         slight=meat.slight / np.sqrt(meat.n_slight) if meat.n_slight else np.zeros(root.shape),
         n_clusters=sample.n_units if clusters is None else int(clusters.max()) + 1,
+        gain=root @ bread.root.T if bread.completion else None,
     )
 
 
-def _meat(parameters: Parameters, root: Array, chunk: Chunk) -> Meat:
-    return Meat.of(WhiteRows.of(chunk, parameters, root))
+def _meat(parameters: Parameters, bread: Bread, chunk: Chunk) -> Meat:
+    return Meat.of(WhiteRows.of(chunk, parameters, bread))
 
 
 def forms_of(size: int, influential: tuple[tuple[WhiteRows, Array], ...]) -> tuple[Forms, ...]:

@@ -127,7 +127,7 @@ class Averager:
         return rows.row_weights.contract(basis, columns)
 
     def influences(
-        self, sums: Array, gain: Array, projection: Array, root: Array, chunk: Chunk
+        self, sums: Array, gain: Array, projection: Array, bread: Bread, chunk: Chunk
     ) -> Array:
         """The sum over units of their influence on `whole`, times that on the fixed effects and it.
 
@@ -150,10 +150,10 @@ class Averager:
             own @ projection + rows.by_subject(basis.T * excess).T @ gain, 0
         )
         own = subjects.nesting.total(own) if subjects.nesting else own
-        white = WhiteRows.of(chunk, self.fit.parameters, root)
+        white = WhiteRows.of(chunk, self.fit.parameters, bread)
         starts = np.searchsorted(white.units, np.arange(len(own) + 1))
         return own.T @ np.hstack(
-            [sums_of_runs(starts, white.residuals, white.design) @ root.T, own]
+            [sums_of_runs(starts, white.residuals, white.design) @ bread.carry.T, own]
         )
 
     def _given(self, chunk: Chunk) -> Conditioned:
@@ -178,8 +178,8 @@ def smearing(sample: Sample, fit: Fit, response: int, unit: float) -> Smearing:
     penalty = fit.penalties[response, 0] * fit.parameters.variances[response] * block.roughness
     gain = inverse(equations[:, :-1] + np.diag(penalty * np.mean(sums[1] / sums[2])))
     noise = gain @ equations[:, -1]
-    root = Bread.of(sample, fit).root
-    covariance = sample.total(partial(averager.influences, sums, gain, projection, root))
+    bread = Bread.of(sample, fit)
+    covariance = sample.total(partial(averager.influences, sums, gain, projection, bread))
     unknown = sums[3] / np.maximum(sums[4], 1e-300)
     return Smearing(
         np.log(sums[1] / sums[0]) @ projection + noise, noise, unknown @ projection, covariance

@@ -81,6 +81,10 @@ class Term(ABC):
         """Put the slopes by the term's own parameters into the Gaussian rows' `gradient`."""
         return None
 
+    def restrict(self, given: Conditioned, root: Array, leverage: Array, gradient: Array) -> None:
+        """Put the slopes by the shape into the `gradient` of `restriction_gradient`."""
+        return None
+
     @abstractmethod
     def level_slopes(self, given: Conditioned) -> Array:
         """The slope of the log likelihood by each row's level. For Gaussian rows it is V^-1 e."""

@@ -43,7 +43,6 @@ class GaussianTerm(Term):
         return residuals.source.process.solve(residuals.mean[None])[0] / residuals.deviations
 
     def subject_gradients(self, given: Conditioned) -> Array:
-        """As if the errors were independent."""
         residuals, scores = self.residuals(given), given.scores
         explained = np.einsum("jkn,jkn->n", scores.precisions[self.response], scores.covariance)
         return (residuals.source.rows.by_subject(residuals.mean[None] ** 2 - 1) + explained) / 2
@@ -96,7 +95,17 @@ class ErrorTerm(GaussianTerm):
 
     def amend(self, given: Conditioned, gradient: Array) -> None:
         if len(self.rows.shape):
-            gradient[given.own_parameters(self.response)[1:]] = self.residuals(given).gradient()
+            slopes = self.rows.rows.row_weights.total(self.residuals(given).slopes[1:])
+            gradient[given.own_parameters(self.response)[1:]] = slopes
+
+    def subject_gradients(self, given: Conditioned) -> Array:
+        return self.rows.rows.by_subject(self.residuals(given).slopes)
+
+    def restrict(self, given: Conditioned, root: Array, leverage: Array, gradient: Array) -> None:
+        r, structure = self.response, given.structure
+        own = root[structure.response_rows[r]], root[structure.covariate_rows[r]]
+        slopes = self.residuals(given).restriction_slopes(*own, leverage.transpose(2, 0, 1) @ root)
+        gradient[given.own_parameters(r)[1:]] = self.rows.rows.row_weights.total(slopes[1:])
 
     def border(self, given: Conditioned, projections: Projections, information: Array) -> None:
         if not len(self.rows.shape):

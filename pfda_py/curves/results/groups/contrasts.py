@@ -72,7 +72,8 @@ def effective_df(inference: Inference, rows: Array, smoothed: Array) -> float:
 
 def _freedom(inference: Inference, rows: Array, smoothed: Array) -> tuple[Array, Array]:
     """The rising shares of orthonormal contrasts' variance that are not a smooth term's prior."""
-    pushed = rows @ inference.working
+    gain = getattr(inference, "gain", None)
+    pushed = rows @ (inference.working if gain is None else gain)
     return np.linalg.eigh(np.eye(len(rows)) - pushed * (inference.penalty * smoothed) @ pushed.T)
 
 

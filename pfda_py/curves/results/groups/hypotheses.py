@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import stdtr, stdtrit
 
 from pfda_py.arrays import Array, solve
+from pfda_py.curves.core.inference.leverage import Bread
 from pfda_py.curves.core.inference.sandwich import sandwich
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.model import Estimate
@@ -116,7 +117,9 @@ def clustered(fit: FitView, groups: Any) -> Estimate:
     fit.refuse_extensions("get_robustcov_results")
     clusters, (structure, working) = read_clusters(groups, fit.design.rows), fit.working
     sample = Sample(structure, fit.observations).weighed(working.parameters)
-    robust = sandwich(sample, working, None if groups is None else clusters)
+    robust = sandwich(
+        sample, working, Bread.of(sample, working), None if groups is None else clusters
+    )
     inference = replace(robust, is_requested=True)
     return replace(fit.estimate, inference=inference, smearings=fit.smearings)
 

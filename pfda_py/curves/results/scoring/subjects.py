@@ -13,10 +13,10 @@ from pfda_py.curves.core.extensions.mixture import normalised, with_constant
 from pfda_py.curves.core.fitting.uncertainty import given_shapes, subject_covariances
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.sample import Sample
+from pfda_py.curves.predictor import Predictor
 from pfda_py.curves.results.population import Population
 from pfda_py.curves.results.scoring.averaged import AveragedBatch
 from pfda_py.curves.results.scoring.batch import Batch
-from pfda_py.curves.tuning.averaging import Predictor
 from pfda_py.design import Rows
 from pfda_py.design.columns.labels import find_labels
 from pfda_py.wide import dense
