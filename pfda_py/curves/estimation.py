@@ -42,7 +42,10 @@ def estimate_of(design: Design, tuned: Tuned) -> Estimate:
     inflation = variance_inflation(sample, parameters, fit.edf)
     if structure.is_robust:
         sample.discount([each.efficiency for each in outcome.tail_counts])
-    covariance = parameter_covariance(sample, parameters, fit.penalties, request.is_classic)
+    classic, restricted = request.is_classic, structure.is_restricted
+    covariance = parameter_covariance(sample, parameters, fit.penalties, classic, rough=restricted)
+    if restricted:
+        covariance[: structure.n_fixed, : structure.n_fixed] = robust.working
     own = Predictor(1.0, structure, parameters, covariance, inflation)
     sized = structure.is_completed and structure.n_levels == 1
     if (sized or "varying" in structure.error_parts) and not request.is_exact(fit):
@@ -100,7 +103,7 @@ def _component_covariance(tuned: Tuned, fit: Fit) -> Array:
         )
     else:
         plain = sample.structure.with_errors(lambda r, model: ErrorModel())
-        free = sample.derived(replace(plain, is_default=False)).with_pilot()
+        free = sample.standing_in(replace(plain, is_default=False))
         parameters = replace(parameters, shape=np.empty(0))
         penalties = penalties_at(free, parameters, fit.penalties)
     whole = parameter_covariance(free, parameters, penalties, False, rough=True)

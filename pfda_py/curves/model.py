@@ -346,7 +346,7 @@ class CurveModel:
         known = self.shapes.determined(design.rows, design.multipliers)
         return replace(
             rows,
-            baseline=design.multipliers - self.shapes.held(self.mean_multipliers),
+            baseline=design.first_multipliers - self.shapes.held(self.mean_multipliers),
             schedule=Schedule(times, shapes, scaling.centres, scaling.matrix, known),
         )
 

@@ -156,7 +156,7 @@ def test_an_absurd_value_is_named_and_robust_errors_ignore_it():
     data, clean = case("serial", "robust", 50)
     dirty = data.assign(y=data.y.mask(data.index == 3, 1e9))
     for errors in (None, "robust"):
-        with pytest.warns(PfdaWarning, match="wild in row 3"):
+        with pytest.warns(PfdaWarning, match="wild in rows? 3"):
             fit = pfda(FORMULA, dirty, errors=errors, progress=False)
     assert np.std(fit.fittedvalues - clean.fittedvalues) < 0.1
     assert fit.get_influence().summary_frame().student_resid[3] > 1e8

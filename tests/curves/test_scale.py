@@ -93,13 +93,14 @@ def test_a_rare_level_is_estimated_in_a_large_sample():
     assert fit.converged and fit.params.item() == pytest.approx(5, abs=3 * fit.bse.item())
 
 
-def test_memory_is_a_small_multiple_of_the_data():
+@pytest.mark.parametrize(("errors", "most"), [("independent", 250), (None, 550)])
+def test_memory_is_a_small_multiple_of_the_data(errors, most):
     data = simulated.workload(30_000)
     tracemalloc.start()
-    pfda(FORMULA, data, progress=False)
+    pfda(FORMULA, data, errors=errors, progress=False)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 250 * len(data)
+    assert peak < most * len(data)
 
 
 LONG_WORK = """

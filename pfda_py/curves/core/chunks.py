@@ -37,9 +37,6 @@ from pfda_py.curves.core.terms.gaussian import ErrorTerm, GaussianTerm
 from pfda_py.curves.core.terms.sites import Sites, propagate
 from pfda_py.wide import dense
 
-# A chunk of so few rows spends its time on overheads, and remembers its last E-step.
-_FEW_ROWS = 3_000
-
 
 def term_for(likelihood: Likelihood, response: int, band: Band, subjects: Observations) -> Term:
     """The kind of term that fits a response's distribution."""
@@ -53,7 +50,8 @@ def term_for(likelihood: Likelihood, response: int, band: Band, subjects: Observ
 class Chunk:
     """Some `subjects`, with their `terms`. A `tolerance` is that of any expectation propagation.
 
-    `outside` is what something other than the terms adds to the scores' system, for that alone.
+    `outside` is what something other than the terms adds to the scores' system, for that alone. A
+    chunk `remembers` its last E-step if it is a sample's only one, as that takes little memory.
     """
 
     def __init__(self, structure: Structure, bands: list[Band], subjects: Observations) -> None:
@@ -64,6 +62,7 @@ class Chunk:
             for r, likelihood in enumerate(structure.likelihoods)
         ]
         self._last: Conditioned | None = None
+        self.remembers = False
         self.outside: Array | float = 0.0
 
     def copy(self) -> "Chunk":
@@ -105,7 +104,7 @@ class Chunk:
         )
         scores = posterior(structure, parameters, products, subjects.nesting, sum(lacking))
         given = Conditioned(structure, parameters, products, scores)
-        self._last = given if len(subjects.domains) <= _FEW_ROWS and not sites else None
+        self._last = given if self.remembers and not sites else None
         return given
 
     def residuals(self, given: Conditioned, response: int) -> Residuals:
@@ -124,6 +123,12 @@ class Chunk:
     def llf_and_gradient(self, parameters: Parameters, tolerance: float) -> Array:
         """The log likelihood, followed by its gradient in white coordinates."""
         given = self.condition(parameters, tolerance)
+        if (
+            isinstance(only := self.terms[0], ErrorTerm)
+            and only.rows.model.serial
+            and not self.terms[1:]
+        ):
+            return np.append(given.scores.llf, only.gradient(given))
         slopes = gradient(self.structure, parameters, expectation(given.products, given.scores))
         for term in self.terms:
             term.amend(given, slopes)

@@ -10,7 +10,7 @@ import numpy as np
 from pfda_py.arrays import Array
 from pfda_py.curves.core.levels.nesting import Nesting
 from pfda_py.curves.core.parameters import Layout, Parameters
-from pfda_py.curves.core.products import Products, SparseProducts, triangle
+from pfda_py.curves.core.products import Products, triangle
 from pfda_py.curves.core.structure import Structure
 from pfda_py.curves.core.weights import EQUAL, Weights
 from pfda_py.wide import Matrix
@@ -134,7 +134,7 @@ class Conditioned:
 
     @property
     def is_sparse(self) -> bool:
-        return all(isinstance(each, SparseProducts) for each in self.products)
+        return all(each.is_sparse for each in self.products)
 
     def curves(self, r: int) -> tuple[Array, Array]:
         return response_curves(self.structure, self.parameters, r)
@@ -207,18 +207,12 @@ def normal_equations(
     system = np.zeros((size, size, n_subjects))
     precisions, deviance = [], 0.0
     for r, products in terms.items():
-        curves, coefficients = response_curves(structure, parameters, r)
         variance = parameters.variances[r]
-        quadratic = (products.band.quadratic(curves).T / variance) @ products.gram
-        quadratic = quadratic[triangle(size)[2]]
-        linear = (curves.T / variance) @ products.adjusted(coefficients)
-        contrast = np.append(1.0, -coefficients)
-        deviance += contrast @ (products.totals @ contrast) / variance
-        deviance += products.weights.total(quadratic[0, 0] - 2 * linear[0])
-        deviance += products.count * np.log(2 * np.pi * variance)
-        precisions.append(quadratic[1:, 1:])
-        system[1:, 1:] += quadratic[1:, 1:]
-        system[0, 1:] += linear[1:] - quadratic[0, 1:]
+        precision, pulls, squares = products.of_scores(*response_curves(structure, parameters, r))
+        deviance += squares / variance + products.count * np.log(2 * np.pi * variance)
+        precisions.append(precision / variance)
+        system[1:, 1:] += precisions[-1]
+        system[0, 1:] += pulls / variance
     system[1:, 0] = system[0, 1:]
     system.reshape(size * size, n_subjects)[size + 1 :: size + 1] += 1.0
     return system, tuple(precisions), deviance
@@ -234,7 +228,7 @@ def posterior(
     """Condition the scores on Gaussian rows, whose log likelihood is `lacking` so much."""
     weights, n_shared = terms[0].weights, structure.prior.n_shared(parameters.k)
     system, precisions, deviance = normal_equations(
-        structure, parameters, dict(enumerate(terms)), terms[0].gram.shape[1]
+        structure, parameters, dict(enumerate(terms)), terms[0].n_subjects
     )
     llf = float(lacking - (deviance + eliminate(system, nesting, n_shared, weights)) / 2)
     return Posterior(system[0, 1:], -system[1:, 1:], precisions, llf, weights, nesting, n_shared)

@@ -7,6 +7,7 @@ and u = B'V^-1 e. Subjects come first in this module, so that NumPy multiplies s
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
+from typing import cast
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -195,7 +196,7 @@ def _with_sparse_covariates(given: Conditioned, terms: Projections, curves: Arra
     """What the scores take from the information, with the rows that brief `terms` lack."""
     loads, moved = [], []
     for r, products in enumerate(given.products):
-        assert isinstance(products, SparseProducts)
+        products = cast(SparseProducts, products)
         own = products.cross @ given.curves(r)[0][:, 1:] / given.parameters.variances[r]
         loads.append(products.by_score(terms.weights.take(products.subjects).times(own, 0)))
         moved.append(products.by_score((own[:, None] @ terms.covariance[products.subjects])[:, 0]))

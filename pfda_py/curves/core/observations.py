@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -35,7 +36,7 @@ def _runs(offsets: Array, chosen: Array) -> tuple[Array, Array]:
 class Schedule:
     """The covariates that any subject would have at each of the study's `times`.
 
-    They are ``(multipliers * shapes - centres) @ whitening``, for the subject's own multipliers.
+    They are ``(multipliers * shapes - centres) @ whitening``, for its first multipliers.
 
     Attributes
     ----------
@@ -180,18 +181,27 @@ class Observations:
         It depends on the data alone, so folds and subsamples ignore labels and row order. If
         `any_sign`, it is also the same for a negated response.
         """
-        signs = np.where(np.nansum(self.responses**3, axis=0) < 0, -1, 1) if any_sign else 1
+        signs = (
+            np.where(np.nansum(self.responses**2 * self.responses, axis=0) < 0, -1, 1)
+            if any_sign
+            else 1
+        )
         low, high = self.domains[:, 0].min(), self.domains[:, 0].max()
         weights = np.sqrt(2 + (self.domains[:, 0] - low) / (high - low))
         values = np.nansum(signs * self.responses + np.pi, axis=1) * weights
         totals = np.bincount(self.units, values, self.n_units)
         return interleaved(np.argsort(totals, kind="stable"))
 
+    @cached_property
+    def fair_order(self) -> Array:
+        """The `mixed_order` from which subsamples are taken."""
+        return self.mixed_order(any_sign=True)
+
     def subsample(self, rows: int, subjects: int) -> "Observations":
         """A fair share of the units, with about so many `rows`, but no fewer `subjects`."""
         if len(self.domains) <= rows:
             return self
-        order = self.mixed_order(any_sign=True)
+        order = self.fair_order
         enough = int(np.searchsorted(np.cumsum(np.diff(self.unit_offsets)[order]), rows))
         return self.take(order[: max(enough + 1, subjects * self.n_units // self.n_subjects)])
 

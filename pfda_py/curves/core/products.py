@@ -1,7 +1,9 @@
 """Each subject's weighted cross-products, which are all that estimation needs of the data."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -64,7 +66,7 @@ class Band:
             first, local = basis.local(domains[:, block.domain])
             indices.append(first + (rows.start + np.arange(len(local)))[:, None])
             values.append(local)
-        return np.concatenate(indices), np.concatenate(values)
+        return np.concatenate(indices, dtype=np.int32), np.concatenate(values)
 
     def quadratic(self, coefficients: Array) -> Array:
         """Weights (entries, pairs) that turn a band into the upper triangle of C'GC."""
@@ -117,33 +119,34 @@ class LocalRows:
         """The number of rows, each with its subject's weight."""
         return self.row_weights.count(len(self.response))
 
+    @cached_property
+    def _basis(self) -> Matrix:
+        """The raw basis functions at the rows."""
+        (width, n), kind = self.indices.shape, self.indices.dtype
+        parts = self.values.T.ravel(), self.indices.T.ravel(), width * np.arange(n + 1, dtype=kind)
+        return csr_array(parts, (n, len(self.band.entry)))
+
     def curves(self, coefficients: Array) -> Array:
         """The curves with these coefficients (p, m) at every row: (m, rows)."""
-        raw = np.ascontiguousarray((self.band.transform @ coefficients).T)
-        terms = (raw.take(i, axis=1) * v for i, v in zip(self.indices, self.values, strict=True))
-        return np.asarray(sum(terms))
+        return np.ascontiguousarray((self._basis @ (self.band.transform @ coefficients)).T)
 
     def design_times(self, of_curves: Array, of_covariates: Array) -> Array:
         """(B, covariates) times coefficients (p, m) and (covariates, m): (m, rows)."""
-        width, n = self.indices.shape
-        parts = self.values.T.ravel(), self.indices.T.ravel(), width * np.arange(n + 1)
-        values = csr_array(parts, (n, len(self.band.entry))) @ (self.band.transform @ of_curves)
+        values = self._basis @ (self.band.transform @ of_curves)
         if len(of_covariates):
             values += self.covariates @ of_covariates
-        return values.T
+        return np.ascontiguousarray(values.T)
 
     def project(self, columns: Array) -> Array:
         """The weighted sum over subjects of B' times each of `columns` (m, rows): (p, m)."""
-        indices, size = self.indices.ravel(), len(self.band.entry)
-        columns = self.row_weights.times(columns)
-        raw = [np.bincount(indices, (self.values * column).ravel(), size) for column in columns]
-        return self.band.transform.T @ np.transpose(raw)
+        return self.band.transform.T @ (self._basis.T @ self.row_weights.times(columns).T)
 
     def by_subject(self, values: Array) -> Array:
         """Sum values (m, rows) over each subject's rows: (m, subjects)."""
-        sums, present = np.zeros((len(values), self.n_subjects)), self._counts > 0
-        starts = np.cumsum(self._counts) - self._counts
-        sums[:, present] = np.add.reduceat(values, starts[present], axis=1)
+        if len(self._starts) == self.n_subjects:
+            return np.add.reduceat(values, self._starts, axis=1)
+        sums = np.zeros((len(values), self.n_subjects))
+        sums[:, self._counts > 0] = np.add.reduceat(values, self._starts, axis=1)
         return sums
 
     def by_row(self, values: Array) -> Array:
@@ -179,6 +182,11 @@ class LocalRows:
         starts = np.cumsum(pieces) - pieces
         shifts = starts * length - (np.cumsum(counts) - counts)
         return np.arange(len(self.subjects)) + shifts[self.subjects], starts, pieces.sum(), length
+
+    @cached_property
+    def _starts(self) -> Array:
+        """The first row of each subject that has any."""
+        return (np.cumsum(self._counts) - self._counts)[self._counts > 0]
 
     @cached_property
     def _counts(self) -> Array:
@@ -217,22 +225,40 @@ class Products:
         if issparse(rows.covariates):
             return SparseProducts.beside(gram.reshape(-1, n), rows, precisions)
         data = np.vstack([rows.response, rows.covariates.T])
-        cells, size = (rows.indices * n + rows.subjects).ravel(), len(band.entry) * n
+        cells, size = (rows.indices * np.intp(n) + rows.subjects).ravel(), len(band.entry) * n
         raw = np.stack([np.bincount(cells, (weighted * d).ravel(), size) for d in data])
         cross = band.transform.T @ raw.reshape(len(data), -1, n)
         totals = rows.row_weights.times(data if precisions is None else data * precisions) @ data.T
         return cls(band, gram.reshape(-1, n), cross, totals, rows.count, rows.weights)
 
     @classmethod
-    def of_columns(cls, rows: LocalRows, columns: Array) -> "Products":
-        """From any linear transformation, within subjects, of `LocalRows.columns`."""
-        band, size = rows.band, len(rows.band.entry)
+    def transformed(cls, rows: LocalRows, whiten: Callable[[Array], Array]) -> "Products":
+        """Of the rows after any linear transformation, within subjects, of columns (m, rows)."""
+        if issparse(rows.covariates):
+            return SparseProducts.transformed(rows, whiten)
+        band, size, columns = rows.band, len(rows.band.entry), whiten(rows.columns)
         wide = rows.covariates.shape[1] > size
         products = rows.subject_products(columns, columns[:size] if wide else columns)
         cross = band.transform.T @ products[:, size:, :size].transpose(1, 2, 0)
         gram = np.ascontiguousarray(products[:, band.first, band.second].T)
         totals = rows.row_weights.times(columns[size:]) @ columns[size:].T
         return cls(band, gram, cross, totals, rows.count, rows.weights)
+
+    @property
+    def n_subjects(self) -> int:
+        return self.gram.shape[1]
+
+    @property
+    def is_sparse(self) -> bool:
+        return issparse(self.totals)
+
+    def of_scores(self, curves: Array, coefficients: Array) -> tuple[Array, Array, float]:
+        """For a mean beside loadings F, and residuals e: each subject's F'WF and F'We; all e'We."""
+        quadratic = (self.band.quadratic(curves).T @ self.gram)[triangle(curves.shape[1])[2]]
+        linear, contrast = curves.T @ self.adjusted(coefficients), np.append(1.0, -coefficients)
+        squares = contrast @ (self.totals @ contrast)
+        squares += self.weights.total(quadratic[0, 0] - 2 * linear[0])
+        return quadratic[1:, 1:], linear[1:] - quadratic[0, 1:], squares
 
     @cached_property
     def total_gram(self) -> Array:
@@ -257,12 +283,9 @@ class Products:
 
     def pushed(self, of_curves: Array, of_covariates: Array) -> Array:
         """The plain sum of B'W(B, X) times coefficients (subjects, m, p) and (subjects, m, q)."""
-        band, m = self.band, of_curves.shape[1]
-        raw = (of_curves @ band.transform.T).transpose(2, 0, 1)
-        sums = np.zeros((len(raw), m))
-        for function, entries in enumerate(band.entry):
-            own = band.possible[function]
-            sums[own] += self.gram[entries[own]] @ raw[function]
+        band = self.band
+        grams = self.gram.T[:, band.entry] * band.possible
+        sums = np.tensordot(grams, of_curves @ band.transform.T, ([0, 1], [0, 2]))
         return band.transform.T @ sums + self._covariates_pushed(of_covariates)
 
     def _covariates_pushed(self, coefficients: Array) -> Array:
@@ -291,6 +314,28 @@ class SparseProducts(Products):
         cross = raw @ band.transform
         return cls(band, gram, cross, totals, rows.count, rows.weights, columns, subjects)
 
+    @classmethod
+    def transformed(cls, rows: LocalRows, whiten: Callable[[Array], Array]) -> "Products":
+        """Each subject's own columns are packed side by side, and transformed as dense ones."""
+        data = hstack([np.ones((len(rows.response), 1)), rows.covariates]).tocoo()
+        width, owners = data.shape[1], rows.subjects[data.row]
+        pairs, places = np.unique(owners * width + data.col, return_inverse=True)
+        subjects, columns = np.divmod(pairs, width)
+        slots = np.arange(len(pairs)) - subjects.searchsorted(subjects)
+        packed = np.zeros((slots.max(initial=0) + 1, len(rows.response)))
+        packed[slots[places], data.row] = data.data
+        basis, size = replace(rows, covariates=packed[1:].T), len(rows.band.entry)
+        white = whiten(basis.columns)
+        products = rows.subject_products(white, white)
+        gram = np.ascontiguousarray(products[:, rows.band.first, rows.band.second].T)
+        cross = products[subjects, size + slots, :size] @ rows.band.transform
+        names = np.zeros((rows.n_subjects, len(packed)), np.intp)
+        names[subjects, slots] = columns
+        cells = np.broadcast_arrays(names[:, :, None], names[:, None])
+        sums = rows.weights.times(products[:, size:, size:], 0).ravel()
+        totals = csr_array((sums, (cells[0].ravel(), cells[1].ravel())), (width, width))
+        return cls(rows.band, gram, cross, totals, rows.count, rows.weights, columns, subjects)
+
     def adjusted(self, coefficients: Array) -> Array:
         contrast = np.append(1.0, -coefficients)[self.columns]
         return (self._adding(self.subjects, self.gram.shape[1], contrast) @ self.cross).T
@@ -317,3 +362,32 @@ class SparseProducts(Products):
     @staticmethod
     def _adding(groups: Array, count: int, weights: Array) -> Matrix:
         return csc_array((weights, groups, np.arange(len(groups) + 1)), (count, len(groups)))
+
+
+class SerialProducts:
+    """Stands for the `Products` of correlated rows, which are made only if they are asked for.
+
+    They change with every step, and the likelihood needs only those of the mean and the loadings.
+    """
+
+    def __init__(self, rows: LocalRows, whiten: Callable[[Array], Array]) -> None:
+        self._rows, self._whiten = rows, whiten
+        self.count, self.weights, self.n_subjects = rows.count, rows.weights, rows.n_subjects
+        self.is_sparse = issparse(rows.covariates)
+
+    def of_scores(self, curves: Array, coefficients: Array) -> tuple[Array, Array, float]:
+        rows, columns = self._rows, self._rows.curves(curves)
+        columns[0] = rows.response - rows.covariates @ coefficients - columns[0]
+        white, sums = self._whiten(columns), np.empty((len(columns), len(columns), rows.n_subjects))
+        for j, column in enumerate(white):
+            sums[j, j:] = sums[j:, j] = rows.by_subject(white[j:] * column)
+        return sums[1:, 1:], sums[0, 1:], self.weights.total(sums[0, 0])
+
+    @cached_property
+    def _whole(self) -> Products:
+        return Products.transformed(self._rows, self._whiten)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return getattr(self._whole, name)

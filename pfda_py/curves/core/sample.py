@@ -93,6 +93,8 @@ class Sample:
         kind = structure.extension.chunk if structure.extension else Chunk
         reduced = self._map(partial(kind, structure, self.bands), list(observations.chunks()))
         self.chunks: list[Chunk] = list(reduced)
+        if len(self.chunks) == 1:
+            self.chunks[0].remembers = True
 
     def _begin(self, structure: Structure, observations: Observations, n_jobs: int) -> None:
         self.structure, self.observations, self.n_jobs = structure, observations, n_jobs
@@ -119,7 +121,9 @@ class Sample:
     def derived(self, structure: Structure, response: int | None = None) -> "Sample":
         """The same subjects under another structure; or one `response`, with its error weights."""
         if response is None:
-            return Sample(structure, self.observations, self.n_jobs)
+            other = Sample(structure, self.observations, self.n_jobs)
+            other._grams = self._grams if structure.blocks is self.structure.blocks else {}
+            return other
         other = Sample(structure, self.observations.alone(response), self.n_jobs)
         for ours, theirs in zip(self.chunks, other.chunks, strict=True):
             if isinstance(term := theirs.terms[0], ErrorTerm):
@@ -150,9 +154,9 @@ class Sample:
 
     @property
     def _cells(self) -> int:
-        """The numbers in the chunks. A serial process makes sparse covariates dense."""
+        """The numbers in the chunks."""
         structure = self.structure
-        width = 0 if self.is_sparse and not structure.serial else structure.n_covariates
+        width = 0 if self.is_sparse else structure.n_covariates
         each = sum(band.size for band in self.bands) + (1 + width) * structure.n_curve
         return self.n_subjects * each * (1 + bool(structure.errors or not structure.gaussian.all()))
 
@@ -161,11 +165,23 @@ class Sample:
 
         The subsample grows until it sees every basis function and covariate in proportion.
         """
-        size, view, units = _PILOT_SUBJECTS, copy(self), self.observations.n_units
-        order = self.observations.mixed_order(any_sign=True) if units >= LEAST_PILOTED else None
-        while order is not None and view.pilot is None and units >= 3 * size:
-            pilot = self.take(order[:size])
+        view, units = copy(self), self.observations.n_units
+        # A process makes each step dear, so that smaller pilots pay, and they have their own.
+        steep = self.structure.is_default and self.structure.serial
+        size = _PILOT_SUBJECTS // (4 if steep and units < LEAST_PILOTED else 1)
+        while view.pilot is None and units >= 3 * size:
+            pilot = self.take(self.observations.fair_order[:size])
             view.pilot, size = pilot if self._resembles(pilot) else None, 3 * size
+        if steep and view.pilot is not None:
+            view.pilot = view.pilot.with_pilot()
+        return view
+
+    def standing_in(self, structure: Structure) -> "Sample":
+        """These subjects under another structure, if only `rough_information` will be asked for."""
+        if self.pilot is None:
+            return self.derived(structure)
+        view = copy(self)
+        view.structure, view.pilot = structure, self.pilot.derived(structure)
         return view
 
     def integrate_exactly(self) -> None:
@@ -198,7 +214,11 @@ class Sample:
         )
 
     def information(self, parameters: Parameters) -> Information:
-        return self.total(methodcaller("information", parameters, self.tolerance))
+        found = self.total(methodcaller("information", parameters, self.tolerance))
+        if self.structure.is_restricted:
+            own = slice(self.structure.n_fixed)
+            self._fixed = parameters, Information(found.matrix[own, own].copy(), found.outer)
+        return found
 
     def fixed_information(self, parameters: Parameters) -> Information:
         """That of the fixed effects alone. The last one is remembered."""
@@ -207,24 +227,25 @@ class Sample:
             self._fixed = parameters, found
         return self._fixed[1]
 
-    def restriction(self, parameters: Parameters, penalty: Array) -> tuple[Array, Array]:
-        """The fixed effects' information A, and the gradient of -log det(A + `penalty`) / 2.
+    def restriction(self, parameters: Parameters, penalty: Array) -> Array:
+        """The gradient of -log det(X'V^-1 X + `penalty`) / 2, which REML adds to the likelihood.
 
-        REML adds that term to the log likelihood. It does not grow with the sample, so any pilot
-        gives it precisely enough.
+        It does not grow with the sample, so any pilot gives it precisely enough.
         """
         some = self.pilot or self
-        factor = self.weighted.subjects / some.weighted.subjects
-        information = some.fixed_information(parameters).matrix * factor
-        root = inverse_root(information + np.diag(penalty)) * np.sqrt(factor)
+        penalty = penalty * some.weighted.subjects / self.weighted.subjects
+        root = inverse_root(some.fixed_information(parameters).matrix + np.diag(penalty))
         found = some.total(methodcaller("restriction_gradient", parameters, root, some.tolerance))
-        return information, Layout.of(self.structure, parameters.k).gradient(parameters, found)
+        return Layout.of(self.structure, parameters.k).gradient(parameters, found)
 
     def rough_information(self, parameters: Parameters) -> Information:
         """The information, from the pilot if there is one. Steps need no more; gradients do."""
         if self.pilot is None:
             return self.information(parameters)
-        small = self.pilot.loosened(_ROUGH_SITE_TOLERANCE).information(parameters)
+        pilot = self.pilot
+        small = (
+            pilot if self.structure.is_restricted else pilot.loosened(_ROUGH_SITE_TOLERANCE)
+        ).information(parameters)
         return small.scaled(self.weighted.subjects / self.pilot.weighted.subjects)
 
     def coupling(self, parameters: Parameters) -> Array:

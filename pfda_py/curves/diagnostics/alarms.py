@@ -12,6 +12,8 @@ from pfda_py.curves.diagnostics.outliers import unusual_values
 from pfda_py.design import Design
 from pfda_py.errors import warn
 
+# Beyond this share of the errors, a process leaves no noise to speak of.
+_NOISELESS = 0.99
 _OVERDISPERSED, _DISPERSION_ROWS = 1.1, 4_000
 # The families whose variance is fixed by their mean, each with its name and what to do instead.
 _RIGID = {
@@ -25,7 +27,11 @@ def alarms(design: Design, sample: Sample, fit: Fit, takes_robust: bool) -> list
     """Warn of each fault that is found, and return the remarks for the summary."""
     part = sample.checked_rows
     # These faults spoil the residuals, which then cannot show a wild value.
-    notes = [*copied_rows(design, part), *inseparable(design, part)]
+    shares = (m.share(fit.parameters.shape) for m in sample.structure.processes.values())
+    notes = [
+        *copied_rows(design, part, max(shares, default=0.0) > _NOISELESS),
+        *inseparable(design, part),
+    ]
     notes = notes or list(_overdispersion(design, sample, fit))
     wild, skewed = unusual_values(design, sample, fit, takes_robust)
     notes = [*far_times(design), *(notes or wild)]

@@ -44,17 +44,19 @@ def _shown(value: object) -> str:
     return f"{value:.6g}" if isinstance(value, float) else str(value)
 
 
-def copied_rows(design: Design, part: Observations) -> Iterator[str]:
-    """More exact copies than rounding explains. `part` is a fair sample, in domain order."""
+def copied_rows(design: Design, part: Observations, noiseless: bool) -> Iterator[str]:
+    """More exact copies than rounding explains, or any that have left the fit `noiseless`.
+
+    `part` is a fair sample, in domain order.
+    """
     tied = (np.diff(part.subjects) == 0) & (np.diff(part.domains, axis=0) == 0).all(axis=1)
     tied &= (np.diff(fingerprints(part.covariates), axis=0) == 0).all(axis=1)
     gaps = np.abs(np.diff(np.nan_to_num(part.responses), axis=0))[tied].sum(axis=1)
     copies, distinct = np.count_nonzero(gaps == 0), np.unique(np.nan_to_num(part.responses[:, 0]))
-    if copies < max(_LEAST_COPIED * len(part.domains), 5):
-        return
     # By chance, a tie is about half as common as a difference of one unit of rounding.
     close = np.count_nonzero((gaps > 0) & (gaps < 1.5 * np.diff(distinct).min(initial=np.inf)))
-    if copies < (100 if len(distinct) <= _FEW_VALUES else 3) * close + 5:
+    by_chance = (100 if len(distinct) <= _FEW_VALUES else 3) * float(close) + 5
+    if copies < (1 if noiseless else max(_LEAST_COPIED * len(part.domains), by_chance)):
         return
     rows = design.rows
     table = pd.DataFrame(
@@ -67,6 +69,8 @@ def copied_rows(design: Design, part: Observations) -> Iterator[str]:
         f"{len(repeats):,} rows are exact copies of others: {named(design, repeats)}. They "
         "make the errors look too small. If a merge made them, fit "
         f"data.drop_duplicates({list(design.frame.columns)})."
+        + " If they are real repeats, give errors='independent'."
+        * noiseless
     )
 
 

@@ -54,11 +54,11 @@ def unusual_values(
         own, bound, gaussian = sizes[seen, r], _bound(len(seen)), bool(structure.gaussian[r])
         wild = _beyond_a_gap(own, (own > bound) & gaussian, bound)
         far = _largest(own, int((own > (_FAR_COUNT if structure.discrete[r] else _FAR_OUT)).sum()))
-        skewness = (
-            _skewness(sample, r, rows.responses[seen[wild if len(wild) else far[:1]], r])
-            if gaussian
-            else 0.0
-        )
+        suspects = rows.responses[seen[wild if len(wild) else far[:1]], r]
+        skewness = _skewness(sample, r, suspects) if gaussian else 0.0
+        if abs(skewness) > 1:
+            # The errors of a skewed response grow with its values, so the largest look larger.
+            wild = _beyond_a_gap(own, own > 2 * bound, 2 * bound)
         if not len(wild) and abs(skewness) <= 1 and own[far] @ own[far] > _MATTERS * len(seen):
             wild = far
         if len(wild):
@@ -82,7 +82,7 @@ def _left_out_sizes(sample: Sample, fit: Fit) -> Array:
     worst = np.maximum.reduceat(sizes, rows.unit_offsets[:-1])[units]
     # A wild row makes its neighbours look wild, so beside one they count as ordinary.
     sizes[(worst > _bound(len(sizes))) & (sizes < worst) & (sizes > 1)] = 1.0
-    swaying = sizes > max(_bound(len(sizes)), np.sqrt(_MATTERS * len(sizes)))
+    swaying = sizes > max(1.5 * _bound(len(sizes)), np.sqrt(_MATTERS * len(sizes)))
     swaying |= _stands_out(residuals, rows.domains[:, 0]) & (sizes == worst)
     squares = np.nan_to_num(rows.responses - np.nanmean(rows.responses, axis=0)) ** 2
     swaying |= squares > _DOMINANT * squares.sum(axis=0)
@@ -101,7 +101,10 @@ def _left_out_sizes(sample: Sample, fit: Fit) -> Array:
     )
     residuals[swaying] = of_sample(sample, refit.parameters)[0][swaying]
     scales = scales * np.where(structure.gaussian, np.sqrt(np.maximum(np.divide(*sums), 1.0)), 1.0)
-    return np.nan_to_num(np.abs(residuals) / scales)
+    # An absurd value leaves the fit no precision, but it is as far from the others' plain average.
+    rest = others.observations.responses
+    plain = np.abs(rows.responses - np.nanmean(rest, axis=0)) / np.nanstd(rest, axis=0)
+    return np.nan_to_num(np.fmax(np.abs(residuals) / scales, plain * swaying), posinf=0.0)
 
 
 def _scales(residuals: Array, gaussian: Array) -> Array:
@@ -125,7 +128,7 @@ def _stands_out(residuals: Array, times: Array) -> Array:
         squares = np.nan_to_num(column**2)
         totals, counts = np.bincount(stretches, squares), np.bincount(stretches, squares > 0)
         shares = betainccinv(0.5, np.maximum(counts - 1, 1) / 2, _LEVEL / len(times))
-        own[:] = squares > (np.maximum(shares, _MATTERS) * totals)[stretches]
+        own[:] = squares > (np.maximum(shares, _DOMINANT) * totals)[stretches]
     return found
 
 

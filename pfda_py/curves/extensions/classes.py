@@ -177,7 +177,7 @@ class ClassSearch:
     def _fit(
         self, sample: Sample, start: Parameters, penalties: Array, rival: Solution | None = None
     ) -> Fit:
-        def is_beaten(llf: float, edf: float) -> bool:
+        def is_beaten(llf: float, edf: float, excess: float) -> bool:
             return (
                 rival is not None
                 and information_criterion("BIC", llf, edf, sample.n_rows) > rival.bic + _SLIGHT

@@ -230,11 +230,12 @@ class Search:
                 starts.append(start)
         return starts
 
-    def _beaten_by(self, rival: Candidate | None) -> Callable[[float, float], bool] | None:
-        """In a large sample, the test by which a needless component is given up early."""
-        if rival is None or self.sample.pilot is None or self.judge.splits:
+    def _beaten_by(self, rival: Candidate | None) -> Callable[[float, float, float], bool] | None:
+        """In a large sample or under REML, the test by which a needless component is given up."""
+        early = self.sample.pilot is not None or self.sample.structure.is_restricted
+        if rival is None or not early or self.judge.splits:
             return None
-        return lambda llf, edf: self.judge.charged(llf, edf) > rival.criterion - self._margin
+        return lambda *judged: self.judge.charged(*judged) > rival.criterion - self._margin
 
     def _idle(self, fit: Fit) -> list[int]:
         sample, floor = self.sample, self.request.settings.minimum_variance

@@ -88,6 +88,11 @@ class Covariates:
         return found
 
     @property
+    def is_timed(self) -> bool:
+        """Whether any column has a shape over a domain."""
+        return any(piece.timed for piece in self.pieces)
+
+    @property
     def unpenalised(self) -> Array:
         """The mask of all columns but the penalised, non-linear ones of ``s()`` terms."""
         mask = np.ones(sum(map(self.width, self.pieces)), dtype=bool)

@@ -85,6 +85,19 @@ class Design:
         keep = np.bincount(self.rows.positions, minlength=len(self.frame)) > 0
         return self.encoding.covariates.inputs(table), keep
 
+    @property
+    def first_multipliers(self) -> Array:
+        """As `multipliers`, at each subject's first visit, which no later dropout can change."""
+        if not self.multipliers.size:
+            return self.multipliers
+        subjects, times = self.rows.subjects, self.rows.domains[:, 0]
+        first = np.full(len(self.rows.ids), np.inf)
+        np.minimum.at(first, subjects, times)
+        inputs, keep = (
+            self.covariate_inputs if self.encoding.covariates.is_timed else ([], subjects)
+        )
+        return _multipliers(inputs, keep, self.encoding, self.rows, times == first[subjects])
+
     def recoded(self, covariates: Covariates) -> "Design":
         """The same rows, with another coding of the same factors."""
         encoding = replace(self.encoding, covariates=covariates, covariate_names=covariates.names)
@@ -249,17 +262,21 @@ def reread(
     return Design(encoding, rows, driver, table.to_frame(), int((~keep).sum()), 0, multipliers)
 
 
-def _multipliers(inputs: list[Inputs], keep: Array, encoding: Encoding, rows: Rows) -> Array:
+def _multipliers(
+    inputs: list[Inputs], keep: Array, encoding: Encoding, rows: Rows, among: Array | None = None
+) -> Array:
+    """Averaged over each subject's rows, or over those in the mask `among`."""
     matrix, covariates = rows.covariates, encoding.covariates
-    if any(piece.timed for piece in covariates.pieces):
+    if covariates.is_timed:
         values = covariates.read(inputs, keep, encoding.context)
         matrix = covariates.compact(
             values, len(rows.subjects), lambda piece, i: i not in piece.timed
         )
     if not matrix.shape[1]:
         return np.empty((len(rows.ids), 0))
-    counts, places = np.bincount(rows.subjects), np.arange(len(rows.subjects) + 1)
-    sums = dense(csc_array((np.ones(counts.sum()), rows.subjects, places)) @ matrix)
+    used = np.ones(len(rows.subjects)) if among is None else among * 1.0
+    counts, places = np.bincount(rows.subjects, used), np.arange(len(used) + 1)
+    sums = dense(csc_array((used, rows.subjects, places)) @ matrix)
     sums /= counts[:, None]
     return sums
 

@@ -73,6 +73,14 @@ class ErrorModel(Likelihood):
         )
 
     @property
+    def bounds(self) -> Array:
+        """(2, shape). Within them the trend is never clipped, so its gradient stays right."""
+        most = _MOST_TREND / (3**0.5 + 5**0.5)
+        return np.outer(
+            [-1, 1], [np.inf] * 2 * self.serial + [most] * 2 * (self.time_ranks is not None)
+        )
+
+    @property
     def n_hyperparameters(self) -> int:
         return (self.dispersion > 0) + 2 * (self.tail is not None)
 

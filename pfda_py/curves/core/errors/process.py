@@ -63,21 +63,33 @@ class Process:
     def whiten(self, columns: Array) -> Array:
         """W times the columns, where W'W is the inverse of R."""
         pivots, lower = self._factor
-        white = _forward(-lower, columns - self.decay * _before(columns))
+        white = _forward(-lower, self._differenced(columns))
         white /= np.sqrt(pivots)
         return white
 
     def solve(self, columns: Array) -> Array:
-        return self._undifferenced(self._solve_differenced(columns))
+        return self.solved(columns)[1]
+
+    def solved(self, columns: Array) -> tuple[Array, Array]:
+        """T^-1 D times the columns, and D' times that, which is R^-1 times them."""
+        pivots, lower = self._factor
+        inner = _backward(-lower, _forward(-lower, self._differenced(columns)) / pivots)
+        solved = inner.copy()
+        solved[:, :-1] -= self.decay[1:] * inner[:, 1:]
+        return inner, solved
+
+    def _differenced(self, columns: Array) -> Array:
+        differences = np.array(columns, float)
+        differences[:, 1:] -= self.decay[1:] * columns[:, :-1]
+        return differences
 
     def times(self, columns: Array) -> Array:
         """R times the columns."""
         return self.noise * columns + self.share * _correlate(self.decay, columns)
 
-    def shape_squares(self, columns: Array) -> Array:
+    def shape_squares(self, columns: Array, inner: Array, solved: Array) -> Array:
         """The part of `slopes` that depends on the columns."""
-        inner = self._solve_differenced(columns)
-        solved, earlier = self._undifferenced(inner), _before(self.noise)
+        earlier = _before(self.noise)
         by_decay = _lagged_dot(inner, columns) - _lagged_dot(inner, inner) * earlier
         by_decay += _dot(inner, inner) * self.decay * (earlier - self.share)
         by_row, by_noise = _dot(solved, columns) / 2, self.noise * _dot(solved, solved) / 2
@@ -114,25 +126,22 @@ class Process:
         (rest, beyond), (pivots, lower) = self._tail, self._factor
         return -_before(rest) * (1 / pivots + rest * beyond * _after(lower))
 
-    def slopes(self, columns: Array) -> Array:
+    def slopes(self, columns: Array, inner: Array, solved: Array) -> Array:
         """Derivatives of -(log det R + the sum of e'R^-1 e over the columns e) / 2.
 
         They are each row's share (3, rows), by the logs of its variance, the noise and the range.
+        `inner` and `solved` are what `solved` gives for the columns.
         """
         (diagonal, upper), earlier = self._inverse_band, _before(self.noise)
         by_decay = upper * earlier - diagonal * self.decay * (earlier - self.share)
-        by_noise, slopes = self.noise * self.precision / 2, self.shape_squares(columns)
+        by_noise, slopes = (
+            self.noise * self.precision / 2,
+            self.shape_squares(columns, inner, solved),
+        )
         slopes[0] -= 0.5
         slopes[1] -= by_noise
         slopes[2] += by_decay * self.decay * self.lags
         return slopes
-
-    def _solve_differenced(self, columns: Array) -> Array:
-        pivots, lower = self._factor
-        return _backward(-lower, self.whiten(columns) / np.sqrt(pivots))
-
-    def _undifferenced(self, columns: Array) -> Array:
-        return columns - _after(self.decay * columns)
 
     def draw(self, rng: np.random.Generator) -> Array:
         """The process at each row, without the noise."""

@@ -3,6 +3,7 @@
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from pfda_py.arrays import Array
 from pfda_py.curves.core.errors.model import MOST_SHARE, ErrorModel
 from pfda_py.curves.core.errors.process import Process
 from pfda_py.curves.core.estep import Posterior
-from pfda_py.curves.core.products import LocalRows, Products
+from pfda_py.curves.core.products import LocalRows, Products, SerialProducts
 
 _UNRELATED = 1400.0
 # In standard deviations, or in sizes of the subject's least value if that is large too.
@@ -71,7 +72,11 @@ class ErrorRows:
     shape: Array
 
     def at(self, shape: Array) -> "ErrorRows":
-        return self if np.array_equal(shape, self.shape) else replace(self, shape=shape)
+        if np.array_equal(shape, self.shape):
+            return self
+        other = replace(self, shape=shape)
+        other.__dict__["trend_terms"] = self.trend_terms  # which do not depend on the shape
+        return other
 
     @cached_property
     def sizes(self) -> Array:
@@ -107,11 +112,18 @@ class ErrorRows:
             lags = lags_of(self.rows.subjects, self.times, model.range(self.shape))
         return Process(lags, share, (1 - share) / self.weights.rows)
 
-    @cached_property
+    def whiten(self, columns: Array) -> Array:
+        return self.process.whiten(columns / self.sizes)
+
+    @property
     def products(self) -> Products:
-        if not self.model.serial:
-            return Products.of(self.rows, self.weights.rows / self.sizes**2)
-        return Products.of_columns(self.rows, self.process.whiten(self.rows.columns / self.sizes))
+        if self.model.serial:
+            return cast(Products, SerialProducts(self.rows, self.whiten))
+        return self._independent_products
+
+    @cached_property
+    def _independent_products(self) -> Products:
+        return Products.of(self.rows, self.weights.rows / self.sizes**2)
 
     @property
     def correction(self) -> float:
@@ -156,26 +168,44 @@ class Residuals:
         return (rows.response - rows.covariates @ self.coefficients) / self.deviations - fitted
 
     @cached_property
-    def columns(self) -> Array:
-        """The mean, then columns whose outer products sum to the errors' posterior covariance."""
+    def _root(self) -> Array:
+        """Of each subject's covariance of the scores: (K, K, subjects)."""
         covariances = self.scores.covariance.transpose(2, 0, 1)
         try:
             root = np.linalg.cholesky(covariances)
         except np.linalg.LinAlgError:  # rounding, where the scores are all but known
             values, vectors = np.linalg.eigh(np.nan_to_num(covariances, posinf=0, neginf=0))
             root = vectors * np.sqrt(np.maximum(values, 0.0))[:, None]
-        return np.vstack([self.mean, self._mixed(root.transpose(1, 2, 0))])
+        return root.transpose(1, 2, 0)
 
-    def _mixed(self, matrices: Array) -> Array:
-        """The loadings of each row times its subject's matrix (K, K, subjects)."""
-        rows = self.source.rows
-        terms = (rows.by_row(m) * values for m, values in zip(matrices, self.loadings, strict=True))
-        return sum(terms, np.zeros(self.loadings.shape))
+    @cached_property
+    def columns(self) -> Array:
+        """The mean, then columns whose outer products sum to the errors' posterior covariance."""
+        return np.vstack([self.mean, self._mixed(self.loadings, self._root)])
+
+    @cached_property
+    def _solved(self) -> tuple[Array, Array]:
+        return self.source.process.solved(self.columns)
+
+    def _mixed(self, columns: Array, matrices: Array) -> Array:
+        """Each row of K columns times its subject's matrix (K, K, subjects)."""
+        mixed = np.zeros(columns.shape)
+        for matrix, column in zip(matrices, columns, strict=True):
+            term = self.source.rows.by_row(matrix)
+            term *= column
+            mixed += term
+        return mixed
+
+    def level_slopes(self) -> Array:
+        """Those of the log likelihood by each row's level, and by each of its white loadings."""
+        solved = self._solved[1] / self.deviations
+        by_loading = self.source.rows.by_row(self.scores.mean) * solved[0]
+        solved[1:] = by_loading - self._mixed(solved[1:], self._root.swapaxes(0, 1))
+        return solved
 
     def left_out(self) -> tuple[Array, Array]:
         """Each row's residual from its subject's other rows, and the variance of that."""
-        process = self.source.process
-        solved = process.solve(self.columns)
+        process, solved = self.source.process, self._solved[1]
         precision = process.precision - (solved[1:] ** 2).sum(axis=0)
         precision = np.maximum(precision, 1e-12 * process.precision)
         return solved[0] / precision, 1 / precision
@@ -202,7 +232,7 @@ class Residuals:
     def slopes(self) -> Array:
         """Each row's share of the gradient by the log variance and the shape."""
         # The copy takes the work on the inverse with it, which a large sample could not keep.
-        return self._by_shape(copy(self.source.process).slopes(self.columns))
+        return self._by_shape(copy(self.source.process).slopes(self.columns, *self._solved))
 
     def restriction_slopes(self, curves: Array, coefficients: Array, means: Array) -> Array:
         """The same for what restricting the likelihood adds.
@@ -210,11 +240,11 @@ class Residuals:
         `curves` and `coefficients` are a root of the fixed effects' covariance, and `means`
         (K, subjects, n_fixed) the scores that each of its columns would have as a residual.
         """
-        rows = self.source.rows
-        columns = rows.design_times(curves, coefficients).T / self.deviations[:, None]
+        rows, process = self.source.rows, self.source.process
+        columns = rows.design_times(curves, coefficients) / self.deviations
         for loading, mean in zip(self.loadings, means, strict=True):
-            columns -= loading[:, None] * mean[rows.subjects]
-        return self._by_shape(self.source.process.shape_squares(np.ascontiguousarray(columns.T)))
+            columns -= loading * rows.by_row(mean.T)
+        return self._by_shape(process.shape_squares(columns, *process.solved(columns)))
 
     def _by_shape(self, slopes: Array) -> Array:
         """From `Process.slopes`."""
@@ -226,7 +256,7 @@ class Residuals:
     def changes(self) -> Array:
         """dR V^-1 (residual, loadings) for the log variance and each number of the shape."""
         source, process = self.source, self.source.process
-        columns = np.vstack([self.mean, self._mixed(self.scores.covariance)])
+        columns = np.vstack([self.mean, self._mixed(self.loadings, self.scores.covariance)])
         solved, changes = process.solve(columns), [columns]
         if source.model.serial:
             by_share = ((1 - process.share) * columns - process.noise * solved) * self._room

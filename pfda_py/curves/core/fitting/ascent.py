@@ -21,27 +21,21 @@ class Ascent:
 
     Fisher scoring alone converges slowly when the model is not quite right. Limited-memory BFGS
     corrects the information with the latest changes of gradient, at one E-step a step.
+
+    What REML adds to the likelihood is nearly linear, so only its slope is kept, as `tilt`.
     """
 
-    def __init__(
-        self, sample: Sample, start: Parameters, penalty: Penalty, minimum_variance: float
-    ) -> None:
+    def __init__(self, sample: Sample, start: Parameters, minimum_variance: float) -> None:
         self.sample, self.layout = sample, Layout.of(sample.structure, start.k)
-        self._floor = np.log(minimum_variance)
+        self._bounds = np.outer([-np.inf, np.inf], np.ones(self.layout.size))
+        self._bounds[0, self.layout.variances] = np.log(minimum_variance)
+        for r, model in sample.structure.errors.items() if sample.structure.is_default else ():
+            self._bounds[:, self.layout.shape][:, sample.structure.shape_rows[r]] = model.bounds
         self._history: deque[tuple[Array, Array, Array]] = deque(maxlen=_MEMORY)
         self.vector = self._feasible(self.layout.pack(start))
         self.parameters = self.layout.unpack(self.vector)
-        self.llf, self.gradient, self.fixed = self._evaluate(self.parameters, penalty)
-
-    def _evaluate(
-        self, parameters: Parameters, penalty: Penalty
-    ) -> tuple[float, Array, Array | None]:
-        """The log likelihood and the gradient; under REML, also the fixed effects' information."""
-        llf, slope = self.sample.llf_and_gradient(parameters)
-        if not (self.layout.structure.is_restricted and np.isfinite(llf)):
-            return llf, slope, None
-        fixed, added = self.sample.restriction(parameters, penalty.diagonal[self.layout.fixed])
-        return llf, slope + added, fixed
+        self.tilt = np.zeros(self.layout.size)
+        self.llf, self.gradient = sample.llf_and_gradient(self.parameters)
 
     def rescale(self, penalty: Penalty, fisher: Array, information: Information) -> None:
         """Take a new approximation to the curvature."""
@@ -58,16 +52,18 @@ class Ascent:
         # slopes.
         for r in layout.structure.processes:
             share = layout.shape.start + layout.structure.shape_rows[r].start
-            curvature[share, share] += abs(self.gradient[share])
-        self._held = np.zeros(layout.size, dtype=bool)
-        at_floor = self.vector[layout.variances] <= self._floor + 1e-9
-        self._held[layout.variances] = at_floor & (self.gradient[layout.variances] < 0)
+            curvature[share, share] += abs(self.gradient[share] + self.tilt[share])
+        slope = self.gradient + self.tilt - penalty.gradient(self.vector, self.parameters)
+        low, high = self._bounds
+        self._held = np.where(slope < 0, self.vector <= low + 1e-9, self.vector >= high - 1e-9)
         curvature[self._held, self._held] = 1e30
         self._scaling = inverse(curvature)
 
     def direction(self, penalty: Penalty) -> tuple[Array, float]:
         """The next step, and twice the gain that it promises."""
-        slope = (self.gradient - penalty.gradient(self.vector, self.parameters)) * ~self._held
+        slope = (
+            self.gradient + self.tilt - penalty.gradient(self.vector, self.parameters)
+        ) * ~self._held
         pairs = [
             (step, of_llf + penalty.diagonal * step + penalty.barrier * of_barrier)
             for step, of_llf, of_barrier in self._history
@@ -85,7 +81,7 @@ class Ascent:
     def advance(self, penalty: Penalty, direction: Array, promise: float) -> bool:
         """Search along `direction`. False means that the curvature should be taken afresh."""
         layout = self.layout
-        height = self.llf - penalty.value(self.vector, self.parameters, self.fixed)
+        height = self.llf - penalty.value(self.vector, self.parameters)
         logs = direction[layout.variances.start * layout.structure.gaussian.all() :]
         length = _LONGEST_LOG_STEP / np.abs(logs).max(initial=_LONGEST_LOG_STEP)
         for _ in range(30):
@@ -95,13 +91,17 @@ class Ascent:
                 length /= 2
                 continue
             with np.errstate(all="ignore"):
-                llf, slope, fixed = self._evaluate(parameters, penalty)
+                llf, slope = self.sample.llf_and_gradient(parameters)
             if not np.isfinite(llf):
                 length /= 10
                 continue
-            gain = llf - penalty.value(vector, parameters, fixed) - height
+            gain = (
+                llf
+                - penalty.value(vector, parameters)
+                - height
+                + self.tilt @ (vector - self.vector)
+            )
             if gain >= 1e-4 * length * promise - self.sample.rounding(parameters):
-                self.fixed = fixed
                 return self._accept(vector, parameters, llf, slope) and length > 0.1
             shorter = length * promise / (2 * (length * promise - gain))
             length *= np.clip(np.nan_to_num(shorter), 0.1, 0.5)
@@ -122,11 +122,11 @@ class Ascent:
         )
         self._history.append((step, self.gradient - slope, after - before))
         self.vector, self.parameters, self.llf, self.gradient = vector, parameters, llf, slope
-        local = bool(np.linalg.norm(step) < _LOCAL_STEP)
+        # The default's information costs several steps, so it is kept even after a long one.
+        local = self.layout.structure.is_restricted or bool(np.linalg.norm(step) < _LOCAL_STEP)
         if not local:
             self._history.clear()
         return local
 
     def _feasible(self, vector: Array) -> Array:
-        vector[self.layout.variances] = np.maximum(vector[self.layout.variances], self._floor)
-        return vector
+        return vector.clip(*self._bounds)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -18,6 +19,9 @@ _STEPS_A_ROUND = 4
 _SMOOTHING_ROUNDS = 20
 _SETTLED = 0.1
 _MOST_ROWS = 100_000
+# The default also stops once a step, in squared standard errors, is under this many tolerances.
+# Its last round must start within the second of these times that.
+_SQUARED_ERRORS, _NEAR = 100.0, 30.0
 # A fit stops if so many rounds have not halved what is left to gain.
 _PATIENCE = 50
 
@@ -28,19 +32,22 @@ def fit_marginal(
     penalties: Array,
     settings: Settings,
     free: Array | None = None,
-    is_beaten: Callable[[float, float], bool] | None = None,
+    is_beaten: Callable[[float, float, float], bool] | None = None,
 ) -> Fit:
     """Fit from `start`, choosing the penalties marked `free` and holding the others.
 
     Each round takes the Fisher information, updates the penalties, and climbs a few steps.
-    The fit is given up once `is_beaten` holds of a generous forecast of its llf, and its edf.
+    The fit is given up once `is_beaten` holds of a generous forecast of its llf, with its edf
+    and their `Fit.excess`.
     """
     sample = sample.loosened(settings.tolerance / 3)
     penalty = Penalty.at(sample.structure, start, penalties)
-    ascent, layout = Ascent(sample, start, penalty, settings.minimum_variance), penalty.layout
+    ascent, layout = Ascent(sample, start, settings.minimum_variance), penalty.layout
     # Likelihoods are compared in absolute terms, so large samples must come closer.
     rows = min(sample.n_rows, _MOST_ROWS)
     least = max(settings.tolerance**2 * rows, sample.rounding(start) / 10)
+    if restricted := sample.structure.is_restricted:
+        least = max(least, _SQUARED_ERRORS * settings.tolerance)
     iterations, promise, damper = 0, np.inf, Damper()
     least_promise, improved, still = np.inf, 0, 0
     leeway = settings.leeway
@@ -53,6 +60,8 @@ def fit_marginal(
         information = latest
         fisher = penalty.fisher(ascent.parameters, information.matrix)
         settled = True
+        if restricted:
+            ascent.tilt = sample.restriction(ascent.parameters, penalty.diagonal[layout.fixed])
         if (
             free is not None
             and (free.any() or len(start.smooth_penalties))
@@ -62,7 +71,7 @@ def fit_marginal(
                 penalty,
                 free,
                 ascent.parameters,
-                ascent.gradient,
+                ascent.gradient + ascent.tilt,
                 replace(information, matrix=fisher),
                 sample,
                 settings.bounds_mean_penalty,
@@ -73,9 +82,17 @@ def fit_marginal(
         height = ascent.llf
         misfit = sample.misfit(height)
         enough = least if misfit == 1 else max(least, misfit)
+        # The slope of REML's term is right only where it was taken.
+        settled &= not restricted or ascent.direction(penalty)[1] < _NEAR * enough
+        # Over a large sample each step is dear, so a rival is checked before every one.
+        beaten, hasty = False, is_beaten is not None and restricted and sample.pilot is not None
+        counted = _counted(information, fisher, penalty, ascent.parameters) if hasty else (0.0, 0.0)
         for _ in range(_STEPS_A_ROUND if free is not None else 2 * _STEPS_A_ROUND):
             direction, promise = ascent.direction(penalty)
             if promise < enough or iterations == settings.max_iterations:
+                break
+            if hasty and iterations and is_beaten and is_beaten(ascent.llf + 2 * promise, *counted):
+                beaten = True
                 break
             settings.tick()
             iterations += 1
@@ -87,6 +104,7 @@ def fit_marginal(
         still = still + 1 if settled and ascent.llf == height else 0
         if (
             arrived
+            or beaten
             or still > 1
             or iterations == settings.max_iterations
             or rounds > improved + _PATIENCE
@@ -94,8 +112,7 @@ def fit_marginal(
             break
         if is_beaten is not None and rounds > 0:
             forecast = ascent.llf + 2 * abs(ascent.llf - height) + promise
-            shares = _shares(information, fisher, penalty, ascent.parameters)[0]
-            if is_beaten(forecast, shares.sum()):
+            if is_beaten(forecast, *_counted(information, fisher, penalty, ascent.parameters)):
                 break
     shares, excess = _shares(information, fisher, penalty, ascent.parameters)
     curve_edf = (layout.membership @ shares).reshape(penalties.shape)
@@ -113,6 +130,12 @@ def fit_marginal(
         information if sample.pilot is None else None,
         excess,
     )
+
+
+def _counted(*arguments: Any) -> tuple[float, float]:
+    """`_shares`, added up."""
+    shares, excess = _shares(*arguments)
+    return shares.sum(), excess
 
 
 def _shares(

@@ -84,17 +84,9 @@ class Penalty:
     def barrier(self) -> float:
         return _BARRIER if self.penalties[:, 1:].any() else _FAINT_BARRIER
 
-    def value(self, vector: Array, parameters: Parameters, fixed: Array | None = None) -> float:
-        """With the term of REML, if the `fixed` effects' information is given."""
+    def value(self, vector: Array, parameters: Parameters) -> float:
         log_determinant = 2 * np.log(parameters.root.diagonal()).sum()
-        value = float(self.diagonal @ vector**2 - self.barrier * log_determinant) / 2
-        return value if fixed is None else value + self.restriction(fixed)
-
-    def restriction(self, fixed: Array) -> float:
-        """What integrating over the fixed effects takes from the log likelihood, but a constant."""
-        own = self.diagonal[self.layout.fixed]
-        logs = np.linalg.slogdet(fixed + np.diag(own + 1e-12))[1]
-        return float(logs - np.log(own[own > 0]).sum()) / 2
+        return float(self.diagonal @ vector**2 - self.barrier * log_determinant) / 2
 
     def gradient(self, vector: Array, parameters: Parameters) -> Array:
         return self.diagonal * vector + self.barrier * barrier_gradient(self.layout, parameters)

@@ -6,46 +6,84 @@ effects solve
 
     sum over subjects of Z'V^-1 (y - X beta) = S beta,    Z = C(visits, times) diag(w) X* + N X,
 
-for the penalty S. On complete data Z = VX, so this is ordinary least squares whatever V is. Columns
-that are penalised, or that the subject and the time do not determine, cannot be completed. In Z
-they stay as they are, less their regression on the others, so that no origin or coding matters.
+for the penalty S. On complete data Z = VX, so this is ordinary least squares whatever V is.
+
+Penalised columns stay in Z as they are. So does the change in a covariate since a subject's first
+visit, if the time does not determine it; its first value is completed. What stays is taken less its
+regression on the completed columns, so that no origin or coding matters.
 """
 
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
+from operator import add
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
-from pfda_py.arrays import Array
+from pfda_py.arrays import Array, inverse_root
 from pfda_py.curves.core.chunks import Chunk
-from pfda_py.curves.core.observations import Schedule
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.products import LocalRows
 from pfda_py.curves.core.sample import Sample
-from pfda_py.curves.core.structure import Structure
 
 
 @dataclass(frozen=True)
-class Completion:
-    """The design Z, as what is completed plus what is kept of X.
-
-    A completed column is a sum of *parts*, each a function of time times a subject's multiplier.
+class Parts:
+    """Columns that are sums of *parts*: each a function of time, times a subject's multiplier.
 
     Attributes
     ----------
     times : those of the `Schedule`.
-    tables : (levels, responses, shapes, times). Each shape, completed by the covariance of each
-        level, as the rows of each response see it. The subjects' own level includes the noise.
-    shapes, multipliers : for each part, its place in `tables` and among (1, the multipliers).
-    completed, kept : what takes the parts, and the columns of X, to those of Z.
+    tables : (levels, responses, functions, times), as the rows of each response see them. That of
+        an outer level is multiplied by the sum of its cluster's multipliers.
+    functions, multipliers : each part's place in `tables`, and among (1, the multipliers).
+    weights : (parts, columns).
     """
 
     times: Array
     tables: Array
-    shapes: Array
+    functions: Array
     multipliers: Array
-    completed: Array
+    weights: Array
+
+    def __add__(self, other: "Parts") -> "Parts":
+        return Parts(
+            self.times,
+            np.concatenate([self.tables, other.tables], axis=2),
+            np.append(self.functions, other.functions + self.tables.shape[2]),
+            np.append(self.multipliers, other.multipliers),
+            np.vstack([self.weights, other.weights]),
+        )
+
+    def add_to(self, columns: Array, chunk: Chunk, r: int, rows: LocalRows, matrix: Array) -> None:
+        """Add their values at response r's rows, times a `matrix`, to `columns` (m, rows)."""
+        subjects, weights = chunk.subjects, self.weights @ matrix
+        assert subjects.baseline is not None
+        multipliers = np.column_stack([np.ones(subjects.n_subjects), subjects.baseline])
+        left, share = _between(self.times, subjects.domains[~np.isnan(subjects.responses[:, r]), 0])
+        for function, tables in enumerate(self.tables[:, r].swapaxes(0, 1)):
+            parts = self.functions == function
+            reached = np.flatnonzero(weights[parts].any(axis=0))
+            sums = [multipliers[:, self.multipliers[parts]] @ weights[np.ix_(parts, reached)]]
+            if subjects.nesting is not None:
+                sums.insert(0, subjects.nesting.spread(subjects.nesting.total(sums[0])))
+            for table, each in zip(tables, sums, strict=True):
+                values = table[left] * (1 - share) + table[left + 1] * share
+                columns[reached] += values * rows.by_row(each.T)
+
+    def products(self, response: int, chunk: Chunk) -> Array:
+        """One response's design X, transposed, times the columns."""
+        rows, count = chunk.terms[response].local_rows(), self.weights.shape[1]
+        columns = np.zeros((count, len(rows.response)))
+        self.add_to(columns, chunk, response, rows, np.eye(count))
+        by_covariate = rows.covariates.T @ rows.row_weights.times(columns).T
+        return np.vstack([rows.project(columns), by_covariate])
+
+
+@dataclass(frozen=True)
+class Completion:
+    """The design Z: some `completed` columns, plus X times the matrix `kept`."""
+
+    completed: Parts
     kept: Array
 
     @classmethod
@@ -54,96 +92,104 @@ class Completion:
         structure, schedule = sample.structure, sample.observations.schedule
         assert schedule is not None
         visits = sample.total(partial(_visits, schedule.times)) / sample.weighted.subjects
-        kept, tables = np.eye(len(penalty)), list[Array]()
-        shapes, multipliers, completed = [], [], []
+        kept, parts = np.eye(len(penalty)), []
         for r in np.flatnonzero(structure.gaussian).tolist():
             own = np.r_[structure.response_rows[r], structure.covariate_rows[r]]
-            values, parts, of_parts, columns, can = _parts(structure, schedule, r)
-            can &= penalty[own] == 0
-            gram = sample.total_gram(r) / sample.weighted.rows[r]
-            root = np.linalg.cholesky(_ridged(columns[:, can].T @ gram @ columns[:, can]))
-            white = solve_triangular(root, columns[:, can].T, lower=True).T if can.any() else root
-            white = white.reshape(len(own), -1)
-            kept[np.ix_(own, own)] = (np.eye(len(own)) - white @ (white.T @ gram)) * ~can
-            weights = np.zeros((len(of_parts), len(penalty)))
-            weights[:, own[can]] = of_parts @ white
-            used = np.append(can, schedule.centres.any())
-            distinct, places = np.unique(values[:, used].T, axis=0, return_inverse=True)
-            shapes.append(places.ravel() + sum(each.shape[2] for each in tables))
-            tables.append(_completed(structure, parameters, schedule.times, r, visits[r], distinct))
-            multipliers.append(parts[used])
-            completed.append(weights[used])
-        joined = np.concatenate(shapes), np.concatenate(multipliers), np.concatenate(completed)
-        return cls(schedule.times, np.concatenate(tables, axis=2), *joined, kept)
+            design = _Design(sample, parameters, r, visits[r], np.eye(len(penalty))[own])
+            found, kept[np.ix_(own, own)] = design.completed(penalty[own] == 0)
+            parts.append(found)
+        return cls(reduce(add, parts), kept)
 
     def design_times(self, chunk: Chunk, response: int, rows: LocalRows, matrix: Array) -> Array:
         """Z at one response's rows, times a `matrix` (n_fixed, m): (m, rows)."""
-        structure, subjects, kept = chunk.structure, chunk.subjects, self.kept @ matrix
+        structure, kept = chunk.structure, self.kept @ matrix
         own = structure.response_rows[response], structure.covariate_rows[response]
-        columns = rows.design_times(kept[own[0]], kept[own[1]]).T
-        assert subjects.baseline is not None
-        multipliers = np.column_stack([np.ones(subjects.n_subjects), subjects.baseline])
-        weights, tables = self.completed @ matrix, self.tables[:, response]
-        left, share = _between(self.times, _times_of(chunk, response))
-        for shape in range(tables.shape[1]):
-            parts = self.shapes == shape
-            sums = [multipliers[:, self.multipliers[parts]] @ weights[parts]]
-            if subjects.nesting is not None:
-                sums.insert(0, subjects.nesting.spread(subjects.nesting.total(sums[0])))
-            for table, each in zip(tables[:, shape], sums, strict=True):
-                values = table[left] * (1 - share) + table[left + 1] * share
-                columns += values[:, None] * each[rows.subjects]
-        return columns.T
+        columns = rows.design_times(kept[own[0]], kept[own[1]])
+        self.completed.add_to(columns, chunk, response, rows, matrix)
+        return columns
 
 
-def _parts(structure: Structure, schedule: Schedule, response: int) -> tuple[Array, ...]:
-    """One response's parts: its basis functions, its covariates before they were whitened, and 1.
+class _Design:
+    """One response's *raw* columns: its basis functions, and its covariates before whitening.
 
-    Returns their shapes (times, parts), the places of their multipliers, what takes them to the
-    columns of X, what takes those columns to each part but the last, and the mask of the parts
-    that the subject and the time determine.
+    `places` takes its fixed effects to their places among all. `visits` is w.
     """
-    first, *others = structure.blocks_of(response)
-    p, q, n = (
-        first.size + sum(each.size for each in others),
-        len(schedule.known),
-        len(schedule.times),
-    )
-    values = np.ones((n, p + q + 1))
-    values[:, : first.size], values[:, p:-1] = first.basis(schedule.times), schedule.shapes
-    of_parts, columns = np.eye(p + q + 1, p + q), np.eye(p + q)
-    of_parts[p:, p:] = np.vstack([schedule.whitening, -schedule.centres @ schedule.whitening])
-    columns[p:, p:] = np.linalg.inv(schedule.whitening)
-    multipliers = np.r_[np.zeros(p, np.intp), 1 : q + 1, 0]
-    known = np.append(np.arange(p) < first.size, schedule.known)
-    return values, multipliers, of_parts, columns, known
+
+    def __init__(
+        self, sample: Sample, parameters: Parameters, response: int, visits: Array, places: Array
+    ) -> None:
+        schedule, block = sample.observations.schedule, sample.structure.blocks_of(response)[0]
+        assert schedule is not None
+        self.sample, self.parameters, self.response = sample, parameters, response
+        self.visits, self.places, self.times = visits, places, schedule.times
+        p, q = len(places) - len(schedule.known), len(schedule.known)
+        # The parts are the raw columns before they are centred, and then a constant.
+        self.shapes = np.ones((p + q + 1, len(self.times)))
+        self.shapes[: block.size], self.shapes[p:-1] = block.basis(self.times).T, schedule.shapes.T
+        self.multipliers = np.r_[np.zeros(p, np.intp), 1 : q + 1, 0]
+        self.of_parts = np.vstack([np.eye(p + q), np.append(np.zeros(p), -schedule.centres)])
+        self.of_columns = np.eye(p + q)
+        self.of_columns[p:, p:] = np.linalg.inv(schedule.whitening)
+        self.known = np.append(np.arange(p) < block.size, schedule.known)
+        self.is_covariate = np.arange(p + q) >= p
+
+    def completed(self, free: Array) -> tuple[Parts, Array]:
+        """Its share of a `Completion`, if the columns in the mask `free` have no penalty."""
+        r, rows = self.response, self.sample.weighted.rows[self.response]
+        gram, size = self.sample.total_gram(r) / rows, len(free)
+        known, varying = free & self.known, free & ~self.known & self.is_covariate
+        raw_gram = self.of_columns.T @ gram @ self.of_columns
+        weights, kept = np.zeros((size, size)), np.diag(~known * 1.0)
+        weights[np.ix_(known, known)] = _whitening(raw_gram[np.ix_(known, known)])
+        white = self.of_columns @ weights[:, known]
+        parts = self._parts(weights @ self.places, 1.0, 0.0)
+        if not varying.any():
+            return parts, kept - white @ (white.T @ gram @ kept)
+        weights = np.zeros((size, size))
+        weights[np.ix_(varying, varying)] = _whitening(raw_gram[np.ix_(varying, varying)])
+        kept[:, varying] = self.of_columns @ weights[:, varying]
+        regressed = gram @ kept
+        first = self._parts(weights[:, varying], 0.0, 1.0)
+        regressed[:, varying] -= self.sample.total(partial(first.products, r)) / rows
+        # On this scale, the first values count as much as the likelihood would let them.
+        constant = self._completed(np.ones((1, len(self.times))))[:, r, 0] @ self.visits
+        constant[:-1] *= self.sample.weighted.subjects / self.sample.weighted.units
+        parts += self._parts(weights @ self.places, self.visits.sum() / constant.sum(), -1.0)
+        return parts, kept - white @ (white.T @ regressed)
+
+    def _parts(self, weights: Array, completed: float, plain: float) -> Parts:
+        """Mixtures of raw columns at their first values: so much `completed`, so much `plain`."""
+        weights = self.of_parts @ weights
+        used = weights.any(axis=1)
+        shapes, functions = np.unique(self.shapes[used], axis=0, return_inverse=True)
+        tables = completed * self._completed(shapes)
+        tables[-1, self.response] += plain * shapes
+        return Parts(self.times, tables, functions.ravel(), self.multipliers[used], weights[used])
+
+    def _completed(self, shapes: Array) -> Array:
+        """`Parts.tables` for C diag(w) + N times some `shapes`.
+
+        Curves over a second domain average zero over the rows, so they add nothing to the sum.
+        """
+        structure, parameters, r = self.sample.structure, self.parameters, self.response
+        curves = np.zeros((structure.n_responses, len(self.times), sum(parameters.k)))
+        for block, own in zip(structure.blocks, structure.block_rows, strict=True):
+            if block.domain == 0:
+                curves[block.response] = block.basis(self.times) @ parameters.factor[own]
+        sums, levels = shapes * self.visits @ curves[r], structure.prior.levels(parameters.k)
+        masks = levels == np.arange(structure.n_levels)[:, None]
+        tables = np.array([sums * mask @ curves.swapaxes(1, 2) for mask in masks])
+        if errors := structure.errors.get(r):
+            shape = parameters.shape[structure.shape_rows[r]]
+            shapes = errors.completed(shape, self.times, self.visits, shapes)
+        tables[-1, r] += parameters.variances[r] * shapes
+        return tables
 
 
-def _completed(
-    structure: Structure,
-    parameters: Parameters,
-    times: Array,
-    response: int,
-    visits: Array,
-    shapes: Array,
-) -> Array:
-    """`Completion.tables` for one response's `shapes`.
-
-    Curves over a second domain average zero over the rows, so they add nothing to the sum.
-    """
-    curves = np.zeros((structure.n_responses, len(times), sum(parameters.k)))
-    for block, own in zip(structure.blocks, structure.block_rows, strict=True):
-        if block.domain == 0:
-            curves[block.response] = block.basis(times) @ parameters.factor[own]
-    sums, levels = shapes * visits @ curves[response], structure.prior.levels(parameters.k)
-    tables = np.array(
-        [sums * (levels == level) @ curves.swapaxes(1, 2) for level in range(structure.n_levels)]
-    )
-    variance, errors = parameters.variances[response], structure.errors.get(response)
-    shape = parameters.shape[structure.shape_rows[response]]
-    of_errors = shapes if errors is None else errors.completed(shape, times, visits, shapes)
-    tables[-1, response] += variance * of_errors
-    return tables
+def _whitening(gram: Array) -> Array:
+    """What makes columns orthonormal, whatever their units."""
+    sizes = np.sqrt(gram.diagonal())
+    return inverse_root(gram / np.outer(sizes, sizes)) / sizes[:, None] if len(gram) else gram
 
 
 def _visits(times: Array, chunk: Chunk) -> Array:
@@ -158,15 +204,7 @@ def _visits(times: Array, chunk: Chunk) -> Array:
     return counts
 
 
-def _times_of(chunk: Chunk, response: int) -> Array:
-    return chunk.subjects.domains[~np.isnan(chunk.subjects.responses[:, response]), 0]
-
-
 def _between(grid: Array, points: Array) -> tuple[Array, Array]:
     """The interval of the grid that holds each point, and how far along it the point lies."""
     left = np.clip(grid.searchsorted(points, "right") - 1, 0, len(grid) - 2)
     return left, np.clip((points - grid[left]) / np.diff(grid)[left], 0.0, 1.0)
-
-
-def _ridged(gram: Array) -> Array:
-    return gram + np.diag(1e-12 * gram.diagonal() + 1e-300)

@@ -233,8 +233,10 @@ def _take_out(loading: Array, columns: Array, owners: Array) -> None:
     """Multiply each owner's part of the `columns` by (I + zz')^-1/2 in place, for its loading z."""
     starts = run_starts(owners)
     root = np.sqrt(1 + np.add.reduceat(loading**2, starts[:-1]))
-    slopes = sums_of_runs(starts, loading, columns.T) / (root * (1 + root))[:, None]
-    columns -= (np.repeat(slopes, np.diff(starts), axis=0) * loading[:, None]).T
+    slopes = np.add.reduceat(columns * loading, starts[:-1], axis=1) / (root * (1 + root))
+    shares = np.repeat(slopes, np.diff(starts), axis=1)
+    shares *= loading
+    columns -= shares
 
 
 def cooks_distances(sample: Sample, fit: Fit) -> Array:

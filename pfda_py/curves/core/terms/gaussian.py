@@ -17,6 +17,8 @@ from pfda_py.curves.core.products import Band, LocalRows, Products
 from pfda_py.curves.core.structure import Structure
 from pfda_py.curves.core.terms.base import Rounding, Term
 
+_MOST_COLUMNS, _PROBES = 100, 32
+
 
 class GaussianTerm(Term):
     """Independent errors of one variance. Their cross-products never change."""
@@ -91,18 +93,33 @@ class ErrorTerm(GaussianTerm):
         return self.rows.rows
 
     def whiten(self, columns: Array) -> Array:
-        return self.rows.process.whiten(columns / self.rows.sizes)
+        return self.rows.whiten(columns)
 
     def amend(self, given: Conditioned, gradient: Array) -> None:
         if len(self.rows.shape):
             slopes = self.rows.rows.row_weights.total(self.residuals(given).slopes[1:])
             gradient[given.own_parameters(self.response)[1:]] = slopes
 
+    def gradient(self, given: Conditioned) -> Array:
+        """The whole gradient of a model of this one response, without any cross-products."""
+        residuals, rows = self.residuals(given), self.rows.rows
+        slopes = residuals.level_slopes()
+        by_curve, by_level = rows.project(slopes), rows.row_weights.times(slopes[0])
+        own = rows.row_weights.total(residuals.slopes)
+        return np.concatenate(
+            [by_curve[:, 0], by_level @ rows.covariates, by_curve[:, 1:].ravel(), own]
+        )
+
     def subject_gradients(self, given: Conditioned) -> Array:
         return self.rows.rows.by_subject(self.residuals(given).slopes)
 
     def restrict(self, given: Conditioned, root: Array, leverage: Array, gradient: Array) -> None:
         r, structure = self.response, given.structure
+        if root.shape[1] > _MOST_COLUMNS:
+            # Random signs keep a sum of squares on average (Hutchinson, 1989). Their error is
+            # a small share of a term that is itself small beside the gradient's own noise.
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], (root.shape[1], _PROBES))
+            root = root @ signs / np.sqrt(_PROBES)
         own = root[structure.response_rows[r]], root[structure.covariate_rows[r]]
         slopes = self.residuals(given).restriction_slopes(*own, leverage.transpose(2, 0, 1) @ root)
         gradient[given.own_parameters(r)[1:]] = self.rows.rows.row_weights.total(slopes[1:])
