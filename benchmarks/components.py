@@ -25,7 +25,7 @@ def score(name, subjects, seed):
     warnings.simplefilter("ignore")
     fit = pfda("y ~ t %|% id", truths.curves(name, subjects, seed), progress=False)
     cell = {"covariance": name, "subjects": subjects}
-    return cell | truths.recovery(name, fit) | {"k": fit.k, "process": "serial" in fit.errors}
+    return cell | truths.recovery(name, fit) | {"k": fit.k, "rank": fit.rank}
 
 
 if __name__ == "__main__":
@@ -43,4 +43,4 @@ if __name__ == "__main__":
     common.verdict(f"least coverage {least:.1%}", least >= 0.88)
     common.verdict(f"first shares within {share:.3f}", share <= 0.05)
     common.verdict(f"errors at most {ratios.max():.2f} times the peers'", ratios.max() <= 1.05)
-    common.verdict(f"geometric mean of the ratios {mean:.3f}", mean <= 0.32)
+    common.verdict(f"geometric mean of the ratios {mean:.3f}", mean <= 0.22)

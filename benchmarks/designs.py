@@ -46,6 +46,20 @@ def dropout(seed, subjects=150):
     return data.assign(arm=arm[data.id], y=y.ravel())[seen.ravel()]
 
 
+def responders(seed, subjects=120):
+    """Responders part from the rest early. High values leave, more often among the controls.
+
+    The arms differ by -3 at week 12.
+    """
+    rng, data = np.random.default_rng(seed), _grid(id=subjects, t=6)
+    t, arm = np.array([1, 2, 4, 6, 8, 12]), np.arange(subjects)[:, None] % 2
+    y = rng.normal(size=(subjects, 3)) @ [2 + 0 * t, 5 - 5 * np.exp(-t / 2.5), t / 6]
+    y += rng.normal(0, 1.5, y.shape) - arm * t / 4
+    leaves = rng.random(y.shape) < 1 / (1 + np.exp(1.8 + 1.7 * arm - 0.35 * y))
+    seen = (np.cumsum(leaves, axis=1) - leaves) == 0
+    return data.assign(t=t[data.t], arm=data.id % 2, y=y.ravel())[seen.ravel()]
+
+
 def survey(seed, subjects=400):
     """A sample that favours steep subjects, with weights w. In the population, the mean curve is
     1 + t, x has the effect 0.5, and levels and slopes have the variances 1 and 3.

@@ -3,7 +3,9 @@
 import warnings
 
 import common
+import numpy as np
 import pandas as pd
+import statsmodels.formula.api as smf
 import truths
 from joblib import Parallel, delayed
 
@@ -17,6 +19,17 @@ def of_a_panel_set(name):
     data = truths.complete_subjects(common.read(f"panel/{name}.csv"))
     if data is not None:
         return name, *truths.shift_and_width(data, pfda("y ~ t %|% id", data, progress=False))
+
+
+def against_least_squares(name):
+    """For two arbitrary groups: our gap from the plain difference, and our error over Welch's."""
+    warnings.simplefilter("ignore")
+    data = truths.complete_subjects(common.read(f"panel/{name}.csv"))
+    data = data.assign(arm=pd.factorize(data.id)[0] % 2)
+    fit = pfda("y ~ t %|% id + arm", data, progress=False)
+    means = data.groupby(["arm", "id"]).y.mean().groupby("arm")
+    welch, plain = np.sqrt(means.sem().pow(2).sum()), smf.ols("y ~ C(t) + arm", data).fit()
+    return abs(fit.params["arm"] - plain.params["arm"]) / welch, fit.bse["arm"] / welch
 
 
 def of_a_trial(effect, seed):
@@ -35,6 +48,10 @@ if __name__ == "__main__":
     shift, width = table["shift"].abs().max(), table.width.min()
     common.verdict(f"largest shift {shift:.2f} standard errors", shift <= 0.5)
     common.verdict(f"least width {width:.2f} of the plain band's", width >= 0.8)
+    gaps, errors = np.transpose(run(delayed(against_least_squares)(name) for name in table.index))
+    common.verdict(f"within {gaps.max():.1g} standard errors of least squares", gaps.max() < 1e-3)
+    label = f"errors {errors.min():.3f} to {errors.max():.3f} times Welch's"
+    common.verdict(label, np.abs(errors - 1).max() <= 0.05)
     for effect, least in ((0.0, 0.93), (0.3, 0.92)):
         trials = pd.DataFrame(run(delayed(of_a_trial)(effect, seed) for seed in range(TRIALS)))
         covered, whole = trials.mean()

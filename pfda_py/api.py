@@ -76,9 +76,9 @@ def pfda(
         components2)`` or an array with a row a block. None or NaN is chosen from the data.
         For gfera, a penalty for all curves or one for each.
         For group.lasso, ``(sparsity, roughness)``.
-    k : int or sequence, optional
+    k : int, float or sequence, optional
         The number of components of each score set, the outer level's first. None is chosen from
-        the data.
+        the data. A share, such as 0.99, reports enough components of that fit to hold it.
     control : Control or dict, optional
         See `pfda_control`.
     driver : str, optional
@@ -98,9 +98,9 @@ def pfda(
         For binomial and ordinal responses of a curve model. By default the probit, or the link of
         a statsmodels family.
     errors : str or tuple of str, optional
-        "auto", "independent", or any of "serial", "varying" and "robust". By default "auto", which
-        sets typos aside, keeps the mean an average and averages subjects' curves over models; but
-        "independent" under the classic method or with a component penalty of zero.
+        "auto", "independent", or any of "serial", "varying" and "robust". By default "auto": a
+        serial process and noise of changing size, with coefficients that are plain averages on
+        complete data. It is "independent" under the classic method or with a zero component penalty.
     weights : str, optional
         For a curve model, a column of sampling weights: constant within a subject, or with two
         levels within a cluster. Their scale does not matter, and a zero drops the subject.

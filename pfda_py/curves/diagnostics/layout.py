@@ -67,10 +67,9 @@ def copied_rows(design: Design, part: Observations, noiseless: bool) -> Iterator
     repeats = np.flatnonzero(table.duplicated())
     yield (
         f"{len(repeats):,} rows are exact copies of others: {named(design, repeats)}. They "
-        "make the errors look too small. If a merge made them, fit "
-        f"data.drop_duplicates({list(design.frame.columns)})."
-        + " If they are real repeats, give errors='independent'."
-        * noiseless
+        "make the errors look too small."
+        + " If they are real repeats, give errors='independent'." * noiseless
+        + f" If a merge made them, fit data.drop_duplicates({list(design.frame.columns)})."
     )
 
 

@@ -79,10 +79,11 @@ def fit_default(plain: Sample, request: Request) -> ErrorFit:
         structure = with_parts(plain, ("serial", "varying"))
         structure = structure.with_errors(lambda r, m: replace(m, range_ridge=_RANGE_RIDGE))
     sample = plain.derived(replace(structure, is_default=True)).with_pilot()
+    if structure.serial or structure.n_levels > 1:
+        request = replace(request, most_components=min(request.most_components, _MOST_REPORTED))
+    selection = select(sample, request)
     if not structure.serial:
-        return ErrorFit(sample, select(sample, request))
-    most = min(request.most_components, _MOST_REPORTED)
-    selection = select(sample, replace(request, most_components=most))
+        return ErrorFit(sample, selection)
     parameters, (given,) = selection.fit.parameters, request.k
     enough = components_holding(structure, parameters, _REPORTED_SHARE)
     k = given or max(min(enough, _MOST_REPORTED, *most_components(sample)), *parameters.k)

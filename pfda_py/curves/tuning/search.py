@@ -129,15 +129,15 @@ class Search:
     def _first_start(self) -> tuple[Parameters, Array]:
         if self.sample.pilot is not None:
             return self._from_pilot(self.sample.pilot)
-        least = 1 if self._own is None else self._own.count(self._limits[0])
-        counts = zip(self.request.k, self.sample.structure.prior.fewest, strict=True)
-        return self._start(tuple(least * fewest if k is None else k for k, fewest in counts))
+        fewest = self._own.count(self._limits) if self._own else self.sample.structure.prior.fewest
+        counts = zip(self.request.k, fewest, strict=True)
+        return self._start(tuple(least if k is None else k for k, least in counts))
 
     @cached_property
     def _own(self) -> OwnCurves | None:
         if not OwnCurves.suits(self.sample):
             return None
-        return OwnCurves.of(self.sample, self._guide((0,)).parameters)
+        return OwnCurves.of(self.sample, self._guide((0,) * len(self.request.k)).parameters)
 
     @cached_property
     def _limits(self) -> Array:
@@ -149,7 +149,7 @@ class Search:
         """A component added to the guide with one fewer in the largest set, a cluster's first."""
         if self._own is not None:
             penalties = np.where(self.free, _DENSE_PENALTY, self.request.penalties)
-            return self._own.start(k[0]), penalties
+            return self._own.start(k), penalties
         levels = self.sample.structure.prior.set_levels
         score_set = max(range(len(k)), key=lambda s: (k[s], -levels[s], s))
         smaller = self._guide(_moved(k, score_set, -1))

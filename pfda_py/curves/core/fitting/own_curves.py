@@ -19,78 +19,95 @@ _ROWS_A_FUNCTION = 2
 
 @dataclass(frozen=True)
 class OwnCurves:
-    """The spectrum of the subjects' coefficients, in units of their error.
+    """The spectra of the subjects' coefficients on each level, in units of their error.
 
     Attributes
     ----------
     mean : the fit without components, with the error variances that the subjects' splines leave.
-    shapes, spectrum : (n_curve, m) and (m,), falling. Noise alone would give a spectrum of ones.
-    n_subjects, n_rows : the size of the sample.
+    shapes, spectra : for each level, (n_curve, m) and (m,), falling. Noise alone would give spectra
+        of ones.
+    counts : for each level, the degrees of freedom of its spectrum.
+    n_rows : the size of the sample, less what the clusters' own curves take.
     """
 
     mean: Parameters
-    shapes: Array
-    spectrum: Array
-    n_subjects: int
+    shapes: tuple[Array, ...]
+    spectra: tuple[Array, ...]
+    counts: tuple[int, ...]
     n_rows: int
 
     @staticmethod
     def suits(sample: Sample) -> bool:
-        """Whether there is one set of scores, a large basis, and many rows for every subject."""
+        """Whether each level has one set of scores, and every subject has many rows.
+
+        The basis must be large, unless the default has two levels, which other starts can reverse.
+        """
         structure, rows = sample.structure, sample.observations
-        size = structure.blocks[0].size
+        size, nested = structure.blocks[0].size, structure.n_levels > 1
         if (
-            structure.n_sets > 1
+            structure.prior.is_correlated
             or not sample.is_whole
             or rows.weights.values is not None
             or not structure.gaussian.all()
             or structure.serial
-            or size < LARGE_BASIS
+            or (size < LARGE_BASIS and not (nested and structure.is_default))
         ):
             return False
         counts = [
             np.bincount(rows.subjects, ~np.isnan(y), rows.n_subjects) for y in rows.responses.T
         ]
-        return bool(np.min(counts) >= _ROWS_A_FUNCTION * size)
+        return bool((np.median if nested else np.min)(counts) >= _ROWS_A_FUNCTION * size)
 
     @classmethod
     def of(cls, sample: Sample, mean: Parameters) -> "OwnCurves":
+        """With two levels, from the analysis of variance of the subjects' coefficients."""
         parts = [_response(sample, mean, r) for r in range(sample.structure.n_responses)]
         deviations, grams, variances = zip(*parts, strict=True)
-        root = np.linalg.cholesky(block_diag(*grams))
-        _, singular, turn = np.linalg.svd(np.hstack(deviations) @ root, full_matrices=False)
-        shapes, n = np.linalg.solve(root.T, turn.T), sample.n_subjects
-        return cls(
-            replace(mean, variances=np.array(variances)),
-            shapes,
-            singular**2 / n,
-            n,
-            int(sample.n_rows),
-        )
+        root, nesting = np.linalg.cholesky(block_diag(*grams)), sample.observations.nesting
+        white, n, rows = np.hstack(deviations) @ root, sample.n_subjects, int(sample.n_rows)
+        covariances, counts = [white.T @ white / n], (n,)
+        if nesting is not None:
+            means = nesting.total(white) / nesting.sizes[:, None]
+            white, counts = white - nesting.spread(means), (len(means), n - len(means))
+            within, rows = white.T @ white / counts[1], rows - means.size
+            between = means.T @ means / len(means) - within * np.mean(1 / nesting.sizes)
+            covariances = [between + np.eye(len(root)), within]
+        values, vectors = np.linalg.eigh(covariances)
+        shapes = tuple(np.linalg.solve(root.T, each[:, ::-1]) for each in vectors)
+        mean = replace(mean, variances=np.array(variances))
+        return cls(mean, shapes, tuple(values[:, ::-1]), counts, rows)
 
-    def start(self, k: int) -> Parameters:
-        """The model with k components; the others go to the error."""
-        noise = self._noise(k)
-        loadings = self.shapes[:, :k] * np.sqrt(np.maximum(self.spectrum[:k] - noise, 0.1 * noise))
-        variances = self.mean.variances * noise
-        return replace(
-            self.mean, loadings=loadings, correlation=np.eye(k), variances=variances, k=(k,)
-        )
+    def start(self, k: tuple[int, ...]) -> Parameters:
+        """The model with k components on each level; the others go to the error."""
+        noise = self._noise(k[-1])
+        loadings = [
+            shapes[:, :count] * np.sqrt(np.maximum(spectrum[:count] - noise, 0.1 * noise))
+            for shapes, spectrum, count in zip(self.shapes, self.spectra, k, strict=True)
+        ]
+        scores = {"loadings": np.hstack(loadings), "correlation": np.eye(sum(k))}
+        return replace(self.mean, variances=self.mean.variances * noise, k=k, **scores)
 
-    def count(self, most: int) -> int:
+    def count(self, most: Array) -> tuple[int, ...]:
         """The k that BIC would choose if no penalty applied, which errs low."""
-        n, size = self.n_subjects, len(self.shapes)
+        n, size, spectrum = self.counts[-1], len(self.shapes[0]), self.spectra[-1]
+
+        def cost(k: int) -> float:
+            return np.log(self.n_rows) * k * (size - (k - 1) / 2)
 
         def criterion(k: int) -> float:
-            deviance = n * np.log(np.maximum(self.spectrum[:k], self._noise(k))).sum()
-            deviance += (self.n_rows - n * k) * np.log(self._noise(k))
-            return deviance + np.log(self.n_rows) * k * (size - (k - 1) / 2)
+            deviance = n * np.log(np.maximum(spectrum[:k], self._noise(k))).sum()
+            return deviance + (self.n_rows - n * k) * np.log(self._noise(k)) + cost(k)
 
-        return min(range(1, max(most, 1) + 1), key=criterion)
+        inner = min(range(1, max(most[-1], 1) + 1), key=criterion)
+        if len(most) == 1:
+            return (inner,)
+        ratios = np.maximum(self.spectra[0] / self._noise(inner), 1.0)
+        gains = np.append(0, np.cumsum(self.counts[0] * (ratios - 1 - np.log(ratios))))
+        return max(range(max(most[0], 0) + 1), key=lambda k: gains[k] - cost(k)), inner
 
     def _noise(self, k: int) -> float:
-        n = self.n_subjects
-        left = self.n_rows - n * len(self.shapes) + n * self.spectrum[k:].sum()
+        n = self.counts[-1]
+        left = self.n_rows - n * len(self.shapes[0]) + n * self.spectra[-1][k:].sum()
         return float(left / (self.n_rows - n * k))
 
 
