@@ -1,6 +1,7 @@
 """From the chosen model to the finished estimate: its coefficients and their uncertainty."""
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -58,7 +59,9 @@ def estimate_of(design: Design, tuned: Tuned) -> Estimate:
         inference=(inference := _widened(robust, sample, fit, covariance)),
         inflation=inflation,
         trials=tuple(
-            replace(each, llf=fit.llf) if each.chosen and structure.is_completed else each
+            replace(each, llf=fit.llf, edf=fit.edf)
+            if each.chosen and structure.is_completed
+            else each
             for each in outcome.selection.trials
         ),
         counts=sample.counted.rows,
@@ -95,7 +98,7 @@ def _component_covariance(tuned: Tuned, fit: Fit) -> Array:
     The form of the process all but dictates them, so its own standard errors would be too small.
     """
     outcome, sample = tuned.outcome, tuned.outcome.sample
-    parameters = leading_components(sample.structure, fit.parameters, tuned.model.shown or 0)
+    parameters = leading_components(sample.structure, fit.parameters, cast(int, tuned.model.shown))
     if outcome.without_process is not None:
         free, penalties = (
             outcome.without_process.sample,

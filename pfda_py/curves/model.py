@@ -155,7 +155,7 @@ class CurveModel:
     bases, structure : each domain's basis, and the model as the core sees it.
     response_scaling, covariate_scaling : what takes the data to the core's standardised scale.
     mean_multipliers : the average covariates, without their shapes over a domain.
-    shown : the number of components that are reported, unless they are the free ones.
+    shown : the number of components that are reported, or of each level's, unless all are.
     averages : what curves by group need to know of the fitted rows.
     companion : a smoother model for subjects' curves, in fits that were saved in format 4.
     set_aside : the wild values that were not fitted, in fits that were saved in format 5.
@@ -171,7 +171,7 @@ class CurveModel:
     response_scaling: Scaling
     covariate_scaling: Whitening
     mean_multipliers: Array
-    shown: int | None = None
+    shown: int | tuple[int, ...] | None = None
     averages: Averages | None = None
     companion: Companion | None = None
     set_aside: SetAside | None = None

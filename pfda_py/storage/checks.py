@@ -89,7 +89,7 @@ def _model(record: Any) -> Claims:
         "a block's domain",
         {each.domain for each in structure.blocks} == {*range(len(record.bases))},
     )
-    yield "shown", record.shown is None or 0 < record.shown <= structure.n_curve
+    yield "shown", record.shown is None or _within(record.shown, structure.n_curve + 1, 1)
     yield (
         "a term's domain",
         all(each.domain < len(record.bases) for each in encoding.covariates.pieces),
@@ -131,6 +131,9 @@ def _fitted(structure: Any, parameters: Any, covariance: Any = None) -> Claims:
 
 def _curve_fit(model: Any, estimate: Any, design: Any) -> Claims:
     yield from _fitted(model.structure, estimate.fit.parameters, estimate.covariance)
+    if isinstance(model.shown, tuple):
+        k = estimate.fit.parameters.k
+        yield "shown", len(model.shown) == len(k) and np.less_equal(model.shown, k).all()
     yield "n_clusters", getattr(estimate.inference, "n_clusters", 0) <= estimate.n_subjects
     if estimate.working is not None:
         yield from _fitted(estimate.working.structure, estimate.working.fit.parameters)

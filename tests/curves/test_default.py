@@ -226,3 +226,20 @@ def test_intervals_suit_quiet_and_noisy_subjects(errors):
     assert inside.groupby(size[held]).mean().between(0.89, 0.995).all()
     widths = (frame.obs_ci_upper - frame.obs_ci_lower).groupby(size[held]).mean()
     assert widths[3.0] > 2 * widths[1.0]
+
+
+def test_two_levels_keep_their_shares_with_too_few_components():
+    """Both levels vary in the same eight directions, the outer one four times as much."""
+    rng, t = np.random.default_rng(0), np.linspace(0, 1, 40)
+    shapes = np.cos(np.pi * np.arange(8)[:, None] * t) / np.arange(1, 9)[:, None]
+    scores = 2 * rng.normal(size=(60, 8)).repeat(3, axis=0) + rng.normal(size=(180, 8))
+    y = scores @ shapes + rng.normal(0, 0.05, (180, 40))
+    scans = np.arange(180).repeat(40)
+    data = pd.DataFrame({"id": scans // 3, "scan": scans, "t": np.tile(t, 180), "y": y.ravel()})
+    within = y.reshape(60, 3, 40).var(axis=1, ddof=1).mean()
+    fit = pfda("y ~ t %|% id/scan", data, k=(3, 3))
+    assert fit.levels.share.iloc[1] == pytest.approx(within / y.var(axis=0).mean(), abs=0.03)
+    assert fit.k == fit.rank == (3, 3) and fit.scores.shape == (180, 6)
+    assert (fit.explained_variance_ratio.groupby(lambda name: name[:2]).sum() < 1).all()
+    refits = fit.bootstrap(2, seed=0).variances
+    assert np.abs(np.log(refits.iloc[:, [0, 3]] / fit.variances.iloc[[0, 3]])).max().max() < 1

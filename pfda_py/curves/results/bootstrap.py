@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.components import aligned, orthogonal
+from pfda_py.curves.core.components import leading, orthogonal
 from pfda_py.curves.core.fitting.robust import fit_robust
+from pfda_py.curves.core.fitting.span import with_common_span
 from pfda_py.curves.core.inference.leverage import least_squares
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.structure import Structure
-from pfda_py.curves.model import Estimate, settings_of
+from pfda_py.curves.model import CurveModel, Estimate, settings_of
 from pfda_py.curves.results.population import Population
 from pfda_py.curves.results.query import Query
 from pfda_py.curves.tuning.request import refit
@@ -131,7 +132,7 @@ def resample(
 ) -> Bootstrap:
     """Refit once for each random generator."""
     ordered = observations.take(observations.mixed_order())
-    task = partial(_replicate, fitted.model.structure, estimate, ordered)
+    task = partial(_replicate, fitted.model, estimate, ordered)
     refits, failures = [], 0
     with Progress(progress, "Bootstrap", len(seeds)) as tick:
         for structure, parameters, converged in parallel_map(task, seeds, n_jobs):
@@ -144,17 +145,22 @@ def resample(
 
 
 def _replicate(
-    structure: Structure, estimate: Estimate, observations: Observations, rng: np.random.Generator
+    model: CurveModel, estimate: Estimate, observations: Observations, rng: np.random.Generator
 ) -> tuple[Structure, Parameters, bool]:
-    sample, original = Sample(structure, _draw(observations, rng)), estimate.fit
+    structure, original = model.structure, estimate.fit
+    sample = Sample(structure, _draw(observations, rng))
     settings = settings_of(estimate.control).loosened(1e-4)
     if structure.errors:
         fit = fit_robust(sample, original, settings, _WEIGHING_ROUNDS)[0]
+    elif isinstance(model.shown, tuple):
+        start = leading(structure, original.parameters, model.shown)
+        fit = refit(sample, estimate.method, start, original.penalties, settings)
+        fit = with_common_span(sample, fit)
     else:
         fit = refit(sample, estimate.method, original.parameters, original.penalties, settings)
     if structure.is_completed:
         fit = least_squares(sample, fit)[0]
-    parameters = aligned(orthogonal(structure, fit.parameters), original.parameters.loadings)
+    parameters = orthogonal(structure, fit.parameters)
     if (working := estimate.working) is not None:
         start, lines = working.fit, sample.derived(working.structure)
         mean = refit(lines, estimate.method, start.parameters, start.penalties, settings)

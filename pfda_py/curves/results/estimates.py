@@ -23,7 +23,8 @@ def component_counts(fit: FitView) -> int | tuple[int, ...]:
 
 
 def free_counts(fit: FitView) -> int | tuple[int, ...]:
-    return _one_or_all(fit.estimate.fit.parameters.k)
+    shown = fit.model.shown
+    return _one_or_all(shown if isinstance(shown, tuple) else fit.estimate.fit.parameters.k)
 
 
 def error_argument(fit: FitView) -> str | tuple[str, ...]:

@@ -36,10 +36,19 @@ class Population:
     @cached_property
     def shown(self) -> Parameters:
         """With the components that are reported."""
-        whole, k = self.whole, self.model.shown
+        whole, k, kept = self.whole, self.model.shown, self.kept
         if k is None:
             return whole
-        return replace(whole, loadings=whole.loadings[:, :k], correlation=np.eye(k), k=(k,))
+        scores = {"loadings": whole.loadings[:, kept], "correlation": np.eye(len(kept))}
+        return replace(whole, k=k if isinstance(k, tuple) else (k,), **scores)
+
+    @cached_property
+    def kept(self) -> Array:
+        """Their places in `whole`."""
+        counts = zip(
+            self.whole.columns, np.atleast_1d(self.model.shown or self.whole.k), strict=True
+        )
+        return np.concatenate([own.start + np.arange(k) for own, k in counts])
 
     @cached_property
     def labels(self) -> list[str]:
@@ -71,7 +80,7 @@ class Population:
     @cached_property
     def shares(self) -> Array:
         """Each component's share of its set's variance, any process included; standardised."""
-        return variance_shares(self.model.structure, self.parameters)[: len(self.labels)]
+        return variance_shares(self.model.structure, self.parameters)[self.kept]
 
     @cached_property
     def coefficient_units(self) -> Array:
@@ -97,7 +106,8 @@ class Population:
     def average_variance(self, block: int, level: int | None) -> float:
         """The variance of a block's curves at a level, averaged over the domain."""
         structure = self.model.structure
-        own = self.shown.loadings[structure.block_rows[block], self.columns(block, level)]
+        levels = structure.prior.levels(self.parameters.k)
+        own = self.parameters.factor[structure.block_rows[block], levels == level]
         scale = self.model.response_scaling.scales[structure.blocks[block].response]
         return float(np.square(scale * own).sum())
 
@@ -216,7 +226,7 @@ class Population:
 
     def component_changes(self, changes: Array) -> Array:
         """First-order changes (n_curve, K, m) of `components`, for changes of the factor."""
-        turned = component_changes(self.model.structure, self.whole, changes)[:, : len(self.labels)]
+        turned = component_changes(self.model.structure, self.whole, changes)[:, self.kept]
         stretch = np.einsum("aj,ajm->jm", self._metric[:, None] * self._units, turned)
         return (
             turned - self._units[:, :, None] * stretch / self._norms[:, None] ** 2
@@ -229,7 +239,7 @@ class Population:
         relative /= np.maximum(np.outer(size, size), 1e-30)[:, :, None]
         logs = np.einsum("jjm->jm", relative)
         correlations = relative - parameters.correlation[:, :, None] * (logs + logs[:, None]) / 2
-        return logs[: len(self.labels)], correlations
+        return logs[self.kept], correlations
 
 
 def _root(covariance: Array) -> Array:

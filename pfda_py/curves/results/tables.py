@@ -66,12 +66,13 @@ def _facts(fit: FitView) -> dict[str, object]:
     criterion = estimate.control.penalty_method or ("TIC" if structure.is_default else "AIC")
     chosen = f" (by {'BIC' if fit.model.classes else criterion})" * _was_searched(fit)
     components = {"Components": ", ".join(map(str, counts)) + chosen}
-    if structure.is_default and (structure.serial or counts != estimate.fit.parameters.k):
+    if structure.is_default and isinstance(fit.model.shown, int):
         free = f"{estimate.fit.parameters.k[0]}{chosen}"
         components = {"Components": str(counts[0]), "Free components": free}
     facts: dict[str, object] = {
         "Driver": fit.model.driver,
         "Method": estimate.method + ", REML" * structure.is_restricted,
+        **({"No. Clusters": estimate.n_clusters} if estimate.n_clusters else {}),
         "No. Subjects": estimate.n_subjects,
         **({"Effective subjects": f"{weighting.effective:.1f}"} if weighting else {}),
         "No. Observations": nobs,
@@ -174,6 +175,11 @@ def _model_notes(fit: FitView) -> list[str]:
     notes = list(family_notes(fit.model, route))
     if not _listed_pairs(fit).all():
         notes.append("score_correlation_conf_int() has the correlations of the later components.")
+    if isinstance(fit.model.shown, tuple):
+        notes.append(
+            f"Both levels vary in the same {sum(fit.model.shown)} directions. The components are "
+            "each level's leading ones."
+        )
     if fit.model.driver == "additive":
         notes.append(f"Curves over {names[1]} average zero over its observed values.")
     if fit.model.driver == "multivariate":

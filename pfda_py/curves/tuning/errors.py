@@ -10,6 +10,7 @@ from pfda_py.curves.core.fitting.fit import Fit
 from pfda_py.curves.core.fitting.growth import add_component, fit_mean
 from pfda_py.curves.core.fitting.marginal import fit_marginal
 from pfda_py.curves.core.fitting.robust import fit_robust, weigh
+from pfda_py.curves.core.fitting.span import with_common_span
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.spectrum import components_holding
 from pfda_py.curves.core.structure import Structure
@@ -45,10 +46,12 @@ class ErrorFit:
     without_process: "ErrorFit | None" = None
 
     @property
-    def shown(self) -> int | None:
-        """Beside a process, the number of components that are reported."""
-        chosen = (trial.k[0] for trial in self.selection.trials if trial.chosen)
-        return next(chosen) if self.sample.structure.serial else None
+    def shown(self) -> int | tuple[int, ...] | None:
+        """The numbers of components that are reported, unless those are simply the fit's."""
+        k = next(trial.k for trial in self.selection.trials if trial.chosen)
+        if self.sample.structure.serial:
+            return k[0]
+        return None if k == self.selection.fit.parameters.k else k
 
 
 def possible_parts(structure: Structure) -> tuple[str, ...]:
@@ -80,10 +83,11 @@ def fit_default(plain: Sample, request: Request) -> ErrorFit:
         structure = structure.with_errors(lambda r, m: replace(m, range_ridge=_RANGE_RIDGE))
     sample = plain.derived(replace(structure, is_default=True)).with_pilot()
     if structure.serial or structure.n_levels > 1:
-        request = replace(request, most_components=min(request.most_components, _MOST_REPORTED))
+        most = _MOST_REPORTED // structure.n_levels
+        request = replace(request, most_components=min(request.most_components, most))
     selection = select(sample, request)
     if not structure.serial:
-        return ErrorFit(sample, selection)
+        return ErrorFit(sample, replace(selection, fit=with_common_span(sample, selection.fit)))
     parameters, (given,) = selection.fit.parameters, request.k
     enough = components_holding(structure, parameters, _REPORTED_SHARE)
     k = given or max(min(enough, _MOST_REPORTED, *most_components(sample)), *parameters.k)

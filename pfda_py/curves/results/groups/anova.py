@@ -131,9 +131,8 @@ def _likelihood_ratio(
         small = CurveResults(
             *fit_curves(design, replace(fixed, errors=tuple(parts[0])), tick), None
         )
-        if (
-            large._view.estimate.working is not None
-        ):  # its likelihood is at another penalty of the mean
+        # The default's coefficients do not maximise its likelihood.
+        if large.model.structure.is_default or large._view.estimate.working is not None:
             arguments = replace(fixed, k=large.k, errors=tuple(parts[1]))
             large = CurveResults(*fit_curves(design, arguments, tick), None)
     statistic, df = max(2 * (large.llf - small.llf), 0.0), max(large.edf - small.edf, 1.0)

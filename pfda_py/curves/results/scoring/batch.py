@@ -97,7 +97,7 @@ class Batch:
         """Means and variances (subjects, K) of the scores on a `population`'s components."""
         parameters = self.population.parameters
         if not self.population.model.structure.serial:
-            root = population.deviations[:, None] * parameters.root[: len(population.labels)]
+            root = population.deviations[:, None] * parameters.root[population.kept]
             spread = np.tensordot(root, self.scores.covariance, 1)
             return (root @ self.scores.mean).T, np.einsum("jkn,jk->nj", spread, root)
         factor = np.pad(
