@@ -100,7 +100,7 @@ def pfda(
     errors : str or tuple of str, optional
         "auto", "independent", or any of "serial", "varying" and "robust". By default "auto": a
         serial process and noise of changing size, with coefficients that are plain averages on
-        complete data. It is "independent" under the classic method or with a zero component penalty.
+        complete data. It is "independent" under the classic method, or with no component penalty.
     weights : str, optional
         For a curve model, a column of sampling weights: constant within a subject, or with two
         levels within a cluster. Their scale does not matter, and a zero drops the subject.

@@ -343,7 +343,7 @@ class CurveModel:
             return rows
         scaling, times = self.covariate_scaling, study_times(design.rows)
         shapes = self.shapes.at(0, times) + (self.shapes.crossed < 0)
-        known = self.shapes.determined(design.rows, design.multipliers)
+        known = self.shapes.determined(design.rows, design.multipliers, design.first_multipliers)
         return replace(
             rows,
             baseline=design.first_multipliers - self.shapes.held(self.mean_multipliers),

@@ -123,11 +123,14 @@ def test_unusable_data_say_why(case, change, message):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*at an average")
-def test_more_parameters_than_rows_warn_and_stay_finite():
+@pytest.mark.parametrize(
+    ("errors", "sign"), [("independent", "at its floor"), ("auto", "shrunk to almost nothing")]
+)
+def test_more_parameters_than_rows_warn_and_stay_finite(errors, sign):
     data = SCENARIOS["additive"](30).data.round(3).query("id < 4")
     with pytest.warns() as caught:
-        fit = pfda("y ~ t %&% x %|% id + I(np.sin(9 * t) * id)", data, k=(3, 3), progress=False)
-    assert any("at its floor" in str(warning.message) for warning in caught)
+        fit = pfda("y ~ t %&% x %|% id + I(np.sin(9 * t) * id)", data, k=(3, 3), errors=errors)
+    assert any(sign in str(warning.message) for warning in caught)
     assert np.isfinite(fit.subject_curves(of="x")).all(axis=None)
 
 

@@ -167,7 +167,9 @@ def _beyond_a_gap(sizes: Array, suspect: Array, bound: float) -> Array:
     """
     if not suspect.any():
         return np.flatnonzero(suspect)
-    following = int(2 * np.sqrt(len(sizes)))
+    following = min(int(2 * np.sqrt(len(sizes))), len(sizes) - suspect.sum() - 1)
+    if following < 1:
+        return np.empty(0, np.intp)
     ranked = _largest(sizes, suspect.sum() + following + 1)
     logs, places = np.log(np.maximum(sizes[ranked], 1e-300)), np.arange(1, following + 1)
     normal = np.log(-ndtri((np.append(places, following + 1) - 0.5) / len(sizes) / 2))

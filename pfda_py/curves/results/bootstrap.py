@@ -10,8 +10,8 @@ import pandas as pd
 from pfda_py.arrays import Array
 from pfda_py.curves.core.components import leading, orthogonal
 from pfda_py.curves.core.fitting.robust import fit_robust
-from pfda_py.curves.core.fitting.span import with_common_span
 from pfda_py.curves.core.inference.leverage import least_squares
+from pfda_py.curves.core.levels.span import with_common_span
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
@@ -153,8 +153,8 @@ def _replicate(
     if structure.errors:
         fit = fit_robust(sample, original, settings, _WEIGHING_ROUNDS)[0]
     elif isinstance(model.shown, tuple):
-        start = leading(structure, original.parameters, model.shown)
-        fit = refit(sample, estimate.method, start, original.penalties, settings)
+        fewer = leading(structure, original.parameters, model.shown)
+        fit = refit(sample, estimate.method, fewer, original.penalties, settings)
         fit = with_common_span(sample, fit)
     else:
         fit = refit(sample, estimate.method, original.parameters, original.penalties, settings)

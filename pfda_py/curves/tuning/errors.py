@@ -10,7 +10,7 @@ from pfda_py.curves.core.fitting.fit import Fit
 from pfda_py.curves.core.fitting.growth import add_component, fit_mean
 from pfda_py.curves.core.fitting.marginal import fit_marginal
 from pfda_py.curves.core.fitting.robust import fit_robust, weigh
-from pfda_py.curves.core.fitting.span import with_common_span
+from pfda_py.curves.core.levels.span import with_common_span
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.spectrum import components_holding
 from pfda_py.curves.core.structure import Structure

@@ -102,8 +102,12 @@ class Shapes:
 
         return in_blocks(build, *covariates.shape)
 
-    def determined(self, rows: Rows, multipliers: Array) -> Array:
-        """The mask of the columns that are a subject's `multipliers` times a function of time."""
+    def determined(self, rows: Rows, multipliers: Array, first: Array) -> Array:
+        """The mask of the columns that are a subject's `multipliers` times a function of time.
+
+        A visit's label counts as one even where its actual times scatter, if the multipliers are
+        those of each subject's `first` row.
+        """
         plain, timed = self.crossed < 0, self.crossed == 0
         known, covariates = np.zeros(len(plain), dtype=bool), rows.covariates
         if plain.any():
@@ -114,6 +118,14 @@ class Shapes:
             times, places = np.unique(rows.domains[:, 0], return_inverse=True)
             expected = self.at(0, times)[:, timed][places] * multipliers[:, timed][rows.subjects]
             known[timed] = _negligible(dense(covariates[:, timed]) - expected, expected)
+            coding = self.encoding.covariates
+            labelled = coding.by_column(
+                [
+                    any(coding.factors[i].schedule is not None for i in p.timed)
+                    for p in coding.pieces
+                ]
+            )
+            known |= timed & (labelled > 0) & np.isclose(first, multipliers).all(axis=0)
         return known
 
     def at(self, domain: int, points: Array) -> Array:

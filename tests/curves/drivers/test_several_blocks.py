@@ -124,7 +124,7 @@ def test_the_whole_result_interface(driver):
     assert fit.simulate(seed=0)[of[1]].isna().equals(case.data[of[1]].isna())
     assert fit.bootstrap(3, seed=0).component_curves(GRID, of=of[0]).se.gt(0).all()
     assert all(label in str(fit.summary()) for label in fit.variances.index)
-    assert fit.selection.criterion[fit.selection.chosen].item() == pytest.approx(fit.aic)
+    assert fit.selection.llf[fit.selection.chosen].item() == pytest.approx(fit.llf)
     assert len(fit.plot().axes) == 3 * len(BLOCKS[driver])
     plt.close("all")
     with pytest.raises(PfdaError, match="of="):

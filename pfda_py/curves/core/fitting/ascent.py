@@ -34,7 +34,7 @@ class Ascent:
         self._history: deque[tuple[Array, Array, Array]] = deque(maxlen=_MEMORY)
         self.vector = self._feasible(self.layout.pack(start))
         self.parameters = self.layout.unpack(self.vector)
-        self.tilt = np.zeros(self.layout.size)
+        self.tilt, self._stepped = np.zeros(self.layout.size), False
         self.llf, self.gradient = sample.llf_and_gradient(self.parameters)
 
     def rescale(self, penalty: Penalty, fisher: Array, information: Information) -> None:
@@ -58,6 +58,16 @@ class Ascent:
         self._held = np.where(slope < 0, self.vector <= low + 1e-9, self.vector >= high - 1e-9)
         curvature[self._held, self._held] = 1e30
         self._scaling = inverse(curvature)
+
+    def follow_tilt(self, tilt: Array) -> None:
+        """Take the tilt at the end of a step, and count its change as curvature."""
+        if self._stepped and self._history:
+            step, of_llf, of_barrier = self._history.pop()
+            self._history.append((step, of_llf + self.tilt - tilt, of_barrier))
+        self.tilt, self._stepped = tilt, False
+
+    def forget(self) -> None:
+        self._history.clear()
 
     def direction(self, penalty: Penalty) -> tuple[Array, float]:
         """The next step, and twice the gain that it promises."""
@@ -122,6 +132,7 @@ class Ascent:
         )
         self._history.append((step, self.gradient - slope, after - before))
         self.vector, self.parameters, self.llf, self.gradient = vector, parameters, llf, slope
+        self._stepped = True
         # The default's information costs several steps, so it is kept even after a long one.
         local = self.layout.structure.is_restricted or bool(np.linalg.norm(step) < _LOCAL_STEP)
         if not local:

@@ -50,14 +50,15 @@ def fit_marginal(
         least = max(least, _SQUARED_ERRORS * settings.tolerance)
     iterations, promise, damper = 0, np.inf, Damper()
     least_promise, improved, still = np.inf, 0, 0
-    leeway = settings.leeway
+    leeway, opening, wary = settings.leeway, np.inf, False
     for rounds in range(settings.max_iterations):
         with np.errstate(all="ignore"):
             latest = sample.rough_information(ascent.parameters)
         # Far from any sensible model, sites that only just settled may not settle again.
         if rounds and not np.isfinite(latest.matrix.sum() + latest.outer.sum()):
             break
-        information = latest
+        misfit = sample.misfit(ascent.llf)
+        information = latest if misfit == 1 else replace(latest, gradients=0.0)
         fisher = penalty.fisher(ascent.parameters, information.matrix)
         settled = True
         if restricted:
@@ -80,10 +81,14 @@ def fit_marginal(
             settled = change < _SETTLED * leeway
         ascent.rescale(penalty, fisher, information)
         height = ascent.llf
-        misfit = sample.misfit(height)
         enough = least if misfit == 1 else max(least, misfit)
         # The slope of REML's term is right only where it was taken.
-        settled &= not restricted or ascent.direction(penalty)[1] < _NEAR * enough
+        opening, before = ascent.direction(penalty)[1] if restricted else 0.0, opening
+        # If a round has overshot, that term is not linear enough, and is then taken at every step.
+        if opening > before and settled and not wary:
+            wary = True
+            ascent.forget()
+        settled &= opening < _NEAR * enough
         # Over a large sample each step is dear, so a rival is checked before every one.
         beaten, hasty = False, is_beaten is not None and restricted and sample.pilot is not None
         counted = _counted(information, fisher, penalty, ascent.parameters) if hasty else (0.0, 0.0)
@@ -96,7 +101,11 @@ def fit_marginal(
                 break
             settings.tick()
             iterations += 1
-            if not ascent.advance(penalty, direction, promise):
+            local = ascent.advance(penalty, direction, promise)
+            if wary:
+                fixed = penalty.diagonal[layout.fixed]
+                ascent.follow_tilt(sample.restriction(ascent.parameters, fixed))
+            if not local:
                 break
         arrived = promise < enough and settled and abs(ascent.llf - height) < leeway**2 * misfit
         if promise < least_promise / 2 or rounds < _SMOOTHING_ROUNDS:

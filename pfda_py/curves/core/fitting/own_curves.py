@@ -65,17 +65,17 @@ class OwnCurves:
         deviations, grams, variances = zip(*parts, strict=True)
         root, nesting = np.linalg.cholesky(block_diag(*grams)), sample.observations.nesting
         white, n, rows = np.hstack(deviations) @ root, sample.n_subjects, int(sample.n_rows)
-        covariances, counts = [white.T @ white / n], (n,)
+        covariances, counts = [white.T @ white / n], [n]
         if nesting is not None:
             means = nesting.total(white) / nesting.sizes[:, None]
-            white, counts = white - nesting.spread(means), (len(means), n - len(means))
+            white, counts = white - nesting.spread(means), [len(means), n - len(means)]
             within, rows = white.T @ white / counts[1], rows - means.size
             between = means.T @ means / len(means) - within * np.mean(1 / nesting.sizes)
             covariances = [between + np.eye(len(root)), within]
         values, vectors = np.linalg.eigh(covariances)
         shapes = tuple(np.linalg.solve(root.T, each[:, ::-1]) for each in vectors)
         mean = replace(mean, variances=np.array(variances))
-        return cls(mean, shapes, tuple(values[:, ::-1]), counts, rows)
+        return cls(mean, shapes, tuple(values[:, ::-1]), tuple(counts), rows)
 
     def start(self, k: tuple[int, ...]) -> Parameters:
         """The model with k components on each level; the others go to the error."""
