@@ -15,7 +15,8 @@ from pfda_py.design.curves.encoding import Encoding, Rows
 from pfda_py.errors import DataError
 from pfda_py.wide import Matrix, dense, extremes, in_blocks
 
-_LEAST_TIMES = 100
+# Curves are interpolated between the study's times, and a small noise magnifies that error.
+_LEAST_TIMES = 2_000
 
 
 @dataclass(frozen=True)
@@ -156,13 +157,14 @@ class Shapes:
 
 
 def study_times(rows: Rows) -> Array:
-    """The distinct times, or as many quantiles of them as a subject's curve could tell apart."""
+    """The distinct times. Of very many, a grid that follows both their quantiles and their range."""
     times = np.sort(rows.domains[:, 0])
     most = max(_LEAST_TIMES, 2 * len(times) // len(rows.ids))
     distinct = times[np.diff(times, prepend=-np.inf) > 0]
     if len(distinct) <= most:
         return distinct
-    return np.unique(times[np.linspace(0, len(times) - 1, most).round().astype(np.intp)])
+    quantiles = times[np.linspace(0, len(times) - 1, most // 2).round().astype(np.intp)]
+    return np.union1d(quantiles, np.linspace(times[0], times[-1], most // 2))
 
 
 def _negligible(gaps: Matrix, columns: Matrix) -> Array:
