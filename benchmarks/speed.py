@@ -3,7 +3,7 @@
 Usage: python benchmarks/speed.py [study ...]. It needs both peers, and draws speed.png.
 """
 
-from common import read, timed, verdict
+from common import SHARED, read, timed, verdict
 
 # isort: split
 import resource
@@ -11,7 +11,9 @@ import subprocess
 import sys
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
+from functools import cache
 from multiprocessing import get_context
+from unittest.mock import patch
 
 import cohorts
 import numpy as np
@@ -22,10 +24,13 @@ import simulated
 from scipy.interpolate import BSpline
 
 from pfda_py import datasets, pfda
+from pfda_py.curves import steps
+from pfda_py.curves.core.fitting.ascent import Ascent
+from pfda_py.curves.core.sample import Sample
 
 FORMULA, PLAIN = "y ~ t %|% id", {"errors": "independent"}
 # How many times faster than GPBoost we aim to be, by the number of subjects.
-LEADS = {1000: 3, 10_000: 10, 100_000: 10}
+LEADS = {1000: 3, 10_000: 10, 100_000: 15}
 
 
 def best_time(function: Callable[[], object], repeats: int) -> float:
@@ -43,6 +48,36 @@ def one_regression(data: pd.DataFrame) -> None:
     np.linalg.lstsq(BSpline.design_matrix(t, knots, 3).toarray(), data.y.to_numpy(), rcond=None)
 
 
+@cache
+def yardstick() -> float:
+    data = simulated.lifelike(100_000)
+    return best_time(lambda: one_regression(data), 3)
+
+
+def work(formula: str, data: pd.DataFrame) -> dict[str, float]:
+    """A fit's seconds, its passes over all subjects, its solver runs, and the checks' share."""
+    sizes, runs, checks = [], [], []
+
+    def noting(owner: object, name: str, note: Callable[..., None]):
+        function = getattr(owner, name)
+
+        def noted(*arguments):
+            found, seconds = timed(function, *arguments)
+            note(arguments[0], seconds)
+            return found
+
+        return patch.object(owner, name, noted)
+
+    with (
+        noting(Sample, "each", lambda sample, _: sizes.append(sample.n_subjects)),
+        noting(Ascent, "__init__", lambda *_: runs.append(1)),
+        noting(steps, "remarks", lambda _, seconds: checks.append(seconds)),
+    ):
+        seconds = fit_time(formula, data, 1)
+    passes = sum(sizes) / max(sizes)
+    return {"seconds": seconds, "passes": passes, "runs": len(runs), "checks": checks[0] / seconds}
+
+
 def measured(formula: str, data: pd.DataFrame, **options: object) -> dict[str, float]:
     """Seconds, and the process's peak memory. A first fit takes the cost of imports."""
     pfda(formula, data[data.id < 60], progress=False, **options)
@@ -57,10 +92,16 @@ def in_new_processes(function: Callable, *arguments: Iterable) -> list:
 
 
 def at_size(subjects: int) -> dict[str, float]:
+    """The slowest of three samples, but only one of a million."""
     data = simulated.lifelike(subjects)
-    return measured(FORMULA, data) | {
-        "independent data": fit_time(FORMULA, simulated.workload(subjects), 1),
-        "one regression": best_time(lambda: one_regression(data), 2),
+    pfda(FORMULA, data[data.id < 60], progress=False)
+    found = [work(FORMULA, data)]
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    if subjects in LEADS:
+        found += [work(FORMULA, simulated.lifelike(subjects, seed)) for seed in (1, 2)]
+    return max(found, key=lambda each: each["seconds"]) | {
+        "peak GB": peak,
+        "one regression": best_time(lambda: one_regression(data), 1),
         "GPBoost": panel.peer(data, data[:5])[1] if subjects in LEADS else np.nan,
     }
 
@@ -73,9 +114,40 @@ def scaling() -> None:
         lead = table.GPBoost[subjects] / table.seconds[subjects]
         verdict(f"{subjects:,} subjects: {lead:.1f} times GPBoost, of {wanted}", lead >= wanted)
     verdict("under 4 GB", table["peak GB"].max() < 4)
-    names = {"seconds": "pfda", "independent data": "pfda, where errors are independent"}
-    lines = table.drop(columns="peak GB").rename(columns=names)
+    verdict(f"checks take up to {table.checks.max():.0%}", table.checks.max() < 0.1)
+    lines = table[["seconds", "one regression", "GPBoost"]].rename(columns={"seconds": "pfda"})
     lines.plot(loglog=True, marker="o", ylabel="seconds").figure.savefig("speed.png", dpi=100)
+
+
+def small_samples() -> None:
+    sets = [pd.read_csv(path) for path in sorted((SHARED / "panel").glob("*.csv"))]
+    rows = [work(FORMULA, data) | {"GPBoost": panel.peer(data, data[:5])[1]} for data in sets]
+    print("The panel's medians", (middle := pd.DataFrame(rows).median()).round(3), sep="\n")
+    ratio = middle.seconds / middle.GPBoost
+    verdict(f"the median set: {ratio:.1f} times GPBoost's time", ratio <= 6)
+
+
+def brain_scans() -> None:
+    scans = read("data/dti.csv.gz")
+    for formula, data, most in [
+        ("cca ~ t %|% id + s(t, by=case)", scans.query("visit == 1"), 4),
+        ("cca ~ t %|% id/visit", scans.query("case == 1"), 12),
+    ]:
+        found = min((work(formula, data) for _ in range(2)), key=lambda each: each["seconds"])
+        ratio = found["seconds"] / yardstick()
+        figures = {name: round(value, 2) for name, value in found.items()}
+        verdict(f"{formula}: {ratio:.1f} yardsticks of {most}; {figures}", ratio <= most)
+
+
+def plain_errors() -> None:
+    ratio = fit_time(FORMULA, simulated.workload(100_000), 2, **PLAIN) / yardstick()
+    verdict(f"100,000 subjects with independent errors: {ratio:.1f} yardsticks", ratio <= 5)
+
+
+def grids() -> None:
+    fit = pfda(FORMULA, simulated.lifelike(1000), progress=False)
+    few, many = (timed(fit.subject_curves, at=np.linspace(0, 1, n))[1] for n in (100, 1000))
+    verdict(f"subjects' curves: {few:.2f} s at 100 points, {many:.2f} at 1,000", many < 12 * few)
 
 
 def one_model(name: str, subjects: int) -> dict[str, float]:
@@ -142,17 +214,6 @@ def dense_curves() -> None:
     verdict(label, seconds[5000] <= 12 * seconds[500])
 
 
-def with_categories(count: int) -> dict[str, float]:
-    data = simulated.workload(20_000)
-    data["y"] += np.sin(data.id % count)
-    return measured(f"{FORMULA} + C(id %% {count})", data)
-
-
-def many_categories() -> None:
-    seconds, peak = in_new_processes(with_categories, [1000])[0].values()
-    verdict(f"1,000 categories: {seconds:.0f} s, {peak:.1f} GB", seconds <= 30 and peak <= 2)
-
-
 def importing() -> None:
     def seconds(name: str) -> float:
         return timed(subprocess.run, [sys.executable, "-c", f"import {name}"], check=True)[1]
@@ -180,8 +241,8 @@ def real_data() -> None:
 
 
 # Those that measure memory come first, because a new process inherits its parent's peak.
-STUDIES = [scaling, models, many_categories, against_fdars, other_drivers, families]
-STUDIES += [dense_curves, importing, real_data]
+STUDIES = [scaling, models, small_samples, brain_scans, plain_errors, against_fdars]
+STUDIES += [other_drivers, families, dense_curves, grids, importing, real_data]
 
 if __name__ == "__main__":
     for study in STUDIES:

@@ -140,26 +140,32 @@ def _finished(
     spline_choices: list[KnotChoice],
 ) -> tuple[CurveModel, Estimate]:
     """The model and its estimate, with the remarks of every check."""
-    model, request, sample = tuned.model, tuned.request, tuned.outcome.sample
-    estimate = estimate_of(design, tuned)
-    averages = Averages.of(design)
-    takes_robust = design.encoding.formula.event is None and arguments.classes is None
+    estimate, averages = estimate_of(design, tuned), Averages.of(design)
+    model = replace(tuned.model, averages=averages)
     notes = (
         *chain(*map(describe, design.encoding.axes, spline_choices, model.bases)),
+        *remarks(design, arguments, replace(tuned, model=model), estimate),
+    )
+    return model, replace(estimate, notes=notes)
+
+
+def remarks(design: Design, arguments: Arguments, tuned: Tuned, estimate: Estimate) -> list[str]:
+    """Run every check on the data and the fit. Each gives its own warnings."""
+    model, request, sample = tuned.model, tuned.request, tuned.outcome.sample
+    takes_robust = design.encoding.formula.event is None and arguments.classes is None
+    groups = model.averages.groups.items() if model.averages else ()
+    return [
         *censoring(design.encoding, sample.total(Chunk.censored), estimate.counts),
         *alarms(design, sample, estimate.fit, takes_robust),
         *separation(design, sample.structure),
         *better_families(design),
-        *filter(
-            None, (numbered_groups(design.encoding, *each) for each in averages.groups.items())
-        ),
+        *filter(None, (numbered_groups(design.encoding, *each) for each in groups)),
         *review(model, request, estimate.fit, sample.n_rows),
         *stiff_means(model, request, estimate.fit, sample),
         *shrunken_variances(request, estimate.fit, sample),
         *short_share(model, request, estimate.fit),
         *disagreements(design, model, sample, estimate.fit.parameters),
-    )
-    return replace(model, averages=averages), replace(estimate, notes=notes)
+    ]
 
 
 def specify(design: Design, arguments: Arguments, choice: Choice) -> CurveModel:

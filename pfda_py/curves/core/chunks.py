@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
+from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -35,7 +37,11 @@ from pfda_py.curves.core.terms.base import Rounding, Term
 from pfda_py.curves.core.terms.exact import ExactSites
 from pfda_py.curves.core.terms.gaussian import ErrorTerm, GaussianTerm
 from pfda_py.curves.core.terms.sites import Sites, propagate
+from pfda_py.curves.core.weights import Weights
 from pfda_py.wide import dense
+
+# With fewer rows, or more patterns for each subject, sharing costs more than it saves.
+_LEAST_SHARED_ROWS, _MOST_PATTERNS = 1_000, 1 / 3
 
 
 def term_for(likelihood: Likelihood, response: int, band: Band, subjects: Observations) -> Term:
@@ -79,6 +85,24 @@ class Chunk:
     def error_rows(self) -> dict[int, ErrorRows]:
         """By response, the rows that have an error model."""
         return {term.response: term.rows for term in self.terms if isinstance(term, ErrorTerm)}
+
+    @cached_property
+    def _patterns(self) -> "tuple[Chunk, Array] | None":
+        """One subject of each design with the weight of all, and each subject's place among them.
+
+        Beside a process every step whitens the rows anew, and subjects of one design share that.
+        """
+        structure, subjects = self.structure, self.subjects
+        alike = structure.is_default and structure.serial
+        if not alike or len(subjects.domains) < _LEAST_SHARED_ROWS:
+            return None
+        first, codes = subjects.designs()
+        if len(first) > _MOST_PATTERNS * len(codes):
+            return None
+        weights = Weights(np.bincount(codes, subjects.weights.filled(len(codes))))
+        few = Chunk(structure, [self.terms[0].band], replace(subjects.take(first), weights=weights))
+        few.remembers, few.__dict__["_patterns"] = True, None
+        return few, codes
 
     def integrate_exactly(self) -> None:
         """From now on take the one score of the one response out by quadrature."""
@@ -165,6 +189,8 @@ class Chunk:
 
     def restriction_gradient(self, parameters: Parameters, root: Array, tolerance: float) -> Array:
         """That of -log det(M^-1) / 2, where `root` is a root of the fixed effects' covariance M."""
+        if self._patterns:
+            return self._patterns[0].restriction_gradient(parameters, root, tolerance)
         given = self.condition(parameters, tolerance)
         slopes, leverage = restriction_gradient(given, root @ root.T)
         for term in self.terms:
@@ -183,11 +209,28 @@ class Chunk:
         return replace(found, gradients=slopes.T @ slopes)
 
     def information_of(self, given: Conditioned) -> Information:
+        if self._patterns:
+            return self._shared_information(given, *self._patterns)
         projections = Projections.of(given, brief=given.is_sparse)
         found = information(given, projections)
         for term in self.terms:
             term.border(given, projections, found.matrix)
         return replace(found, matrix=given.layout.pooled(given.layout.pooled(found.matrix).T))
+
+    def _shared_information(self, given: Conditioned, few: "Chunk", codes: Array) -> Information:
+        """From the `_patterns`, apart from what depends on the responses."""
+        alike, term = few.condition(given.parameters, 0.0), cast(ErrorTerm, self.terms[0])
+        matrix, terms = (
+            few.information_of(alike).matrix,
+            Projections.of(alike, brief=given.is_sparse),
+        )
+        term.corner(given, matrix)
+        pulls, weights = term.rows.rows.pulls(term.level_slopes(given)), given.scores.weights
+        shared = terms.covariance[codes], terms.projected[codes], terms.leverage[codes]
+        given.memory["projections", given.is_sparse] = Projections(
+            given.scores.mean.T, *shared, pulls, given.scores.common, weights, None
+        )
+        return Information(matrix, weights.contract(pulls, pulls))
 
     def fixed_information(self, parameters: Parameters, tolerance: float) -> Information:
         given = self.condition(parameters, tolerance)

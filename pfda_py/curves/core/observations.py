@@ -216,6 +216,16 @@ class Observations:
         offsets = np.append(0, np.cumsum(kept))[self.offsets]
         return whole._select(np.flatnonzero(kept), offsets=offsets)
 
+    def designs(self) -> tuple[Array, Array]:
+        """The first subject of each pattern of times and covariates, and each subject's pattern."""
+        columns = np.column_stack([self.domains, fingerprints(self.covariates)])
+        sizes = np.abs(columns).max(axis=0, initial=1e-300)
+        mixed = (columns / sizes * np.sqrt(np.arange(2, len(sizes) + 2) * np.pi)).sum(axis=1)
+        marks = np.sin(1e3 * mixed + 1) * ~np.isnan(self.responses[:, 0])
+        keys = [np.bincount(self.subjects, each, self.n_subjects) for each in (marks, marks**2)]
+        _, first, codes = np.unique(keys[0] + 1j * keys[1], return_index=True, return_inverse=True)
+        return first, codes
+
     def extreme_units(self, count: int) -> Array:
         """The units that have the `count` values of largest size."""
         sizes = np.nan_to_num(np.fmax.reduce(np.abs(self.responses), axis=1))

@@ -141,6 +141,13 @@ class LocalRows:
         """The weighted sum over subjects of B' times each of `columns` (m, rows): (p, m)."""
         return self.band.transform.T @ (self._basis.T @ self.row_weights.times(columns).T)
 
+    def pulls(self, column: Array) -> Array:
+        """Each subject's B' times a column: (subjects, p)."""
+        size = len(self.band.entry)
+        cells, values = self.subjects * size + self.indices, self.values * column
+        sums = np.bincount(cells.ravel(), values.ravel(), self.n_subjects * size)
+        return sums.reshape(-1, size) @ self.band.transform
+
     def by_subject(self, values: Array) -> Array:
         """Sum values (m, rows) over each subject's rows: (m, subjects)."""
         if len(self._starts) == self.n_subjects:

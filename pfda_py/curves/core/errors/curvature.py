@@ -9,29 +9,34 @@ from pfda_py.curves.core.information import Projections
 _LEAST_OWN_SHARE = 0.02
 
 
-def shape_information(residuals: Residuals, terms: Projections, own: slice) -> tuple[Array, Array]:
-    """That of a response's log variance and shape: among themselves, and with the loadings.
+def average_information(residuals: Residuals) -> Array:
+    """That of a response's log variance and shape (Gilmour, Thompson and Cullis, 1995).
 
-    The first is the average information (Gilmour, Thompson and Cullis, 1995), which needs no trace
-    of a dense matrix. The second is the expected one. `own` are the response's curve coefficients.
+    Unlike the expected information, it needs no trace of a dense matrix.
     """
-    rows, changes = residuals.source.rows, residuals.changes()
-    (count, width, n), p = changes.shape, terms.residual.shape[1]
-    solved = residuals.source.process.solve(
-        changes.reshape(-1, n) if n else np.empty((count * width, 0))
-    )
+    rows, scores = residuals.source.rows, residuals.scores
+    changes = residuals.changes(residuals.mean[None])[:, 0]
+    solved = residuals.source.process.solve(changes)
     pulls = rows.subject_products(residuals.loadings, solved)
-    pulls = pulls.reshape(rows.n_subjects, width - 1, count, width)
-    solved, first = solved.reshape(changes.shape), pulls[..., 0]
-    among = rows.row_weights.times(changes[:, 0]) @ solved[:, 0].T
-    among -= terms.weights.contract(first, terms.covariance @ first, ([0, 1], [0, 1]))
-    by_factor = -terms.weights.contract(terms.leverage[:, :p], pulls[..., 1:], ([0, 2], [0, 1]))
-    if width > 1:
-        direct = rows.project(
-            (solved[:, 1:] / residuals.deviations).reshape(count * (width - 1), n)
-        )
-        by_factor[own] += direct.reshape(-1, count, width - 1)
-    return among / 2, by_factor.transpose(1, 0, 2)
+    known = scores.covariance.transpose(2, 0, 1) @ pulls
+    among = rows.row_weights.times(changes) @ solved.T
+    return (among - scores.weights.contract(pulls, known, ([0, 1], [0, 1]))) / 2
+
+
+def with_loadings(residuals: Residuals, terms: Projections, own: slice) -> Array:
+    """The expected information (shape, n_curve, K) between a response's shape and the loadings.
+
+    `own` are the response's curve coefficients.
+    """
+    rows, changes = residuals.source.rows, residuals.changes(residuals.known_loadings)[1:]
+    (count, width, n), p = changes.shape, terms.residual.shape[1]
+    if not width:
+        return np.zeros((count, p, 0))
+    solved = residuals.source.process.solve(changes.reshape(count * width, n))
+    pulls = rows.subject_products(residuals.loadings, solved).reshape(-1, width, count, width)
+    by_factor = -terms.weights.contract(terms.leverage[:, :p], pulls, ([0, 2], [0, 1]))
+    by_factor[own] += rows.project(solved / residuals.deviations).reshape(-1, count, width)
+    return by_factor.transpose(1, 0, 2)
 
 
 def definite(fisher: Array, penalty: Array, first: int) -> Array:

@@ -253,10 +253,14 @@ class Residuals:
         serial = [by_share, by_range] if source.model.serial else []
         return np.vstack([by_size, *serial, source.trend_terms * by_size])
 
-    def changes(self) -> Array:
-        """dR V^-1 (residual, loadings) for the log variance and each number of the shape."""
+    @property
+    def known_loadings(self) -> Array:
+        """R V^-1 times the loadings, as `mean` is R V^-1 times the residuals."""
+        return self._mixed(self.loadings, self.scores.covariance)
+
+    def changes(self, columns: Array) -> Array:
+        """dR R^-1 times the columns, for the log variance and each number of the shape."""
         source, process = self.source, self.source.process
-        columns = np.vstack([self.mean, self._mixed(self.loadings, self.scores.covariance)])
         solved, changes = process.solve(columns), [columns]
         if source.model.serial:
             by_share = ((1 - process.share) * columns - process.noise * solved) * self._room

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.errors.curvature import shape_information
+from pfda_py.curves.core.errors.curvature import average_information, with_loadings
 from pfda_py.curves.core.errors.model import ErrorModel
 from pfda_py.curves.core.errors.robust import TailCounts, reweigh
 from pfda_py.curves.core.errors.rows import ErrorRows, ErrorWeights, Residuals, clip_absurd
@@ -127,13 +127,18 @@ class ErrorTerm(GaussianTerm):
     def border(self, given: Conditioned, projections: Projections, information: Array) -> None:
         if not len(self.rows.shape):
             return
-        structure, own = given.structure, given.own_parameters(self.response)
+        structure, own = given.structure, given.own_parameters(self.response)[1:]
         rows = structure.response_rows[self.response]
-        among, by_factor = shape_information(self.residuals(given), projections, rows)
-        mixed = given.layout.of_factor(given.parameters, by_factor[1:])
+        by_factor = with_loadings(self.residuals(given), projections, rows)
+        mixed = given.layout.of_factor(given.parameters, by_factor)
         factor = slice(structure.n_fixed, structure.n_fixed + mixed.shape[1])
-        information[np.ix_(own, own)] = among
-        information[own[1:], factor], information[factor, own[1:]] = mixed, mixed.T
+        information[own, factor], information[factor, own] = mixed, mixed.T
+        self.corner(given, information)
+
+    def corner(self, given: Conditioned, information: Array) -> None:
+        """Fill in the one part of the `border` that depends on the responses."""
+        own = given.own_parameters(self.response)
+        information[np.ix_(own, own)] = average_information(self.residuals(given))
 
     def reweigh(self, given: Conditioned) -> TailCounts:
         weights, counts = reweigh(self.residuals(given), self.response)
