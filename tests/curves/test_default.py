@@ -16,6 +16,8 @@ from scipy.stats import multivariate_normal, ttest_ind
 
 from pfda_py import PfdaError, PfdaWarning, load, pfda
 from pfda_py.basis import BSplineBasis
+from pfda_py.curves.core.chunks import Chunk
+from pfda_py.curves.core.sample import Sample
 
 FORMULA = "y ~ t %|% id"
 pytestmark = pytest.mark.filterwarnings("ignore:.*is wild")
@@ -256,3 +258,20 @@ def test_an_unpenalised_mean_follows_precise_irregular_curves():
     with warnings.catch_warnings(action="ignore"):
         fit = pfda("conc ~ Time %|% ID", data, penalties=(0, None), errors="auto")
     assert fit.mean_curve(at).estimate.to_numpy() == pytest.approx(plain, rel=0.12)
+
+
+@pytest.mark.parametrize("scheduled", [False, True])
+def test_pilots_and_shared_designs_change_no_estimate(scheduled, monkeypatch):
+    data = simulated.lifelike(900).assign(arm=lambda d: d.id % 2)
+    if scheduled:
+        data = with_errors("independent", 900).assign(t=np.tile(np.linspace(0, 1, 8), 900))
+    quick = pfda("y ~ t %|% id + arm", data)
+    monkeypatch.setattr(Sample, "with_pilot", lambda sample: sample)
+    monkeypatch.setattr(Chunk, "_patterns", None)
+    whole = pfda("y ~ t %|% id + arm", data)
+    assert quick.rank == whole.rank
+    assert_allclose(quick.params, whole.params, atol=0.1 * whole.bse.item())
+    assert_allclose(quick.bse, whole.bse, rtol=0.01)
+    for curve in ("mean_curve", "component_curves"):
+        ours, theirs = (getattr(fit, curve)([0.1, 0.4, 0.8]).head(6) for fit in (quick, whole))
+        assert (abs(abs(ours.estimate) - abs(theirs.estimate)) < 0.1 * theirs.se).all()

@@ -1,10 +1,10 @@
 """A chunk of subjects: the prior on their scores, times a likelihood term for each response."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import cached_property
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -103,6 +103,13 @@ class Chunk:
         few = Chunk(structure, [self.terms[0].band], replace(subjects.take(first), weights=weights))
         few.remembers, few.__dict__["_patterns"] = True, None
         return few, codes
+
+    def run(self, function: Callable[["Chunk"], Any]) -> Any:
+        """A function of this chunk. If it is one of many, any work on a process is then dropped."""
+        found = function(self)
+        for term in self.terms if self.structure.serial and not self.remembers else ():
+            cast(ErrorTerm, term).rows = cast(ErrorTerm, term).rows.afresh()
+        return found
 
     def integrate_exactly(self) -> None:
         """From now on take the one score of the one response out by quadrature."""

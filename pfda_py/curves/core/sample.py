@@ -109,7 +109,7 @@ class Sample:
 
     def each(self, function: Callable[[Chunk], Any]) -> Iterator[Any]:
         """A function of every chunk, in their order. It must not refer to the sample."""
-        return self._map(function, self.chunks)
+        return self._map(methodcaller("run", function), self.chunks)
 
     def total(self, function: Callable[[Chunk], Any]) -> Any:
         return reduce(add, self.each(function))
@@ -209,9 +209,8 @@ class Sample:
     def llf_and_gradient(self, parameters: Parameters) -> tuple[float, Array]:
         """The gradient is by the free parameters, in the order of their `Layout`."""
         found = self.total(methodcaller("llf_and_gradient", parameters, self.tolerance))
-        return float(found[0]), Layout.of(self.structure, parameters.k).gradient(
-            parameters, found[1:]
-        )
+        layout = Layout.of(self.structure, parameters.k)
+        return float(found[0]), layout.gradient(parameters, found[1:])
 
     def information(self, parameters: Parameters) -> Information:
         found = self.total(methodcaller("information", parameters, self.tolerance))

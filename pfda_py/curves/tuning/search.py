@@ -173,7 +173,7 @@ class Search:
         request = self.request
         control = replace(request.control, penalty_method="BIC")
         penalties = np.where(self.free, np.nan, request.penalties)
-        settings = request.settings.loosened(_PILOT_TOLERANCE)
+        settings = replace(request.settings.loosened(_PILOT_TOLERANCE), is_start=True)
         small = Request(
             "marginal", request.k, penalties, np.full(penalties.shape, np.nan), control, settings
         )

@@ -157,7 +157,7 @@ class Shapes:
 
 
 def study_times(rows: Rows) -> Array:
-    """The distinct times. Of very many, a grid that follows both their quantiles and their range."""
+    """The distinct times. Of very many, their quantiles together with an even grid."""
     times = np.sort(rows.domains[:, 0])
     most = max(_LEAST_TIMES, 2 * len(times) // len(rows.ids))
     distinct = times[np.diff(times, prepend=-np.inf) > 0]

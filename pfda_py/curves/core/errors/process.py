@@ -12,10 +12,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from pfda_py.arrays import Array
-
-# Runs of up to 2^5 rows are summed by doubling, in blocks of columns that stay in the cache.
-# LAPACK is faster on longer runs, and on few cells.
-_MOST_DOUBLINGS, _BLOCK_CELLS, _FEW_CELLS = 5, 40_000, 3_000
+from pfda_py.curves.core.errors.recursion import Recursion
 
 
 @dataclass(frozen=True)
@@ -47,6 +44,14 @@ class Process:
         pivots, lower, _ = lapack.dpttrf(*padded)
         return np.maximum(pivots[1:-1], self.noise), lower[:-1]
 
+    @cached_property
+    def _elimination(self) -> Recursion:
+        return Recursion(-self._factor[1])
+
+    @cached_property
+    def _memory(self) -> Recursion:
+        return Recursion(self.decay)
+
     @property
     def innovation_variances(self) -> Array:
         """The variance of each row, given the rows before it."""
@@ -62,9 +67,8 @@ class Process:
 
     def whiten(self, columns: Array) -> Array:
         """W times the columns, where W'W is the inverse of R."""
-        pivots, lower = self._factor
-        white = _forward(-lower, self._differenced(columns))
-        white /= np.sqrt(pivots)
+        white = self._elimination.forward(self._differenced(columns))
+        white /= np.sqrt(self.innovation_variances)
         return white
 
     def solve(self, columns: Array) -> Array:
@@ -72,20 +76,23 @@ class Process:
 
     def solved(self, columns: Array) -> tuple[Array, Array]:
         """T^-1 D times the columns, and D' times that, which is R^-1 times them."""
-        pivots, lower = self._factor
-        inner = _backward(-lower, _forward(-lower, self._differenced(columns)) / pivots)
+        inner = self._elimination.forward(self._differenced(columns))
+        inner /= self.innovation_variances
+        inner = self._elimination.backward(inner)
         solved = inner.copy()
         solved[:, :-1] -= self.decay[1:] * inner[:, 1:]
         return inner, solved
 
     def _differenced(self, columns: Array) -> Array:
-        differences = np.array(columns, float)
-        differences[:, 1:] -= self.decay[1:] * columns[:, :-1]
-        return differences
+        differences = np.empty(columns.shape)
+        differences[:, :1] = 0.0
+        np.multiply(self.decay[1:], columns[:, :-1], out=differences[:, 1:])
+        return np.subtract(columns, differences, out=differences)
 
     def times(self, columns: Array) -> Array:
         """R times the columns."""
-        return self.noise * columns + self.share * _correlate(self.decay, columns)
+        both = self._memory.forward(columns.copy()) + self._memory.backward(columns.copy())
+        return (self.noise - self.share) * columns + self.share * both
 
     def shape_squares(self, columns: Array, inner: Array, solved: Array) -> Array:
         """The part of `slopes` that depends on the columns."""
@@ -97,16 +104,16 @@ class Process:
 
     def range_times(self, columns: Array) -> Array:
         """The derivative of R by the log range, times the columns."""
-        slopes = self.decay * self.lags
-        rising = _forward(self.decay, slopes * _before(_forward(self.decay, columns)))
-        falling = _backward(self.decay, _after(slopes * _backward(self.decay, columns)))
+        slopes, memory = self.decay * self.lags, self._memory
+        rising = memory.forward(slopes * _before(memory.forward(columns.copy())))
+        falling = memory.backward(_after(slopes * memory.backward(columns.copy())))
         return self.share * (rising + falling)
 
     @cached_property
     def _inverse_band(self) -> tuple[Array, Array]:
         """Entries [j, j] and [j - 1, j] of the inverse of T (Takahashi's recursion)."""
         pivots, lower = self._factor
-        diagonal = _backward(lower**2, 1 / pivots[None])[0]
+        diagonal = Recursion(lower**2).backward(1 / pivots[None])[0]
         return diagonal, -lower * diagonal
 
     @cached_property
@@ -146,7 +153,7 @@ class Process:
     def draw(self, rng: np.random.Generator) -> Array:
         """The process at each row, without the noise."""
         shocks = rng.standard_normal(len(self.lags)) * np.sqrt(-np.expm1(-2 * self.lags))
-        return np.sqrt(self.share) * _forward(self.decay, shocks[None])[0]
+        return np.sqrt(self.share) * self._memory.forward(shocks[None])[0]
 
 
 def _dot(first: Array, second: Array) -> Array:
@@ -168,43 +175,3 @@ def _after(values: Array) -> Array:
     shifted = np.zeros(values.shape)
     shifted[..., :-1] = values[..., 1:]
     return shifted
-
-
-def _correlate(decay: Array, columns: Array) -> Array:
-    return _forward(decay, columns) + _backward(decay, columns) - columns
-
-
-def _forward(rates: Array, columns: Array) -> Array:
-    """x[j] = columns[j] + rates[j] * x[j - 1]."""
-    return _recur(rates, columns, "N")
-
-
-def _backward(rates: Array, columns: Array) -> Array:
-    """x[j] = columns[j] + rates[j + 1] * x[j + 1]."""
-    return _recur(rates, columns, "T")
-
-
-def _recur(rates: Array, columns: Array, transpose: str) -> Array:
-    if not (columns.size and rates.any()):
-        return columns
-    leaps = [rates[1:]]
-    while columns.size > _FEW_CELLS and len(leaps) <= _MOST_DOUBLINGS and leaps[-1].any():
-        step = 2 ** (len(leaps) - 1)
-        leaps.append(leaps[-1][step:] * leaps[-1][:-step])
-    if not leaps[-1].any():
-        return _doubled(leaps[:-1], columns, transpose == "T")
-    band = np.zeros((len(rates), 2))
-    band[:-1, 1] = -rates[1:]
-    return lapack.dtbtrs(band.T, columns.T, uplo="L", trans=transpose, diag="U")[0].T
-
-
-def _doubled(leaps: list[Array], columns: Array, backward: bool) -> Array:
-    """The same recursion, from the products of 1, 2, 4, ... rates (Kogge and Stone, 1973)."""
-    found, size = np.array(columns, float, order="C"), _BLOCK_CELLS // columns.shape[1] + 1
-    for start in range(0, len(found), size):
-        block = found[start : start + size]
-        for power, rates in enumerate(leaps):
-            early, late = block[:, : -(2**power)], block[:, 2**power :]
-            target, source = (early, late) if backward else (late, early)
-            target += rates * source
-    return found

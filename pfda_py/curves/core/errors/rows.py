@@ -72,9 +72,11 @@ class ErrorRows:
     shape: Array
 
     def at(self, shape: Array) -> "ErrorRows":
-        if np.array_equal(shape, self.shape):
-            return self
-        other = replace(self, shape=shape)
+        return self if np.array_equal(shape, self.shape) else self.afresh(shape=shape)
+
+    def afresh(self, **changes: Array) -> "ErrorRows":
+        """Without what was computed for the shape."""
+        other = replace(self, **changes)  # type: ignore[arg-type]
         other.__dict__["trend_terms"] = self.trend_terms  # which do not depend on the shape
         return other
 

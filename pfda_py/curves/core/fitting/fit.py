@@ -19,6 +19,7 @@ class Settings:
     tick : is called once an iteration.
     bounds_mean_penalty : whether a self-tuned mean is kept free to bend as the components do.
     leeway : how much more loosely the penalties may settle, in a fit that is only compared.
+    is_start : whether the fit only starts one to more subjects, and so needs no REML.
     """
 
     tolerance: float = 1e-5
@@ -27,6 +28,7 @@ class Settings:
     tick: Callable[[], None] = lambda: None
     bounds_mean_penalty: bool = False
     leeway: float = 1.0
+    is_start: bool = False
 
     def loosened(self, tolerance: float) -> "Settings":
         return replace(self, tolerance=max(self.tolerance, tolerance))

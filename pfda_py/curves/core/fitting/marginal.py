@@ -48,6 +48,7 @@ def fit_marginal(
     least = max(settings.tolerance**2 * rows, sample.rounding(start) / 10)
     if restricted := sample.structure.is_restricted:
         least = max(least, _SQUARED_ERRORS * settings.tolerance)
+    brief = restricted and settings.is_start
     iterations, promise, damper = 0, np.inf, Damper()
     least_promise, improved, still = np.inf, 0, 0
     leeway, opening, wary = settings.leeway, np.inf, False
@@ -61,7 +62,7 @@ def fit_marginal(
         information = latest if misfit == 1 else replace(latest, gradients=0.0)
         fisher = penalty.fisher(ascent.parameters, information.matrix)
         settled = True
-        if restricted:
+        if restricted and not brief:
             ascent.tilt = sample.restriction(ascent.parameters, penalty.diagonal[layout.fixed])
         if (
             free is not None
@@ -83,7 +84,7 @@ def fit_marginal(
         height = ascent.llf
         enough = least if misfit == 1 else max(least, misfit)
         # The slope of REML's term is right only where it was taken.
-        opening, before = ascent.direction(penalty)[1] if restricted else 0.0, opening
+        opening, before = ascent.direction(penalty)[1] if ascent.tilt.any() else 0.0, opening
         # If a round has overshot, that term is not linear enough, and is then taken at every step.
         if opening > before and settled and not wary:
             wary = True
@@ -108,6 +109,7 @@ def fit_marginal(
             if not local:
                 break
         arrived = promise < enough and settled and abs(ascent.llf - height) < leeway**2 * misfit
+        arrived |= brief and promise < _NEAR * enough
         if promise < least_promise / 2 or rounds < _SMOOTHING_ROUNDS:
             least_promise, improved = promise, rounds
         still = still + 1 if settled and ascent.llf == height else 0
