@@ -25,8 +25,8 @@ from scipy.interpolate import BSpline
 
 from pfda_py import datasets, pfda
 from pfda_py.curves import steps
+from pfda_py.curves.core import chunks
 from pfda_py.curves.core.fitting.ascent import Ascent
-from pfda_py.curves.core.sample import Sample
 
 FORMULA, PLAIN = "y ~ t %|% id", {"errors": "independent"}
 # How many times faster than GPBoost we aim to be, by the number of subjects.
@@ -55,7 +55,7 @@ def yardstick() -> float:
 
 
 def work(formula: str, data: pd.DataFrame) -> dict[str, float]:
-    """A fit's seconds, its passes over all subjects, its solver runs, and the checks' share."""
+    """A fit's seconds, its E-steps for each subject, its solver runs, and the checks' share."""
     sizes, runs, checks = [], [], []
 
     def noting(owner: object, name: str, note: Callable[..., None]):
@@ -63,18 +63,18 @@ def work(formula: str, data: pd.DataFrame) -> dict[str, float]:
 
         def noted(*arguments):
             found, seconds = timed(function, *arguments)
-            note(arguments[0], seconds)
+            note(arguments, seconds)
             return found
 
         return patch.object(owner, name, noted)
 
     with (
-        noting(Sample, "each", lambda sample, _: sizes.append(sample.n_subjects)),
+        noting(chunks, "posterior", lambda given, _: sizes.append(given[2][0].n_subjects)),
         noting(Ascent, "__init__", lambda *_: runs.append(1)),
         noting(steps, "remarks", lambda _, seconds: checks.append(seconds)),
     ):
         seconds = fit_time(formula, data, 1)
-    passes = sum(sizes) / max(sizes)
+    passes = sum(sizes) / data.groupby([c for c in ("id", "visit") if c in data]).ngroups
     return {"seconds": seconds, "passes": passes, "runs": len(runs), "checks": checks[0] / seconds}
 
 
