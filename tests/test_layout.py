@@ -16,7 +16,7 @@ FILES = {
 }
 # A module belongs to the stage that names it most closely, and imports none from a later one.
 STAGES = [
-    "arrays errors checks criteria running control call wide",
+    "arrays errors checks criteria running control call wide wild",
     "basis",
     "formula",
     "design.columns",
@@ -24,11 +24,11 @@ STAGES = [
     "design.curves",
     "design.scalar",
     "design reshape datasets",
-    "storage",
+    "storage storage.legacy.upgrades",
     "results",
     "curves.core",
     "curves.core.fitting curves.core.inference",
-    "curves.tuning",
+    "curves.tuning storage.legacy",
     "curves",
     "curves.results",
     "curves.remote",

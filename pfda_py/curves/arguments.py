@@ -1,5 +1,6 @@
 """The gateway's `k`, `penalties`, `df` and `method` arguments, read into a request."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -16,6 +17,8 @@ from pfda_py.control import LARS, STOCHASTIC, Control
 from pfda_py.curves.core.errors.model import PARTS
 from pfda_py.curves.core.fitting.fit import Settings
 from pfda_py.curves.core.sample import Sample
+from pfda_py.curves.drivers import driver_named
+from pfda_py.curves.drivers.multivariate import Multivariate
 from pfda_py.curves.model import CurveModel
 from pfda_py.curves.tuning.errors import possible_parts
 from pfda_py.curves.tuning.request import Request
@@ -41,7 +44,7 @@ def make_request(
     if method == "marginal":
         penalties[:, 0] = np.where(np.isnan(penalties[:, 0]), _at_visits(model), penalties[:, 0])
     start = _start(control, np.isnan(penalties)) * units
-    score = control.cv_score or ("reconstruction" if model.driver == "multivariate" else None)
+    score = control.cv_score or driver_named(model.driver).cv_score
     share = _share(arguments.k, model)
     counts = _counts(None if share else arguments.k, model, sample)
     errors = _errors(arguments, model, penalties)
@@ -103,15 +106,6 @@ def _errors(arguments: Arguments, model: CurveModel, penalties: Array) -> tuple[
     return tuple(part for part in PARTS if part in named)
 
 
-def has_auto_errors(arguments: Arguments, design: Design) -> bool:
-    """Whether the call leaves the errors to be chosen, as `make_request` will find."""
-    named = _named_errors(arguments)
-    drawn = "binomial" in design.encoding.families and arguments.control.changed(*STOCHASTIC)
-    if drawn or method_of(arguments) == "classic":
-        return False
-    return "auto" in named if named else is_penalised(arguments)
-
-
 def is_robust(arguments: Arguments) -> bool:
     """Whether the fit down-weights wild values."""
     return "robust" in _named_errors(arguments)
@@ -156,14 +150,10 @@ def warn_of_unused(arguments: Arguments, design: Design) -> None:
     control = arguments.control
     if arguments.penalties is not None and arguments.df is not None:
         warn("Both penalties and df were given: df is not used.")
-    scopes = [
+    scopes: list[tuple[str, object, Sequence[str]]] = [
         ("method='classic'", method_of(arguments) == "classic", ["optim_method"]),
         ("penalty_method='CV'", control.penalty_method == "CV", ["nfolds", "cv_score"]),
-        (
-            "the multivariate driver",
-            design.driver == "multivariate",
-            ["standardize", "error_variance"],
-        ),
+        ("the multivariate driver", driver_named(design.driver).controls, Multivariate.controls),
         ("a scalar response", False, ["groups"]),
         ("selection among curves and scalars", False, ["representation"]),
         ("selection among curves and scalars", False, list(LARS)),

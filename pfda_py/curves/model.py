@@ -3,16 +3,13 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
-from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.sparse import csr_array
 
 from pfda_py.arrays import Array
 from pfda_py.basis import Basis
 from pfda_py.control import Control
-from pfda_py.curves.core.errors.companion import Companion
 from pfda_py.curves.core.fitting.fit import Fit, Settings
 from pfda_py.curves.core.inference.log_link import link_smearing
 from pfda_py.curves.core.inference.sandwich import Sandwich
@@ -27,16 +24,15 @@ from pfda_py.curves.extensions.records import ClassModel, EventModel, Extended
 from pfda_py.curves.predictor import Predictor
 from pfda_py.curves.tuning.search import Trial
 from pfda_py.design import Design, Encoding, Rows
-from pfda_py.design.columns.labels import locate_labels
 from pfda_py.design.columns.transforms import Transform, transform_of
 from pfda_py.design.covariates.matrix import Covariates
 from pfda_py.design.covariates.rank import deviations, unit_triangle
 from pfda_py.design.curves.settings import Averages
 from pfda_py.design.curves.shapes import Shapes, study_times
 from pfda_py.errors import PfdaError, check_choice
+from pfda_py.storage.legacy.companion import Companion
+from pfda_py.storage.legacy.spliced import SetAside, Working
 from pfda_py.wide import Matrix, dense, rare_columns, shifted
-
-_SUSPECT, _WILD = 6.0, 12.0
 
 
 @dataclass(frozen=True)
@@ -117,35 +113,6 @@ class Whitening:
 
 
 @dataclass(frozen=True)
-class SetAside:
-    """Wild values that a fit of format 5 left out, and that count as missing when met again.
-
-    Attributes
-    ----------
-    ids, domains : each value's subject, and its point of each domain. A fit that was saved
-        without its subjects has no ids, and knows a value by its point alone.
-    responses, values : which response it is, and the value itself.
-    """
-
-    ids: "pd.Index[Any] | None"
-    domains: Array
-    responses: Array
-    values: Array
-
-    def __call__(self, rows: Rows) -> Rows:
-        """The rows with NaN for these values."""
-        responses = rows.responses.copy()
-        subjects = None if self.ids is None else locate_labels(rows.ids, self.ids)
-        for j, (r, value) in enumerate(zip(self.responses, self.values, strict=True)):
-            same = np.flatnonzero(np.abs(responses[:, r] - value) <= 1e-9 * abs(value))
-            same = same[(rows.domains[same] == self.domains[j]).all(axis=1)]
-            responses[same if subjects is None else same[rows.subjects[same] == subjects[j]], r] = (
-                np.nan
-            )
-        return replace(rows, responses=responses)
-
-
-@dataclass(frozen=True)
 class CurveModel:
     """What was fitted: ``fit.model``.
 
@@ -207,6 +174,10 @@ class CurveModel:
         """The mask of the covariate columns in `params`: those of no smooth term."""
         smooths = self.encoding.covariates.smooths
         return np.array([term not in smooths for term in self.encoding.covariate_terms], dtype=bool)
+
+    @property
+    def has_two_domains(self) -> bool:
+        return len(self.bases) > 1
 
     @property
     def block_names(self) -> tuple[str, ...]:
@@ -378,14 +349,6 @@ def find(of: str | None, names: tuple[str, ...]) -> int:
 
 
 @dataclass(frozen=True)
-class Working:
-    """The `structure` and `fit` of a simpler model, which gave the mean of a fit of format 5."""
-
-    structure: Structure
-    fit: Fit
-
-
-@dataclass(frozen=True)
 class Estimate:
     """A finished fit on the standardised scale, with its components principal.
 
@@ -441,16 +404,3 @@ class Estimate:
 def settings_of(control: Control) -> Settings:
     """The controls that the core's loops read."""
     return Settings(control.convergence_tolerance, control.max_iterations, control.minimum_variance)
-
-
-def without_wild(responses: Array) -> Array:
-    """The responses with NaN for values so far out that they would set the scale."""
-    kept = responses
-    for r, values in enumerate(responses.T):
-        if np.nanmax(np.abs(values - np.nanmean(values))) < _SUSPECT * np.nanstd(values):
-            continue
-        held = np.clip(values, *np.nanquantile(values, [0.02, 0.98]))
-        if spread := np.nanstd(held):
-            kept = kept.copy()
-            kept[np.abs(values - np.nanmean(held)) > _WILD * spread, r] = np.nan
-    return kept

@@ -5,11 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.errors.companion import Companion
 from pfda_py.curves.core.errors.sizes import estimate_size_df
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.structure import Structure
+from pfda_py.storage.legacy.companion import Companion
 
 
 @dataclass(frozen=True)

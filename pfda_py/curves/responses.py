@@ -18,8 +18,9 @@ from pfda_py.curves.core.families.zero_inflated import (
     ZeroInflatedNegativeBinomial,
     ZeroInflatedPoisson,
 )
-from pfda_py.curves.model import Scaling, without_wild
+from pfda_py.curves.model import Scaling
 from pfda_py.design import Design
+from pfda_py.wild import without_wild
 
 _KINDS: tuple[type[Family], ...] = (
     *(Binary, LogitBinary, Ordinal, LogitOrdinal, Poisson, NegativeBinomial, Gamma),

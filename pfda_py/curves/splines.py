@@ -12,7 +12,7 @@ from pfda_py.basis.placement import Times
 from pfda_py.call import Arguments
 from pfda_py.curves.arguments import is_penalised, method_of
 from pfda_py.curves.core.observations import Observations
-from pfda_py.curves.model import Scaling, without_wild
+from pfda_py.curves.model import Scaling
 from pfda_py.curves.responses import Responses
 from pfda_py.curves.tuning.knots.choice import KnotChoice, sizes_for
 from pfda_py.curves.tuning.request import MOST_LOADINGS
@@ -23,6 +23,7 @@ from pfda_py.design.covariates.matrix import Piece
 from pfda_py.design.curves.shapes import Shapes
 from pfda_py.errors import warn
 from pfda_py.wide import dense, rare_columns
+from pfda_py.wild import without_wild
 
 
 def knot_choices(design: Design, rough: Array) -> list[KnotChoice]:

@@ -31,7 +31,7 @@ from pfda_py.curves.diagnostics.families import (
     censoring,
     separation,
 )
-from pfda_py.curves.drivers import additive, correlated, multivariate, single
+from pfda_py.curves.drivers import driver_named
 from pfda_py.curves.estimation import Tuned, estimate_of
 from pfda_py.curves.extensions.class_estimate import with_classes
 from pfda_py.curves.extensions.classes import read_count
@@ -62,17 +62,6 @@ _SCANNED_COMPONENTS = 5
 _SCAN_ITERATIONS = 300
 # Past this many parameters an observation, the criterion falls because the data are interpolated.
 _SCAN_BUDGET = 0.2
-_BLOCKS = {
-    "single.continuous": single.blocks,
-    "single.binary": single.blocks,
-    "single.count": single.blocks,
-    "single.ordinal": single.blocks,
-    "dual.continuous": correlated.blocks,
-    "dual.mixed": correlated.blocks,
-    "correlated": correlated.blocks,
-    "additive": additive.blocks,
-    "multivariate": multivariate.blocks,
-}
 
 
 def fit_curves(
@@ -176,9 +165,9 @@ def specify(design: Design, arguments: Arguments, choice: Choice) -> CurveModel:
     bases = [make_basis(*each, choice.size, choice.nu, classic=classic) for each in by_domain]
     responses = Responses.of(design)
     smooths = tuple(columns for columns, _ in encoding.covariates.smooths.values())
-    blocks = _BLOCKS[design.driver](design, bases)
+    driver = driver_named(design.driver)
     structure = Structure(
-        blocks,
+        driver.blocks(design, bases),
         responses.likelihoods,
         rows.covariates.shape[1],
         smooths=smooths,
@@ -187,11 +176,8 @@ def specify(design: Design, arguments: Arguments, choice: Choice) -> CurveModel:
     scaling = responses.scaling(
         rows.row_weights, robust=is_robust(arguments), center=control.center
     )
-    if design.driver == "multivariate":
-        structure = replace(structure, common_variance=control.error_variance == "common")
-        scaling = multivariate.weigh(scaling, control, structure.discrete)
     scalings = scaling, Whitening.with_smooths(design.centred_covariates, encoding.covariates)
-    return CurveModel(
+    model = CurveModel(
         design.driver,
         encoding,
         tuple(bases),
@@ -200,6 +186,7 @@ def specify(design: Design, arguments: Arguments, choice: Choice) -> CurveModel:
         design.mean_multipliers,
         membership_scaling=None if rows.membership is None else Scaling.of(rows.membership),
     )
+    return driver.adapted(model, control)
 
 
 def _in_memory(design: Design, n_jobs: int, model: CurveModel) -> Sample:

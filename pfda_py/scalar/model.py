@@ -14,7 +14,7 @@ from pfda_py.call import Arguments
 from pfda_py.checks import MAX_KNOTS, by_name, whole_number
 from pfda_py.curves.core.fitting.fit import Settings
 from pfda_py.curves.core.structure import Block, consecutive
-from pfda_py.curves.model import Scaling, without_wild
+from pfda_py.curves.model import Scaling
 from pfda_py.design import Axis, Cases, CurveValues, ScalarDesign, ScalarEncoding
 from pfda_py.design.columns.table import listed
 from pfda_py.errors import PfdaError, warn, warn_of_convergence
@@ -23,6 +23,7 @@ from pfda_py.scalar.effects.process import Kernel
 from pfda_py.scalar.families import Family
 from pfda_py.scalar.nodes import Nodes
 from pfda_py.scalar.splines import Choice, choose_bases, describe
+from pfda_py.wild import without_wild
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ from pfda_py.arrays import Array
 from pfda_py.formula import Expression
 from pfda_py.storage import labels
 from pfda_py.storage.checks import check_record, check_stated
+from pfda_py.storage.legacy.upgrades import upgraded
 from pfda_py.storage.scalars import read_scalar, write_scalar
 from pfda_py.storage.schema import attributes, class_named, name_of
-from pfda_py.storage.upgrades import upgraded
 
 
 class Writer:

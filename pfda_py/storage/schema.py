@@ -81,7 +81,7 @@ SCHEMA = {
         "weights membership",
     ),
     "Block": ("curves.core.structure.Block", "basis roughness response domain score_set"),
-    "Companion": ("curves.core.errors.companion.Companion", "axis values trust in_pieces"),
+    "Companion": ("storage.legacy.companion.Companion", "axis values trust in_pieces"),
     "ErrorModel": (
         "curves.core.errors.model.ErrorModel",
         "reach=typical_range clock=time_ranks dispersion tail pooling visits range_ridge",
@@ -146,8 +146,8 @@ SCHEMA = {
         "shares share_covariance assigned certainty entropy covariances",
     ),
     "Extended": ("curves.extensions.records.Extended", "parameters covariance robust units"),
-    "SetAside": ("curves.model.SetAside", "ids domains responses values"),
-    "Working": ("curves.model.Working", "structure fit"),
+    "SetAside": ("storage.legacy.spliced.SetAside", "ids domains responses values"),
+    "Working": ("storage.legacy.spliced.Working", "structure fit"),
     "Predictor": (
         "curves.predictor.Predictor",
         "weight structure parameters covariance inflation companion size_df logits",

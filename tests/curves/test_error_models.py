@@ -98,8 +98,14 @@ def test_the_likelihood_of_robust_errors_against_quadrature():
 @pytest.mark.filterwarnings("ignore:.*is wild")
 def test_a_named_part_takes_no_component(kind):
     _, fit = case(kind, kind)
-    assert fit.errors == kind and fit._view.estimate.fit.parameters.k <= (3,) and fit.converged
-    assert fit.explained_variance_ratio[2:].sum() < 0.01 or kind == "serial"
+    assert fit.errors == kind and fit.rank <= 3 and fit.converged
+    # Beside the random line there is only the process, where the truth has one.
+    t = np.linspace(0.1, 9.9, 50)
+    process = 0.5 * np.exp(-abs(t[:, None] - t) / 2) * (kind == "serial")
+    truth = 1.5**2 + 0.15**2 * np.outer(t - 5, t - 5) + process
+    found, true = (np.linalg.eigvalsh(each) for each in (fit.covariance(t), truth))
+    rest = pytest.approx(true[:-2].sum() / true.sum(), rel=0.5, abs=0.01)
+    assert found[:-2].sum() / found.sum() == rest
     assert (abs(fit.params - 1) < 3 * fit.bse).all()
 
 

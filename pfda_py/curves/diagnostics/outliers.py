@@ -1,7 +1,6 @@
 """Wild values and skewness, as the fit's own residuals show them.
 
-Each row is predicted from its subject's other rows, and the residuals are ranked by size. A typo
-lies beyond a gap in that ranking, as the end of a long tail does not.
+Each row is predicted from its subject's other rows, and `pfda_py.wild` judges the residuals.
 """
 
 import re
@@ -9,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import betainccinv, ndtri
+from scipy.special import betainccinv
 
 from pfda_py.arrays import Array, solve
 from pfda_py.curves.core.fitting.fit import Fit, Settings
@@ -22,8 +21,8 @@ from pfda_py.curves.diagnostics.left_out import of_sample
 from pfda_py.design import Design
 from pfda_py.design.columns.table import listed
 from pfda_py.wide import dense
+from pfda_py.wild import LEVEL, beyond_a_gap, largest, normal_bound, robust_scale
 
-_LEVEL = 0.01
 # Without a gap, rows this far out are named if they would raise the error variance by this share.
 # The tail of a count is known only to about 8 standard deviations.
 _FAR_OUT, _FAR_COUNT, _MATTERS = 12.0, 6.0, 0.05
@@ -51,14 +50,14 @@ def unusual_values(
         sizes = _left_out_sizes(sample, fit)
     for r in measured:
         seen = np.flatnonzero(~np.isnan(rows.responses[:, r]))
-        own, bound, gaussian = sizes[seen, r], _bound(len(seen)), bool(structure.gaussian[r])
-        wild = _beyond_a_gap(own, (own > bound) & gaussian, bound)
-        far = _largest(own, int((own > (_FAR_COUNT if structure.discrete[r] else _FAR_OUT)).sum()))
+        own, bound, gaussian = sizes[seen, r], normal_bound(len(seen)), bool(structure.gaussian[r])
+        wild = beyond_a_gap(own, (own > bound) & gaussian, bound)
+        far = largest(own, int((own > (_FAR_COUNT if structure.discrete[r] else _FAR_OUT)).sum()))
         suspects = rows.responses[seen[wild if len(wild) else far[:1]], r]
         skewness = _skewness(sample, r, suspects) if gaussian else 0.0
         if abs(skewness) > 1:
             # The errors of a skewed response grow with its values, so the largest look larger.
-            wild = _beyond_a_gap(own, own > 2 * bound, 2 * bound)
+            wild = beyond_a_gap(own, own > 2 * bound, 2 * bound)
         if not len(wild) and abs(skewness) <= 1 and own[far] @ own[far] > _MATTERS * len(seen):
             wild = far
         if len(wild):
@@ -81,8 +80,8 @@ def _left_out_sizes(sample: Sample, fit: Fit) -> Array:
     sizes = np.nan_to_num(np.abs(residuals) / _scales(residuals, structure.gaussian))
     worst = np.maximum.reduceat(sizes, rows.unit_offsets[:-1])[units]
     # A wild row makes its neighbours look wild, so beside one they count as ordinary.
-    sizes[(worst > _bound(len(sizes))) & (sizes < worst) & (sizes > 1)] = 1.0
-    swaying = sizes > max(1.5 * _bound(len(sizes)), np.sqrt(_MATTERS * len(sizes)))
+    sizes[(worst > normal_bound(len(sizes))) & (sizes < worst) & (sizes > 1)] = 1.0
+    swaying = sizes > max(1.5 * normal_bound(len(sizes)), np.sqrt(_MATTERS * len(sizes)))
     swaying |= _stands_out(residuals, rows.domains[:, 0]) & (sizes == worst)
     squares = np.nan_to_num(rows.responses - np.nanmean(rows.responses, axis=0)) ** 2
     swaying |= squares > _DOMINANT * squares.sum(axis=0)
@@ -108,11 +107,10 @@ def _left_out_sizes(sample: Sample, fit: Fit) -> Array:
 
 
 def _scales(residuals: Array, gaussian: Array) -> Array:
-    """Robust standard deviations. Where most rows are exact, the top decile gives them."""
+    """Robust standard deviations. A family's residuals are standard already."""
     scales = np.ones(len(gaussian))
     for r in np.flatnonzero(gaussian & np.isfinite(residuals).any(axis=0)):
-        middle, high = np.quantile(np.abs(residuals[np.isfinite(residuals[:, r]), r]), [0.5, 0.9])
-        scales[r] = max(middle / ndtri(0.75), high / 4, 1e-9)
+        scales[r] = max(robust_scale(np.abs(residuals[np.isfinite(residuals[:, r]), r])), 1e-9)
     return scales
 
 
@@ -127,7 +125,7 @@ def _stands_out(residuals: Array, times: Array) -> Array:
     for own, column in zip(found.T, residuals.T, strict=True):
         squares = np.nan_to_num(column**2)
         totals, counts = np.bincount(stretches, squares), np.bincount(stretches, squares > 0)
-        shares = betainccinv(0.5, np.maximum(counts - 1, 1) / 2, _LEVEL / len(times))
+        shares = betainccinv(0.5, np.maximum(counts - 1, 1) / 2, LEVEL / len(times))
         own[:] = squares > (np.maximum(shares, _DOMINANT) * totals)[stretches]
     return found
 
@@ -151,42 +149,6 @@ def _without_dominance(sample: Sample, parameters: Parameters) -> Parameters:
     if np.array_equal(factor, parameters.factor):
         return parameters
     return replace(parameters, loadings=factor, correlation=np.eye(len(levels)))
-
-
-def _bound(count: int) -> float:
-    """The size that none of so many normal residuals should pass."""
-    return float(-ndtri(_LEVEL / 2 / count))
-
-
-def _beyond_a_gap(sizes: Array, suspect: Array, bound: float) -> Array:
-    """The suspects above the last gap. No normal residual should pass the `bound`.
-
-    In a Pareto tail, j * log(size[j] / size[j + 1]) is exponential with one mean for all ranks j,
-    which the ranks that follow estimate (Bhattacharya, Kallitsis and Stoev, 2019). The excess of
-    that mean over a normal sample's sets how much more than twofold a gap must be.
-    """
-    if not suspect.any():
-        return np.flatnonzero(suspect)
-    following = min(int(2 * np.sqrt(len(sizes))), len(sizes) - suspect.sum() - 1)
-    if following < 1:
-        return np.empty(0, np.intp)
-    ranked = _largest(sizes, suspect.sum() + following + 1)
-    logs, places = np.log(np.maximum(sizes[ranked], 1e-300)), np.arange(1, following + 1)
-    normal = np.log(-ndtri((np.append(places, following + 1) - 0.5) / len(sizes) / 2))
-    for rank in range(int(suspect[ranked].argmin()), 0, -1):
-        gap = logs[rank - 1] - max(logs[rank], np.log(bound)) - np.log(2)
-        if gap > 0:
-            excess = logs[rank : rank + following + 1] - normal
-            heaviness = np.mean(excess[:-1] - excess[-1])
-            if rank * gap > heaviness * np.log(rank * (rank + 1) / _LEVEL):
-                return ranked[:rank]
-    return ranked[:0]
-
-
-def _largest(values: Array, count: int) -> Array:
-    """The places of the `count` largest values, from the largest down."""
-    places = np.argpartition(-values, min(count, len(values) - 1))[:count]
-    return places[np.argsort(-values[places], kind="stable")]
 
 
 def _skewness(sample: Sample, r: int, without: Array) -> float:

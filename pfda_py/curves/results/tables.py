@@ -9,6 +9,7 @@ from pfda_py.control import STOCHASTIC
 from pfda_py.criteria import information_criterion
 from pfda_py.curves.core.components import sizes
 from pfda_py.curves.core.inference.sandwich import Sandwich
+from pfda_py.curves.drivers import driver_named
 from pfda_py.curves.results import estimates
 from pfda_py.curves.results.extension_tables import (
     extension_facts,
@@ -22,6 +23,7 @@ from pfda_py.curves.tuning.search import Trial
 from pfda_py.results.bands import normal_critical
 from pfda_py.results.base import interval_headings
 from pfda_py.results.summary import Summary, number
+from pfda_py.storage.legacy.spliced import spliced_notes
 
 _SHOWN, _MOST_PAIRS = 4, 24
 
@@ -95,7 +97,7 @@ def _facts(fit: FitView) -> dict[str, object]:
 def _components(fit: FitView, alpha: float) -> pd.DataFrame:
     variances, shares = estimates.component_variances(fit), estimates.explained_variance_ratio(fit)
     heading = "variance"
-    if fit.model.driver == "multivariate" and fit.estimate.control.standardize:
+    if driver_named(fit.model.driver).shares_scores and fit.estimate.control.standardize:
         heading = "scaled variance"
         variances = pd.Series(sizes(fit.estimate.fit.parameters) ** 2, variances.index)
     logs, _ = fit.population.score_changes(fit.factor_changes)
@@ -134,7 +136,7 @@ def _responses(fit: FitView) -> pd.DataFrame:
     table = pd.DataFrame(
         {"observations": fit.estimate.counts, "error variance": estimates.error_variances(fit)}
     )
-    if fit.model.driver == "multivariate":
+    if driver_named(fit.model.driver).shares_scores:
         table = table.join(estimates.response_shares(fit).iloc[:, :_SHOWN].map("{:.1%}".format))
     return table.rename_axis("Response")
 
@@ -157,7 +159,7 @@ def _notes(fit: FitView) -> list[str]:
     estimate, encoding = fit.estimate, fit.model.encoding
     notes = [f"{axis.name} is measured in {axis.unit}." for axis in encoding.axes if axis.unit]
     notes += extension_notes(fit) + _model_notes(fit) + _search_notes(fit) + _error_notes(fit)
-    notes += _averaging_notes(fit) + _inference_notes(fit)
+    notes += [*spliced_notes(fit.model, estimate), *_inference_notes(fit)]
     if estimate.dropped_rows:
         lost = estimate.lost_subjects
         notes.append(
@@ -168,7 +170,7 @@ def _notes(fit: FitView) -> list[str]:
 
 
 def _model_notes(fit: FitView) -> list[str]:
-    control, names = fit.estimate.control, fit.model.block_names
+    control = fit.estimate.control
     route = (
         "stochastic approximation" if control.changed(*STOCHASTIC) else "expectation propagation"
     )
@@ -180,23 +182,7 @@ def _model_notes(fit: FitView) -> list[str]:
             f"Both levels vary in the same {sum(fit.model.shown)} directions. The components are "
             "each level's leading ones."
         )
-    if fit.model.driver == "additive":
-        notes.append(f"Curves over {names[1]} average zero over its observed values.")
-    if fit.model.driver == "multivariate":
-        weighed = (
-            "are divided by their standard deviations"
-            if control.standardize
-            else "keep their own scales"
-        )
-        errors = (
-            "one common error variance"
-            if control.error_variance == "common"
-            else "an error variance each"
-        )
-        notes.append(
-            f"Responses {weighed} in the fit and in all shares, and have {errors}. "
-            "The response table gives their shares of the leading components."
-        )
+    notes += driver_named(fit.model.driver).notes(fit.model, control)
     for axis, basis in zip(fit.model.encoding.axes, fit.model.bases, strict=True):
         name = axis.name
         if axis.start is not None:
@@ -263,38 +249,13 @@ def _error_notes(fit: FitView) -> list[str]:
         if errors.time_ranks is not None:
             fold = np.exp(np.ptp(np.log(errors.trend(shape, errors.time_ranks[0]))) / 2)
             notes.append(f"The errors of {name} vary in size {fold:.1f}-fold along {axis.name}.")
-        if errors.dispersion:
-            notes.append(
-                f"This fit counts subjects with small errors of {name} more, which biases the mean "
-                "of a skewed response. Fit it again to get the average."
-            )
         if errors.tail:
             notes.append(
                 f"The errors of {name} are robust: {errors.tail[0]:.1%} of the rows are in a heavy "
                 "tail, and count less. So the mean curve and the coefficients follow the bulk of "
                 "the data, which need not be its average."
             )
-    return notes
-
-
-def _averaging_notes(fit: FitView) -> list[str]:
-    """What fits of formats 4 and 5 mixed, and whether subjects have sizes of their own."""
-    notes, predictors = [], fit.estimate.predictors_of(fit.model)
-    if (working := fit.estimate.working) is not None:
-        simple = "lines" if working.structure.degree else "levels"
-        notes.append(
-            f"The mean curve and the coefficients weigh the rows by a simpler model, of random "
-            f"{simple}{' and a serial process' * working.structure.serial}. The likelihood is that "
-            "of the components' model."
-        )
-    if fit.model.companion is not None:
-        notes.append("Subjects' curves are averaged with those of a simpler, smoother model.")
-    elif (last := predictors[-1]).companion is not None:
-        notes.append(
-            f"Subjects' curves are averaged: {1 - last.weight:.0%} from the components' model, "
-            f"and {last.weight:.0%} from a random line with a rough and a smooth process."
-        )
-    if any(each.size_df is not None for each in predictors):
+    if any(each.size_df is not None for each in fit.estimate.predictors):
         notes.append("Each subject's intervals allow for the size of its own errors.")
     return notes
 

@@ -16,11 +16,15 @@ from pfda_py.curves.core.structure import Block
 
 @dataclass(frozen=True)
 class Kriged:
-    """The `offset` and `design`, and the `remainder`'s variance for a response's variance of 1."""
+    """The `offset` and `design`, and the `remainder`'s variance for a response's variance of 1.
+
+    Older saved fits add `shifts` to the offset, whose squares count as variance.
+    """
 
     offset: Array
     design: Array
     remainder: Array
+    shifts: Array
 
     @classmethod
     def of(cls, rows: ErrorRows, columns: Array, remainder: Array) -> "Kriged":
@@ -30,7 +34,7 @@ class Kriged:
         design = np.concatenate(
             [columns[..., :size] @ transform, columns[..., size + 1 :]], axis=-1
         )
-        return cls(columns[..., size], design, remainder)
+        return cls(columns[..., size], design, remainder, np.zeros(columns.shape[:-1]))
 
 
 def at_times(rows: ErrorRows, subjects: Array, times: Array) -> Kriged:

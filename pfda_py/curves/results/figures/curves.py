@@ -84,7 +84,7 @@ def plot_mean(
     ax: Axes | None = None,
 ) -> Figure:
     block = fit.model.find_block(of)
-    if scale is None and is_ordinal(fit, block) and fit.model.driver != "additive":
+    if scale is None and is_ordinal(fit, block) and not fit.model.has_two_domains:
         scale = "probability"
     scale = chosen_scale(fit, block, scale)
     own = "response" if scale in ("probability", "response") else "link"
@@ -109,7 +109,7 @@ def plot_mean(
         )
     if fit.data is not None and (scale not in OF_OUTCOMES or is_ordinal(fit, block)):
         drawing.draw_points(ax, *observed_rows(fit, block, scale)[:2])
-    elif fit.data is not None and scale and fit.model.driver != "additive":
+    elif fit.data is not None and scale and not fit.model.has_two_domains:
         draw_proportions(fit, ax, block, scale)
     drawing.draw_band(ax, band)
     adjusted = len(fit.params) and own == "link" and covariates == "mean"
@@ -247,7 +247,7 @@ def plot_cross_correlation(fit: FitView, *, of: Any = None, ax: Axes | None = No
 
 
 def plot_surface(fit: FitView, subject: Any = None, *, ax: Axes | None = None) -> Figure:
-    if fit.model.driver != "additive":
+    if not fit.model.has_two_domains:
         raise PfdaError("A surface needs two domains, as in y ~ t %&% x %|% id.")
     if ax is not None and ax.name != "3d":
         raise PfdaError("The surface needs 3-D axes: figure.add_subplot(projection='3d').")

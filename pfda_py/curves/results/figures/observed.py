@@ -34,7 +34,7 @@ def observed_rows(fit: FitView, block: int, scale: str | None = None) -> tuple[A
         values = values / np.exp(fit.model.encoding.offsets_of(rows)[:, own.response])
     elif scale != "probability" and len(fit.model.encoding.levels[own.response] or ()) != 2:
         values = on_link(fit, own.response)
-        if fit.model.driver == "additive":
+        if fit.model.has_two_domains:
             part = fit.subjects.block_values(rows, block, fit.design.multipliers)
             whole = fit.levels_of(fit.subjects, rows)[0]
             values = values - (whole - fit.model.encoding.offsets_of(rows))[:, 0] + part
@@ -57,7 +57,7 @@ def scales_of(fit: FitView, block: int) -> tuple[str, ...]:
     family, link = encoding.families[r], encoding.links[r]
     if family == "gaussian":
         return ()
-    if fit.model.driver == "additive":
+    if fit.model.has_two_domains:
         return (link,)
     usual = ("response",) if family == "gamma" else _SCALES.get(family, ())
     return tuple(
@@ -85,7 +85,7 @@ def draw_thresholds(fit: FitView, ax: Axes, block: int) -> None:
     """Rule off an ordinal response's categories, and name them."""
     r = fit.model.structure.blocks[block].response
     family, names = fit.model.structure.likelihoods[r], fit.model.encoding.levels[r] or ()
-    if isinstance(family, Ordinal) and is_ordinal(fit, block) and fit.model.driver != "additive":
+    if isinstance(family, Ordinal) and is_ordinal(fit, block) and not fit.model.has_two_domains:
         shape = fit.population.shape(r)
         for cut in family.thresholds(shape):
             ax.axhline(cut, color="0.6", linewidth=0.7, linestyle=":", zorder=0)
@@ -147,6 +147,6 @@ def level_label(fit: FitView, block: int, scale: str | None = None) -> str:
         label = f"{scale or family.link} of {label}"
     if levels and encoding.families[r] == "binomial":
         label += f" = {levels[1]}"
-    if fit.model.driver == "additive":
+    if fit.model.has_two_domains:
         label += f", part due to {fit.model.block_names[block]}"
     return label

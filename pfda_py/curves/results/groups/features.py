@@ -134,7 +134,7 @@ def centiles(
     covariates: Covariates = "mean",
     by: By | None = None,
 ) -> pd.DataFrame:
-    if fit.model.driver == "additive":
+    if fit.model.has_two_domains:
         raise PfdaError("Centiles need one domain. zscores(new) places rows of an additive fit.")
     given = finite_vector("levels", levels)
     shares = given / 100 if given.max(initial=0) >= 1 else given

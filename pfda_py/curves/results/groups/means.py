@@ -149,7 +149,7 @@ def term_curve(
     piece, model = _smooth_piece(fit, term), fit.model
     *by, factor = (model.encoding.covariates.factors[i] for i in piece.factors)
     if by and by[0].levels is not None:
-        of = model.block_names[piece.domain] if model.driver == "additive" else of
+        of = model.block_names[piece.domain] if model.has_two_domains else of
         options: dict[str, Any] = {"deriv": deriv, "alpha": alpha, "simultaneous": simultaneous}
         # Like a coefficient, a term describes subjects within a class.
         fit = replace(fit, estimate=replace(fit.estimate, pooled=None)) if model.classes else fit

@@ -1,13 +1,12 @@
 """Some subjects, scored: their coefficients, and their curves with any serial process."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.components import sizes
-from pfda_py.curves.core.errors.companion import Departures
 from pfda_py.curves.core.errors.forecast import Kriged, Projection, at_times
 from pfda_py.curves.core.errors.rows import ErrorRows
 from pfda_py.curves.core.estep import Posterior
@@ -68,10 +67,9 @@ class Batch:
         mean, of_scores, variance, process, noise, size_variances, of_size = moments
         design = design.copy() if structure.serial else design
         for r in structure.processes:
-            kriged = at_times(self.errors[r], subjects, times)
+            kriged = self._kriged(subjects, times)
             design[:, r] -= kriged.design
-            shifts = self._shifts(subjects, times, kriged)
-            mean[:, r], variance[:, r] = kriged.offset + shifts, shifts**2
+            mean[:, r], variance[:, r] = kriged.offset + kriged.shifts, kriged.shifts**2
             process[:, r] = kriged.remainder * parameters.variances[r]
         mean += np.einsum("nra,na->nr", design, self.coefficients[subjects])
         if structure.discrete.any():
@@ -145,7 +143,8 @@ class Batch:
         """Values and standard errors (subjects, points), and what takes coefficients to them."""
         population, rows = self.population, self._process
         scale = population.model.response_scaling.scales[0]
-        kriged, shifts = self._on_grid(points)
+        kriged = self._on_grid(points)
+        shifts = kriged.shifts.reshape(len(self.coefficients), len(points))
         design, offset = population.design(0, points, 0, covariates)
         design = design - scale * kriged.design.reshape(design.shape)
         values = (design @ self.coefficients[:, :, None])[:, :, 0] + offset
@@ -157,32 +156,18 @@ class Batch:
         values += scale * (kriged.offset.reshape(values.shape) + shifts)
         return values, np.sqrt(variances), design
 
-    def _on_grid(self, points: Array) -> tuple[Kriged, Array]:
-        """Each subject's process at the points in turn, and the `_shifts` (subjects, points)."""
-        n = len(self.coefficients)
-        subjects, times = np.repeat(np.arange(n), len(points)), np.tile(points, n)
-        kriged = at_times(self._process, subjects, times)
-        return kriged, self._shifts(subjects, times, kriged).reshape(n, len(points))
-
-    def _shifts(self, subjects: Array, times: Array, kriged: Kriged) -> Array:
-        """What averaging with a companion adds to the curves. Each counts by its precision.
-
-        If the main model is right a shift is an error, so its square is added to variances.
-        """
-        model, parameters, rows = self.population.model, self.population.parameters, self._process
+    def _kriged(self, subjects: Array, times: Array) -> Kriged:
+        """The process of `subjects[j]` at `times[j]`."""
+        kriged, model = at_times(self._process, subjects, times), self.population.model
         if model.companion is None:
-            return np.zeros(len(times))
-        basis = model.structure.blocks[0].basis(times)
-        loadings = (basis - kriged.design[:, : basis.shape[1]]) @ parameters.factor
-        ours = kriged.offset - kriged.design @ parameters.fixed
-        ours += np.einsum("nk,kn->n", loadings, self.scores.mean[:, subjects])
-        errors = kriged.remainder + (1 - rows.process.share) * rows.squares_at(subjects, times)
-        variance = np.einsum(
-            "nj,jln,nl->n", loadings, self.scores.covariance[..., subjects], loadings
-        )
-        variance += parameters.variances[0] * errors
-        theirs = model.companion.predict(Departures.of(rows, parameters.fixed), subjects, times)
-        return (theirs[0] - ours) * model.companion.share(theirs[1], variance)
+            return kriged
+        state = self.population.parameters, self.scores, self._process, kriged
+        return replace(kriged, shifts=model.companion.shifts(*state, subjects, times))
+
+    def _on_grid(self, points: Array) -> Kriged:
+        """Each subject's process at the points in turn."""
+        n = len(self.coefficients)
+        return self._kriged(np.repeat(np.arange(n), len(points)), np.tile(points, n))
 
     def _path_lengths(self, grid: Array, covariates: Array) -> Array:
         """For the tube formula, from the variance of the change between points of the grid."""
@@ -215,6 +200,7 @@ class Batch:
         covariances = kept @ covariances @ kept.transpose(0, 2, 1)
         coefficients[:, :p] += kriged.offset
         if self.population.model.companion is not None:
-            coefficients[:, :p] += self._on_grid(projection.nodes)[1] @ projection.matrix
+            shifts = self._on_grid(projection.nodes).shifts.reshape(len(coefficients), -1)
+            coefficients[:, :p] += shifts @ projection.matrix
         covariances[:, :p, :p] += kriged.remainder * self.population.parameters.variances[0]
         return coefficients, covariances

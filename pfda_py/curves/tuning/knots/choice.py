@@ -129,7 +129,7 @@ class KnotChoice:
     @cached_property
     def _models(self) -> list[WorkingModel]:
         coarse = self.times.spline(_COARSE, self.times.lean)
-        cleaned = (WorkingModel.of(response, coarse).winsorised() for response in self.responses)
+        cleaned = (WorkingModel.of(response, coarse).without_wild() for response in self.responses)
         return [WorkingModel.of(response, self._reference_spline) for response in cleaned]
 
     def _spline(self, intervals: int) -> Basis:

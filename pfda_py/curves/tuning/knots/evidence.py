@@ -8,9 +8,9 @@ from scipy.sparse import csc_array, csr_array
 
 from pfda_py.arrays import Array
 from pfda_py.basis import Basis
+from pfda_py.wild import wild_places
 
 _EM_STEPS = 8
-_OUTLIER_MEDIANS = 12.0
 _PENALTIES = np.exp(np.linspace(4, -32, 73))
 
 
@@ -94,25 +94,20 @@ class WorkingModel:
             residuals - (response.lines * effects.repeat(counts, axis=0)).sum(axis=1),
         )
 
-    def winsorised(self) -> ResponseRows:
-        """The rows without a few gross outliers, which would favour too fine a spline."""
-        response, sizes = self.response, np.abs(self.residuals)
-        counts, worst = (
-            np.diff(response.starts, append=len(sizes)),
-            np.maximum.reduceat(sizes, response.starts),
-        )
-        outliers = (sizes == worst.repeat(counts)) & (sizes > _OUTLIER_MEDIANS * np.median(sizes))
-        if not 0 < np.count_nonzero(outliers) <= max(2, len(sizes) / 100):
+    def without_wild(self) -> ResponseRows:
+        """The rows without any wild ones, which would favour too fine a spline."""
+        response = self.response
+        counts = np.diff(response.starts, append=len(self.residuals))
+        sizes = np.abs(self.residuals)
+        # A wild row makes its neighbours look wild, so only a subject's worst can be.
+        worst = sizes == np.maximum.reduceat(sizes, response.starts).repeat(counts)
+        kept = np.ones(len(sizes), dtype=bool)
+        kept[wild_places(np.where(worst, sizes, sizes.clip(max=np.quantile(sizes, 0.9))))] = False
+        if kept.all():
             return response
-        subjects = np.arange(len(counts)).repeat(counts)[~outliers]
-        starts = np.flatnonzero(np.diff(subjects, prepend=-1))
-        return ResponseRows(
-            response.points[~outliers],
-            response.values[~outliers],
-            response.covariates[~outliers],
-            starts,
-            response.places[~outliers],
-        )
+        starts = np.flatnonzero(np.diff(np.arange(len(counts)).repeat(counts)[kept], prepend=-1))
+        columns = response.points[kept], response.values[kept], response.covariates[kept]
+        return ResponseRows(*columns, starts, response.places[kept])
 
     def beside(self, basis: Basis) -> "WorkingModel":
         """The model with an unpenalised mean in `basis` among its covariates."""

@@ -11,7 +11,10 @@ from functools import cached_property
 import numpy as np
 
 from pfda_py.arrays import Array
+from pfda_py.curves.core.errors.forecast import Kriged
 from pfda_py.curves.core.errors.rows import ErrorRows
+from pfda_py.curves.core.estep import Posterior
+from pfda_py.curves.core.parameters import Parameters
 
 # Matrices are dense, so a longer series is cut into pieces.
 _WIDTHS = (0, 4, 6, 9, 13, 19, 27, 40, 64, 100)
@@ -134,9 +137,25 @@ class Companion:
                 moments[:, own] = pulls @ stack.values[i], prior[own] - (pulls * links).sum(axis=1)
         return np.array([moments[0], np.maximum(moments[1], np.exp(self.values[5]))])
 
-    def share(self, ours: Array, main: Array) -> Array:
-        """Its weight in the average, from the variances of the two models' predictions."""
-        return self.trust * main / (ours + main)
+    def shifts(
+        self,
+        parameters: Parameters,
+        scores: Posterior,
+        rows: ErrorRows,
+        kriged: Kriged,
+        subjects: Array,
+        times: Array,
+    ) -> Array:
+        """What the average adds to the main model's curves. Each counts by its precision."""
+        basis = rows.rows.band.blocks[0].basis(times)
+        loadings = (basis - kriged.design[:, : basis.shape[1]]) @ parameters.factor
+        main = kriged.offset - kriged.design @ parameters.fixed
+        main += np.einsum("nk,kn->n", loadings, scores.mean[:, subjects])
+        errors = kriged.remainder + (1 - rows.process.share) * rows.squares_at(subjects, times)
+        variance = np.einsum("nj,jln,nl->n", loadings, scores.covariance[..., subjects], loadings)
+        variance += parameters.variances[0] * errors
+        own, spread = self.predict(Departures.of(rows, parameters.fixed), subjects, times)
+        return (own - main) * self.trust * variance / (spread + variance)
 
     def _scaled(self, times: Array) -> Array:
         return (times - self.axis[0]) / self.axis[1]

@@ -1,0 +1,1 @@
+"""What only fits saved in older formats need. No new fit makes any of it."""
