@@ -36,6 +36,21 @@ def with_event(subjects, seed, association=ASSOCIATION, causes=1, late=False):
     return data[data.t <= data.time].reset_index(drop=True)
 
 
+def with_markers(subjects, seed, count=10, own=0.0):
+    """`with_event`, and markers y1, y2, ... that share three scores.
+
+    These are its marker's first value, a random slope and a random level. Each marker also has
+    a random level of its `own`, with that standard deviation.
+    """
+    rng, data = np.random.default_rng(seed + 1), with_event(subjects, seed)
+    first, slope, common = data.groupby("id").y.transform("first"), *rng.normal(size=(2, subjects))
+    lines, common = first + (SLOPE + 0.25 * slope[data.id]) * data.t, common[data.id]
+    for j in range(1, count + 1):
+        level = rng.normal() * common + own * rng.normal(size=subjects)[data.id]
+        data[f"y{j}"] = rng.uniform(0.5, 1.5) * lines + level + rng.normal(0, 0.5, len(data))
+    return data
+
+
 def class_means(t):
     """Four kinds of trajectory: (4, points)."""
     return np.array([0 * t, 4 * t, 3 * np.sin(np.pi * t) + 0.5, 3.5 - 5 * t**2])

@@ -14,12 +14,13 @@ from pfda_py.curves.core.components import leading, orthogonal, sizes
 from pfda_py.curves.core.extensions.mixture import ClassChunk, Mixture, with_constant
 from pfda_py.curves.core.fitting.fit import Fit
 from pfda_py.curves.core.fitting.marginal import fit_marginal
-from pfda_py.curves.core.parameters import Parameters
+from pfda_py.curves.core.parameters import Layout, Parameters
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.extensions.starts import Mixtures, Scores
 from pfda_py.curves.tuning.request import Request
 from pfda_py.curves.tuning.search import Trial
 from pfda_py.errors import PfdaError
+from pfda_py.wide import check_memory
 
 LEAST_CLASS = 5
 _MOST_CLASSES, _MOST_SEARCHED = 20, 8
@@ -28,6 +29,8 @@ _TOLERANCE, _ROUGH_TOLERANCE, _MOST_STEPS, _ROUGH_STEPS = 1e-5, 5e-3, 1_000, 60
 _RIVALS, _NEAR = 3, 3.0
 # A smaller difference of BIC is "not worth more than a bare mention" (Kass and Raftery, 1995).
 _SLIGHT = 2.0
+# The information, its penalty, their sum, its root and its inverse are held at once.
+_SQUARE_MATRICES = 5
 
 
 def read_count(classes: Any, n_subjects: int) -> int | None:
@@ -106,11 +109,13 @@ class ClassSearch:
 
     def run(self, count: int | None) -> tuple[Solution, tuple[Trial, ...]]:
         """Without a `count`, classes are added until two in a row have not lowered the BIC."""
+        self._check_size(count or 2)
         found: list[Solution] = []
         mixtures, k = None, self.one.parameters.k
         for size in range(1, 1 + (count or _most(self.sample.n_subjects, _MOST_SEARCHED))):
             mixtures = self.scores.mixtures(size, mixtures) if size > 1 else None
-            if count in (None, size) or None in self.request.k:
+            # On the way to a given count, a fit serves only to lower k.
+            if count in (None, size) or self._reducible(k):
                 found.append(self._pruned(self._best(size, mixtures, k)))
                 k = found[-1].fit.parameters.k
             if (
@@ -126,6 +131,17 @@ class ClassSearch:
             best, fit=fit_marginal(best.sample, best.fit.parameters, best.fit.penalties, settings)
         )
         return final, tuple((final if each is best else each).trial(each is best) for each in found)
+
+    def _check_size(self, count: int) -> None:
+        """Refuse classes if the information, and each class's slopes by it, cannot be held."""
+        structure = self.sample.structure
+        plain = Layout.of(structure, self.one.parameters.k).size
+        size = plain + (count - 1) * structure.n_curve
+        check_memory(
+            f"A fit of {count} classes, with {size:,} parameters,",
+            size * (_SQUARE_MATRICES * size + count * plain),
+            "Use fewer classes, knots or responses.",
+        )
 
     def _best(self, count: int, mixtures: Mixtures | None, k: tuple[int, ...]) -> Solution:
         structure, subjects = self.sample.structure, self.sample.observations
@@ -152,16 +168,15 @@ class ClassSearch:
             self._fit(sample, fit.parameters, self.one.penalties) if sample.pilot else fit,
         )
 
+    def _reducible(self, k: tuple[int, ...]) -> list[int]:
+        """The score sets that may lose a component."""
+        return [s for s, wanted in enumerate(self.request.k) if wanted is None and k[s] > 1]
+
     def _pruned(self, best: Solution) -> Solution:
         """Drop the smallest component that may go, unless that raises the BIC noticeably."""
         while True:
             parameters = orthogonal(best.sample.structure, best.fit.parameters)
-            sets = [
-                s
-                for s, wanted in enumerate(self.request.k)
-                if wanted is None and parameters.k[s] > 1
-            ]
-            if not sets:
+            if not (sets := self._reducible(parameters.k)):
                 return best
             least = min(sets, key=lambda s: sizes(parameters)[parameters.columns[s].stop - 1])
             start = leading(

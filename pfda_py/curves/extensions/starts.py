@@ -107,26 +107,40 @@ class Scores:
         return centres
 
     def _step(self, last: Mixtures) -> Mixtures:
-        (total, _, size), weights = last.means.shape, self.weights / self.weights.sum()
-        prior = np.linalg.inv(last.covariance).transpose(1, 2, 0)[..., None]
-        spread, logs = inverted((prior + self.precision[:, :, None]).reshape(size, size, -1))
-        spread, logs = spread.reshape(size, size, total, -1), logs.reshape(total, 1, -1)
-        misses = self.pull - np.tensordot(last.means, self.precision, 1)
-        moves = np.einsum("jksn,sckn->scjn", spread, misses)
-        heights = np.einsum("sck,sckn->scn", last.means, self.pull + misses) + (moves * misses).sum(
-            axis=2
-        )
-        heights -= logs + np.linalg.slogdet(last.covariance)[1][:, None, None]
-        chances, llfs = normalised(heights / 2 + np.log(last.shares)[..., None], 1)
+        """One step of EM.
+
+        In a class of mean m, a subject's scores have the covariance S and the mean u + Sy, where y
+        is m times the prior's precision. Neither S nor u depends on the class, so the sums over
+        classes and over subjects are products of matrices.
+        """
+        (total, count, size), weights = last.means.shape, self.weights / self.weights.sum()
+        prior = np.linalg.inv(last.covariance)
+        precision = prior.transpose(1, 2, 0)[..., None] + self.precision[:, :, None]
+        spread, logs = inverted(precision.reshape(size, size, -1))
+        spread = spread.reshape(precision.shape).transpose(2, 0, 1, 3)
+        u, y = np.einsum("sjkn,kn->sjn", spread, self.pull), last.means @ prior
+        of_subjects = np.hstack([u, spread.reshape(total, size**2, -1)])
+        of_classes = np.dstack([y, (y[..., None] * y[:, :, None] / 2).reshape(total, count, -1)])
+        heights = of_classes @ of_subjects
+        heights += (np.log(last.shares) - (y * last.means).sum(axis=2) / 2)[..., None]
+        chances, llfs = normalised(heights, 1)
+        logs = logs.reshape(total, -1) + np.linalg.slogdet(last.covariance)[1][:, None]
+        llfs += ((u * self.pull).sum(axis=1) - logs) / 2
         chances *= weights
-        shares = chances.sum(axis=2) + 1e-12
-        shifts = (moves @ chances[..., None])[..., 0] / shares[..., None]
-        moves -= shifts[..., None]
-        covariance = (moves * chances[:, :, None] @ moves.swapaxes(2, 3)).sum(axis=1)
+
+        by_class, masses = chances @ of_subjects.swapaxes(1, 2), chances.sum(axis=2)[..., None]
+        sums = by_class[..., size:].reshape(total, count, size, size) @ y[..., None]
+        sums, shares = by_class[..., :size] + sums[..., 0], masses + 1e-12
+        by_subject = of_classes.swapaxes(1, 2) @ chances
+        # With its transpose, `half` is the sum of the outer products of the scores' means.
+        moved = np.einsum("sjkn,skn->sjn", spread, by_subject[:, :size]) + u * weights / 2
+        bent = np.einsum("sjkn,skln->sjln", spread, by_subject[:, size:].reshape(spread.shape))
+        half = moved @ u.swapaxes(1, 2) + np.einsum("sjln,slkn->sjk", bent, spread)
+        between = sums.swapaxes(1, 2) @ (sums / shares)
         return Mixtures(
-            last.means + shifts,
-            shares,
-            covariance + (spread @ weights).transpose(2, 0, 1),
+            last.means + (sums - masses * last.means) / shares,
+            shares[..., 0],
+            half + half.swapaxes(1, 2) - between + spread @ weights,
             llfs @ self.weights,
         )
 

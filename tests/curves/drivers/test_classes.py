@@ -176,6 +176,12 @@ def test_one_population_is_not_split_in_silence():
         pfda(FORMULA, in_classes(200, 0, (1,), "scores"), classes=2)
 
 
+def test_classes_that_memory_cannot_hold_are_refused(monkeypatch):
+    monkeypatch.setattr("pfda_py.wide.memory", lambda: 2e8)
+    with pytest.raises(DataError, match=r"20 classes, with 2,\d+ parameters.*there are 0.2 GB"):
+        pfda(FORMULA, DATA, classes=20, knots=120, k=1, progress=False)
+
+
 def test_an_outlier_makes_a_tiny_class():
     data = in_classes(100, 0, (1,))
     with pytest.warns(PfdaWarning) as caught:

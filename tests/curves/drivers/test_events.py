@@ -165,6 +165,14 @@ def test_survival_is_near_kaplan_and_meiers():
     assert_allclose(ours, np.array(plain.cinc)[:, plain.times < 6][:, -1], atol=0.04)
 
 
+@pytest.mark.filterwarnings("ignore:The fitted follow-up ends")
+@pytest.mark.parametrize("end", [5.0, 9.0])
+def test_survival_at_many_times_is_that_at_few(end):
+    times = np.linspace(-0.5, end, 1000)[::-1]
+    many, few = (fitted().survival_curve(at, by="arm") for at in (times, times[::40]))
+    assert_allclose(many.loc[few.index], few, atol=1e-5)
+
+
 def test_nothing_after_the_landmark_changes_a_risk():
     fit, given = fitted(), DATA[DATA.time > 3].head(200)
     risks = fit.predict_risk(given, landmark=3, horizon=2)

@@ -10,7 +10,6 @@ import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.chunks import Chunk
-from pfda_py.curves.core.components import rotations
 from pfda_py.curves.core.estep import Conditioned
 from pfda_py.curves.core.extensions.base import Extension
 from pfda_py.curves.core.extensions.tilting import Exposure, Tilt, inverted, tilted, times
@@ -207,42 +206,49 @@ class EventChunk(Chunk):
 
     def llf_and_gradient(self, parameters: Parameters, tolerance: float) -> Array:
         found = super().llf_and_gradient(parameters, tolerance)
-        found[1:] += self.subjects.weights.total(self._slopes(parameters))
+        found[1:] += self._slopes(parameters, summed=True)[:, 0]
         # No rotation of the scores changes the likelihood, so a slope that way is quadrature's
         # error.
-        turns = rotations(parameters.factor, self.structure.prior.same_level(parameters.k))
-        by_factor = found[1 + self.structure.n_fixed :][: len(turns)]
-        by_factor -= turns @ (turns.T @ by_factor)
+        factor = parameters.factor
+        by_factor = found[1 + self.structure.n_fixed :][: factor.size].reshape(factor.shape)
+        by_factor -= _rotating_part(factor, by_factor)
         return found
 
-    def _slopes(self, parameters: Parameters) -> Array:
-        """The expected slopes (white coordinates, subjects) of each event's log chance."""
-        hazard, structure, n = self.hazard, self.structure, self.subjects.n_subjects
-        coefficients, covariates = (
-            hazard.coefficients(parameters),
-            hazard.covariates(self.multipliers).T,
-        )
+    def _slopes(self, parameters: Parameters, *, summed: bool = False) -> Array:
+        """The expected slopes (white coordinates, subjects) of each event's log chance.
+
+        If they are `summed` over the subjects, there is one column, which costs much less.
+        """
+        hazard, structure, weights = self.hazard, self.structure, self.subjects.weights
+        coefficients, n = hazard.coefficients(parameters), 1 if summed else len(self.multipliers)
+        covariates = hazard.covariates(self.multipliers).T
+
+        def gathered(values: Array) -> Array:
+            return weights.total(values)[..., None] if summed else values
+
         fixed, factor = np.zeros((structure.n_fixed, n)), np.zeros((*parameters.factor.shape, n))
         own = np.zeros((*coefficients.shape, n))
         for sign, tilt in self._signed:
+            totals = tilt.total_with_scores(weights) if summed else None
             for c, nodes in enumerate(hazard.nodes):
                 residuals = sign * tilt.residuals[nodes]
-                own[c, hazard.parts[0]] += hazard.spline.T @ residuals
-                own[c, hazard.parts[1]] += covariates * residuals.sum(axis=0)
+                by_node = gathered(residuals)
+                own[c, hazard.parts[0]] += hazard.spline.T @ by_node
+                own[c, hazard.parts[1]] += gathered(covariates * residuals.sum(axis=0))
                 for j, each in enumerate(hazard.associations):
                     place, rows = hazard.parts[2].start + j, structure.response_rows[each.response]
-                    moments, weighted = (
-                        sign * tilt.with_scores(each.basis, nodes),
-                        coefficients[c, place] * residuals,
+                    strength = coefficients[c, place]
+                    moments = sign * (
+                        tilt.with_scores(each.basis, nodes)
+                        if totals is None
+                        else (each.basis.T @ totals[nodes])[..., None]
                     )
-                    own[c, place] += (residuals * self._values[0][j]).sum(axis=0) + np.tensordot(
-                        parameters.factor[rows], moments
-                    )
-                    factor[rows] += coefficients[c, place] * moments
-                    fixed[rows] += each.basis.T @ weighted
-                    columns = (
-                        self.multipliers.T * (each.shapes.T @ weighted) - each.offsets.T @ weighted
-                    )
+                    own[c, place] += gathered(np.einsum("gn,gn->n", residuals, self._values[0][j]))
+                    own[c, place] += np.einsum("ak,akn->n", parameters.factor[rows], moments)
+                    factor[rows] += strength * moments
+                    fixed[rows] += strength * each.basis.T @ by_node
+                    columns = gathered(self.multipliers.T * (each.shapes.T @ residuals))
+                    columns = strength * (columns - each.offsets.T @ by_node)
                     fixed[structure.covariate_rows[each.response]] += hazard.whitening.T @ columns
         between = np.zeros((structure.n_responses + structure.n_shape - hazard.size, n))
         return np.vstack([fixed, factor.reshape(-1, n), between, own.reshape(-1, n)])
@@ -267,3 +273,15 @@ class EventChunk(Chunk):
 
     def rounding(self, tolerance: float) -> Rounding:
         return super().rounding(tolerance) + Rounding(tolerance**2 + _INACCURACY)
+
+
+def _rotating_part(factor: Array, change: Array) -> Array:
+    """The projection of a change of the loadings on those that only rotate the scores.
+
+    These are the loadings times a skew matrix. On the principal axes, each of its entries has a
+    normal equation of its own.
+    """
+    left, lengths, axes = np.linalg.svd(factor, full_matrices=False)
+    crossed, squares = (left * lengths).T @ change @ axes.T, np.add.outer(lengths**2, lengths**2)
+    squares[squares <= np.finfo(float).eps * squares.max(initial=0.0)] = np.inf
+    return left * lengths @ ((crossed - crossed.T) / squares) @ axes

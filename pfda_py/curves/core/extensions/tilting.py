@@ -12,6 +12,7 @@ import numpy as np
 from pfda_py.arrays import Array
 from pfda_py.curves.core.estep import sweep
 from pfda_py.curves.core.families.quadrature import hermite
+from pfda_py.curves.core.weights import Weights
 
 _MOST_STEPS, _MOST_LOG = 100, 60.0
 # Visits leave a nearly normal posterior. Without them survival cuts one side off a wide prior.
@@ -84,6 +85,15 @@ class Tilt:
         ] * self.axis
         return found - np.einsum("mjn,jkn->mkn", products.reshape(found.shape), covariance)
 
+    def total_with_scores(self, weights: Weights) -> Array:
+        """The sum over subjects of E[each node's slope * scores]: (nodes, K)."""
+        (mean, covariance), exposure = self.normal, self.exposure
+        hazards = weights.times(self.hazards)
+        found = exposure.events @ weights.times(self.mean).T - hazards @ mean.T
+        found -= self.excess @ weights.times(self.axis).T
+        spreads = np.tensordot(hazards, covariance, (1, 2))
+        return found - np.einsum("gj,gjk->gk", exposure.slopes, spreads)
+
 
 def inverted(matrices: Array) -> tuple[Array, Array]:
     """The inverses and log determinants of positive definite matrices (K, K, subjects)."""
@@ -124,8 +134,12 @@ def tilted(
     nodes, weights = (
         (_WIDE, np.exp(-(_WIDE**2) / 2) / np.sqrt(8 * np.pi)) if exposure.is_wide else _NARROW
     )
-    rates = slopes @ axis
-    at_nodes = hazards * np.exp(np.minimum(rates * (nodes[:, None] - rates / 2), _MOST_LOG))
+    # This is the largest array, so it is built in place, and only where anyone is at risk.
+    rates, at_risk = slopes @ axis, exposure.widths.any(axis=1)
+    at_nodes = nodes[:, None] - rates[at_risk] / 2
+    at_nodes *= rates[at_risk]
+    np.exp(at_nodes, out=at_nodes)  # which cannot overflow, as no exponent exceeds nodes**2 / 2
+    at_nodes *= hazards[at_risk]
     slope = (axis * (slopes.T @ exposure.events - times(precision, gap))).sum(axis=0)
     bend = (axis * times(precision, axis)).sum(axis=0) - axis.any(axis=0)
     heights = np.log(weights) + slope * nodes - bend * (nodes**2 - 1) / 2 - at_nodes.sum(axis=1)
@@ -133,7 +147,8 @@ def tilted(
     chances /= (total := chances.sum(axis=0))
     shift = (chances * nodes).sum(axis=0)
     stretch = np.maximum((chances * nodes**2).sum(axis=0) - shift**2, 1e-3) - 1
-    hazards, moved = (
+    hazards, moved = np.zeros((2, *rates.shape))
+    hazards[at_risk], moved[at_risk] = (
         np.einsum("mn,mgn->gn", each, at_nodes) for each in (chances, chances * nodes)
     )
     moments = centre + shift * axis, spread + stretch * axis * axis[:, None]

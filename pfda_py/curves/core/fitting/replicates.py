@@ -5,11 +5,13 @@ a probit mean grows with them. The variance of the gradient over simulated data 
 """
 
 from dataclasses import replace
+from operator import methodcaller
 
 import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.errors.model import ErrorModel
+from pfda_py.curves.core.extensions.mixture import Mixture
 from pfda_py.curves.core.families.base import Outcomes
 from pfda_py.curves.core.families.ordinal import Binary
 from pfda_py.curves.core.observations import Observations
@@ -60,8 +62,14 @@ def observed_information(whole: Sample, parameters: Parameters) -> Array:
     sample = sample.loosened(_STEP**2)
     layout = Layout.of(sample.structure, parameters.k)
     vector, slope = layout.pack(parameters), sample.llf_and_gradient(parameters)[1]
-    moved = (layout.unpack(vector + step) for step in _STEP * np.eye(layout.size))
-    changes = np.array([slope - sample.llf_and_gradient(each)[1] for each in moved]) / _STEP
+    # A mixture's own parameters grow in number with its classes, but need no differences each.
+    extension, changes = sample.structure.extension, np.zeros((layout.size, layout.size))
+    known = layout.size - (extension.size if isinstance(extension, Mixture) else 0)
+    for j, step in enumerate(_STEP * np.eye(known, layout.size)):
+        changes[j] = (slope - sample.llf_and_gradient(layout.unpack(vector + step))[1]) / _STEP
+    if known < layout.size:
+        own = methodcaller("own_information", parameters, _STEP, sample.tolerance)
+        changes[known:] = np.hstack([changes[:known, known:].T, sample.total(own)])
     values, vectors = np.linalg.eigh(np.nan_to_num(changes + changes.T, posinf=0, neginf=0) / 2)
     return vectors * np.abs(values) @ vectors.T * whole.weighted.units / sample.weighted.units
 

@@ -1,7 +1,7 @@
 """The chance of an event: a subject's, given its visits so far, and the population's."""
 
 from dataclasses import replace
-from itertools import pairwise
+from itertools import pairwise, permutations
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,8 @@ _TOLERANCE = 1e-6
 # Competing causes share out the risk of each of so many stretches, by their hazards in its middle.
 _STRETCHES = 8
 _LATER_NODES = 16
+# Where a cell of the hazard's grid is evaluated for a cubic: Chebyshev's extrema, ends included.
+_CUBIC = np.array([0.0, 0.25, 0.75, 1.0])
 # Patterns of covariates are halved so many times, into at most 512 groups of like hazard.
 _HALVINGS = 9
 
@@ -130,7 +132,7 @@ def incidences(
             f"The fitted follow-up ends at {end}. Beyond it the baseline hazard is held constant, "
             "and the curves are extrapolated."
         )
-        grid = np.append(grid, np.linspace(grid[-1], times.max(), _LATER_NODES)[1:])
+        grid = _prolonged(grid, times.max())
     structure = replace(fit.model.structure, extension=hazard_of(fit.model, grid))
     for chunk in Sample(structure, subjects).chunks:
         assert isinstance(chunk, EventChunk)
@@ -148,6 +150,11 @@ def incidences(
                 ),
             )
         )
+
+
+def _prolonged(grid: Array, end: float) -> Array:
+    """The hazard's grid, with further nodes if the `end` is later."""
+    return np.append(grid, np.linspace(grid[-1], end, _LATER_NODES)[1:]) if end > grid[-1] else grid
 
 
 def _incidences(chunk: EventChunk, parameters: Any, times: Array) -> Any:
@@ -233,13 +240,37 @@ def _of_population(fit: FitView, setting: Setting, points: Array) -> tuple[Array
     grid, several = event_of(fit).grid, len(event_of(fit).causes) > 1
     (multipliers, shares), points = _merged(fit, setting), np.maximum(points, grid[0])
     between = grid[grid < points.max(initial=grid[0])][::2] if several else []
-    times, places = np.unique(np.r_[points, grid[0], between], return_inverse=True)
+    nodes, weights = _interpolation(grid, points)
+    times, places = np.unique(np.r_[nodes, grid[0], between], return_inverse=True)
     subjects = _followed(fit.nobody.observations, multipliers)
     found = incidences(fit, subjects, times[:, None].repeat(len(shares), axis=1), shares)
     chances, slopes = (
-        np.sum(each, axis=0)[places[: len(points)]] for each in zip(*found, strict=True)
+        np.sum(each, axis=0)[places[: len(nodes)]] for each in zip(*found, strict=True)
     )
-    return (chances if several else 1 - chances).T, standard_errors(slopes, _covariance(fit)).T
+    chances, covariance = np.clip(weights @ chances, 0.0, 1.0), _covariance(fit)
+    errors = [standard_errors(weights @ each, covariance) for each in slopes.swapaxes(0, 1)]
+    return (chances if several else 1 - chances).T, np.array(errors)
+
+
+def _interpolation(grid: Array, points: Array) -> tuple[Array, csr_array]:
+    """The times at which to evaluate a chance, and what takes those values to the `points`.
+
+    Within a cell of the grid the hazard is linear in time, so a chance is smooth and changes
+    little. If that needs fewer evaluations than the points do, it is read from a cubic in each.
+    """
+    end, rows = points.max(initial=grid[0]), np.arange(len(points))
+    edges = _prolonged(grid, end)
+    edges = np.append(edges[edges < end], end)
+    nodes = np.outer(edges[:-1], 1 - _CUBIC) + np.outer(edges[1:], _CUBIC)
+    if not 0 < len(np.unique(nodes)) < len(np.unique(points)):
+        return points, csr_array((np.ones(len(rows)), (rows, rows)), (len(rows),) * 2)
+    cells, size = np.maximum(np.searchsorted(edges, points) - 1, 0), len(_CUBIC)
+    shares = (points - edges[cells]) / np.diff(edges)[cells]
+    weights = np.ones((len(points), size))
+    for j, other in permutations(range(size), 2):
+        weights[:, j] *= (shares - _CUBIC[other]) / (_CUBIC[j] - _CUBIC[other])
+    places = rows.repeat(size), (size * cells[:, None] + np.arange(size)).ravel()
+    return nodes.ravel(), csr_array((weights.ravel(), places), (len(points), nodes.size))
 
 
 def _merged(fit: FitView, setting: Setting) -> tuple[Array, Array]:
