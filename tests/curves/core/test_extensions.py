@@ -37,7 +37,9 @@ def before_fitting(module, formula, data, **options):
         pfda(formula, data, weights="w", knots=2, progress=False, **options)
     sample, parameters = reached.value.args
     layout = Layout.of(sample.structure, parameters.k)
-    return sample, layout.unpack(layout.pack(parameters) + rng.normal(0, 0.05, layout.size))
+    vector = layout.pack(parameters) + rng.normal(0, 0.05, layout.size)
+    vector[layout.correlations] = 0.3
+    return sample, layout.unpack(vector)
 
 
 def three_classes(left, **options):

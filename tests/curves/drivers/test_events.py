@@ -166,7 +166,7 @@ def test_survival_is_near_kaplan_and_meiers():
 
 
 @pytest.mark.filterwarnings("ignore:The fitted follow-up ends")
-@pytest.mark.parametrize("end", [5.0, 9.0])
+@pytest.mark.parametrize("end", [5.0, pytest.param(9.0, marks=pytest.mark.slow)])
 def test_survival_at_many_times_is_that_at_few(end):
     times = np.linspace(-0.5, end, 1000)[::-1]
     many, few = (fitted().survival_curve(at, by="arm") for at in (times, times[::40]))
