@@ -12,7 +12,7 @@ from cohorts import ASSOCIATION, SLOPE, with_event
 from joblib import Parallel, delayed
 
 from pfda_py import pfda
-from pfda_py.curves.results.events.scoring import brier_and_auc
+from pfda_py.curves.events.scoring import brier_and_auc
 
 FORMULA = "y %&% Surv(time, event) ~ t %|% id"
 # Landmarks, horizon, and the least Brier score of Kaplan-Meier, a Cox model and two of JM 1.5-2.

@@ -58,7 +58,7 @@ class CrossValidation:
 
     @property
     def _of_risks(self) -> pd.DataFrame:
-        from pfda_py.curves.results.events.scoring import brier_and_auc
+        from pfda_py.curves.events.scoring import brier_and_auc
 
         if self.risks is None:
             raise PfdaError("Risks need a model with an event, landmarks= and horizon=.")

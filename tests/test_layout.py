@@ -28,9 +28,11 @@ STAGES = [
     "results",
     "curves.core",
     "curves.core.fitting curves.core.inference",
+    "curves.events.hazard curves.events.tilting curves.classes.mixture",
     "curves.tuning storage.legacy",
     "curves",
-    "curves.results",
+    "curves.results curves.classes.members curves.classes.tables curves.events.figures "
+    "curves.events.risks curves.events.scoring curves.events.simulation curves.events.tables",
     "curves.remote",
     "scalar",
     "motion",
@@ -41,6 +43,7 @@ SOLVERS = [
     name
     for name in FILES
     if name.startswith(("basis", "curves.core", "curves.tuning"))
+    or name.endswith((".hazard", ".tilting", ".mixture"))
     or name.endswith((".solver", ".tuning", ".scores", ".stopping", ".process"))
 ]
 

@@ -15,7 +15,7 @@ from pfda_py.call import Arguments
 from pfda_py.checks import whole_number
 from pfda_py.control import LARS, STOCHASTIC, Control
 from pfda_py.curves.core.errors.model import PARTS
-from pfda_py.curves.core.fitting.fit import Settings
+from pfda_py.curves.core.fit import Settings
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.drivers import driver_named
 from pfda_py.curves.drivers.multivariate import Multivariate

@@ -6,19 +6,20 @@ from typing import cast
 import numpy as np
 
 from pfda_py.arrays import Array
+from pfda_py.control import STOCHASTIC
 from pfda_py.curves.core.chunks import Chunk
 from pfda_py.curves.core.components import principal
 from pfda_py.curves.core.errors.model import ErrorModel
-from pfda_py.curves.core.fitting.fit import Fit
+from pfda_py.curves.core.fit import Fit
+from pfda_py.curves.core.fitting.marginal import fit_marginal
 from pfda_py.curves.core.fitting.smoothing import penalties_at
+from pfda_py.curves.core.fitting.stochastic import Schedule, approximate
 from pfda_py.curves.core.fitting.uncertainty import parameter_covariance, variance_inflation
 from pfda_py.curves.core.inference.leverage import Bread, least_squares
 from pfda_py.curves.core.inference.sandwich import Sandwich, sandwich
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.spectrum import leading_components
-from pfda_py.curves.model import CurveModel, Estimate
-from pfda_py.curves.predictor import Predictor
-from pfda_py.curves.refinement import refine
+from pfda_py.curves.model import CurveModel, Estimate, Predictor
 from pfda_py.curves.tuning.errors import ErrorFit
 from pfda_py.curves.tuning.request import Request
 from pfda_py.design import Design
@@ -36,7 +37,7 @@ class Tuned:
 def estimate_of(design: Design, tuned: Tuned) -> Estimate:
     """The estimate, as yet without remarks."""
     outcome, sample, request = tuned.outcome, tuned.outcome.sample, tuned.request
-    structure, fit = sample.structure, refine(sample, request, outcome.selection.fit)
+    structure, fit = sample.structure, _refined(sample, request, outcome.selection.fit)
     fit = replace(fit, parameters=principal(structure, fit.parameters), information=None)
     fit, bread = least_squares(sample, fit)
     robust, parameters = sandwich(sample, fit, bread), fit.parameters
@@ -80,6 +81,24 @@ def estimate_of(design: Design, tuned: Tuned) -> Estimate:
     sample = sample.weighed(parameters)
     smearings = tuned.model.smearings(sample, fit, covariance, inference.covariance)
     return replace(estimate, smearings=smearings)
+
+
+def _refined(sample: Sample, request: Request, fit: Fit) -> Fit:
+    """Go on by stochastic approximation if the controls ask for it, or by exact quadrature.
+
+    That is for one score under a zero penalty, which asks for plain maximum likelihood.
+    """
+    control, structure = request.control, sample.structure
+    if not (structure.discrete.any() and control.changed(*STOCHASTIC)):
+        plain = not fit.penalties[:, int(not request.is_classic) :].any()
+        if not (plain and fit.parameters.k == (1,) and structure.discrete.tolist() == [True]):
+            return fit
+        sample.integrate_exactly()
+        return fit_marginal(sample, fit.parameters, fit.penalties, request.settings)
+    burnin = 100 if control.binary_burnin is None else control.binary_burnin
+    schedule = Schedule(control.binary_k0 or 100, control.binary_kr or 10, burnin)
+    classic = request.method == "classic"
+    return approximate(sample, fit, classic, schedule, request.settings, control.seed or 0)
 
 
 def _widened(robust: Sandwich, sample: Sample, fit: Fit, covariance: Array) -> Sandwich:

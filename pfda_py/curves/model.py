@@ -10,18 +10,21 @@ from scipy.sparse import csr_array
 from pfda_py.arrays import Array
 from pfda_py.basis import Basis
 from pfda_py.control import Control
-from pfda_py.curves.core.fitting.fit import Fit, Settings
+from pfda_py.curves.classes.model import ClassModel
+from pfda_py.curves.core.errors.sizes import estimate_size_df
+from pfda_py.curves.core.fit import Fit, Settings
 from pfda_py.curves.core.inference.log_link import link_smearing
 from pfda_py.curves.core.inference.sandwich import Sandwich
 from pfda_py.curves.core.inference.saved import Correction
 from pfda_py.curves.core.inference.smearing import Smearing, smearing
 from pfda_py.curves.core.levels.nesting import Nesting
 from pfda_py.curves.core.observations import Observations, Schedule
+from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.structure import Structure
 from pfda_py.curves.core.weights import Weights
-from pfda_py.curves.extensions.records import ClassModel, EventModel, Extended
-from pfda_py.curves.predictor import Predictor
+from pfda_py.curves.events.model import EventModel
+from pfda_py.curves.extended import Extended
 from pfda_py.curves.tuning.search import Trial
 from pfda_py.design import Design, Encoding, Rows
 from pfda_py.design.columns.transforms import Transform, transform_of
@@ -346,6 +349,40 @@ def find(of: str | None, names: tuple[str, ...]) -> int:
         return 0
     check_choice("of", of, names)
     return names.index(of)
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """A model of subjects' departures from the mean curve.
+
+    Attributes
+    ----------
+    weight : its share in each subject's curve.
+    structure, parameters : the model.
+    covariance : that of the parameters, in white coordinates.
+    inflation : the small-sample factor on the variance of a new observation.
+    companion : in formats 4 and 5, a smoother model that its curves are averaged with.
+    size_df : for each response, how alike subjects are in size (see `sizes`); None if all are.
+    logits : if it is a latent class, the coefficients of its log odds. Each subject's weight is
+        then its probability of the class.
+    """
+
+    weight: float
+    structure: Structure
+    parameters: Parameters
+    covariance: Array
+    inflation: float
+    companion: Companion | None = None
+    size_df: Array | None = None
+    logits: Array | None = None
+
+    def with_sizes(self, sample: Sample) -> "Predictor":
+        """With a size of errors for each subject, as far as the `sample` shows one."""
+        some = sample.subsample
+        if some is not sample or self.structure.is_robust:
+            some = some.derived(self.structure).weighed(self.parameters)
+        df = estimate_size_df(some, self.parameters)
+        return replace(self, size_df=df) if np.isfinite(df).any() else self
 
 
 @dataclass(frozen=True)

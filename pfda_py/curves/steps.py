@@ -17,29 +17,15 @@ from pfda_py.curves.arguments import (
     method_of,
     warn_of_unused,
 )
-from pfda_py.curves.bases import make_basis
-from pfda_py.curves.basis_search import Choice, candidates, explore
-from pfda_py.curves.core.chunks import Chunk
-from pfda_py.curves.core.fitting.fit import Settings
-from pfda_py.curves.core.sample import Sample
-from pfda_py.curves.core.spectrum import components_holding
-from pfda_py.curves.core.structure import Structure
-from pfda_py.curves.diagnostics.agreement import disagreements
-from pfda_py.curves.diagnostics.alarms import alarms
-from pfda_py.curves.diagnostics.families import (
+from pfda_py.curves.bases import Choice, candidates, explore, make_basis
+from pfda_py.curves.checks.agreement import disagreements
+from pfda_py.curves.checks.alarms import alarms
+from pfda_py.curves.checks.families import (
     better_families,
     censoring,
     separation,
 )
-from pfda_py.curves.drivers import driver_named
-from pfda_py.curves.estimation import Tuned, estimate_of
-from pfda_py.curves.extensions.class_estimate import with_classes
-from pfda_py.curves.extensions.classes import read_count
-from pfda_py.curves.extensions.events import checked_follow_up, with_event
-from pfda_py.curves.extensions.finish import for_extension
-from pfda_py.curves.model import CurveModel, Estimate, Scaling, Whitening, settings_of
-from pfda_py.curves.responses import Responses
-from pfda_py.curves.review import (
+from pfda_py.curves.checks.review import (
     check_covariates,
     check_domains,
     review,
@@ -47,6 +33,19 @@ from pfda_py.curves.review import (
     shrunken_variances,
     stiff_means,
 )
+from pfda_py.curves.classes.estimate import with_classes
+from pfda_py.curves.classes.search import read_count
+from pfda_py.curves.core.chunks import Chunk
+from pfda_py.curves.core.fit import Settings
+from pfda_py.curves.core.sample import Sample
+from pfda_py.curves.core.spectrum import components_holding
+from pfda_py.curves.core.structure import Structure
+from pfda_py.curves.drivers import driver_named
+from pfda_py.curves.estimation import Tuned, estimate_of
+from pfda_py.curves.events.fitting import checked_follow_up, with_event
+from pfda_py.curves.extended import for_extension
+from pfda_py.curves.model import CurveModel, Estimate, Scaling, Whitening, settings_of
+from pfda_py.curves.responses import Responses
 from pfda_py.curves.splines import chosen_splines, describe, knot_choices
 from pfda_py.curves.tuning.errors import fit_default, fit_errors
 from pfda_py.curves.tuning.knots.choice import KnotChoice

@@ -8,7 +8,7 @@ import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.call import Arguments
-from pfda_py.curves.core.fitting.fit import Settings
+from pfda_py.curves.core.fit import Settings
 from pfda_py.curves.core.structure import consecutive
 from pfda_py.design import ScalarDesign
 from pfda_py.errors import DataError, PfdaError, suggest, warn

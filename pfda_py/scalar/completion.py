@@ -11,7 +11,7 @@ from pfda_py.arrays import Array
 from pfda_py.basis.diagonal import Diagonal
 from pfda_py.control import Control
 from pfda_py.curves.core.errors.model import ErrorModel
-from pfda_py.curves.core.fitting.fit import Settings
+from pfda_py.curves.core.fit import Settings
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample

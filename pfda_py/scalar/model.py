@@ -12,7 +12,7 @@ import pandas as pd
 from pfda_py.arrays import Array
 from pfda_py.call import Arguments
 from pfda_py.checks import MAX_KNOTS, by_name, whole_number
-from pfda_py.curves.core.fitting.fit import Settings
+from pfda_py.curves.core.fit import Settings
 from pfda_py.curves.core.structure import Block, consecutive
 from pfda_py.curves.model import Scaling
 from pfda_py.design import Axis, Cases, CurveValues, ScalarDesign, ScalarEncoding

@@ -125,7 +125,7 @@ SCHEMA = {
         "fixed loadings correlation variances k shape stiffness=smooth_penalties",
     ),
     "Fit": (
-        "curves.core.fitting.fit.Fit",
+        "curves.core.fit.Fit",
         "parameters penalties llf edf curve_edf iterations distance converged information excess",
     ),
     "Trial": ("curves.tuning.search.Trial", "k penalties llf edf criterion chosen basis rank"),
@@ -138,18 +138,18 @@ SCHEMA = {
     ),
     "Surv": ("formula.events.Surv", "entry time status on"),
     "EventModel": (
-        "curves.extensions.records.EventModel",
+        "curves.events.model.EventModel",
         "causes counts log_rates baseline grid centres selection n_unseen",
     ),
     "ClassModel": (
-        "curves.extensions.records.ClassModel",
+        "curves.classes.model.ClassModel",
         "shares share_covariance assigned certainty entropy covariances",
     ),
-    "Extended": ("curves.extensions.records.Extended", "parameters covariance robust units"),
+    "Extended": ("curves.extended.Extended", "parameters covariance robust units"),
     "SetAside": ("storage.legacy.spliced.SetAside", "ids domains responses values"),
     "Working": ("storage.legacy.spliced.Working", "structure fit"),
     "Predictor": (
-        "curves.predictor.Predictor",
+        "curves.model.Predictor",
         "weight structure parameters covariance inflation companion size_df logits",
     ),
     "Estimate": (

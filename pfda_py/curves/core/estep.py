@@ -172,6 +172,18 @@ def sweep(matrices: Array, first: int = 1, least: float = _LEAST_PIVOT) -> Array
     return pivots
 
 
+def inverted(matrices: Array) -> tuple[Array, Array]:
+    """The inverses and log determinants of positive definite matrices (K, K, subjects)."""
+    work = matrices.copy()
+    logs = np.log(sweep(work, 0, 1e-300)).sum(axis=0)
+    return -work, logs
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """Each subject's matrix (K, K, subjects) times its vector (K, subjects)."""
+    return np.einsum("jkn,kn->jn", matrices, vectors)
+
+
 def eliminate(
     system: Array, nesting: Nesting | None, n_shared: int, weights: Weights = EQUAL
 ) -> float:

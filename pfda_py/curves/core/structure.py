@@ -1,19 +1,22 @@
 """What a driver tells the core: blocks of basis functions, score sets and distributions."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.basis import Basis, TransformedBasis
 from pfda_py.curves.core.errors.model import PARTS, ErrorModel
-from pfda_py.curves.core.extensions.base import Extension
 from pfda_py.curves.core.families.base import Likelihood
 from pfda_py.curves.core.prior import ScorePrior, ScoreSet
+
+# The precision of a weak normal prior, which keeps an extension's effects finite.
+RIDGE = 0.02
 
 
 @dataclass(frozen=True)
@@ -64,6 +67,32 @@ class Block:
     def length(self) -> float:
         """The length of the domain in the user's units."""
         return float(np.ptp(self.basis.domain))
+
+
+@dataclass(frozen=True)
+class Extension(ABC):
+    """An event time or latent classes.
+
+    Its own parameters end `Parameters.shape`, and its data are `Observations.baseline`.
+
+    If it `knows_information`, its chunks have `own_information`, which saves a difference for each
+    of those parameters.
+    """
+
+    knows_information: ClassVar[bool] = False
+
+    @property
+    @abstractmethod
+    def roughness(self) -> Array:
+        """The diagonal of each self-tuned penalty: (penalties, its own parameters)."""
+
+    @abstractmethod
+    def chunk(self, structure: Any, bands: Any, subjects: Any) -> Any:
+        """The kind of `Chunk` that fits it."""
+
+    @property
+    def size(self) -> int:
+        return self.roughness.shape[1]
 
 
 def consecutive(sizes: list[int] | tuple[int, ...], start: int = 0) -> tuple[slice, ...]:

@@ -8,10 +8,10 @@ import pandas as pd
 from scipy.special import chdtrc, ndtr
 
 from pfda_py.arrays import Array
+from pfda_py.curves.checks.left_out import left_out
 from pfda_py.curves.core.inference.leverage import cooks_distances
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.terms.sites import normal_scores
-from pfda_py.curves.diagnostics.left_out import left_out
 from pfda_py.curves.results.scoring.intervals import prediction_of
 from pfda_py.curves.results.view import FitView
 from pfda_py.results.prediction import NormalPrediction

@@ -10,8 +10,7 @@ from pfda_py.curves.core.components import component_changes, score_covariance_c
 from pfda_py.curves.core.errors.model import ErrorModel
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.spectrum import spectrum_changes, variance_shares, whole_spectrum
-from pfda_py.curves.model import CurveModel, Estimate
-from pfda_py.curves.predictor import Predictor
+from pfda_py.curves.model import CurveModel, Estimate, Predictor
 
 _STEP = 1e-6
 

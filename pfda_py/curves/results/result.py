@@ -8,14 +8,14 @@ import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.basis import Basis
+from pfda_py.curves.classes import members
 from pfda_py.curves.core.inference.sandwich import Sandwich
+from pfda_py.curves.events import figures as event_figures
+from pfda_py.curves.events import risks, scoring
+from pfda_py.curves.events.tables import hazard_ratios
 from pfda_py.curves.model import CurveModel, Estimate
 from pfda_py.curves.results import estimates, predictions
 from pfda_py.curves.results.bootstrap import Bootstrap
-from pfda_py.curves.results.classes import members
-from pfda_py.curves.results.events import figures as event_figures
-from pfda_py.curves.results.events import risks, scoring
-from pfda_py.curves.results.extension_tables import hazard_ratios
 from pfda_py.curves.results.figures import checks, curves, groups
 from pfda_py.curves.results.groups import features, hypotheses, means
 from pfda_py.curves.results.groups.features import LEVELS

@@ -10,7 +10,7 @@ from pfda_py.curves.core.errors.model import TAIL_FACTORS, ErrorModel
 from pfda_py.curves.core.errors.process import Process
 from pfda_py.curves.core.errors.rows import lags_of
 from pfda_py.curves.core.families.base import LOWER, OFFSET, UPPER, Outcomes
-from pfda_py.curves.predictor import Predictor
+from pfda_py.curves.model import Predictor
 from pfda_py.curves.results.families.predictions import as_categories
 from pfda_py.curves.results.population import Population
 from pfda_py.curves.results.scoring.subjects import row_design

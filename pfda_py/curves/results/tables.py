@@ -1,5 +1,7 @@
 """The tables in a curve model's summary."""
 
+from types import ModuleType
+
 import numpy as np
 import pandas as pd
 
@@ -7,15 +9,12 @@ from pfda_py.arrays import Array
 from pfda_py.basis import FourierBasis, GaussianBasis
 from pfda_py.control import STOCHASTIC
 from pfda_py.criteria import information_criterion
+from pfda_py.curves.classes import tables as class_tables
 from pfda_py.curves.core.components import sizes
 from pfda_py.curves.core.inference.sandwich import Sandwich
 from pfda_py.curves.drivers import driver_named
+from pfda_py.curves.events import tables as event_tables
 from pfda_py.curves.results import estimates
-from pfda_py.curves.results.extension_tables import (
-    extension_facts,
-    extension_notes,
-    extension_tables,
-)
 from pfda_py.curves.results.families.tables import family_notes, own_parameters, ratio_tables
 from pfda_py.curves.results.groups import hypotheses
 from pfda_py.curves.results.view import FitView
@@ -30,12 +29,11 @@ _SHOWN, _MOST_PAIRS = 4, 24
 
 def summarise(fit: FitView, alpha: float) -> Summary:
     """Facts, coefficients, components, smoothness and notes."""
-    structure, tables = (
-        fit.model.structure,
-        [hypotheses.coefficient_table(fit, alpha).drop(list(fit.model.extra_names))],
-    )
+    structure = fit.model.structure
+    tables = [hypotheses.coefficient_table(fit, alpha).drop(list(fit.model.extra_names))]
     tables += ratio_tables(fit.model, fit.params, hypotheses.conf_int(fit, alpha), alpha)
-    tables += [*extension_tables(fit, alpha), hypotheses.smooth_table(fit)]
+    tables += [table for topic in _topics(fit) for table in topic.tables(fit, alpha)]
+    tables.append(hypotheses.smooth_table(fit))
     own = own_parameters(fit.population, fit.estimate.covariance, alpha)
     tables.append(own.set_axis(["estimate", "std err", *interval_headings(alpha)], axis=1))
     tables.append(_components(fit, alpha))
@@ -49,6 +47,12 @@ def summarise(fit: FitView, alpha: float) -> Summary:
     tables.append(_smoothness(fit))
     title = "Functional Principal Components Results"
     return Summary(title, fit.model.formula, _facts(fit), tables, _notes(fit))
+
+
+def _topics(fit: FitView) -> list[ModuleType]:
+    """The modules that add `facts`, `tables` and `notes` for the model's optional parts."""
+    parts = {event_tables: fit.model.event, class_tables: fit.model.classes}
+    return [topic for topic, part in parts.items() if part is not None]
 
 
 def _was_searched(fit: FitView) -> bool:
@@ -87,7 +91,8 @@ def _facts(fit: FitView) -> dict[str, object]:
     }
     if fit.model.encoding.families == ("gaussian",):
         facts["Error variance"] = estimates.error_variances(fit)
-    facts |= extension_facts(fit)
+    for topic in _topics(fit):
+        facts |= topic.facts(fit)
     facts["Converged"] = (
         f"{'Yes' if estimate.fit.converged else 'No'} ({estimate.fit.iterations} steps)"
     )
@@ -158,7 +163,8 @@ def _smoothness(fit: FitView) -> pd.DataFrame:
 def _notes(fit: FitView) -> list[str]:
     estimate, encoding = fit.estimate, fit.model.encoding
     notes = [f"{axis.name} is measured in {axis.unit}." for axis in encoding.axes if axis.unit]
-    notes += extension_notes(fit) + _model_notes(fit) + _search_notes(fit) + _error_notes(fit)
+    notes += [note for topic in _topics(fit) for note in topic.notes(fit)]
+    notes += _model_notes(fit) + _search_notes(fit) + _error_notes(fit)
     notes += [*spliced_notes(fit.model, estimate), *_inference_notes(fit)]
     if estimate.dropped_rows:
         lost = estimate.lost_subjects

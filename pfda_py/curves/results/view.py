@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.families.base import Outcomes
-from pfda_py.curves.core.fitting.fit import Fit
+from pfda_py.curves.core.fit import Fit
 from pfda_py.curves.core.inference.sandwich import Sandwich
 from pfda_py.curves.core.inference.saved import Correction
 from pfda_py.curves.core.inference.smearing import Smearing

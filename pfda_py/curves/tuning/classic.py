@@ -6,8 +6,8 @@ import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.components import orthogonal, sizes
+from pfda_py.curves.core.fit import Fit, Settings
 from pfda_py.curves.core.fitting.classic import Extrapolation, fit_classic
-from pfda_py.curves.core.fitting.fit import Fit, Settings
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.tuning.request import SEARCH_TOLERANCE, Criterion, Request
 from pfda_py.curves.tuning.search import Candidate, Search

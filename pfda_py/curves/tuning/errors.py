@@ -6,7 +6,7 @@ import numpy as np
 
 from pfda_py.curves.core.errors.model import PARTS, ErrorModel, time_ranks_of
 from pfda_py.curves.core.errors.robust import TailCounts
-from pfda_py.curves.core.fitting.fit import Fit
+from pfda_py.curves.core.fit import Fit
 from pfda_py.curves.core.fitting.growth import add_component, fit_mean
 from pfda_py.curves.core.fitting.marginal import fit_marginal
 from pfda_py.curves.core.fitting.robust import fit_robust, weigh

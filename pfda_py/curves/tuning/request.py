@@ -7,8 +7,8 @@ import numpy as np
 from pfda_py.arrays import Array
 from pfda_py.control import Control
 from pfda_py.criteria import information_criterion
+from pfda_py.curves.core.fit import Fit, Settings
 from pfda_py.curves.core.fitting.classic import fit_classic
-from pfda_py.curves.core.fitting.fit import Fit, Settings
 from pfda_py.curves.core.fitting.marginal import fit_marginal
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample

@@ -8,7 +8,7 @@ import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.components import idle_sets, leading
-from pfda_py.curves.core.fitting.fit import Fit, Settings
+from pfda_py.curves.core.fit import Fit, Settings
 from pfda_py.curves.core.fitting.growth import add_component, expected_gain, fit_mean, informed
 from pfda_py.curves.core.fitting.marginal import fit_marginal
 from pfda_py.curves.core.fitting.own_curves import OwnCurves

@@ -12,7 +12,7 @@ from pfda_py.call import Arguments
 from pfda_py.checks import by_name, positive_number
 from pfda_py.control import Control
 from pfda_py.criteria import information_criterion
-from pfda_py.curves.core.fitting.fit import Settings
+from pfda_py.curves.core.fit import Settings
 from pfda_py.curves.model import settings_of
 from pfda_py.design import ScalarDesign
 from pfda_py.errors import PfdaError, warn, warn_of_convergence

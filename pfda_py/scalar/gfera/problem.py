@@ -8,8 +8,8 @@ from scipy.linalg import block_diag
 from pfda_py.arrays import Array
 from pfda_py.basis.base import upper_factor
 from pfda_py.basis.diagonal import Diagonal
-from pfda_py.curves.core.fitting.fit import Settings
-from pfda_py.curves.diagnostics.families import separating_terms, warn_of_separation
+from pfda_py.curves.checks.families import separating_terms, warn_of_separation
+from pfda_py.curves.core.fit import Settings
 from pfda_py.design import ScalarDesign
 from pfda_py.errors import DataError
 from pfda_py.scalar.families import Family

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pfda_py.arrays import Array, solve
-from pfda_py.curves.core.fitting.fit import Settings
+from pfda_py.curves.core.fit import Settings
 from pfda_py.scalar.families import Family
 
 _MOST_ITERATIONS = 500

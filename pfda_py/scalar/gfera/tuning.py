@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.fitting.fit import Settings
+from pfda_py.curves.core.fit import Settings
 from pfda_py.running import parallel_map
 from pfda_py.scalar.gfera.solver import Problem, alternate, degrees_of_freedom
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pfda_py.call import Arguments
-from pfda_py.curves.core.fitting.fit import Settings
+from pfda_py.curves.core.fit import Settings
 from pfda_py.design.columns.variable import checked_context, function_names
 from pfda_py.design.scalar.build import read_scalar_design
 from pfda_py.errors import DataError, PfdaError

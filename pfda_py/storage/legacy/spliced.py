@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.fitting.fit import Fit
+from pfda_py.curves.core.fit import Fit
 from pfda_py.curves.core.structure import Structure
 from pfda_py.design import Rows
 from pfda_py.design.columns.labels import locate_labels

@@ -11,7 +11,7 @@ from pfda_py.basis import BSplineBasis, FourierBasis
 from pfda_py.curves.core import observations as observations_module
 from pfda_py.curves.core.components import component_changes, orthogonal, sizes
 from pfda_py.curves.core.errors.model import ErrorModel
-from pfda_py.curves.core.fitting.fit import Fit
+from pfda_py.curves.core.fit import Fit
 from pfda_py.curves.core.fitting.mstep import maximise
 from pfda_py.curves.core.inference.leverage import Bread
 from pfda_py.curves.core.inference.sandwich import sandwich

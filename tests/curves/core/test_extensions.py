@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 from cohorts import in_classes, with_event
 from numpy.testing import assert_allclose
+from pfda_py.curves.extensions import classes, events
 from scipy import stats
 from scipy.special import logsumexp, softmax
 
 from pfda_py import pfda
+from pfda_py.curves.classes.starts import Mixtures, Scores
 from pfda_py.curves.core.components import rotations
 from pfda_py.curves.core.fitting.replicates import observed_information
 from pfda_py.curves.core.parameters import Layout
-from pfda_py.curves.extensions import classes, events
-from pfda_py.curves.extensions.starts import Mixtures, Scores
 
 pytestmark = pytest.mark.filterwarnings("ignore::pfda_py.PfdaWarning")
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.components import aligned, orthogonal, sizes
-from pfda_py.curves.core.fitting.fit import Fit, Settings
+from pfda_py.curves.core.fit import Fit, Settings
 from pfda_py.curves.core.fitting.marginal import fit_marginal
 from pfda_py.curves.core.fitting.mstep import maximise, smoother_edf
 from pfda_py.curves.core.parameters import Layout, Parameters

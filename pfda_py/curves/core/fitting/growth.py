@@ -7,7 +7,7 @@ from scipy.linalg import eigh
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.errors.model import ErrorModel
-from pfda_py.curves.core.fitting.fit import Fit, Settings
+from pfda_py.curves.core.fit import Fit, Settings
 from pfda_py.curves.core.fitting.marginal import fit_marginal
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample

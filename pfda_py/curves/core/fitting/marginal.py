@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from pfda_py.arrays import Array
+from pfda_py.curves.core.fit import Fit, Settings
 from pfda_py.curves.core.fitting.ascent import Ascent
-from pfda_py.curves.core.fitting.fit import Fit, Settings
 from pfda_py.curves.core.fitting.penalty import Penalty, inverse
 from pfda_py.curves.core.fitting.smoothing import Damper, update_penalties
 from pfda_py.curves.core.information import Information

@@ -8,9 +8,8 @@ from scipy.linalg import lapack
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.errors.curvature import definite
-from pfda_py.curves.core.extensions.base import RIDGE
 from pfda_py.curves.core.parameters import Layout, Parameters
-from pfda_py.curves.core.structure import Structure
+from pfda_py.curves.core.structure import RIDGE, Structure
 
 _RIDGE = 4.0
 # The default's is a standard normal prior, as a standardised response has a variance of 1.

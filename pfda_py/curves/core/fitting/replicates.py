@@ -11,7 +11,6 @@ import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.errors.model import ErrorModel
-from pfda_py.curves.core.extensions.mixture import Mixture
 from pfda_py.curves.core.families.base import Outcomes
 from pfda_py.curves.core.families.ordinal import Binary
 from pfda_py.curves.core.observations import Observations
@@ -62,9 +61,8 @@ def observed_information(whole: Sample, parameters: Parameters) -> Array:
     sample = sample.loosened(_STEP**2)
     layout = Layout.of(sample.structure, parameters.k)
     vector, slope = layout.pack(parameters), sample.llf_and_gradient(parameters)[1]
-    # A mixture's own parameters grow in number with its classes, but need no differences each.
     extension, changes = sample.structure.extension, np.zeros((layout.size, layout.size))
-    known = layout.size - (extension.size if isinstance(extension, Mixture) else 0)
+    known = layout.size - (extension.size if extension and extension.knows_information else 0)
     for j, step in enumerate(_STEP * np.eye(known, layout.size)):
         changes[j] = (slope - sample.llf_and_gradient(layout.unpack(vector + step))[1]) / _STEP
     if known < layout.size:

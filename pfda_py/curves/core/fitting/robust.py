@@ -8,7 +8,7 @@ import numpy as np
 from pfda_py.arrays import Array
 from pfda_py.curves.core.errors.model import ErrorModel
 from pfda_py.curves.core.errors.robust import TailCounts
-from pfda_py.curves.core.fitting.fit import Fit, Settings
+from pfda_py.curves.core.fit import Fit, Settings
 from pfda_py.curves.core.fitting.marginal import fit_marginal
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample

@@ -18,7 +18,7 @@ from pfda_py.curves.core.estep import (
     normal_equations,
     sweep,
 )
-from pfda_py.curves.core.fitting.fit import Fit, Settings
+from pfda_py.curves.core.fit import Fit, Settings
 from pfda_py.curves.core.fitting.mstep import maximise
 from pfda_py.curves.core.fitting.penalty import Penalty, inverse
 from pfda_py.curves.core.parameters import Layout, Parameters

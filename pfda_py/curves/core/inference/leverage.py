@@ -12,7 +12,7 @@ from scipy.sparse import csr_array
 
 from pfda_py.arrays import Array, inverse_root, invertible_root
 from pfda_py.curves.core.chunks import Chunk
-from pfda_py.curves.core.fitting.fit import Fit
+from pfda_py.curves.core.fit import Fit
 from pfda_py.curves.core.fitting.penalty import Penalty, inverse
 from pfda_py.curves.core.inference.completion import Completion
 from pfda_py.curves.core.parameters import Parameters

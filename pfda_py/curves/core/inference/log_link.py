@@ -14,7 +14,7 @@ import numpy as np
 from pfda_py.arrays import Array, invertible_root
 from pfda_py.curves.core.chunks import Chunk
 from pfda_py.curves.core.estep import Conditioned
-from pfda_py.curves.core.fitting.fit import Fit
+from pfda_py.curves.core.fit import Fit
 from pfda_py.curves.core.fitting.penalty import Penalty, inverse
 from pfda_py.curves.core.inference.smearing import Averager, Smearing, nodes_of
 from pfda_py.curves.core.information import Projections, score_jacobian

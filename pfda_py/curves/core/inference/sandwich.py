@@ -12,7 +12,7 @@ import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.chunks import Chunk
-from pfda_py.curves.core.fitting.fit import Fit
+from pfda_py.curves.core.fit import Fit
 from pfda_py.curves.core.inference.forms import Forms
 from pfda_py.curves.core.inference.leverage import Bread, WhiteRows, run_starts
 from pfda_py.curves.core.parameters import Parameters

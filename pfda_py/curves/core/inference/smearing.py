@@ -15,7 +15,7 @@ from pfda_py.basis.base import gauss_legendre
 from pfda_py.curves.core.chunks import Chunk
 from pfda_py.curves.core.errors.forecast import at_times
 from pfda_py.curves.core.estep import Conditioned
-from pfda_py.curves.core.fitting.fit import Fit
+from pfda_py.curves.core.fit import Fit
 from pfda_py.curves.core.fitting.penalty import inverse
 from pfda_py.curves.core.inference.leverage import Bread, WhiteRows, sums_of_runs
 from pfda_py.curves.core.products import LocalRows

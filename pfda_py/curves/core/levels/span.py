@@ -12,7 +12,7 @@ import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.chunks import Chunk
-from pfda_py.curves.core.fitting.fit import Fit
+from pfda_py.curves.core.fit import Fit
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
 

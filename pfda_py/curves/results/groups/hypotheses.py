@@ -66,6 +66,11 @@ def extra_ratios(fit: FitView, alpha: float) -> pd.DataFrame:
     return table.assign(pvalue=coefficient_pvalues(fit)).loc[names]
 
 
+def ratio_table(fit: FitView, alpha: float) -> pd.DataFrame:
+    """The same, under the summary's headings."""
+    return extra_ratios(fit, alpha).set_axis(["ratio", *interval_headings(alpha), "P>|t|"], axis=1)
+
+
 def t_test(
     fit: FitView, r_matrix: Any, plain: "ContrastResults", options: dict[str, Any]
 ) -> "ContrastResults":

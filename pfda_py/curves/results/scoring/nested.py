@@ -11,7 +11,7 @@ from pfda_py.curves.core.estep import Posterior
 from pfda_py.curves.core.fitting.uncertainty import subject_covariances
 from pfda_py.curves.core.levels.nesting import Nesting
 from pfda_py.curves.core.sample import Sample
-from pfda_py.curves.predictor import Predictor
+from pfda_py.curves.model import Predictor
 from pfda_py.curves.results.scoring.batch import Batch
 from pfda_py.curves.results.scoring.subjects import Subjects
 from pfda_py.design import Rows

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from pfda_py.arrays import Array
+from pfda_py.curves.classes.mixture import normalised, with_constant
 from pfda_py.curves.core.errors.sizes import distances, posterior_sizes
-from pfda_py.curves.core.extensions.mixture import normalised, with_constant
 from pfda_py.curves.core.fitting.uncertainty import given_shapes, subject_covariances
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.sample import Sample
-from pfda_py.curves.predictor import Predictor
+from pfda_py.curves.model import Predictor
 from pfda_py.curves.results.population import Population
 from pfda_py.curves.results.scoring.averaged import AveragedBatch
 from pfda_py.curves.results.scoring.batch import Batch

@@ -10,7 +10,7 @@ from pfda_py.arrays import Array
 from pfda_py.call import Arguments
 from pfda_py.control import Control
 from pfda_py.criteria import extended_bic
-from pfda_py.curves.core.fitting.fit import Settings
+from pfda_py.curves.core.fit import Settings
 from pfda_py.curves.model import settings_of
 from pfda_py.design import ScalarDesign
 from pfda_py.errors import DataError, PfdaError, check_choice, warn_of_convergence

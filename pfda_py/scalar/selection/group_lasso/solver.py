@@ -14,7 +14,7 @@ from scipy.linalg import cho_solve, cholesky, solve_triangular
 from scipy.optimize import nnls
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.fitting.fit import Settings
+from pfda_py.curves.core.fit import Settings
 
 _ROUNDING = 1e-13
 _LEAST_ADMITTED = 10

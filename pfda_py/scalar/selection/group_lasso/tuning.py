@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.fitting.fit import Settings
+from pfda_py.curves.core.fit import Settings
 from pfda_py.scalar.selection.group_lasso.solver import Problem, Solution, solve
 
 STEPS_A_DECADE = 8

@@ -1,0 +1,63 @@
+"""The checks that every fit gets. They speak only of what changes the answer, or would have."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pfda_py.curves.checks.layout import copied_rows, far_times, inseparable
+from pfda_py.curves.checks.left_out import left_out
+from pfda_py.curves.checks.outliers import unusual_values
+from pfda_py.curves.core.fit import Fit
+from pfda_py.curves.core.sample import Sample
+from pfda_py.design import Design
+from pfda_py.errors import warn
+
+# Beyond this share of the errors, a process leaves no noise to speak of.
+_NOISELESS = 0.99
+_OVERDISPERSED, _DISPERSION_ROWS = 1.1, 4_000
+# The families whose variance is fixed by their mean, each with its name and what to do instead.
+_RIGID = {
+    "poisson": ("Poisson", "Give family='negative_binomial'"),
+    "zero_inflated_poisson": ("Poisson", "Give family='zero_inflated_negative_binomial'"),
+    "binomial": ("binomial", "Fit the share of successes as a continuous response"),
+}
+
+
+def alarms(design: Design, sample: Sample, fit: Fit, takes_robust: bool) -> list[str]:
+    """Warn of each fault that is found, and return the remarks for the summary."""
+    part = sample.checked_rows
+    # These faults spoil the residuals, which then cannot show a wild value.
+    shares = (m.share(fit.parameters.shape) for m in sample.structure.processes.values())
+    notes = [
+        *copied_rows(design, part, max(shares, default=0.0) > _NOISELESS),
+        *inseparable(design, part),
+    ]
+    notes = notes or list(_overdispersion(design, sample, fit))
+    wild, skewed = unusual_values(design, sample, fit, takes_robust)
+    notes = [*far_times(design), *(notes or wild)]
+    for note in notes:
+        warn(note)
+    return notes + skewed
+
+
+def _overdispersion(design: Design, sample: Sample, fit: Fit) -> Iterator[str]:
+    encoding = design.encoding
+    if not any(
+        f in _RIGID and not v for f, v in zip(encoding.families, encoding.levels, strict=True)
+    ):
+        return
+    rows = sample.checked_rows.subsample(_DISPERSION_ROWS, 10)
+    residuals = left_out(sample.structure, rows, fit)[0].T
+    for r, (name, z) in enumerate(zip(encoding.response_names, residuals, strict=True)):
+        family = encoding.families[r]
+        squares = np.minimum(z[~np.isnan(z)] ** 2, 16.0)
+        if (
+            family in _RIGID
+            and encoding.levels[r] is None
+            and squares.sum() > _OVERDISPERSED * len(squares) + 4 * len(squares) ** 0.5
+        ):
+            yield (
+                f"{name!r} varies more from visit to visit than {_RIGID[family][0]} counts do: the "
+                f"variance of its residuals is {squares.mean():.1f}, not 1. Intervals are too "
+                f"narrow, and components may be noise. {_RIGID[family][1]}."
+            )

@@ -1,0 +1,1 @@
+"""Latent classes of curves: their likelihood, fitting and results."""

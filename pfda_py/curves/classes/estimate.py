@@ -1,0 +1,170 @@
+"""From the chosen classes to the finished estimate, with what a reader must be warned of."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pfda_py.arrays import Array
+from pfda_py.curves.checks.families import separating_terms
+from pfda_py.curves.classes.mixture import Mixture, normalised, with_constant
+from pfda_py.curves.classes.model import ClassModel
+from pfda_py.curves.classes.search import LEAST_CLASS, ClassSearch, Solution, entropy
+from pfda_py.curves.classes.skew import could_be_one_population
+from pfda_py.curves.core.components import principal
+from pfda_py.curves.core.inference.sandwich import Sandwich
+from pfda_py.curves.core.sample import Sample
+from pfda_py.curves.extended import extended
+from pfda_py.curves.model import CurveModel, Estimate, Predictor
+from pfda_py.curves.tuning.request import Request
+from pfda_py.errors import warn, warn_of_convergence
+
+# The usual least mean probability of a class's members (Nagin, 2005), and least share of a class.
+_SURE, _TINY = 0.7, 0.01
+
+
+def with_classes(
+    sample: Sample, request: Request, count: int | None, model: CurveModel, one: Estimate
+) -> tuple[CurveModel, Estimate]:
+    """The estimate's own parameters have everyone's mean, and the components within a class."""
+    search = ClassSearch(sample, one.fit, request)
+    solution, trials = search.run(count)
+    solution = _largest_first(solution)
+    mixture, fit, weights, n = (
+        solution.mixture,
+        solution.fit,
+        sample.observations.weights,
+        sample.n_subjects,
+    )
+    (classes, logits), design, chances = (
+        mixture.split(fit.parameters),
+        with_constant(sample.observations),
+        solution.chances(),
+    )
+    names, units = _log_odds(model, mixture)
+    whole, priors = extended(solution.sample, fit, units), normalised(logits @ design.T)[0]
+    each = weights.filled(n) / sample.weighted.subjects
+    shares, means, fixed = (
+        priors @ each,
+        np.array([own.fixed for own in classes]),
+        slice(len(one.fit.parameters.fixed)),
+    )
+    # Slopes by all the parameters: of the shares, of each class's plain ones, and of everyone's.
+    moved = priors[:, None] * (np.eye(mixture.count)[..., None] - priors) * each @ design
+    by_share = np.einsum("cdm,da->cam", moved, mixture.contrasts).reshape(mixture.count, -1)
+    by_share = np.pad(by_share, ((0, 0), (len(whole.robust) - by_share.shape[1], 0)))
+    by_class = np.array(
+        [_class_slopes(mixture, c, len(whole.robust)) for c in range(mixture.count)]
+    )
+    overall = np.tensordot(shares, by_class, 1)
+    overall[fixed] += means.T @ by_share
+    # The shares also vary with the sample's covariates of membership.
+    sampled = (priors - shares[:, None]) * each**2 @ (priors - shares[:, None]).T
+    likeliest = chances.argmax(axis=0)
+    assigned = np.bincount(likeliest, minlength=mixture.count)
+    record = ClassModel(
+        shares=shares,
+        share_covariance=by_share @ whole.robust @ by_share.T + sampled,
+        assigned=assigned,
+        certainty=np.bincount(likeliest, chances.max(axis=0), mixture.count)
+        / np.maximum(assigned, 1),
+        entropy=entropy(chances),
+        covariances=by_class[:, fixed] @ whole.robust @ by_class[:, fixed].swapaxes(1, 2),
+    )
+    notes = (*_doubts(record, search, chances), *_separation(model, design[:, 1:], likeliest))
+    for note in notes:
+        warn(note)
+    if not fit.converged:
+        notes += ("The fit of the classes did not converge. Ask for fewer.",)
+        warn_of_convergence(notes[-1])
+    predictors = zip(shares, classes, by_class, logits, strict=True)
+    return replace(model, classes=record, extra_names=names), replace(
+        one,
+        fit=replace(fit, parameters=replace(classes[0], fixed=shares @ means)),
+        covariance=overall @ whole.covariance @ overall.T,
+        inference=Sandwich.plain(
+            overall[fixed] @ whole.robust @ overall[fixed].T + means.T @ sampled @ means, n
+        ),
+        trials=trials,
+        predictors=tuple(
+            Predictor(
+                float(share),
+                model.structure,
+                own,
+                slopes @ whole.covariance @ slopes.T,
+                one.inflation,
+                logits=odds,
+            )
+            for share, own, slopes, odds in predictors
+        ),
+        extended=whole,
+        pooled=one,
+        notes=(*one.notes, *notes),
+    )
+
+
+def _largest_first(solution: Solution) -> Solution:
+    mixture, fit, sample = solution.mixture, solution.fit, solution.sample
+    classes, logits = mixture.split(principal(sample.structure, fit.parameters))
+    priors = normalised(logits @ with_constant(sample.observations).T)[0]
+    order = np.argsort(-sample.observations.weights.total(priors), kind="stable")
+    means = np.array([classes[c].fixed for c in order])
+    parameters = mixture.joined(classes[0], means, logits[order], solution.smoothing)
+    return replace(solution, fit=replace(fit, parameters=parameters, information=None))
+
+
+def _class_slopes(mixture: Mixture, c: int, size: int) -> Array:
+    """Those of one class's plain parameters by all the parameters."""
+    slopes, p = np.eye(size - mixture.size, size), mixture.bends.shape[1]
+    slopes[:p, len(slopes) : len(slopes) + p * (mixture.count - 1)] = np.kron(
+        mixture.contrasts[c], np.eye(p)
+    )
+    return slopes
+
+
+def _log_odds(model: CurveModel, mixture: Mixture) -> tuple[tuple[str, ...], Array]:
+    """The names of the log odds ratios against class 1, and what takes the parameters to them."""
+    membership, scaling = model.encoding.membership, model.membership_scaling
+    columns, scales = (
+        (membership.names, scaling.scales) if membership and scaling else ((), np.empty(0))
+    )
+    units = np.kron(
+        mixture.contrasts[1:] - mixture.contrasts[0], np.pad(np.diag(1 / scales), ((0, 0), (1, 0)))
+    )
+    names = tuple(f"class {c + 1}:{name}" for c in range(1, mixture.count) for name in columns)
+    return names, np.pad(units, ((0, 0), (mixture.size - units.shape[1], 0)))
+
+
+def _separation(model: CurveModel, covariates: Array, likeliest: Array) -> Iterator[str]:
+    if (membership := model.encoding.membership) is None:
+        return
+    for c in np.unique(likeliest[likeliest > 0]) if (likeliest == 0).any() else ():
+        pair = np.isin(likeliest, [0, c])
+        for term in separating_terms(covariates[pair], membership.terms, likeliest[pair] == c):
+            yield (
+                f"At some values of {term!r}, class 1 or class {c + 1} has no members. Only a "
+                "weak ridge keeps that odds ratio finite: do not read its size or its test."
+            )
+
+
+def _doubts(record: ClassModel, search: ClassSearch, chances: Array) -> Iterator[str]:
+    if len(chances) == 1:
+        return
+    numbers, n = np.arange(1, len(chances) + 1), chances.shape[1]
+    for c in numbers[(record.assigned < LEAST_CLASS) | (record.shares < _TINY)]:
+        size = (
+            f"tiny, with {count} of {n:,} subjects"
+            if (count := record.assigned[c - 1])
+            else "empty"
+        )
+        yield f"Class {c} is {size}. It may be a few outliers: see fit.selection for fewer classes."
+    if (unsure := numbers[(record.certainty < _SURE) & (record.assigned > 0)]).size:
+        yield (
+            f"The classes overlap too much to assign subjects: the members of class {unsure[0]} "
+            f"belong to it with a mean probability of {record.certainty[unsure[0] - 1]:.2f}."
+        )
+    if could_be_one_population(search.scores.mean, chances[:, search.scores.subjects]):
+        yield (
+            "The classes fit no better than one skewed population does. They may describe its "
+            "shape, but are no evidence of distinct kinds of subjects."
+        )

@@ -1,0 +1,243 @@
+"""Latent classes, which differ in their mean curves and share all else (James and Sugar, 2003)."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag, helmert
+from scipy.sparse import issparse
+
+from pfda_py.arrays import Array
+from pfda_py.curves.core.chunks import Chunk
+from pfda_py.curves.core.information import Information, Projections
+from pfda_py.curves.core.observations import Observations
+from pfda_py.curves.core.parameters import Parameters
+from pfda_py.curves.core.products import Band
+from pfda_py.curves.core.structure import Extension, Structure
+
+
+@dataclass(frozen=True)
+class Mixture(Extension):
+    """Its parameters are orthonormal contrasts among the classes: of their curves, then log odds.
+
+    Attributes
+    ----------
+    count, n_covariates : the numbers of classes, and of covariates of membership.
+    bends : the roughness (blocks, n_curve) by which each block's contrasts are penalised.
+    """
+
+    count: int
+    n_covariates: int
+    bends: Array
+    knows_information = True
+
+    @cached_property
+    def contrasts(self) -> Array:
+        """(classes, classes - 1)."""
+        return helmert(self.count).T
+
+    @cached_property
+    def roughness(self) -> Array:
+        curves = np.tile(self.bends, self.count - 1)[: len(self.bends) * (self.count > 1)]
+        return np.pad(curves, ((0, 0), (0, (self.count - 1) * (1 + self.n_covariates))))
+
+    def chunk(
+        self, structure: Structure, bands: list[Band], subjects: Observations
+    ) -> "ClassChunk":
+        return ClassChunk(structure, bands, subjects, self)
+
+    def split(self, parameters: Parameters) -> tuple[list[Parameters], Array]:
+        """Each class's plain parameters, and the coefficients (classes, 1 + m) of its log odds."""
+        p, first = self.bends.shape[1], len(parameters.shape) - self.size
+        plain, curves, logits = np.split(parameters.shape, [first, first + p * (self.count - 1)])
+        curves = np.pad(
+            self.contrasts @ curves.reshape(-1, p), ((0, 0), (0, len(parameters.fixed) - p))
+        )
+        smooths = parameters.smooth_penalties[
+            : len(parameters.smooth_penalties) - len(self.roughness)
+        ]
+        classes = [
+            replace(
+                parameters, fixed=parameters.fixed + each, shape=plain, smooth_penalties=smooths
+            )
+            for each in curves
+        ]
+        return classes, self.contrasts @ logits.reshape(-1, 1 + self.n_covariates)
+
+    def joined(
+        self, plain: Parameters, means: Array, logits: Array, smoothing: Array
+    ) -> Parameters:
+        """The reverse of `split`, from the classes' fixed effects and the contrasts' penalties."""
+        own = (self.contrasts.T @ each for each in (means[:, : self.bends.shape[1]], logits))
+        return replace(
+            plain,
+            fixed=means.mean(axis=0),
+            shape=np.concatenate([plain.shape, *(each.ravel() for each in own)]),
+            smooth_penalties=np.append(plain.smooth_penalties, smoothing[: len(self.roughness)]),
+        )
+
+
+def with_constant(subjects: Observations) -> Array:
+    """The subjects' covariates of membership, after a column of ones."""
+    ones = np.ones((subjects.n_subjects, 1))
+    return ones if subjects.baseline is None else np.hstack([ones, subjects.baseline])
+
+
+def normalised(logs: Array, axis: int = 0) -> tuple[Array, Array]:
+    """Probabilities in proportion to exp(logs), and the log of their sum."""
+    top = logs.max(axis=axis, keepdims=True)
+    chances = logs - top
+    total = np.exp(chances, out=chances).sum(axis=axis, keepdims=True)
+    chances /= total
+    return chances, (top + np.log(total)).squeeze(axis)
+
+
+def _among_contrasts(contrasts: Array, blocks: Array) -> Array:
+    """From the information of each class's curve, that of the curves' contrasts."""
+    found = np.tensordot(contrasts[:, :, None] * contrasts[:, None], blocks, (0, 0))
+    return found.swapaxes(1, 2).reshape((len(found) * blocks.shape[1],) * 2)
+
+
+class ClassChunk(Chunk):
+    """The subjects under each class in turn. A gradient is the classes' posterior average.
+
+    After `by_subject`, `chances` has those posterior probabilities: (classes, subjects).
+    If it `is_linear`, as Gaussian rows are, one E-step serves all the classes.
+    """
+
+    def __init__(
+        self, structure: Structure, bands: list[Band], subjects: Observations, mixture: Mixture
+    ) -> None:
+        first = Chunk(replace(structure, extension=None), bands, subjects)
+        for term in first.terms:
+            term.keep_rows()
+        self.members = [first, *(first.copy() for _ in range(mixture.count - 1))]
+        self.is_linear = not first.sites and not issparse(subjects.covariates)
+        self.structure, self.subjects, self.terms = structure, subjects, first.terms
+        self.mixture, self.design = mixture, with_constant(subjects)
+
+    def by_subject(self, parameters: Parameters, tolerance: float) -> tuple[Array, Array]:
+        (classes, logits), contrasts = self.mixture.split(parameters), self.mixture.contrasts
+        self._priors, total = normalised(logs := logits @ self.design.T)
+        average = self._together if self.is_linear else self._in_turn
+        llfs, gradients = average(classes, logs - total, tolerance)
+        curves = np.tensordot(contrasts, self._pulls * self.chances[..., None], (0, 0))
+        odds = (contrasts.T @ (self.chances - self._priors))[..., None] * self.design
+        return llfs, np.hstack([gradients, *curves, *odds])
+
+    def _in_turn(
+        self, classes: list[Parameters], log_priors: Array, tolerance: float
+    ) -> tuple[Array, Array]:
+        """Each subject's log likelihood, and its gradient by what the classes share.
+
+        It also sets `chances`, and `_pulls`: the gradients by each class's curve.
+        """
+        parts = (
+            chunk.by_subject(own, tolerance)
+            for chunk, own in zip(self.members, classes, strict=True)
+        )
+        llfs, gradients = map(np.array, zip(*parts, strict=True))
+        self.chances, llfs = normalised(llfs + log_priors)
+        self._pulls = gradients[..., : self.structure.n_curve].copy()
+        return llfs, np.einsum("cn,cnj->nj", self.chances, gradients)
+
+    def _together(
+        self, classes: list[Parameters], log_priors: Array, tolerance: float
+    ) -> tuple[Array, Array]:
+        """The same, from the first class and the `gaps` between its mean and the others'.
+
+        A gap d takes Hd from a subject's pull u, and adds d'u - d'Hd / 2 to its log likelihood,
+        with H and u as in `Projections`. The scores absorb part of it, and the rest `moves` the
+        subject's curve.
+        """
+        first, structure, factor = self.members[0], self.structure, classes[0].factor
+        given, p = first.condition(classes[0], tolerance), structure.n_curve
+        terms, gradients = Projections.of(given), first.subject_gradients(given)
+        gaps = np.array([own.fixed[:p] - classes[0].fixed[:p] for own in classes]).T
+        # These arrays end with the classes, and the next three have a row for each subject.
+        absorbed = terms.leverage[:, :p].swapaxes(1, 2) @ gaps
+        moves, pull = gaps - factor @ absorbed, terms.residual[..., None]
+        taken = -(terms.projected[:, :p] @ absorbed)
+        by_response = list(
+            zip(given.products, structure.response_rows, classes[0].variances, strict=True)
+        )
+        for products, rows, variance in by_response:
+            own = products.gram.T @ products.band.linear(gaps[rows] / variance)
+            taken[:, rows] += own.reshape(len(taken), -1, len(classes))
+        gains = np.einsum("ac,nac->cn", gaps, pull - taken / 2)
+        self.chances, llfs = normalised(first.subject_llfs(given) + gains + log_priors)
+        pulls, chances = pull - taken, self.chances.T[..., None]
+        self._pulls = pulls.transpose(2, 0, 1)
+
+        gradients[:, :p] = (pulls @ chances)[..., 0]
+        by_factor = pulls @ (chances * (terms.mean[..., None] - absorbed).swapaxes(1, 2))
+        by_factor -= terms.leverage[:, :p]
+        variances = structure.n_fixed + factor.size
+        gradients[:, structure.n_fixed : variances] = by_factor.reshape(len(llfs), -1)
+        shifts, falls = moves @ chances, (moves * (pull + pulls)) @ chances
+        for r, (products, rows, variance) in enumerate(by_response):
+            loads = products.loads(np.eye(rows.stop - rows.start)) / variance
+            gradients[:, structure.covariate_rows[r]] -= (loads @ shifts[:, rows])[..., 0]
+            gradients[:, variances + r] -= falls[:, rows, 0].sum(axis=1) / 2
+        return llfs, gradients
+
+    def llf_and_gradient(self, parameters: Parameters, tolerance: float) -> Array:
+        llfs, gradients = self.by_subject(parameters, tolerance)
+        return np.append(
+            self.subjects.weights.total(llfs), self.subjects.weights.total(gradients, 0)
+        )
+
+    def own_information(self, parameters: Parameters, step: float, tolerance: float) -> Array:
+        """The observed information of the mixture's own parameters (Louis, 1982).
+
+        It is that of known classes, less the variance of the gradient over a subject's classes.
+        One `step` of the common mean moves every class's, so it gives the curvature of each.
+        """
+        weights, contrasts, p = (
+            self.subjects.weights,
+            self.mixture.contrasts,
+            self.structure.n_curve,
+        )
+        gradients = self.by_subject(parameters, tolerance)[1][:, -self.mixture.size :]
+        chances, priors, pulls = weights.times(self.chances), self._priors, self._pulls
+        bends = np.empty((len(chances), p, p))
+        for j, change in enumerate(step * np.eye(p, len(parameters.fixed))):
+            self.by_subject(replace(parameters, fixed=parameters.fixed + change), tolerance)
+            bends[:, j] = np.einsum("cn,cna->ca", chances, pulls - self._pulls) / step
+        bends -= (chances[..., None] * pulls).swapaxes(1, 2) @ pulls
+        curves = _among_contrasts(contrasts, (bends + bends.swapaxes(1, 2)) / 2)
+        # What each class adds to the gradient by the log odds: (classes, subjects, parameters).
+        gaps = contrasts[:, None] - priors.T @ contrasts
+        odds = (gaps[..., None] * self.design[:, None]).reshape(*chances.shape, -1)
+        mixed = (chances[..., None] * pulls).swapaxes(1, 2) @ odds
+        mixed = -np.tensordot(contrasts, mixed, (0, 0)).reshape(len(curves), -1)
+        surprises = (weights.times(priors) - chances)[..., None]
+        among = np.tensordot(surprises * odds, odds, ([0, 1], [0, 1]))
+        return np.block([[curves, mixed], [mixed.T, among]]) + weights.contract(
+            gradients, gradients
+        )
+
+    def information(self, parameters: Parameters, tolerance: float) -> Information:
+        """What it would be if the classes were known, and alike in their visits."""
+        self.by_subject(parameters, tolerance)
+        weights, contrasts, p = (
+            self.subjects.weights,
+            self.mixture.contrasts,
+            self.structure.n_curve,
+        )
+        classes, shares = (
+            self.mixture.split(parameters)[0],
+            weights.total(self.chances) / weights.count(len(self.design)),
+        )
+        distinct = zip(self.members[: None if self.sites else 1], classes, strict=False)
+        matrices = np.array([chunk.information(own, tolerance).matrix for chunk, own in distinct])
+        matrices = matrices * shares[:, None, None]
+        cross = np.hstack(
+            [matrices[:, :, :0].sum(axis=0), *np.tensordot(contrasts, matrices[:, :, :p], (0, 0))]
+        )
+        curves = _among_contrasts(contrasts, matrices[:, :p, :p])
+        spread = contrasts.T @ (np.diag(shares) - np.outer(shares, shares)) @ contrasts
+        odds = np.kron(spread, weights.contract(self.design, self.design))
+        matrix = block_diag(np.block([[matrices.sum(axis=0), cross], [cross.T, curves]]), odds)
+        pulls = self._pulls * np.sqrt(weights.times(self.chances))[..., None]
+        return Information(matrix, np.tensordot(pulls, pulls, ([0, 1], [0, 1])))

@@ -1,0 +1,1 @@
+"""An event time whose hazard follows the curves: its likelihood, fitting and results."""

@@ -1,0 +1,37 @@
+"""What the summary says of an event time."""
+
+import pandas as pd
+
+from pfda_py.curves.events.risks import event_of
+from pfda_py.curves.results.groups.hypotheses import extra_ratios, ratio_table
+from pfda_py.curves.results.view import FitView
+
+
+def hazard_ratios(fit: FitView) -> pd.DataFrame:
+    event_of(fit)
+    return extra_ratios(fit, 0.05)
+
+
+def facts(fit: FitView) -> dict[str, object]:
+    return {"No. Events": " + ".join(map(str, event_of(fit).counts))}
+
+
+def tables(fit: FitView, alpha: float) -> list[pd.DataFrame]:
+    ratios = ratio_table(fit, alpha)
+    ratios.insert(0, "log", fit.params)
+    return [ratios.rename_axis("Hazard ratio")]
+
+
+def notes(fit: FitView) -> list[str]:
+    event = event_of(fit)
+    counts = zip(event.counts, event.causes, strict=True)
+    found = [
+        f"The events are {' and '.join(f'{n} of {cause}' for n, cause in counts)}. Each hazard has "
+        "a smooth baseline, and its ratios are for one unit of a covariate or of the subject's own "
+        "curve, with the others held fixed.",
+        "The curves are those that everyone would follow if no event ended them. The number of "
+        "components and the penalties were chosen without the event.",
+    ]
+    if event.n_unseen:
+        found.append(f"{event.n_unseen} subject(s) have no visit, and count by their follow-up.")
+    return found

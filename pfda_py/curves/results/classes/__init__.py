@@ -1,1 +1,0 @@
-"""The results of a model with latent classes."""
