@@ -320,7 +320,7 @@ class CurveModel:
         known = self.shapes.determined(design.rows, design.multipliers, design.first_multipliers)
         return replace(
             rows,
-            baseline=design.first_multipliers - self.shapes.held(self.mean_multipliers),
+            multipliers=design.first_multipliers - self.shapes.held(self.mean_multipliers),
             schedule=Schedule(times, shapes, scaling.centres, scaling.matrix, known),
         )
 

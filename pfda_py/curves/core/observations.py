@@ -64,8 +64,8 @@ class Observations:
     extras : (rows, responses, 3), which families read as `Outcomes.extras`; or None.
     nesting : with two levels, which subjects form each cluster.
     weights : each subject's sampling weight, which is the same throughout a cluster.
-    baseline : a row for each subject, which an extension reads, or which holds the multipliers
-        of a `schedule`; zeros for subject -1.
+    baseline : a row for each subject, which an extension reads; zeros for subject -1.
+    schedule, multipliers : what completes the subjects' curves; the latter has a row for each.
     """
 
     responses: Array
@@ -77,6 +77,7 @@ class Observations:
     weights: Weights = EQUAL
     baseline: Array | None = None
     schedule: Schedule | None = None
+    multipliers: Array | None = None
 
     @classmethod
     def group(
@@ -127,16 +128,16 @@ class Observations:
             subjects = _runs(self.nesting.offsets, units)[0]
             nesting = Nesting(self.nesting.sizes[units])
         rows, offsets = _runs(self.offsets, subjects)
-        baseline = (
-            None if self.baseline is None else np.pad(self.baseline, ((0, 1), (0, 0)))[subjects]
-        )
-        return self._select(
-            rows,
-            offsets=offsets,
-            nesting=nesting,
-            weights=self.weights.take(subjects),
-            baseline=baseline,
-        )
+        return self._select(rows, offsets=offsets, nesting=nesting, **self._of_subjects(subjects))
+
+    def _of_subjects(self, which: Array) -> dict[str, Any]:
+        """The fields that have an entry for each subject, for some of them."""
+        found: dict[str, Any] = {"weights": self.weights.take(which)}
+        for name in ("baseline", "multipliers"):
+            if (table := getattr(self, name)) is not None:
+                found[name] = np.zeros((len(which), table.shape[1]))
+                found[name][which >= 0] = table[which[which >= 0]]
+        return found
 
     def _select(self, rows: Array | slice, **changes: Any) -> "Observations":
         def of(values: Matrix) -> Matrix:
@@ -243,15 +244,8 @@ class Observations:
                 first, last = nesting.offsets.searchsorted([start, stop])
                 stop, nesting = int(nesting.offsets[last]), Nesting(nesting.sizes[first:last])
             rows = slice(self.offsets[start], self.offsets[stop])
-            offsets, weights = self.offsets[start : stop + 1], self.weights.take(slice(start, stop))
-            baseline = None if self.baseline is None else self.baseline[start:stop]
-            yield self._select(
-                rows,
-                offsets=offsets - rows.start,
-                nesting=nesting,
-                weights=weights,
-                baseline=baseline,
-            )
+            offsets, own = self.offsets[start : stop + 1], self._of_subjects(np.arange(start, stop))
+            yield self._select(rows, offsets=offsets - rows.start, nesting=nesting, **own)
             start = stop
 
     def local_rows(self, band: Band, response: int) -> LocalRows:

@@ -203,3 +203,10 @@ def test_an_outlier_makes_a_tiny_class():
 def test_refusals(formula, options, error, message):
     with pytest.raises(error, match=message):
         pfda(formula, DATA, **options)
+
+
+def test_a_covariate_of_the_curves_does_not_move_the_shares():
+    data = cohorts.in_classes(80, 0, (0.5, 0.5)).assign(x=lambda d: np.sin(d.id))
+    fit = pfda("y ~ t %|% id + x", data, classes=2, k=1)
+    new = pd.DataFrame({"t": 0.5, "x": [0.0, 1.0]})
+    assert np.diff(fit.predict(new)) == pytest.approx(fit.params["x"])

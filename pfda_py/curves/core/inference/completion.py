@@ -57,8 +57,8 @@ class Parts:
     def add_to(self, columns: Array, chunk: Chunk, r: int, rows: LocalRows, matrix: Array) -> None:
         """Add their values at response r's rows, times a `matrix`, to `columns` (m, rows)."""
         subjects, weights = chunk.subjects, self.weights @ matrix
-        assert subjects.baseline is not None
-        multipliers = np.column_stack([np.ones(subjects.n_subjects), subjects.baseline])
+        assert subjects.multipliers is not None
+        multipliers = np.column_stack([np.ones(subjects.n_subjects), subjects.multipliers])
         left, share = _between(self.times, subjects.domains[~np.isnan(subjects.responses[:, r]), 0])
         for function, tables in enumerate(self.tables[:, r].swapaxes(0, 1)):
             parts = self.functions == function
