@@ -19,6 +19,7 @@ from pfda_py.storage.checks import check_result
 from pfda_py.storage.codec import Reader, Writer
 from pfda_py.storage.limits import check_members, read_array, read_bytes
 from pfda_py.storage.schema import class_named, name_of
+from pfda_py.storage.shapes import check_shapes
 
 FORMAT, VERSION = "pfda_py fit", 6
 _MANIFEST = "fit.json"
@@ -117,6 +118,7 @@ def _read(archive: zipfile.ZipFile, context: Mapping[str, Any]) -> Any:
 
     read = Reader(manifest["records"], array, context, manifest["version"])
     parts = read(manifest["parts"])
+    check_shapes(parts)
     check_result(manifest["class"], parts)
     return class_named(manifest["class"])(*parts)
 

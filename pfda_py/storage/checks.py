@@ -1,4 +1,4 @@
-"""The sizes and counts that a saved fit states, against the arrays that it holds."""
+"""What the schema's shapes cannot say: the counts, positions and ends in a saved fit."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -68,11 +68,6 @@ def _within(values: Any, stop: int, start: int = 0) -> bool:
     return bool(np.all((np.asarray(values) >= start) & (np.asarray(values) < stop)))
 
 
-def _parameters(record: Any) -> Claims:
-    total = sum(record.k)
-    yield "k", record.loadings.shape[1] == total and record.correlation.shape == (total, total)
-
-
 def _structure(record: Any) -> Claims:
     responses, sets = np.transpose([(each.response, each.score_set) for each in record.blocks])
     yield "a block's response", set(responses) == set(range(record.n_responses))
@@ -82,8 +77,6 @@ def _structure(record: Any) -> Claims:
 
 def _model(record: Any) -> Claims:
     structure, encoding = record.structure, record.encoding
-    yield "n_covariates", structure.n_covariates == len(record.covariate_scaling.centres)
-    yield "the number of responses", structure.n_responses == len(encoding.response_names)
     yield "the number of levels", structure.n_levels == 1 + bool(encoding.formula.n_outer)
     yield (
         "a block's domain",
@@ -94,6 +87,13 @@ def _model(record: Any) -> Claims:
         "a term's domain",
         all(each.domain < len(record.bases) for each in encoding.covariates.pieces),
     )
+    if record.averages:
+        columns = [len(each.full_names) for each in encoding.covariates.factors]
+        yield "a factor's average", list(map(len, record.averages.factors)) == columns
+    if event := record.event:
+        ratios = event.selection.shape[1] + len(encoding.formula.event.on) * structure.n_responses
+        yield "the hazard's covariates", len(record.extra_names) == len(event.causes) * ratios
+        yield "the hazard's grid", np.isclose(event.grid[-1] - event.grid[0], event.baseline.length)
 
 
 def _formula(record: Any) -> Claims:
@@ -107,39 +107,20 @@ def _covariates(record: Any) -> Claims:
 
 
 def _rows(record: Any) -> Claims:
-    parts = record.responses, record.domains, record.covariates, record.subjects, record.positions
-    yield "the number of rows", len({each.shape[0] for each in parts}) == 1
     yield "a row's subject", _within(record.subjects, len(record.ids))
     yield "a row's position", _within(record.positions, len(record.index))
 
 
 def _design(record: Any) -> Claims:
     rows = record.rows
-    yield "the index", len(rows.index) == len(record.frame)
-    yield "the number of subjects", len(rows.ids) == len(record.multipliers)
     yield "dropped_rows", record.dropped_rows <= len(rows.index) - len(rows.positions)
 
 
-def _fitted(structure: Any, parameters: Any, covariance: Any = None) -> Claims:
-    yield "the number of score sets", len(parameters.k) == structure.n_sets
-    arrays = parameters.fixed, parameters.loadings, parameters.variances, parameters.shape
-    sizes = structure.n_fixed, structure.n_curve, structure.n_responses, structure.n_shape
-    yield "the number of parameters", tuple(map(len, arrays)) == sizes
-    size = structure.n_fixed + parameters.loadings.size + structure.n_responses + structure.n_shape
-    yield "the covariance", covariance is None or covariance.shape == (size, size)
-
-
 def _curve_fit(model: Any, estimate: Any, design: Any) -> Claims:
-    yield from _fitted(model.structure, estimate.fit.parameters, estimate.covariance)
     if isinstance(model.shown, tuple):
         k = estimate.fit.parameters.k
         yield "shown", len(model.shown) == len(k) and np.less_equal(model.shown, k).all()
     yield "n_clusters", getattr(estimate.inference, "n_clusters", 0) <= estimate.n_subjects
-    if estimate.working is not None:
-        yield from _fitted(estimate.working.structure, estimate.working.fit.parameters)
-    for each in estimate.predictors:
-        yield from _fitted(each.structure, each.parameters, each.covariance)
-    yield "a candidate's k", all(len(each.k) == model.structure.n_sets for each in estimate.trials)
     seen = estimate.n_subjects - (model.event.n_unseen if model.event else 0)
     yield "n_subjects", (estimate.n_clusters or 0) < seen <= estimate.counts.sum()
     yield "n_subjects", design is None or seen == len(design.rows.ids)
@@ -150,15 +131,13 @@ def _curve_fit(model: Any, estimate: Any, design: Any) -> Claims:
 
 
 _RECORDS: dict[str, Callable[[Any], Claims]] = {
-    "Parameters": _parameters,
     "Structure": _structure,
     "CurveModel": _model,
     "Formula": _formula,
     "Covariates": _covariates,
     "Rows": _rows,
-    "Forms": lambda r: iter([("starts", _within(r.starts, len(r.vectors) + 1))]),
+    "Forms": lambda r: iter([("starts", r.starts.min() == 0 and r.starts.max() == len(r.vectors))]),
     "Design": _design,
-    "Block": lambda r: iter([("the roughness", len(r.roughness) == r.basis.size)]),
-    "TransformedBasis": lambda r: iter([("the basis size", len(r.matrix) == r.parent.size)]),
+    "Labels": lambda r: iter([("a code", _within(r.codes, len(r.values), -1))]),
     "SelectionPath": lambda r: iter([("step", r.step < len(r.active))]),
 }

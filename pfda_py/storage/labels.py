@@ -25,7 +25,10 @@ def flatten(value: "pd.Index[Any] | pd.DataFrame") -> dict[str, Any]:
 def restore(parts: dict[str, Any]) -> "pd.Index[Any] | pd.DataFrame":
     """The inverse of `flatten`."""
     if "columns" in parts:
-        return pd.DataFrame({name: _restore_column(c) for name, c in parts["columns"].items()})
+        columns = {name: _restore_column(c) for name, c in parts["columns"].items()}
+        if len(set(map(len, columns.values()))) > 1:
+            raise ValueError("the columns of a frame differ in length")
+        return pd.DataFrame(columns)
     if "levels" in parts:
         return pd.MultiIndex.from_arrays(list(parts["levels"]))
     if "range" in parts:

@@ -3,8 +3,13 @@
 The names of records and of their fields are the format, and never change. Each record also says
 which class holds it today, and a field written ``saved=attribute`` says what that class calls it.
 So moving or renaming a class or an attribute changes only this table.
+
+An array is written with its shape, as ``loadings[curve,k]``, and a tuple or dict of arrays with the
+shape of each, as ``table{steps}``. A length is a number, a name, a sum of those, or ``_`` for any.
+`shapes.py` says how a name gets its size.
 """
 
+import re
 from functools import cache
 from importlib import import_module
 from typing import Any
@@ -20,12 +25,18 @@ SCHEMA = {
     "MixedResults": ("scalar.visits.result.MixedResults", ""),
     "AutoregressionResults": ("scalar.visits.result.AutoregressionResults", ""),
     "Registration": ("registration.result.Registration", ""),
-    "Template": ("registration.result.Template", "formula axis on names labels anchors points"),
-    "Aligned": ("registration.result.Aligned", "data ids landmarks warps"),
+    "Template": (
+        "registration.result.Template",
+        "formula axis on names labels[landmarks] anchors[landmarks+2] points",
+    ),
+    "Aligned": (
+        "registration.result.Aligned",
+        "data[_,_] ids[subjects] landmarks[subjects,landmarks] warps[subjects,points]",
+    ),
     "Autoregression": ("scalar.visits.autoregression.Autoregression", "interpolators centre"),
     "Interpolator": ("scalar.visits.interpolation.Interpolator", "origin unit level slope kernel"),
     "Lag": ("scalar.visits.lags.Lag", "name value time by interpolator"),
-    "CanonicalSide": ("scalar.fcca.solver.Side", "columns penalties"),
+    "CanonicalSide": ("scalar.fcca.solver.Side", "columns[cases,side] penalties[2,side]"),
     "Control": (
         "control.Control",
         "penalty_method minimum_variance convergence_tolerance max_iterations nfolds nknots "
@@ -33,10 +44,10 @@ SCHEMA = {
         "standardize error_variance cv_score groups representation stop normalization entry "
         "max_steps drop_threshold keep center",
     ),
-    "BSplineBasis": ("basis.bspline.BSplineBasis", "knots order roughness weights"),
+    "BSplineBasis": ("basis.bspline.BSplineBasis", "knots[_] order roughness weights[_]"),
     "FourierBasis": ("basis.fourier.FourierBasis", "domain size period"),
-    "GaussianBasis": ("basis.gaussian.GaussianBasis", "centres widths nu domain roughness"),
-    "TransformedBasis": ("basis.base.TransformedBasis", "parent matrix"),
+    "GaussianBasis": ("basis.gaussian.GaussianBasis", "centres[_] widths[_] nu domain roughness"),
+    "TransformedBasis": ("basis.base.TransformedBasis", "parent matrix[parent,_]"),
     "Formula": (
         "formula.model.ModelFormula",
         "text response_expressions domain_expressions subject_expression covariates components gp "
@@ -54,16 +65,17 @@ SCHEMA = {
     "Piece": ("design.covariates.matrix.Piece", "term factors full domain timed held"),
     "Factor": (
         "design.covariates.factors.Factor",
-        "variable names full_names levels contrasts spline schedule",
+        "variable names[names] full_names levels[levels] contrasts[levels,names] spline "
+        "schedule[_,_]",
     ),
     "Variable": ("design.columns.variable.Variable", "expression columns context_names state"),
     "CurveVariable": ("design.scalar.predictors.CurveVariable", "value domain axis"),
     "StatePairs": ("design.columns.state.Pairs", "keys values"),
     "Encoding": (
         "design.curves.encoding.Encoding",
-        "formula response_names domain_names covariate_names subject_name covariate_terms levels "
-        "axes response_variables domain_variables covariates families extras weighting links "
-        "membership",
+        "formula response_names[responses] domain_names[domains] covariate_names[covariates] "
+        "subject_name covariate_terms levels axes response_variables domain_variables covariates "
+        "families extras weighting links membership",
     ),
     "ScalarEncoding": (
         "design.scalar.encoding.ScalarEncoding",
@@ -73,28 +85,33 @@ SCHEMA = {
     ),
     "Design": (
         "design.curves.build.Design",
-        "encoding rows driver frame dropped_rows lost_subjects multipliers",
+        "encoding rows driver frame[index,_] dropped_rows lost_subjects "
+        "multipliers[subjects,covariates]",
     ),
     "Rows": (
         "design.curves.encoding.Rows",
-        "responses domains covariates subjects ids positions index offsets limits clusters "
-        "weights membership",
+        "responses[rows,responses] domains[rows,domains] covariates[rows,covariates] "
+        "subjects[rows] ids[subjects] positions[rows] index[index] offsets[rows] "
+        "limits[rows,responses,2] clusters weights[subjects] membership[rows,membership]",
     ),
-    "Block": ("curves.core.structure.Block", "basis roughness response domain score_set"),
-    "Companion": ("curves.core.errors.companion.Companion", "axis values trust in_pieces"),
+    "Block": (
+        "curves.core.structure.Block",
+        "basis roughness[functions] response domain score_set",
+    ),
+    "Companion": ("curves.core.errors.companion.Companion", "axis values[6] trust in_pieces"),
     "ErrorModel": (
         "curves.core.errors.model.ErrorModel",
-        "reach=typical_range clock=time_ranks dispersion tail pooling visits range_ridge",
+        "reach=typical_range clock=time_ranks[2,_] dispersion tail pooling visits range_ridge",
     ),
-    "Labels": ("design.columns.labels.Labels", "codes values"),
+    "Labels": ("design.columns.labels.Labels", "codes[rows] values[_]"),
     "Extras": ("design.curves.extras.Extras", "offsets limits trials"),
-    "Binary": ("curves.core.families.ordinal.Binary", "gaps"),
-    "Ordinal": ("curves.core.families.ordinal.Ordinal", "gaps"),
+    "Binary": ("curves.core.families.ordinal.Binary", "gaps[0]"),
+    "Ordinal": ("curves.core.families.ordinal.Ordinal", "gaps[_]"),
     "Censored": ("curves.core.families.censored.Censored", ""),
     "Poisson": ("curves.core.families.poisson.Poisson", ""),
     "NegativeBinomial": ("curves.core.families.negative_binomial.NegativeBinomial", ""),
-    "LogitBinary": ("curves.core.families.logit.LogitBinary", "gaps"),
-    "LogitOrdinal": ("curves.core.families.logit.LogitOrdinal", "gaps"),
+    "LogitBinary": ("curves.core.families.logit.LogitBinary", "gaps[0]"),
+    "LogitOrdinal": ("curves.core.families.logit.LogitOrdinal", "gaps[_]"),
     "Binomial": ("curves.core.families.binomial.Binomial", ""),
     "LogitBinomial": ("curves.core.families.binomial.LogitBinomial", ""),
     "Gamma": ("curves.core.families.gamma.Gamma", ""),
@@ -103,95 +120,136 @@ SCHEMA = {
         "curves.core.families.zero_inflated.ZeroInflatedNegativeBinomial",
         "",
     ),
-    "Smearing": ("curves.core.inference.smearing.Smearing", "whole noise unknown covariance"),
+    "Smearing": (
+        "curves.core.inference.smearing.Smearing",
+        "whole[p] noise[p] unknown[p] covariance[p,fixed+p]",
+    ),
     "Correction": (
         "curves.core.inference.saved.Correction",
-        "covariance working changes penalty most_df",
+        "covariance[fixed,fixed] working[fixed,fixed] changes[_,fixed,fixed] penalty[fixed] "
+        "most_df",
     ),
     "Clustered": (
         "curves.core.inference.sandwich.Sandwich",
-        "covariance working penalty root forms slight n_clusters is_requested gain",
+        "covariance[fixed,fixed] working[fixed,fixed] penalty[fixed] root[fixed,fixed] forms "
+        "slight[fixed,fixed] n_clusters is_requested gain[fixed,fixed]",
     ),
-    "Forms": ("curves.core.inference.forms.Forms", "vectors scales starts"),
+    "Forms": (
+        "curves.core.inference.forms.Forms",
+        "vectors[vectors,fixed] scales[vectors] starts[_]",
+    ),
     "Weighting": ("design.curves.weights.Weighting", "column scale effective n_zero"),
-    "Averages": ("design.curves.settings.Averages", "factors groups spans"),
+    "Averages": (
+        "design.curves.settings.Averages",
+        "factors{_} groups spans{_,responses,domains,2}",
+    ),
     "Structure": (
         "curves.core.structure.Structure",
-        "blocks likelihoods n_covariates common_variance smooths n_levels degree extension "
+        "blocks likelihoods n_covariates common_variance smooths{_} n_levels degree extension "
         "is_default",
     ),
     "Parameters": (
         "curves.core.parameters.Parameters",
-        "fixed loadings correlation variances k shape stiffness=smooth_penalties",
+        "fixed[fixed] loadings[curve,k] correlation[k,k] variances[responses] k[sets] shape[shape] "
+        "stiffness=smooth_penalties[smooths]",
     ),
     "Fit": (
         "curves.core.fitting.fit.Fit",
-        "parameters penalties llf edf curve_edf iterations distance converged information excess",
+        "parameters penalties[blocks,penalties] llf edf curve_edf[blocks,penalties] iterations "
+        "distance converged information excess",
     ),
-    "Trial": ("curves.tuning.search.Trial", "k penalties llf edf criterion chosen basis rank"),
-    "Scaling": ("curves.model.Scaling", "centres scales"),
-    "Whitening": ("curves.model.Whitening", "centres matrix whole"),
+    "Trial": (
+        "curves.tuning.search.Trial",
+        "k[sets] penalties[blocks,penalties] llf edf criterion chosen basis rank",
+    ),
+    "Scaling": ("curves.model.Scaling", "centres[scaled] scales[scaled]"),
+    "Whitening": (
+        "curves.model.Whitening",
+        "centres[covariates] matrix[covariates,covariates] whole[covariates,covariates]",
+    ),
     "CurveModel": (
         "curves.model.CurveModel",
-        "driver encoding bases structure response_scaling covariate_scaling mean_multipliers "
-        "shown averages companion set_aside event classes membership_scaling extra_names",
+        "driver encoding bases[domains] structure response_scaling covariate_scaling "
+        "mean_multipliers[covariates] shown averages companion set_aside event classes "
+        "membership_scaling extra_names[extras]",
     ),
     "Surv": ("formula.events.Surv", "entry time status on"),
     "EventModel": (
         "curves.extensions.records.EventModel",
-        "causes counts log_rates baseline grid centres selection n_unseen",
+        "causes[causes] counts[causes] log_rates[causes] baseline grid[_] centres[covariates] "
+        "selection[covariates,_] n_unseen",
     ),
     "ClassModel": (
         "curves.extensions.records.ClassModel",
-        "shares share_covariance assigned certainty entropy covariances",
+        "shares[classes] share_covariance[classes,classes] assigned[classes] certainty[classes] "
+        "entropy covariances[classes,fixed,fixed]",
     ),
-    "Extended": ("curves.extensions.records.Extended", "parameters covariance robust units"),
-    "SetAside": ("curves.model.SetAside", "ids domains responses values"),
+    "Extended": (
+        "curves.extensions.records.Extended",
+        "parameters covariance[parameters,parameters] robust[parameters,parameters] "
+        "units[extras,_]",
+    ),
+    "SetAside": (
+        "curves.model.SetAside",
+        "ids[wild] domains[wild,domains] responses[wild] values[wild]",
+    ),
     "Working": ("curves.model.Working", "structure fit"),
     "Predictor": (
         "curves.predictor.Predictor",
-        "weight structure parameters covariance inflation companion size_df logits",
+        "weight structure parameters covariance[parameters,parameters] inflation companion "
+        "size_df[responses] logits[1+membership]",
     ),
     "Estimate": (
         "curves.model.Estimate",
-        "method control fit covariance inflation trials counts n_subjects dropped_rows "
-        "lost_subjects notes inference censored n_clusters working predictors "
-        "component_covariance measured smearings extended pooled",
+        "method control fit covariance[parameters,parameters] inflation trials counts[responses] "
+        "n_subjects dropped_rows lost_subjects notes inference censored[responses] n_clusters "
+        "working predictors component_covariance[loadings,loadings] measured[responses] smearings "
+        "extended pooled",
     ),
     "Family": ("scalar.families.Family", "name link_name power"),
     "Completion": (
         "scalar.completion.Completion",
-        "block centre scale enough parameters converged typical",
+        "block centre scale enough parameters converged typical[k,k]",
     ),
-    "Nodes": ("scalar.nodes.Nodes", "block points weights"),
-    "Kernel": ("scalar.effects.process.Kernel", "slopes rates variance error"),
+    "Nodes": ("scalar.nodes.Nodes", "block points[nodes] weights[nodes]"),
+    "Kernel": ("scalar.effects.process.Kernel", "slopes[inputs] rates[inputs] variance error"),
     "ScalarModel": (
         "scalar.model.ScalarModel",
-        "driver encoding family completions centres exog_names nodes kept",
+        "driver encoding family completions centres[columns] exog_names nodes kept",
     ),
     "LinearEstimate": (
         "scalar.model.LinearEstimate",
-        "coefficients covariance scale llf deviance null_deviance edf nobs converged "
-        "lost_subjects notes effect",
+        "coefficients[effects] covariance[effects,effects] scale llf deviance null_deviance edf "
+        "nobs converged lost_subjects notes effect",
     ),
     "RandomEffect": ("scalar.model.RandomEffect", "kernel scaling converged"),
-    "Fitted": ("scalar.model.Fitted", "ids response matrix inputs groups"),
+    "Fitted": (
+        "scalar.model.Fitted",
+        "ids[cases] response[cases] matrix[cases,columns] inputs[cases,_] groups[cases]",
+    ),
     "Components": (
         "scalar.gfera.driver.Components",
-        "loadings slopes penalties edf criterion selection",
+        "loadings[terms] slopes[terms,columns] penalties[terms] edf[terms] criterion "
+        "selection{candidates}",
     ),
     "SelectionPath": (
         "scalar.selection.path.SelectionPath",
-        "names active coefficients penalties gram rss edf table criteria step rule n_candidates "
+        "names[terms] active[steps,terms] coefficients[steps,columns] penalties[steps,columns] "
+        "gram[columns,columns] rss[steps] edf[steps] table{steps} criteria step rule n_candidates "
         "nobs null_deviance converged lost_subjects notes mixed",
     ),
     "CanonicalPairs": (
         "scalar.fcca.driver.Pairs",
-        "weights response correlations penalised held_out penalties selection nobs notes",
+        "weights[2,columns,pairs] response correlations[pairs] penalised[pairs] held_out[pairs] "
+        "penalties selection{candidates} nobs notes",
     ),
-    "CanonicalScores": ("scalar.fcca.driver.Scores", "ids values sides plain"),
+    "CanonicalScores": (
+        "scalar.fcca.driver.Scores",
+        "ids[cases] values[2,cases,_] sides plain{cases,_}",
+    ),
 }
 _NAMES = {f"pfda_py.{path}": name for name, (path, _) in SCHEMA.items()}
+_FIELD = re.compile(r"(\w+)=?(\w*)(\S*)")
 
 
 def name_of(kind: type) -> str | None:
@@ -208,4 +266,10 @@ def class_named(name: str) -> Any:
 @cache
 def attributes(name: str) -> dict[str, str]:
     """The saved fields of a kind of record, each with the attribute that holds it."""
-    return {each.partition("=")[0]: each.rpartition("=")[2] for each in SCHEMA[name][1].split()}
+    return {saved: own or saved for saved, own, _ in _FIELD.findall(SCHEMA[name][1])}
+
+
+@cache
+def shapes(name: str) -> dict[str, str]:
+    """The attributes of a kind of record that have a shape, each with it as it is written."""
+    return {own or saved: shape for saved, own, shape in _FIELD.findall(SCHEMA[name][1]) if shape}
