@@ -225,7 +225,7 @@ SCHEMA = {
     "RandomEffect": ("scalar.model.RandomEffect", "kernel scaling converged"),
     "Fitted": (
         "scalar.model.Fitted",
-        "ids[cases] response[cases] matrix[cases,columns] inputs[cases,_] groups[cases]",
+        "ids[cases] response[cases] matrix[cases,columns] inputs[cases,gp] groups[cases]",
     ),
     "Components": (
         "scalar.gfera.driver.Components",

@@ -92,6 +92,11 @@ def _extended(record: Any, outer: Sizes) -> Sizes:
     }
 
 
+def _scalar_model(model: Any, _: Sizes) -> Sizes:
+    columns = 1 + sum(map(len, model.term_columns.values()))
+    return {"columns": columns, "gp": len(model.encoding.gp_names)}
+
+
 def _completion(record: Any, _: Sizes) -> Sizes:
     size, k = record.block.size, sum(record.parameters.k)
     return {"curve": size, "fixed": size, "k": k, "responses": 1, "sets": 1}
@@ -107,7 +112,7 @@ _COMPUTED: dict[str, Callable[[Any, Sizes], Sizes]] = {
     "Parameters": lambda r, _: {"k": sum(r.k)},
     "Block": lambda r, _: {"functions": r.basis.size},
     "TransformedBasis": lambda r, _: {"parent": r.parent.size},
-    "ScalarModel": lambda r, _: {"columns": 1 + sum(map(len, r.term_columns.values()))},
+    "ScalarModel": _scalar_model,
     "Completion": _completion,
     "Template": lambda r, _: {"points": r.points},
 }
