@@ -129,7 +129,8 @@ class Chunk:
             and not self.terms[1:]
         ):
             return np.append(given.scores.llf, only.gradient(given))
-        slopes = gradient(self.structure, parameters, expectation(given.products, given.scores))
+        expected = expectation(given.products, given.scores, narrow=True)
+        slopes = gradient(self.structure, parameters, expected)
         for term in self.terms:
             term.amend(given, slopes)
         return np.append(given.scores.llf, slopes)
@@ -163,10 +164,12 @@ class Chunk:
         own = *(each[0] for each in slopes), *(each[1:].T for each in slopes)
         return np.column_stack([factor.reshape(len(factor), -1), *own])
 
-    def restriction_gradient(self, parameters: Parameters, root: Array, tolerance: float) -> Array:
-        """That of -log det(M^-1) / 2, where `root` is a root of the fixed effects' covariance M."""
+    def restriction_gradient(
+        self, parameters: Parameters, covariance: Array, root: Array, tolerance: float
+    ) -> Array:
+        """That of -log det(M^-1) / 2, for the fixed effects' `covariance` M and its `root`."""
         given = self.condition(parameters, tolerance)
-        slopes, leverage = restriction_gradient(given, root @ root.T)
+        slopes, leverage = restriction_gradient(given, covariance)
         for term in self.terms:
             term.restrict(given, root, leverage, slopes)
         return slopes

@@ -20,13 +20,48 @@ _LEAST_PIVOT = 0.1
 
 
 @dataclass(frozen=True)
+class Precision:
+    """What a response's rows add to the precision of the white scores: M' `own` M.
+
+    Attributes
+    ----------
+    own : (m, m, subjects), for the m scores that the response uses.
+    mixing : M (m, K), which makes those from the white scores. None stands for the identity.
+    """
+
+    own: Array
+    mixing: Array | None
+
+    @property
+    def whole(self) -> Array:
+        """(K, K, subjects)."""
+        if self.mixing is None:
+            return self.own
+        return self.mixing.T @ np.tensordot(self.mixing, self.own, (0, 0))
+
+    def used(self, values: Array) -> Array:
+        """M times values (..., K, any)."""
+        return values if self.mixing is None else self.mixing @ values
+
+    def narrowed(self, matrices: Array) -> Array:
+        """M A M' for symmetric matrices A (K, K, subjects)."""
+        if self.mixing is None:
+            return matrices
+        return self.mixing @ np.tensordot(self.mixing, matrices, 1)
+
+    def traces(self, matrices: Array) -> Array:
+        """Each subject's trace of the precision times a symmetric matrix (K, K, subjects)."""
+        return np.einsum("jkn,jkn->n", self.own, self.narrowed(matrices))
+
+
+@dataclass(frozen=True)
 class Posterior:
     """The distribution of each subject's white scores given its rows; subjects come last.
 
     Attributes
     ----------
     mean, covariance : (K, subjects) and (K, K, subjects).
-    precisions : for each response, (K, K, subjects): what its rows add to the precision.
+    precisions : what each response's rows add to the precision.
     llf : the log likelihood of the rows.
     weights : those of the subjects.
     nesting, n_shared : any clusters, and how many scores each subject repeats from its own.
@@ -34,7 +69,7 @@ class Posterior:
 
     mean: Array
     covariance: Array
-    precisions: tuple[Array, ...]
+    precisions: tuple[Precision, ...]
     llf: float
     weights: Weights = EQUAL
     nesting: Nesting | None = None
@@ -63,7 +98,8 @@ class Moments:
 
     Attributes
     ----------
-    gram : (K + 1, K + 1, p, p), the sum of E[z_j z_l] B'WB.
+    gram : (K + 1, K + 1, p, p), the sum of E[z_j z_l] B'WB. If the moments are narrow, l runs
+        over 1 and the scores that the response uses.
     cross : (1 + covariates, p, K + 1), the sum of D'WB E[z_j].
     totals, count : as in `Products`.
     """
@@ -81,11 +117,16 @@ class Moments:
             self.count + other.count,
         )
 
-    def normal_residual(self, curves: Array, coefficients: Array) -> tuple[Array, Array, float]:
-        """Expected B'We z', X'We and e'We for the errors e = y - X beta - B curves z."""
+    def normal_residual(
+        self, curves: Array, coefficients: Array, narrow: Array | None = None
+    ) -> tuple[Array, Array, float]:
+        """Expected B'We z', X'We and e'We for the errors e = y - X beta - B curves z.
+
+        Narrow moments also need the `narrow` form of the curves.
+        """
         contrast = np.append(1.0, -coefficients)
         cross = self.cross.reshape(len(contrast), -1)
-        explained = np.einsum("jlab,bl->aj", self.gram, curves)
+        explained = np.einsum("jlab,bl->aj", self.gram, curves if narrow is None else narrow)
         by_curve = (contrast @ cross).reshape(curves.shape) - explained
         by_data = self.totals @ contrast - cross @ curves.ravel()
         return by_curve, by_data[1:], float(contrast @ by_data - np.vdot(curves, by_curve))
@@ -153,6 +194,16 @@ def response_curves(structure: Structure, parameters: Parameters, r: int) -> tup
     return curves, parameters.fixed[structure.covariate_rows[r]]
 
 
+def narrow_curves(
+    structure: Structure, parameters: Parameters, r: int
+) -> tuple[Array, Array, Array | None]:
+    """`response_curves` with the loadings that `Parameters.narrowed` gives, and then its mixing."""
+    rows = structure.response_rows[r]
+    loadings, mixing = parameters.narrowed(rows)
+    curves = np.concatenate([parameters.fixed[rows, None], loadings], axis=1)
+    return curves, parameters.fixed[structure.covariate_rows[r]], mixing
+
+
 def sweep(matrices: Array, first: int = 1, least: float = _LEAST_PIVOT) -> Array:
     """Sweep the pivots from `first` on of symmetric (m, m, n) matrices, in place.
 
@@ -198,7 +249,7 @@ def eliminate(
 
 def normal_equations(
     structure: Structure, parameters: Parameters, terms: Mapping[int, Products], n_subjects: int
-) -> tuple[Array, tuple[Array, ...], float]:
+) -> tuple[Array, tuple[Precision, ...], float]:
     """The scores' system for `sweep`, from the prior and some responses' Gaussian `terms`.
 
     Also returns what each term adds to the precision, and the deviance at scores of zero.
@@ -208,11 +259,18 @@ def normal_equations(
     precisions, deviance = [], 0.0
     for r, products in terms.items():
         variance = parameters.variances[r]
-        precision, pulls, squares = products.of_scores(*response_curves(structure, parameters, r))
+        curves, coefficients, mixing = narrow_curves(structure, parameters, r)
+        precision, pulls, squares = products.of_scores(curves, coefficients)
         deviance += squares / variance + products.count * np.log(2 * np.pi * variance)
-        precisions.append(precision / variance)
-        system[1:, 1:] += precisions[-1]
-        system[0, 1:] += pulls / variance
+        precisions.append(Precision(precision / variance, mixing))
+        system[0, 1:] += pulls / variance if mixing is None else mixing.T @ pulls / variance
+    mixed = [(each.mixing, each.own) for each in precisions if each.mixing is not None]
+    if mixed:
+        mixings, halves = zip(*((mixing, mixing.T @ own) for mixing, own in mixed), strict=True)
+        system[1:, 1:] = np.tensordot(np.vstack(mixings), np.concatenate(halves), (0, 0))
+    for each in precisions:
+        if each.mixing is None:
+            system[1:, 1:] += each.own
     system[1:, 0] = system[0, 1:]
     system.reshape(size * size, n_subjects)[size + 1 :: size + 1] += 1.0
     return system, tuple(precisions), deviance
@@ -234,23 +292,28 @@ def posterior(
     return Posterior(system[0, 1:], -system[1:, 1:], precisions, llf, weights, nesting, n_shared)
 
 
-def expectation(terms: Sequence[Products], scores: Posterior) -> Expectation:
-    """Sum over a chunk's subjects the moments that the M-step and the gradient need."""
+def expectation(
+    terms: Sequence[Products], scores: Posterior, *, narrow: bool = False
+) -> Expectation:
+    """Sum over a chunk's subjects the moments that the M-step and the gradient need.
+
+    `narrow` ones are enough for `normal_residual`.
+    """
     size, n = len(scores.mean) + 1, scores.mean.shape[1]
     first, (rows, columns, places) = np.vstack([np.ones(n), scores.mean]), triangle(size)
     second = first[rows] * first[columns]
     second[size:] += scores.covariance[rows[size:] - 1, columns[size:] - 1]
     second = scores.weights.times(second)
-    moments = tuple(
-        Moments(
-            products.band.dense(second @ products.gram.T)[places],
-            products.summed(first.T),
-            products.totals,
-            products.count,
-        )
-        for products in terms
-    )
-    return Expectation(scores.llf, moments, second.sum(axis=1)[places])
+    moments = []
+    for r, products in enumerate(terms):
+        sums = second @ products.gram.T
+        if narrow and (mixing := scores.precisions[r].mixing) is not None:
+            sums = sums[places]
+            gram = products.band.dense(np.concatenate([sums[:, :1], mixing @ sums[:, 1:]], axis=1))
+        else:
+            gram = products.band.dense(sums)[places]
+        moments.append(Moments(gram, products.summed(first.T), products.totals, products.count))
+    return Expectation(scores.llf, tuple(moments), second.sum(axis=1)[places])
 
 
 def gradient(structure: Structure, parameters: Parameters, expected: Expectation) -> Array:
@@ -262,9 +325,10 @@ def gradient(structure: Structure, parameters: Parameters, expected: Expectation
     fixed, factor = np.empty(structure.n_fixed), np.empty(parameters.factor.shape)
     for r, moments in enumerate(expected.moments):
         rows, variance = structure.response_rows[r], parameters.variances[r]
-        by_curve, by_covariate, squares = moments.normal_residual(
-            *response_curves(structure, parameters, r)
-        )
+        curves, coefficients = response_curves(structure, parameters, r)
+        is_narrow = moments.gram.shape[1] < curves.shape[1]
+        narrow = narrow_curves(structure, parameters, r)[0] if is_narrow else None
+        by_curve, by_covariate, squares = moments.normal_residual(curves, coefficients, narrow)
         fixed[rows], factor[rows] = by_curve[:, 0] / variance, by_curve[:, 1:] / variance
         fixed[structure.covariate_rows[r]] = by_covariate / variance
         own[r] = (squares / variance - moments.count) / 2

@@ -10,18 +10,19 @@ from itertools import product
 from typing import cast
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.linalg import blas
+from scipy.sparse import csr_array, hstack
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.estep import Conditioned
+from pfda_py.curves.core.estep import Conditioned, narrow_curves
 from pfda_py.curves.core.levels.nested import Links
 from pfda_py.curves.core.levels.nesting import Nesting
 from pfda_py.curves.core.levels.single import covariance_information
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.products import SparseProducts
-from pfda_py.curves.core.structure import Structure
+from pfda_py.curves.core.structure import Structure, consecutive
 from pfda_py.curves.core.weights import Weights
-from pfda_py.wide import dense, stacked
+from pfda_py.wide import Matrix, dense, stacked
 
 
 @dataclass(frozen=True)
@@ -58,17 +59,21 @@ class Information:
             self.matrix * factor, self.precision * factor + surprise, inner, self.gradients * factor
         )
 
-    def seen_shares(self, covariance: Array) -> Array:
+    def seen_shares(self, covariance: Array, rows: Array | None = None) -> Array:
         """Each parameter's degrees of freedom as the units' gradients show them (Takeuchi, 1976).
 
         They are the diagonal of the estimates' `covariance` times that of the gradient, or zero.
+        If only some `rows` of the covariance are given, so are their shares.
         """
         shares = np.zeros(len(covariance))
         if isinstance(self.gradients, np.ndarray):
             n, sums = self.gradients[0, 0], self.gradients[0, 1:]
-            own = slice(len(shares) - len(sums), None)
-            spread = (self.gradients[1:, 1:] - np.outer(sums, sums) / n) * n / (n - 1)
-            shares[own] = (covariance[own, own] * spread).sum(axis=1)
+            first = covariance.shape[1] - len(sums)
+            start = first if rows is None else rows.searchsorted(first)
+            own = slice(None) if rows is None else rows[start:] - first
+            part = covariance[start:, first:]
+            products = np.einsum("ab,ab->a", part, self.gradients[1:, 1:][own])
+            shares[start:] = (products - sums[own] * (part @ sums) / n) * n / (n - 1)
         return shares
 
     @property
@@ -115,13 +120,16 @@ class Projections:
         projected = np.empty((n, structure.n_curve if brief else structure.n_fixed, total))
         residual = np.empty((n, structure.n_curve))
         for r, products in enumerate(given.products):
-            curves, coefficients = given.curves(r)
+            curves, coefficients, mixing = narrow_curves(structure, given.parameters, r)
             rows, variance = structure.response_rows[r], given.parameters.variances[r]
             curves = curves / variance
-            both = (products.gram.T @ products.band.linear(curves)).reshape(n, -1, total + 1)
-            projected[:, rows] = both[:, :, 1:]
+            both = (products.gram.T @ products.band.linear(curves)).reshape(n, -1, curves.shape[1])
+            projected[:, rows] = both[:, :, 1:] if mixing is None else both[:, :, 1:] @ mixing
             if not brief:
-                projected[:, structure.covariate_rows[r]] = products.loads(curves[:, 1:])
+                loads = products.loads(curves[:, 1:])
+                projected[:, structure.covariate_rows[r]] = (
+                    loads if mixing is None else loads @ mixing
+                )
             residual[:, rows] = products.adjusted(coefficients).T / variance - both[:, :, 0]
         mean = np.ascontiguousarray(scores.mean.T)
         covariance = np.ascontiguousarray(scores.covariance.transpose(2, 0, 1))
@@ -192,33 +200,49 @@ def fixed_information(given: Conditioned, terms: Projections) -> Array:
     return fixed
 
 
-def _with_sparse_covariates(given: Conditioned, terms: Projections, curves: Array) -> Array:
-    """What the scores take from the information, with the rows that brief `terms` lack."""
+def _sparse_rows(given: Conditioned, terms: Projections) -> tuple[Matrix, Matrix]:
+    """The rows (covariates, subjects * K) that brief `terms` lack: weighted `projected`, `leverage`."""
     loads, moved = [], []
     for r, products in enumerate(given.products):
         products = cast(SparseProducts, products)
         own = products.cross @ given.curves(r)[0][:, 1:] / given.parameters.variances[r]
         loads.append(products.by_score(terms.weights.take(products.subjects).times(own, 0)))
         moved.append(products.by_score((own[:, None] @ terms.covariance[products.subjects])[:, 0]))
-    cross = -(stacked(loads) @ terms.leverage.transpose(0, 2, 1).reshape(-1, len(curves)))
-    return np.block([[curves, cross.T], [cross, dense(-stacked(moved) @ stacked(loads).T)]])
+    return stacked(loads), stacked(moved)
+
+
+def _with_sparse_covariates(given: Conditioned, terms: Projections, curves: Array) -> Array:
+    """What the scores take from the information, with the rows that brief `terms` lack."""
+    loads, moved = _sparse_rows(given, terms)
+    cross = -(loads @ terms.leverage.transpose(0, 2, 1).reshape(-1, len(curves)))
+    return np.block([[curves, cross.T], [cross, dense(-moved @ loads.T)]])
 
 
 def _variance_information(given: Conditioned, terms: Projections) -> tuple[Array, Array]:
     """The information of the log error variances with the factor (R, p, K), and among them."""
-    weights, p = terms.weights, given.structure.n_curve
-    leverage = weights.times(terms.leverage[:, :p], 0)
-    precisions = np.array([each.transpose(2, 0, 1) for each in given.scores.precisions])
-    shares = precisions @ terms.covariance
-    variances = _traces(weights.times(shares, 1), shares)
-    mixed = -np.tensordot(leverage, shares, ([0, 2], [1, 2])).transpose(0, 2, 1)
+    weights, p, precisions = terms.weights, given.structure.n_curve, given.scores.precisions
+    leverage, total = weights.times(terms.leverage[:, :p], 0), terms.mean.shape[1]
+    mixings = [each.used(np.eye(total)) for each in precisions]
+    places = consecutive(list(map(len, mixings)))
+    # For each response's precision M'AM and the scores' covariance C, the rows AMC and AMCM'.
+    pushed = [each.own.transpose(2, 0, 1) @ each.used(terms.covariance) for each in precisions]
+    shares = np.concatenate(pushed, axis=1) @ np.vstack(mixings).T
+    squares = np.einsum("njl,nlj->jl", weights.times(shares, 0), shares)
+    owners = np.eye(len(precisions)).repeat(list(map(len, mixings)), axis=1)
+    variances = owners @ squares @ owners.T
+    variances[np.diag_indices(len(owners))] += [each.count for each in given.products]
+    variances -= 2 * np.diag(owners @ weights.total(np.einsum("njj->jn", shares)))
+    by_score = np.ascontiguousarray(leverage.transpose(2, 0, 1))
+    is_mixed = any(each.mixing is not None for each in precisions)
+    used = np.tensordot(np.vstack(mixings), by_score, 1) if is_mixed else by_score
+    mixed = np.empty((p, total, len(precisions)))
     for r, rows in enumerate(given.structure.response_rows):
+        own = used[places[r]] if is_mixed else used
+        mixed[..., r] = -np.tensordot(pushed[r].swapaxes(0, 1), own, ([0, 1], [0, 1])).T
         mixed[rows, :, r] += leverage[:, rows].sum(axis=0)
-        variances[r, r] += given.products[r].count - 2 * weights.total(
-            np.einsum("njj->n", shares[r])
-        )
     if terms.nesting:
-        own = terms.common.transpose(0, 2, 1) @ precisions @ terms.common
+        wholes = np.array([each.whole.transpose(2, 0, 1) for each in precisions])
+        own = terms.common.transpose(0, 2, 1) @ wholes @ terms.common
         others = np.array([terms.nesting.others(each) for each in own])
         variances += _traces(weights.times(own, 1), others)
         for r, each in enumerate(others):
@@ -231,30 +255,56 @@ def _traces(left: Array, right: Array) -> Array:
     return left.reshape(len(left), -1) @ right.swapaxes(2, 3).reshape(len(right), -1).T
 
 
-def restriction_gradient(given: Conditioned, covariance: Array) -> tuple[Array, Array]:
+def restriction_gradient(given: Conditioned, covariance: Array) -> tuple[Array, Matrix]:
     """What REML adds to the gradient in white coordinates, with zeros for the shapes.
 
     It is what the fixed effects add to Fisher's identity if they too are random, with this
-    `covariance`. Also returns the slopes (subjects, n_fixed, K) of the scores by them, negated.
+    `covariance`. Also returns the slopes (subjects * K, n_fixed) of the scores by them, negated.
     """
-    structure, parameters, terms = given.structure, given.parameters, Projections.of(given)
-    leverage, p = terms.leverage, structure.n_curve
+    structure, parameters = given.structure, given.parameters
+    terms, p = Projections.of(given, brief=given.is_sparse), structure.n_curve
+    leverage, (n, total) = terms.leverage, terms.mean.shape
     if terms.nesting:
         leverage = leverage + terms.nesting.others(terms.shared) @ terms.common.transpose(0, 2, 1)
-    flat = leverage.transpose(0, 2, 1).reshape(-1, structure.n_fixed)
-    moved = (csr_array(flat) if given.is_sparse else flat) @ covariance
-    moved = terms.weights.times(moved.reshape(len(leverage), -1, structure.n_fixed), 0)
-    spread, own = moved @ leverage, np.zeros(structure.n_responses + structure.n_shape)
+    flat = leverage.transpose(0, 2, 1).reshape(n * total, leverage.shape[1])
+    if leverage.shape[1] < structure.n_fixed:
+        lacking = csr_array(_sparse_rows(given, terms)[1].T)
+        flat, moved, spread = _moved_by_sparse(flat, lacking, covariance, terms.weights, n)
+    else:
+        moved = (csr_array(flat) if given.is_sparse else flat) @ covariance
+        moved = terms.weights.times(moved.reshape(n, total, structure.n_fixed), 0)
+        spread = moved @ leverage
+    own = np.zeros(structure.n_responses + structure.n_shape)
     factor = -np.tensordot(terms.projected[:, :p], spread, ([0, 2], [0, 1]))
+    spread = np.ascontiguousarray(spread.transpose(1, 2, 0))
     for r, products in enumerate(given.products):
         rows, covariates = structure.response_rows[r], structure.covariate_rows[r]
         both, variance = np.r_[rows, covariates], parameters.variances[r]
         pushed = products.pushed(moved[:, :, rows], moved[:, :, covariates]) / variance
         factor[rows] += pushed
-        own[r] = np.vdot(covariance[np.ix_(both, both)], products.total_gram) / variance / 2
+        own[r] = np.vdot(covariance[both][:, both], products.total_gram) / variance / 2
         own[r] -= np.vdot(pushed, parameters.factor[rows])
-        own[r] += np.einsum("jkn,njk->", given.scores.precisions[r], spread) / 2
-    return np.concatenate([np.zeros(structure.n_fixed), factor.ravel(), own]), leverage
+        own[r] += given.scores.precisions[r].traces(spread).sum() / 2
+    return np.concatenate([np.zeros(structure.n_fixed), factor.ravel(), own]), flat
+
+
+def _moved_by_sparse(
+    curves: Array, covariates: Matrix, covariance: Array, weights: Weights, n: int
+) -> tuple[Matrix, Array, Array]:
+    """For slopes S in a dense and a sparse part: S, and each subject's weighted SM and SMS'."""
+    flat = csr_array(hstack([csr_array(curves), covariates]))
+    p, total = curves.shape[1], len(curves) // n
+    moved = covariates @ covariance[p:]
+    moved = (
+        blas.dgemm(1.0, covariance[:p].T, curves.T, 1.0, moved.T, overwrite_c=True).T
+        if total
+        else moved
+    )
+    moved = weights.times(moved.reshape(n, total, len(covariance)), 0)
+    entries = flat.tocoo()
+    products = moved[entries.row // max(total, 1), :, entries.col] * entries.data[:, None]
+    sums = csr_array((np.ones(flat.nnz), np.arange(flat.nnz), flat.indptr), (len(curves), flat.nnz))
+    return flat, moved, (sums @ products).reshape(n, total, total)
 
 
 def coupling(given: Conditioned) -> Array:
@@ -265,17 +315,23 @@ def coupling(given: Conditioned) -> Array:
     structure, terms, p = given.structure, Projections.of(given), given.structure.n_curve
     loads = terms.leverage if terms.nesting is None else _nested_loads(given.parameters, terms)
     observed = terms.weights.contract(loads, terms.residual).transpose(0, 2, 1)
-    means = terms.mean[:, None, None, :]
-    observed -= terms.cross(terms.leverage, terms.projected[:, :p, :, None] * means)
+    observed -= _times_means(terms, terms.leverage, terms.projected[:, :p])
     if terms.nesting:
         others = terms.nesting.others(terms.shared)
-        observed -= terms.cross(others, terms.shared[:, :p, :, None] * means)
+        observed -= _times_means(terms, others, terms.shared[:, :p])
     for r, products in enumerate(given.products):
         rows, scores = structure.response_rows[r], terms.mean / given.parameters.variances[r]
         bands = products.gram @ terms.weights.times(scores, 0)
         observed[rows, rows] += products.band.dense(bands.T).transpose(1, 2, 0)
         observed[structure.covariate_rows[r], rows] += products.summed(scores)[1:]
     return observed.reshape(structure.n_fixed, -1)
+
+
+def _times_means(terms: Projections, left: Array, right: Array) -> Array:
+    """The weighted sum of `left` times the transpose of `right`, times each score's mean."""
+    if right.shape[2] * terms.mean.shape[1] > left.shape[1]:
+        return terms.weights.contract(left @ right.transpose(0, 2, 1), terms.mean)
+    return terms.cross(left, right[..., None] * terms.mean[:, None, None, :])
 
 
 def _nested_loads(parameters: Parameters, terms: Projections) -> Array:

@@ -64,6 +64,16 @@ class Parameters:
     def columns(self) -> tuple[slice, ...]:
         return consecutive(self.k)
 
+    def narrowed(self, rows: slice) -> tuple[Array, Array | None]:
+        """Some rows of `factor`, as the loadings of the scores that they use and those of `root`.
+
+        Among many correlated responses each uses few. If all are used, it is the rows and None.
+        """
+        used = self.loadings[rows].any(axis=0) if len(self.k) > 2 else np.ones(0, dtype=bool)
+        if used.all() or not used.any():
+            return self.factor[rows], None
+        return self.loadings[rows][:, used], self.root[used]
+
     def with_component(self, score_set: int, column: Array) -> "Parameters":
         """Add a score to a set, uncorrelated with the others."""
         at = self.columns[score_set].stop

@@ -235,7 +235,8 @@ class Sample:
         some = self.pilot or self
         penalty = penalty * some.weighted.subjects / self.weighted.subjects
         root = inverse_root(some.fixed_information(parameters).matrix + np.diag(penalty))
-        found = some.total(methodcaller("restriction_gradient", parameters, root, some.tolerance))
+        parts = parameters, root @ root.T, root, some.tolerance
+        found = some.total(methodcaller("restriction_gradient", *parts))
         return Layout.of(self.structure, parameters.k).gradient(parameters, found)
 
     def rough_information(self, parameters: Parameters) -> Information:

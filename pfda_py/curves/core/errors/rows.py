@@ -215,7 +215,8 @@ class Residuals:
         source, scores = self.source, self.scores
         white = source.process.whiten(self.mean[None])
         squares, counts = source.rows.by_subject(np.vstack([white**2, np.ones(white.shape)]))
-        shares = np.einsum("jkn,kln->jln", scores.precisions[response], scores.covariance)
+        precision = scores.precisions[response]
+        shares = np.einsum("jkn,kln->jln", precision.own, precision.narrowed(scores.covariance))
         left = np.maximum(counts - np.einsum("jjn->n", shares), 0.0)
         information = (
             np.maximum(2 * left - counts + np.einsum("jln,ljn->n", shares, shares), 0.0) / 2

@@ -26,7 +26,7 @@ def distances(chunk: Chunk, given: Conditioned) -> Array:
     """
     structure, scores = given.structure, given.scores
     found = np.zeros((2, chunk.subjects.n_subjects, structure.n_responses))
-    said = np.einsum("rjjn->rjn", np.array(scores.precisions))
+    said = np.array([np.einsum("jjn->jn", each.whole) for each in scores.precisions])
     of_scores = np.array([scores.mean**2, 1 - np.einsum("jjn->jn", scores.covariance)])
     for r in np.flatnonzero(structure.gaussian).tolist():
         of_errors = chunk.residuals(given, r).by_subject(r)[:2]

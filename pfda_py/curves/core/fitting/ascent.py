@@ -5,7 +5,7 @@ from collections import deque
 import numpy as np
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.fitting.penalty import Penalty, barrier_gradient, inverse
+from pfda_py.curves.core.fitting.penalty import Penalty, barrier_gradient, solver
 from pfda_py.curves.core.information import Information
 from pfda_py.curves.core.parameters import Layout, Parameters
 from pfda_py.curves.core.sample import Sample
@@ -57,7 +57,7 @@ class Ascent:
         low, high = self._bounds
         self._held = np.where(slope < 0, self.vector <= low + 1e-9, self.vector >= high - 1e-9)
         curvature[self._held, self._held] = 1e30
-        self._scaling = inverse(curvature)
+        self._scaled = solver(curvature)
 
     def follow_tilt(self, tilt: Array) -> None:
         """Take the tilt at the end of a step, and count its change as curvature."""
@@ -83,7 +83,7 @@ class Ascent:
         for step, change, curvature in reversed(usable):
             weights.append(step @ remainder / curvature)
             remainder -= weights[-1] * change
-        direction = self._scaling @ remainder
+        direction = self._scaled(remainder)
         for (step, change, curvature), weight in zip(usable, reversed(weights), strict=True):
             direction += step * (weight - change @ direction / curvature)
         return direction * ~self._held, float(slope @ direction)

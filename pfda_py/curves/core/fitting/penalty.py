@@ -1,5 +1,6 @@
 """The penalty that the marginal method subtracts from the log likelihood."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -100,12 +101,18 @@ class Penalty:
 
     def hessian(self, parameters: Parameters) -> Array:
         hessian = np.diag(self.diagonal)
-        if len(self.layout.k) > 1:
-            inverse, (i, j) = np.linalg.inv(parameters.correlation), self.layout.pairs
-            hessian[self.layout.correlations, self.layout.correlations] = self.barrier * (
-                inverse[np.ix_(i, i)] * inverse[np.ix_(j, j)]
-                + inverse[np.ix_(i, j)] * inverse[np.ix_(j, i)]
-            )
+        if len(self.layout.pairs[0]):
+            own = self.layout.correlations
+            hessian[own, own] = self.barrier_hessian(parameters)
+        return hessian
+
+    def barrier_hessian(self, parameters: Parameters) -> Array:
+        """The part of `hessian` among the correlations."""
+        inverse, (i, j) = np.linalg.inv(parameters.correlation), self.layout.pairs
+        first, second = inverse.take(i, axis=1), inverse.take(j, axis=1)
+        hessian = first[i] * second[j]
+        hessian += second[i] * first[j]
+        hessian *= self.barrier
         return hessian
 
 
@@ -119,11 +126,55 @@ def barrier_gradient(layout: Layout, parameters: Parameters) -> Array:
 
 def inverse(precision: Array) -> Array:
     """Invert a precision matrix that is singular along rotations of the scores at worst."""
-    jitter = 1e-9 * precision.diagonal() + 1e-9
-    root, failed = lapack.dpotrf(precision + np.diag(jitter))
+    root, failed = _cholesky(precision)
     if failed:
         # Rounding has made it indefinite.
         values, vectors = np.linalg.eigh(precision)
         return vectors / np.maximum(values, 1e-14 * values.max() + 1e-9) @ vectors.T
-    upper = lapack.dpotri(root, overwrite_c=True)[0]
-    return upper + upper.T - np.diag(upper.diagonal())
+    lower = lapack.dpotri(root, lower=True, overwrite_c=True)[0]
+    whole = lower.T + lower
+    np.fill_diagonal(whole, lower.diagonal())
+    return whole
+
+
+def solver(precision: Array) -> Callable[[Array], Array]:
+    """What multiplies by the `inverse`, for a third of the work of finding it."""
+    root, failed = _cholesky(precision)
+    if failed:
+        return inverse(precision).__matmul__
+    return lambda right: lapack.dpotrs(root, right, lower=True)[0]
+
+
+def _cholesky(precision: Array) -> tuple[Array, int]:
+    """The lower root, from the upper triangle and a little jitter, and whether it failed."""
+    matrix = np.array(precision, order="C")
+    np.fill_diagonal(matrix, precision.diagonal() * (1 + 1e-9) + 1e-9)
+    return lapack.dpotrf(matrix.T, lower=True, overwrite_a=True)
+
+
+class PenalisedRows:
+    """The `rows` of the inverse of information plus penalty, for any sizes of the penalties.
+
+    Correlations grow with the square of the responses, and no size changes their penalty. So they
+    are eliminated once, and their rows are left out.
+    """
+
+    def __init__(self, penalty: Penalty, parameters: Parameters, fisher: Array) -> None:
+        self._others = others = penalty.layout.correlations
+        self.rows = rows = np.r_[: others.start, others.stop : len(fisher)]
+        self._reduced, self._slopes = fisher, np.empty((len(rows), 0))
+        if others.stop > others.start:
+            own = fisher[others, others] + penalty.barrier_hessian(parameters)
+            cross = fisher[rows, others]
+            tied = cross.any(axis=1)
+            self._slopes = np.zeros(cross.shape)
+            self._slopes[tied] = solver(own)(cross[tied].T).T if tied.any() else 0.0
+            self._reduced = fisher[np.ix_(rows, rows)]
+            self._reduced[np.ix_(tied, tied)] -= self._slopes[tied] @ cross[tied].T
+
+    def at(self, penalty: Penalty) -> tuple[Array, Array]:
+        """The rows with all their columns, and with only their own."""
+        own, at = inverse(self._reduced + np.diag(penalty.diagonal[self.rows])), self._others.start
+        if not self._slopes.size:
+            return own, own
+        return np.hstack([own[:, :at], -own @ self._slopes, own[:, at:]]), own

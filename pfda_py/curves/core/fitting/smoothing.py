@@ -3,7 +3,7 @@
 import numpy as np
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.fitting.penalty import Penalty, inverse
+from pfda_py.curves.core.fitting.penalty import PenalisedRows, Penalty, inverse
 from pfda_py.curves.core.information import Information
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
@@ -69,17 +69,19 @@ def update_penalties(
     if bounds_mean:
         highest[:, 0] = _largest_mean_penalties(sample, parameters) * _UNDERSMOOTHING
     highest = np.append(highest, [np.inf] * count).clip(*_LIMITS)
+    posterior = PenalisedRows(penalty, parameters, information.matrix)
+    rows, roughness = posterior.rows, layout.roughness[:, posterior.rows]
     for _ in range(3):
         moved = penalty.with_values(penalties)
-        covariance = inverse(information.matrix + moved.hessian(parameters))
-        estimate = vector + covariance @ (gradient - moved.gradient(vector, parameters))
-        weights = layout.roughness * penalties[:, None]
+        whole, covariance = posterior.at(moved)
+        estimate = vector[rows] + whole @ (gradient - moved.gradient(vector, parameters))
+        weights = roughness * penalties[:, None]
         pulls, shrunk = weights * estimate, weights @ covariance.diagonal()
         size = pulls @ estimate
         edf, padded = np.maximum(ranks - shrunk, 1e-8), size + _LEAST_ROUGHNESS
         slope = (shrunk - (weights @ covariance**2 * weights).sum(axis=1)) / edf
         slope += (size - 2 * (pulls @ covariance * pulls).sum(axis=1)) / padded
-        edf = np.maximum(edf, (layout.roughness > 0) @ information.seen_shares(covariance))
+        edf = np.maximum(edf, (roughness > 0) @ information.seen_shares(whole, rows))
         step = np.log(np.minimum(edf, most + _LEAST_ROUGHNESS) / padded) / np.maximum(slope, 0.3)
         step = np.clip(step, -_LONGEST_STEP, _LONGEST_STEP) * free
         bounded = np.clip(penalties * np.exp(step), _LIMITS[0], highest)

@@ -39,30 +39,41 @@ def _among_loadings(
     rows, columns, n = given.layout.free_rows, given.parameters.columns, len(leverage)
     places = consecutive([len(own) * k for own, k in zip(rows, given.parameters.k, strict=True)])
     matrix, weights = np.zeros((places[-1].stop,) * 2), given.scores.weights
+    lefts = [leverage[:, own] for own in rows]
+    rights = [np.ascontiguousarray(projected[:, own].transpose(0, 2, 1)) for own in rows]
+    pushed = [hlr[:, own] for own in rows]
+    responses = given.structure.by_row(np.array([each.response for each in given.structure.blocks]))
     for s, t in combinations_with_replacement(np.flatnonzero(given.parameters.k), 2):
         a, b, first, second = rows[s], rows[t], columns[s], columns[t]
         factors = weights.times(rlhlr[:, first, second].reshape(n, -1).T)
-        sums = _summed_grams(given, factors, a, b)
-        left, right = leverage[:, a], np.ascontiguousarray(projected[:, b].transpose(0, 2, 1))
+        sums = _summed_grams(given, factors, a, b, set(responses[a]) & set(responses[b]))
+        left, right = lefts[s], rights[t]
         for own in (slice(start, start + _BATCH) for start in range(0, n, _BATCH)):
             removed = (left[own] @ right[own]).reshape(-1, len(a) * len(b))
             sums -= (factors[:, own] @ removed).reshape(sums.shape)
-        swapped = weights.contract(hlr[:, a, second], hlr[:, b, first]).transpose(0, 3, 2, 1)
+        swapped = weights.contract(pushed[s][..., second], pushed[t][..., first]).transpose(
+            0, 3, 2, 1
+        )
         block = swapped + sums.reshape(*swapped.shape[1::2], len(a), len(b)).transpose(2, 0, 3, 1)
         matrix[places[s], places[t]] = block.reshape(len(a) * block.shape[1], -1)
         matrix[places[t], places[s]] = matrix[places[s], places[t]].T
     return matrix
 
 
-def _summed_grams(given: Conditioned, factors: Array, a: Array, b: Array) -> Array:
-    """Rows a and columns b of B'WB, summed over subjects with each row of `factors`."""
+def _summed_grams(
+    given: Conditioned, factors: Array, a: Array, b: Array, shared: set[int]
+) -> Array:
+    """Rows a and columns b of B'WB, summed over subjects with each row of `factors`.
+
+    Only the responses that are `shared` between a and b add anything.
+    """
     sums = np.zeros((len(factors), len(a), len(b)))
-    for r, own in enumerate(given.structure.response_rows):
+    for r in shared:
+        own = given.structure.response_rows[r]
         left, right = (slice(*each.searchsorted([own.start, own.stop])) for each in (a, b))
-        if left.stop > left.start and right.stop > right.start:
-            products = given.products[r]
-            grams = products.band.dense(factors @ products.gram.T / given.parameters.variances[r])
-            sums[:, left, right] = grams[:, a[left, None] - own.start, b[right] - own.start]
+        products = given.products[r]
+        grams = products.band.dense(factors @ products.gram.T / given.parameters.variances[r])
+        sums[:, left, right] = grams[:, a[left, None] - own.start, b[right] - own.start]
     return sums
 
 
@@ -78,5 +89,9 @@ def _with_correlations(given: Conditioned, hl: Array, rlhl: Array) -> Array:
 def _among_correlations(given: Conditioned, lhl: Array) -> Array:
     """With A = L'HL, entry (j, l), (m, n) is the sum of A[j, m] A[l, n] + A[j, n] A[l, m]."""
     first, second = given.layout.pairs
-    sums = given.scores.weights.contract(lhl, lhl).transpose(0, 2, 1, 3)[first, second]
-    return sums[:, first, second] + sums[:, second, first]
+    matrix, by_score = np.empty((len(first),) * 2), np.ascontiguousarray(lhl.transpose(1, 2, 0))
+    for j in np.unique(first):
+        own = first == j
+        sums = by_score[second[own]] @ given.scores.weights.times(by_score[j]).T
+        matrix[own] = (sums + sums.swapaxes(1, 2))[:, first, second]
+    return matrix

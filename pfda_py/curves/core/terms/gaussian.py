@@ -46,7 +46,7 @@ class GaussianTerm(Term):
 
     def subject_gradients(self, given: Conditioned) -> Array:
         residuals, scores = self.residuals(given), given.scores
-        explained = np.einsum("jkn,jkn->n", scores.precisions[self.response], scores.covariance)
+        explained = scores.precisions[self.response].traces(scores.covariance)
         return (residuals.source.rows.by_subject(residuals.mean[None] ** 2 - 1) + explained) / 2
 
     def subject_heights(self, given: Conditioned) -> Array:
@@ -121,7 +121,8 @@ class ErrorTerm(GaussianTerm):
             signs = np.random.default_rng(0).choice([-1.0, 1.0], (root.shape[1], _PROBES))
             root = root @ signs / np.sqrt(_PROBES)
         own = root[structure.response_rows[r]], root[structure.covariate_rows[r]]
-        slopes = self.residuals(given).restriction_slopes(*own, leverage.transpose(2, 0, 1) @ root)
+        means = (leverage @ root).reshape(*given.scores.mean.T.shape, root.shape[1])
+        slopes = self.residuals(given).restriction_slopes(*own, means.swapaxes(0, 1))
         gradient[given.own_parameters(r)[1:]] = self.rows.rows.row_weights.total(slopes[1:])
 
     def border(self, given: Conditioned, projections: Projections, information: Array) -> None:
