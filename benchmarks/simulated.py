@@ -155,6 +155,19 @@ def multivariate(subjects: int = 100, seed: int = 0) -> Simulation:
     return Simulation("y %&% z %&% v ~ t %|% id + w", data, curves, [0.5] * 3)
 
 
+def many_responses(count: int, subjects: int = 200, seed: int = 0) -> Simulation:
+    """Responses with two scores each, which correlate by 0.36 with those of every other."""
+    rng, data, covariate = _prepare(subjects, seed)
+    common, curves = rng.normal(size=(subjects, 2)), {}
+    for r in range(count):
+        scores = (0.6 * common + 0.8 * rng.normal(size=(subjects, 2))) * [1.0, 0.6]
+        curves[f"y{r}"] = Curves(rising, _first_two(waves), scores, 0 * covariate)
+    data = data.join(
+        pd.DataFrame({name: _observe(truth, data, rng, 0.4) for name, truth in curves.items()})
+    )
+    return Simulation(" %&% ".join(curves) + " ~ t %|% id", data, curves, [0.4] * count)
+
+
 def binary(subjects: int = 100, seed: int = 0) -> Simulation:
     """A probit model with two components, of variances 1.5 and 0.5."""
     rng, data, covariate = _prepare(subjects, seed)

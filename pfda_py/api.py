@@ -14,6 +14,7 @@ from pfda_py.errors import PfdaError
 from pfda_py.formula import ModelFormula, parse_formula
 from pfda_py.formula.visits import mentions_ar1, without_ar1
 from pfda_py.running import Progress
+from pfda_py.wide import within_memory
 
 if TYPE_CHECKING:
     from pfda_py.curves.results.result import CurveResults
@@ -163,13 +164,14 @@ def pfda(
         if classes is None:
             raise PfdaError("membership describes latent classes. Give classes= too.")
         parsed = parsed.with_membership(membership)
-    if plain:
-        return _fit_visits(parsed, data, visits, arguments, missing, context)
-    options: dict[str, Any] = {"driver": driver, "missing": missing, "context": context}
-    if not parsed.is_scalar:
-        return _fit_curves(parsed, data, arguments, options | of_curves)
-    groups = arguments.control.groups
-    return _fit_scalar(build_scalar_design(parsed, data, groups=groups, **options), arguments)
+    with within_memory():
+        if plain:
+            return _fit_visits(parsed, data, visits, arguments, missing, context)
+        options: dict[str, Any] = {"driver": driver, "missing": missing, "context": context}
+        if not parsed.is_scalar:
+            return _fit_curves(parsed, data, arguments, options | of_curves)
+        groups = arguments.control.groups
+        return _fit_scalar(build_scalar_design(parsed, data, groups=groups, **options), arguments)
 
 
 def load(path: str | PathLike[str], *, context: Mapping[str, Any] | None = None) -> "LoadedResults":

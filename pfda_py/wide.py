@@ -1,8 +1,8 @@
 """Covariate matrices with hundreds of columns, which are sparse if they are large and mostly 0."""
 
 import os
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,25 +18,55 @@ Matrix = Any
 LEAST_CELLS, LEAST_WIDTH = 20_000_000, 100
 _BLOCK_CELLS = 1_000_000
 _RARE = 0.1
+_GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def memory() -> float:
-    """The bytes that this machine, or this container, has."""
-    limits = [np.inf]
+    """The bytes that this process may have: the machine's, its container's, or its `ulimit`."""
+    limits = [np.inf, *_group_limits()]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)
+    with suppress(ImportError):
+        import resource
+
+        limits += [
+            resource.getrlimit(each)[0] for each in (resource.RLIMIT_AS, resource.RLIMIT_DATA)
+        ]
+    return min(each for each in limits if each > 0)
+
+
+def _group_limits() -> list[int]:
+    """The limits of the process's control group and of those above it, in either version."""
+    groups, limits = [Path("/")], []
+    with suppress(OSError):
+        entries = (line.split(":", 2) for line in _OWN_GROUPS.read_text().splitlines())
+        groups += [Path(path) for _, kinds, path in entries if kinds in ("", "memory")]
+    for folder in {str(each).lstrip("/") for group in groups for each in (group, *group.parents)}:
+        for file in (Path(folder, "memory.max"), Path("memory", folder, "memory.limit_in_bytes")):
+            with suppress(ValueError, OSError):
+                limits.append(int((_GROUPS / file).read_text()))
+    return limits
 
 
 def check_memory(work: str, cells: float, advice: str = "Use fewer covariates or levels.") -> None:
     """Refuse work that would hold more numbers than there is memory for."""
     if cells > _BLOCK_CELLS and 8 * cells > (limit := memory()):
         raise DataError(
-            f"{work} would take about {8e-9 * cells:,.1f} GB of memory, but there are "
+            f"{work} would take about {8e-9 * cells:,.1f} GB of memory, but the limit is "
             f"{1e-9 * limit:,.1f} GB. {advice}"
         )
+
+
+@contextmanager
+def within_memory() -> Iterator[None]:
+    """Explain a lack of memory that `check_memory` did not foresee."""
+    try:
+        yield
+    except MemoryError as error:
+        raise DataError(
+            f"The fit ran out of memory, of which the limit is {1e-9 * memory():,.1f} GB. "
+            "Use fewer responses, components, knots, covariates or levels."
+        ) from error
 
 
 def dense(matrix: Matrix) -> Array:

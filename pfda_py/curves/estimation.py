@@ -44,9 +44,10 @@ def estimate_of(design: Design, tuned: Tuned) -> Estimate:
     if structure.is_robust:
         sample.discount([each.efficiency for each in outcome.tail_counts])
     classic, restricted = request.is_classic, structure.is_restricted
-    covariance = parameter_covariance(sample, parameters, fit.penalties, classic, rough=restricted)
-    if restricted:
-        covariance[: structure.n_fixed, : structure.n_fixed] = robust.working
+    fixed = robust.working if restricted else None
+    covariance = parameter_covariance(
+        sample, parameters, fit.penalties, classic, rough=restricted, fixed=fixed
+    )
     own = Predictor(1.0, structure, parameters, covariance, inflation)
     sized = structure.is_completed and structure.n_levels == 1
     if (sized or "varying" in structure.error_parts) and not request.is_exact(fit):

@@ -148,6 +148,7 @@ SCHEMA = {
     "Extended": ("curves.extensions.records.Extended", "parameters covariance robust units"),
     "SetAside": ("curves.model.SetAside", "ids domains responses values"),
     "Working": ("curves.model.Working", "structure fit"),
+    "WhiteCovariance": ("curves.core.covariance.WhiteCovariance", "structure parameters free"),
     "Predictor": (
         "curves.predictor.Predictor",
         "weight structure parameters covariance inflation companion size_df logits",

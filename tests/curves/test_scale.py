@@ -54,7 +54,7 @@ def test_folds_and_replicates_run_on_a_dask_cluster():
 @pytest.mark.slow
 @pytest.mark.parametrize("driver", ["single.continuous", "dual.mixed"])
 def test_threads_over_chunks_change_nothing(driver, monkeypatch):
-    monkeypatch.setattr(observations, "_CHUNK_SUBJECTS", 32)
+    monkeypatch.setattr(observations, "CHUNK_SUBJECTS", 32)
     monkeypatch.setattr(sample, "_LEAST_PARALLEL_CHUNKS", 2)
     case = simulated.SCENARIOS[driver](100)
     one, two = (

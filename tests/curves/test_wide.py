@@ -7,12 +7,18 @@ from numpy.testing import assert_allclose
 from scipy.sparse import issparse
 
 from pfda_py import DataError, anova, load, pfda, wide
+from pfda_py.curves.core.components import rotations, without_rotations
+from pfda_py.curves.core.covariance import WhiteCovariance
+from pfda_py.curves.core.fitting import uncertainty
+from pfda_py.curves.core.inference import leverage
+from pfda_py.curves.core.parameters import Parameters
+from pfda_py.curves.core.sample import Sample
 
 OPTIONS = {"k": 1, "knots": 4, "errors": "independent"}
 
 
 def with_sites(data):
-    return data.assign(site=data.id % 24, arm=data.id // 24 % 2)
+    return data.assign(site=data.id % 24, arm=data.id // 24 % 2, share=1 + data.id % 5)
 
 
 @pytest.fixture
@@ -36,6 +42,10 @@ def sparse(monkeypatch):
         ("single.continuous", "C(site) + s(t, by=arm)", {"errors": ("varying", "robust")}),
         ("single.continuous", "C(site) + arm * t", {"errors": "serial"}),
         ("single.continuous", "C(site)", {"penalties": (1, 1)}),
+        ("single.continuous", "C(site) + arm * t", {"errors": None, "k": None}),
+        ("single.continuous", "C(site)", {"errors": None, "weights": "share"}),
+        ("dual.continuous", "C(site)", {"errors": None}),
+        ("nested", "C(site)", {"errors": None}),
         ("dual.continuous", "C(site)", {}),
         ("nested", "C(site)", {}),
         ("poisson", "C(site)", {}),
@@ -89,3 +99,67 @@ def test_work_beyond_the_memory_is_refused_with_its_size(monkeypatch):
         pfda("y ~ t %|% id", data, knots=11)
     with pytest.raises(DataError, match=r"49 covariate columns would take about 0\.3 GB"):
         pfda("y ~ t %|% id + C(id %% 50)", data)
+
+
+def test_too_many_responses_are_refused_before_any_fitting(monkeypatch):
+    monkeypatch.setattr(wide, "memory", lambda: 1e8)
+    monkeypatch.setattr(Sample, "expect", lambda *_: pytest.fail("A fit was started."))
+    case = simulated.many_responses(20, subjects=40)
+    with pytest.raises(DataError, match=r"40 components in all, would take .* limit is 0\.1 GB"):
+        pfda(case.formula, case.data, driver="correlated", k=2, knots=4)
+
+
+def test_the_limit_is_the_least_of_ulimit_and_the_control_groups(monkeypatch, tmp_path):
+    resource = pytest.importorskip("resource")
+    (tmp_path / "own").write_text("0::/jobs/ours\n")
+    (tmp_path / "jobs/ours").mkdir(parents=True)
+    (tmp_path / "jobs/ours/memory.max").write_text("max\n")
+    (tmp_path / "jobs/memory.max").write_text("3000000\n")
+    monkeypatch.setattr(wide, "_GROUPS", tmp_path)
+    monkeypatch.setattr(wide, "_OWN_GROUPS", tmp_path / "own")
+    assert wide.memory() == 3e6
+    limits = {resource.RLIMIT_AS: (2_000_000, -1)}
+    monkeypatch.setattr(resource, "getrlimit", lambda kind: limits.get(kind, (-1, -1)))
+    assert wide.memory() == 2e6
+
+
+def test_an_unforeseen_lack_of_memory_is_explained(monkeypatch):
+    def fail(*_):
+        raise MemoryError
+
+    monkeypatch.setattr(Sample, "information", fail)
+    with pytest.raises(DataError, match=r"ran out of memory, of which the limit is [\d.,]+ GB"):
+        pfda("y ~ t %|% id", simulated.workload(30))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("errors", [None, "varying"])
+def test_the_shortcuts_for_many_responses_change_nothing(monkeypatch, tmp_path, errors):
+    case = simulated.many_responses(4, subjects=60)
+
+    def numbers():
+        options = {"driver": "correlated", "k": 2, "knots": 3, "errors": errors}
+        pfda(f"{case.formula} + w", case.data, **options).save(tmp_path / "fit.pfda")
+        fit = load(tmp_path / "fit.pfda")
+        assert "y3" in str(fit.summary())
+        changes = fit._view.population.changes(fit._view.estimate)
+        spread = np.square(changes).sum(axis=2)
+        intervals = fit.get_prediction(case.data[:5]).summary_frame().select_dtypes("number")
+        return fit._view.estimate.covariance, fit.llf, fit.params, fit.bse, spread, intervals
+
+    monkeypatch.setattr(uncertainty, "_MOST_WHITE", 0)
+    short = numbers()
+    assert isinstance(short[0], WhiteCovariance)
+    monkeypatch.undo()
+    monkeypatch.setattr(leverage, "_FEW_SCORES", 100)
+    monkeypatch.setattr(Parameters, "narrowed", lambda self, rows: (self.factor[rows], None))
+    for ours, plain in zip(short, numbers(), strict=True):
+        assert_allclose(np.asarray(ours), plain, rtol=1e-5, atol=1e-7)
+
+
+def test_rotations_are_projected_out():
+    rng, levels = np.random.default_rng(0), np.array([0, 0, 1, 1, 1])
+    factor, changes = rng.normal(size=(7, 5)), rng.normal(size=(4, 7, 5))
+    turns, flat = rotations(factor, levels[:, None] == levels), changes.reshape(4, -1)
+    found = without_rotations(factor, levels, changes).reshape(4, -1)
+    assert_allclose(found, flat - flat @ turns @ turns.T, atol=1e-12)

@@ -64,6 +64,22 @@ def rotations(factor: Array, same_level: Array) -> Array:
     return orth(turns) if len(first) else turns
 
 
+def without_rotations(factor: Array, levels: Array, changes: Array) -> Array:
+    """Changes (m, n_curve, K) of the factor, less their projections on its `rotations`."""
+    changes = changes.copy()
+    for own in (np.flatnonzero(levels == level) for level in np.unique(levels)):
+        part = factor[:, own]
+        _, lengths, axes = np.linalg.svd(part, full_matrices=len(own) > len(part))
+        squares = np.pad(lengths**2, (0, len(own) - len(lengths)))
+        sums = squares[:, None] + squares
+        sums[sums <= sums.max() * (np.finfo(float).eps * factor.size) ** 2] = np.inf
+        # In the principal axes, each pair of scores turns by an angle of its own.
+        part = part @ axes.T
+        products = part.T @ changes[..., own] @ axes.T
+        changes[..., own] -= part @ ((products - products.swapaxes(1, 2)) / sums @ axes)
+    return changes
+
+
 def sizes(parameters: Parameters) -> Array:
     """The standard deviations of the component scores, for orthogonal loadings."""
     return np.maximum(np.linalg.norm(parameters.loadings, axis=0), 1e-150)

@@ -201,7 +201,10 @@ def fixed_information(given: Conditioned, terms: Projections) -> Array:
 
 
 def _sparse_rows(given: Conditioned, terms: Projections) -> tuple[Matrix, Matrix]:
-    """The rows (covariates, subjects * K) that brief `terms` lack: weighted `projected`, `leverage`."""
+    """The rows (covariates, subjects * K) that brief `terms` lack.
+
+    They are those of `projected`, with the subjects' weights, and of `leverage`.
+    """
     loads, moved = [], []
     for r, products in enumerate(given.products):
         products = cast(SparseProducts, products)

@@ -14,7 +14,7 @@ from pfda_py.curves.core.products import Band, LocalRows
 from pfda_py.curves.core.weights import EQUAL, Weights
 from pfda_py.wide import Matrix, fingerprints, stacked
 
-_CHUNK_SUBJECTS = 2048
+CHUNK_SUBJECTS = 2048
 _CHUNK_ROWS = 65536
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
@@ -227,7 +227,7 @@ class Observations:
         start = 0
         while start < self.n_subjects:
             fitting = int(np.searchsorted(self.offsets, self.offsets[start] + _CHUNK_ROWS))
-            stop = min(start + _CHUNK_SUBJECTS, fitting, self.n_subjects)
+            stop = min(start + CHUNK_SUBJECTS, fitting, self.n_subjects)
             nesting = self.nesting
             if nesting is not None:
                 first, last = nesting.offsets.searchsorted([start, stop])

@@ -128,6 +128,7 @@ class Layout:
         self.size = sum(sizes) + structure.n_shape
         self.shape = slice(sum(sizes), self.size)
         self.white_factor = slice(structure.n_fixed, structure.n_fixed + structure.n_curve * sum(k))
+        self.white_size = self.white_factor.stop + structure.n_responses + structure.n_shape
         self._is_white = bool(free.all()) and groups == structure.n_responses
 
     @classmethod
@@ -182,22 +183,18 @@ class Layout:
             vector[self.fixed], loadings, correlation, variances, self.k, vector[self.shape]
         )
 
-    def jacobian(self, parameters: Parameters) -> Array:
-        """Derivatives of the white coordinates with respect to the free parameters."""
-        structure, total = self.structure, sum(self.k)
-        factor = np.zeros((structure.n_curve, total, self.size))
-        rows, columns = self.entries
-        factor[rows, :, np.arange(self.size)[self.loadings]] = parameters.root[columns]
-        first, second = self.pairs
-        half, loadings = parameters.inverse_root / 2, parameters.loadings[:, None, :]
-        factor[:, :, self.correlations] = (
-            loadings[..., first] * half[:, second] + loadings[..., second] * half[:, first]
-        )
-        variances = np.zeros((structure.n_responses, self.size))
-        variances[:, self.variances] = structure.variance_groups
-        fixed = np.eye(structure.n_fixed, self.size)
-        shape = np.eye(structure.n_shape, self.size, self.shape.start)
-        return np.vstack([fixed, factor.reshape(-1, self.size), variances, shape])
+    def changes(self, parameters: Parameters, free: Array) -> Array:
+        """Carry first-order changes (m, size) of the free parameters to white coordinates."""
+        factor = np.zeros((len(free), *parameters.factor.shape))
+        factor[:, *self.entries] = free[:, self.loadings]
+        if len(self.pairs[0]):
+            moved = np.zeros((len(free), *parameters.correlation.shape))
+            moved[:, *self.pairs] = moved[:, *self.pairs[::-1]] = free[:, self.correlations]
+            half = moved @ parameters.inverse_root.T / 2
+            factor = factor @ parameters.root + parameters.loadings @ half
+        variances = free[:, self.variances] @ self.structure.variance_groups.T
+        factor = factor.reshape(len(free), parameters.factor.size)
+        return np.hstack([free[:, self.fixed], factor, variances, free[:, self.shape]])
 
     def of_factor(self, parameters: Parameters, slopes: Array) -> Array:
         """Carry slopes (..., n_curve, K) by the factor to the free loadings and correlations."""

@@ -16,7 +16,7 @@ from pfda_py.curves.core.chunks import Chunk
 from pfda_py.curves.core.errors.robust import TailCounts
 from pfda_py.curves.core.estep import Conditioned, Expectation
 from pfda_py.curves.core.information import Information
-from pfda_py.curves.core.observations import Observations
+from pfda_py.curves.core.observations import CHUNK_SUBJECTS, Observations
 from pfda_py.curves.core.parameters import Layout, Parameters
 from pfda_py.curves.core.products import Band
 from pfda_py.curves.core.structure import Structure
@@ -32,6 +32,9 @@ _PILOT_SUBJECTS = 1000
 LEAST_PILOTED = 3 * _PILOT_SUBJECTS
 _SWEEPS = 12
 _TOO_LARGE = "Use fewer knots, covariates or levels, or pass a Dask frame."
+# A round of the solver holds about so many matrices of the information's size, and of a subject's
+# `Projections` for each subject of a chunk.
+_MATRICES, _BY_SUBJECT = 10, 8
 _MOST_SURPRISE = 20.0
 _CHECKED_ROWS, _CHECKED_SUBJECTS = 20_000, 10
 _SMALL_ROWS, _SUBSAMPLE_ROWS, _SUBSAMPLE_SUBJECTS = 5_000, 2_500, 50
@@ -159,6 +162,19 @@ class Sample:
         width = 0 if self.is_sparse else structure.n_covariates
         each = sum(band.size for band in self.bands) + (1 + width) * structure.n_curve
         return self.n_subjects * each * (1 + bool(structure.errors or not structure.gaussian.all()))
+
+    def check_size(self, k: Sequence[int]) -> None:
+        """Refuse a model whose information, with the arrays that go into it, would not fit."""
+        structure, total = self.structure, sum(k)
+        size = Layout.of(structure, tuple(k)).size
+        rows = structure.n_curve if self.is_sparse else structure.n_fixed
+        by_subject = _BY_SUBJECT * total * (rows + total) * min(self.n_subjects, CHUNK_SUBJECTS)
+        check_memory(
+            f"A model of {size:,} parameters, with {total} components in all,",
+            self._cells * self.is_whole + _MATRICES * size**2 + by_subject,
+            "Use fewer responses, components, knots or levels."
+            + " The multivariate driver suits many responses." * structure.prior.is_correlated,
+        )
 
     def with_pilot(self) -> "Sample":
         """This sample with a fair subsample that can stand in for it, if it is large enough.

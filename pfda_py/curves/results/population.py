@@ -7,6 +7,7 @@ import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.components import component_changes, score_covariance_changes, sizes
+from pfda_py.curves.core.covariance import WhiteCovariance
 from pfda_py.curves.core.errors.model import ErrorModel
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.spectrum import spectrum_changes, variance_shares, whole_spectrum
@@ -222,6 +223,8 @@ class Population:
             changes = _root(estimate.covariance[first:, first:])
             return spectrum_changes(structure, self.parameters, changes)
         own = slice(first, first + self.parameters.factor.size)
+        if isinstance(estimate.covariance, WhiteCovariance):
+            return estimate.covariance.root()[own].reshape(*shape, -1)
         return _root(estimate.covariance[own, own]).reshape(*shape, -1)
 
     def component_changes(self, changes: Array) -> Array:

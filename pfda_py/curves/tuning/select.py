@@ -15,9 +15,16 @@ from pfda_py.curves.tuning.search import Search, Selection, Trial
 def select(sample: Sample, request: Request) -> Selection:
     """Choose what the request leaves open of k and the penalties, and fit."""
     kind, structure = ClassicSearch if request.is_classic else Search, sample.structure
+    sample.check_size(_least(sample, request))
     if structure.n_responses > 1 and structure.prior.is_correlated:
         return _one_by_one(kind, sample, request)
     return kind(sample, request).run()
+
+
+def _least(sample: Sample, request: Request) -> list[int]:
+    """The smallest k that the request allows."""
+    counts = zip(request.k, sample.structure.prior.fewest, strict=True)
+    return [least if k is None else k for k, least in counts]
 
 
 def _one_by_one(kind: type[Search], sample: Sample, request: Request) -> Selection:
@@ -25,7 +32,11 @@ def _one_by_one(kind: type[Search], sample: Sample, request: Request) -> Selecti
     structure, prior = sample.structure, sample.structure.prior
     responses = range(structure.n_responses)
     searches = [kind(sample.alone(r), request.alone(r, prior.sets_of(r))) for r in responses]
-    parts = [search.climb(search.first()) for search in searches]
+    parts, k = [], np.array(_least(sample, request))
+    for r, search in enumerate(searches):
+        parts.append(search.climb(search.first()))
+        k[prior.sets_of(r)] = parts[-1].guide.parameters.k
+        sample.check_size(k.tolist())
     start = side_by_side(structure, [part.guide.parameters for part in parts])
     joint = kind(sample, replace(request, start=np.vstack([p.fit.penalties for p in parts])))
     joint.free = np.vstack([search.free for search in searches])

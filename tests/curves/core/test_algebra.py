@@ -104,6 +104,9 @@ class Case:
         slopes = [(function(self.vector + h) - function(self.vector - h)) / 2e-6 for h in steps]
         return np.stack(slopes, axis=-1)
 
+    def jacobian(self):
+        return self.layout.changes(self.parameters, np.eye(self.layout.size)).T
+
     def gradient(self, vector):
         return self.sample.llf_and_gradient(self.layout.unpack(vector))[1]
 
@@ -159,7 +162,7 @@ def test_information(case):
 def test_coupling_is_the_observed_information(case):
     layout = case.layout
     observed = -case.derivative(case.gradient)[layout.fixed, layout.loadings]
-    jacobian = layout.jacobian(case.parameters)[layout.white_factor, layout.loadings]
+    jacobian = case.jacobian()[layout.white_factor, layout.loadings]
     np.testing.assert_allclose(
         case.sample.coupling(case.parameters) @ jacobian, observed, atol=1e-5
     )
@@ -170,7 +173,7 @@ def test_score_jacobian(case):
         parameters = case.layout.unpack(vector)
         return (parameters.factor @ next(case.sample.conditioned(parameters)).scores.mean).T
 
-    parameters, jacobian = case.parameters, case.layout.jacobian(case.parameters)
+    parameters, jacobian = case.parameters, case.jacobian()
     terms = Projections.of(next(case.sample.conditioned(parameters)))
     moved = parameters.factor @ score_jacobian(case.structure, parameters, terms) @ jacobian
     factor = jacobian[case.layout.white_factor].reshape(*parameters.factor.shape, -1)
@@ -186,7 +189,7 @@ def test_component_changes(case):
         signs = np.sign((loadings * principal.loadings).sum(axis=0))
         return loadings * signs / np.linalg.norm(loadings, axis=0)
 
-    changes = case.layout.jacobian(case.parameters)[case.layout.white_factor]
+    changes = case.jacobian()[case.layout.white_factor]
     turn = np.zeros(principal.correlation.shape)
     for own in np.unique(case.structure.prior.same_level(principal.k), axis=0):
         factors = case.parameters.factor[:, own], principal.factor[:, own]
@@ -237,7 +240,7 @@ def test_the_sandwich_is_cr2(case):
 
 
 def test_chunks_do_not_change_the_sums(case, monkeypatch):
-    monkeypatch.setattr(observations_module, "_CHUNK_SUBJECTS", 5)
+    monkeypatch.setattr(observations_module, "CHUNK_SUBJECTS", 5)
     split = Sample(case.structure, case.rows)
     assert split.expect(case.parameters).llf == pytest.approx(case.llf(case.vector))
     np.testing.assert_allclose(

@@ -40,6 +40,7 @@ def fit_marginal(
     The fit is given up once `is_beaten` holds of a generous forecast of its llf, with its edf
     and their `Fit.excess`.
     """
+    sample.check_size(start.k)
     sample = sample.loosened(settings.tolerance / 3)
     penalty = Penalty.at(sample.structure, start, penalties)
     ascent, layout = Ascent(sample, start, settings.minimum_variance), penalty.layout

@@ -1,9 +1,12 @@
 """The approximate posterior covariance of the parameters, and what it implies for subjects."""
 
+from typing import cast
+
 import numpy as np
 
 from pfda_py.arrays import Array
-from pfda_py.curves.core.components import rotations, sizes
+from pfda_py.curves.core.components import sizes
+from pfda_py.curves.core.covariance import WhiteCovariance
 from pfda_py.curves.core.estep import Conditioned
 from pfda_py.curves.core.fitting.mstep import curve_stiffness
 from pfda_py.curves.core.fitting.penalty import Penalty, inverse
@@ -14,16 +17,26 @@ from pfda_py.curves.core.sample import Sample
 
 # From here on the loadings' errors add under a thousandth to the fixed effects' variances.
 _MANY_SUBJECTS = 10_000
+# A matrix of more rows takes over 128 MB.
+_MOST_WHITE = 4_000
 
 
 def parameter_covariance(
-    sample: Sample, parameters: Parameters, penalties: Array, classic: bool, *, rough: bool = False
+    sample: Sample,
+    parameters: Parameters,
+    penalties: Array,
+    classic: bool,
+    *,
+    rough: bool = False,
+    fixed: Array | None = None,
 ) -> Array:
     """The inverse of information plus penalty, in white coordinates.
 
     Counting the penalty as a prior allows for smoothing bias (Wahba, 1983). Rotations of the
     scores, which change nothing, are projected out. Any pilot gives the information, which depends
     on little but the visit times; but not that of the fixed effects, unless it may be `rough`.
+    The covariance of those may be given, as `fixed`. With many correlated responses, the result is
+    a `WhiteCovariance` that stands for the matrix.
     """
     layout, gaussian = Layout.of(sample.structure, parameters.k), sample.structure.gaussian.all()
     observed = sample.is_exact or sample.structure.extension is not None
@@ -44,15 +57,20 @@ def parameter_covariance(
         own += _classic_curvature(layout, parameters, penalties)
     # Standardised loadings are of order 1; this bounds those about which the data say nothing.
     own += np.diag(0.1 * (penalty.ridge[layout.loadings] == 0))
-    jacobian = layout.jacobian(parameters)
-    turns = rotations(parameters.factor, sample.structure.prior.same_level(parameters.k))
-    jacobian[layout.white_factor] -= turns @ (turns.T @ jacobian[layout.white_factor])
-    covariance = jacobian @ inverse(precision) @ jacobian.T
+    free = inverse(precision)
+    covariance = WhiteCovariance(sample.structure, parameters, free)
     few = sample.n_subjects < _MANY_SUBJECTS and not rough
     # On a link scale, the information already ties the fixed effects to the loadings.
     if few and penalties[:, 1].any() and not sample.structure.discrete.any() and not observed:
-        _allow_for_loadings(covariance, layout, sample.coupling(parameters))
-    return covariance
+        # The fixed effects depend on the estimated loadings. As in Kenward and Roger (1997), the
+        # term counts twice: the plain covariance is also biased low.
+        sensitivity = free[layout.fixed, layout.fixed] @ sample.coupling(parameters)
+        free[layout.fixed, layout.fixed] += 2 * covariance.carried(sensitivity)
+    if fixed is not None:
+        free[layout.fixed, layout.fixed] = fixed
+    if len(covariance) > _MOST_WHITE and len(layout.pairs[0]) and not sample.structure.extension:
+        return cast(Array, covariance)
+    return covariance.matrix
 
 
 def _quartic_curvature(
@@ -73,20 +91,11 @@ def _quartic_curvature(
 
 def given_shapes(covariance: Array, n_shape: int) -> Array:
     """The covariance of the other parameters, if the shapes were known."""
+    covariance = np.asarray(covariance)
     if not n_shape:
         return covariance
     cross, own = covariance[:-n_shape, -n_shape:], covariance[-n_shape:, -n_shape:]
     return covariance[:-n_shape, :-n_shape] - cross @ np.linalg.solve(own, cross.T)
-
-
-def _allow_for_loadings(covariance: Array, layout: Layout, coupling: Array) -> None:
-    """Widen the fixed effects' covariance for their dependence on the estimated loadings.
-
-    As in Kenward and Roger (1997), the term counts twice: the plain covariance is also biased low.
-    """
-    fixed, factor = layout.fixed, layout.white_factor
-    sensitivity = covariance[fixed, fixed] @ coupling
-    covariance[fixed, fixed] += 2 * sensitivity @ covariance[factor, factor] @ sensitivity.T
 
 
 def variance_inflation(sample: Sample, parameters: Parameters, edf: float) -> float:

@@ -20,6 +20,8 @@ from pfda_py.curves.core.sample import Sample
 from pfda_py.wide import check_memory
 
 _BATCH_CELLS = 2_000_000
+# With more scores, products of matrices are quicker than a pass over the rows for each.
+_FEW_SCORES = 6
 # Newton's steps end once they are this short, in standard errors.
 _NEAR, _MOST_STEPS = 1e-3, 20
 
@@ -196,7 +198,7 @@ def _white_columns(
 ) -> tuple[Array, Array, Array]:
     """Z and X times these matrices, and the residuals, as columns; each row's unit and weight.
 
-    The errors are whitened by each term, and then the scores are taken out one by one.
+    The errors are whitened by each term, and then the scores are taken out, level by level.
     """
     structure, subjects, parts, places = chunk.structure, chunk.subjects, [], []
     given = chunk.condition(parameters, 1e-9)
@@ -216,13 +218,21 @@ def _white_columns(
     columns, owners = parts[0], places[0]
     if parts[1:]:
         order = np.argsort(owners := np.concatenate(places), kind="stable")
-        columns, owners = np.hstack(parts)[:, order], owners[order]
+        columns, owners = np.empty((len(owners), len(columns))).T, owners[order]
+        for targets in np.split(np.argsort(order), np.cumsum(list(map(len, places)))[:-1]):
+            columns[:, targets] = parts.pop(0)
     units = owners
     if subjects.nesting is not None:
         units = subjects.nesting.spread(np.arange(subjects.n_units))[owners]
-    for j in reversed(range(sum(parameters.k))):
-        loading, columns = columns[-1], columns[:-1]
-        _take_out(loading, columns, units if j < given.scores.n_shared else owners)
+    n_shared = given.scores.n_shared
+    for count, groups in ((sum(parameters.k) - n_shared, owners), (n_shared, units)):
+        if count > _FEW_SCORES:
+            loadings, columns = columns[-count:], columns[:-count]
+            _take_out_together(loadings, columns, groups)
+            continue
+        for _ in range(count):
+            loading, columns = columns[-1], columns[:-1]
+            _take_out(loading, columns, groups)
     weights = subjects.weights.take(owners)
     if weights.values is not None:
         columns *= np.sqrt(weights.values)
@@ -237,6 +247,22 @@ def _take_out(loading: Array, columns: Array, owners: Array) -> None:
     shares = np.repeat(slopes, np.diff(starts), axis=1)
     shares *= loading
     columns -= shares
+
+
+def _take_out_together(loadings: Array, columns: Array, owners: Array) -> None:
+    """The same for several loadings Z at once, by (I + ZZ')^-1/2, for owners of equal length."""
+    starts = run_starts(owners)
+    counts = np.diff(starts)
+    for count in np.unique(counts):
+        like = starts[:-1][counts == count]
+        batches = min(len(like) * count * len(columns) // _BATCH_CELLS + 1, len(like))
+        for own in np.array_split(like, batches):
+            places = own[:, None] + np.arange(count)
+            factors, values = (each[:, places].swapaxes(0, 1) for each in (loadings, columns))
+            squares, axes = np.linalg.eigh(factors @ factors.swapaxes(1, 2))
+            root, factors = np.sqrt(1 + squares.clip(0.0)), axes.swapaxes(1, 2) @ factors
+            values -= values @ factors.swapaxes(1, 2) / (root * (1 + root))[:, None] @ factors
+            columns[:, places] = values.swapaxes(0, 1)
 
 
 def cooks_distances(sample: Sample, fit: Fit) -> Array:

@@ -69,7 +69,7 @@ class _NormalScores(Scale):
 
         The rest grows or shrinks by the factor that takes the model's variance to the robust one.
         """
-        fixed, whole = self.fit.inference.covariance, self.fit.estimate.covariance.copy()
+        fixed, whole = self.fit.inference.covariance, np.array(self.fit.estimate.covariance)
         own, rest = slice(len(fixed)), slice(len(fixed), None)
         explained = (
             whole[own, rest] @ np.linalg.pinv(whole[rest, rest], 1e-10, True) @ whole[rest, own]

@@ -41,7 +41,8 @@ def prediction_of(
         return SharePrediction.of(OrdinalPrediction.of(*level, family, shape, (0, 1)))
     if isinstance(family, LogFamily):
         return CountPrediction.of(*level, family, shape)
-    of_log_variance = estimate.covariance.diagonal()[r - structure.n_responses - structure.n_shape]
+    own = slice(-structure.n_responses - structure.n_shape, None)
+    of_log_variance = estimate.covariance[own, own][r, r]
     df = max(2 / of_log_variance, estimate.n_subjects - 1)
     df = 1 / (1 / df + of_size) if of_size.any() else df
     size, units = np.exp(doubts / 2), scaling.scales[r] ** 2
