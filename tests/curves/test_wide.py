@@ -44,6 +44,11 @@ def sparse(monkeypatch):
         ("single.continuous", "C(site)", {"penalties": (1, 1)}),
         ("single.continuous", "C(site) + arm * t", {"errors": None, "k": None}),
         ("single.continuous", "C(site)", {"errors": None, "weights": "share"}),
+        (
+            "single.continuous",
+            "C(site) + I(1e6 + arm) + I(np.sin(40 * t + site))",
+            {"errors": None},
+        ),
         ("dual.continuous", "C(site)", {"errors": None}),
         ("nested", "C(site)", {"errors": None}),
         ("dual.continuous", "C(site)", {}),
@@ -144,7 +149,9 @@ def test_the_shortcuts_for_many_responses_change_nothing(monkeypatch, tmp_path, 
         assert "y3" in str(fit.summary())
         changes = fit._view.population.changes(fit._view.estimate)
         spread = np.square(changes).sum(axis=2)
-        intervals = fit.get_prediction(case.data[:5]).summary_frame().select_dtypes("number")
+        intervals = (
+            fit.get_prediction(case.data[:5], of="y1").summary_frame().select_dtypes("number")
+        )
         return fit._view.estimate.covariance, fit.llf, fit.params, fit.bse, spread, intervals
 
     monkeypatch.setattr(uncertainty, "_MOST_WHITE", 0)

@@ -167,7 +167,10 @@ class Chunk:
     def restriction_gradient(
         self, parameters: Parameters, covariance: Array, root: Array, tolerance: float
     ) -> Array:
-        """That of -log det(M^-1) / 2, for the fixed effects' `covariance` M and its `root`."""
+        """That of -log det(M^-1) / 2, for the fixed effects' `covariance` M.
+
+        The outer products of the columns of `root` sum to M, at least on average.
+        """
         given = self.condition(parameters, tolerance)
         slopes, leverage = restriction_gradient(given, covariance)
         for term in self.terms:

@@ -10,7 +10,6 @@ from itertools import product
 from typing import cast
 
 import numpy as np
-from scipy.linalg import blas
 from scipy.sparse import csr_array, hstack
 
 from pfda_py.arrays import Array
@@ -271,43 +270,63 @@ def restriction_gradient(given: Conditioned, covariance: Array) -> tuple[Array, 
         leverage = leverage + terms.nesting.others(terms.shared) @ terms.common.transpose(0, 2, 1)
     flat = leverage.transpose(0, 2, 1).reshape(n * total, leverage.shape[1])
     if leverage.shape[1] < structure.n_fixed:
-        lacking = csr_array(_sparse_rows(given, terms)[1].T)
-        flat, moved, spread = _moved_by_sparse(flat, lacking, covariance, terms.weights, n)
+        flat = csr_array(hstack([csr_array(flat), _sparse_rows(given, terms)[1].T]))
+        moved, by_covariates, spread = _moved_by_pairs(given, terms, covariance)
     else:
         moved = (csr_array(flat) if given.is_sparse else flat) @ covariance
         moved = terms.weights.times(moved.reshape(n, total, structure.n_fixed), 0)
-        spread = moved @ leverage
+        by_covariates, spread = (
+            [moved[..., own] for own in structure.covariate_rows],
+            moved @ leverage,
+        )
     own = np.zeros(structure.n_responses + structure.n_shape)
     factor = -np.tensordot(terms.projected[:, :p], spread, ([0, 2], [0, 1]))
     spread = np.ascontiguousarray(spread.transpose(1, 2, 0))
     for r, products in enumerate(given.products):
         rows, covariates = structure.response_rows[r], structure.covariate_rows[r]
-        both, variance = np.r_[rows, covariates], parameters.variances[r]
-        pushed = products.pushed(moved[:, :, rows], moved[:, :, covariates]) / variance
+        variance = parameters.variances[r]
+        pushed = products.pushed(moved[:, :, rows], by_covariates[r]) / variance
         factor[rows] += pushed
-        own[r] = np.vdot(covariance[both][:, both], products.total_gram) / variance / 2
+        own[r] = products.gram_trace(covariance, rows, covariates) / variance / 2
         own[r] -= np.vdot(pushed, parameters.factor[rows])
         own[r] += given.scores.precisions[r].traces(spread).sum() / 2
     return np.concatenate([np.zeros(structure.n_fixed), factor.ravel(), own]), flat
 
 
-def _moved_by_sparse(
-    curves: Array, covariates: Matrix, covariance: Array, weights: Weights, n: int
-) -> tuple[Matrix, Array, Array]:
-    """For slopes S in a dense and a sparse part: S, and each subject's weighted SM and SMS'."""
-    flat = csr_array(hstack([csr_array(curves), covariates]))
-    p, total = curves.shape[1], len(curves) // n
-    moved = covariates @ covariance[p:]
-    moved = (
-        blas.dgemm(1.0, covariance[:p].T, curves.T, 1.0, moved.T, overwrite_c=True).T
-        if total
-        else moved
+def _moved_by_pairs(
+    given: Conditioned, terms: Projections, covariance: Array
+) -> tuple[Array, list[Array], Array]:
+    """For each subject's slopes S and the covariance M, the weighted SM and SMS'.
+
+    SM comes as its columns of the curves, and for each response those of the covariates that the
+    subject has values in, as (pairs, K). No others are needed.
+    """
+    structure, (n, p, total), parts = given.structure, terms.leverage.shape, []
+    for r, rows in enumerate(structure.covariate_rows):
+        products = cast(SparseProducts, given.products[r])
+        own = products.columns > 0
+        loads = products.cross[own] @ given.curves(r)[0][:, 1:] / given.parameters.variances[r]
+        parts.append((products.subjects[own], products.columns[own] + rows.start - 1, loads))
+    subjects, columns, loads = (np.concatenate(each) for each in zip(*parts, strict=True))
+    slopes, cross = (loads[:, None] @ terms.covariance[subjects])[:, 0], covariance[columns, :p]
+    by_pair = (cross[:, None] @ terms.leverage[subjects])[:, 0]
+    adding = csr_array(
+        (np.ones(len(subjects)), (subjects, np.arange(len(subjects)))), (n, len(subjects))
     )
-    moved = weights.times(moved.reshape(n, total, len(covariance)), 0)
-    entries = flat.tocoo()
-    products = moved[entries.row // max(total, 1), :, entries.col] * entries.data[:, None]
-    sums = csr_array((np.ones(flat.nnz), np.arange(flat.nnz), flat.indptr), (len(curves), flat.nnz))
-    return flat, moved, (sums @ products).reshape(n, total, total)
+    starts, counts = adding.indptr[subjects], np.diff(adding.indptr)[subjects]
+    for slot in range(counts.max(initial=0)):
+        own = np.flatnonzero(counts > slot)
+        other = adding.indices[starts[own] + slot]
+        by_pair[own] += covariance[columns[own], columns[other], None] * slopes[other]
+
+    def summed(left: Array, right: Array) -> Array:
+        outer = (left[:, :, None] * right[:, None]).reshape(len(left), total * right.shape[1])
+        return (adding @ outer).reshape(n, total, right.shape[1])
+
+    moved = terms.leverage.transpose(0, 2, 1) @ covariance[:p, :p] + summed(slopes, cross)
+    moved, by_pair = terms.weights.times(moved, 0), terms.weights.take(subjects).times(by_pair, 0)
+    ends = np.cumsum([len(each[0]) for each in parts])
+    return moved, np.split(by_pair, ends[:-1]), moved @ terms.leverage + summed(by_pair, slopes)
 
 
 def coupling(given: Conditioned) -> Array:

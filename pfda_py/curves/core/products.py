@@ -267,6 +267,11 @@ class Products:
         gram = self.band.dense(self.weights.total(self.gram))
         return np.block([[gram, cross.T], [cross, dense(self.totals)[1:, 1:]]])
 
+    def gram_trace(self, matrix: Array, curves: slice, covariates: slice) -> float:
+        """The trace of `total_gram` times those rows and columns of a symmetric matrix."""
+        both = np.r_[curves, covariates]
+        return float(np.vdot(matrix[np.ix_(both, both)], self.total_gram))
+
     def adjusted(self, coefficients: Array) -> Array:
         """B'W(y - X beta) for each subject: (p, subjects)."""
         if not len(coefficients):
@@ -350,8 +355,18 @@ class SparseProducts(Products):
         return loads[:, 1:]
 
     def _covariates_pushed(self, coefficients: Array) -> Array:
+        """They may also be (pairs, m), for just the covariates that each subject has values in."""
         own = self.columns > 0
-        return self.cross[own].T @ coefficients[self.subjects[own], :, self.columns[own] - 1]
+        if coefficients.ndim == 3:
+            coefficients = coefficients[self.subjects[own], :, self.columns[own] - 1]
+        return self.cross[own].T @ coefficients
+
+    def gram_trace(self, matrix: Array, curves: slice, covariates: slice) -> float:
+        cross = self.summed(np.ones((self.n_subjects, 1)))[1:, :, 0]
+        among = self.totals[1:, 1:].tocoo()
+        total = np.vdot(matrix[curves, curves], self.band.dense(self.weights.total(self.gram)))
+        total += 2 * np.vdot(matrix[covariates, curves], cross)
+        return float(total + matrix[covariates, covariates][among.row, among.col] @ among.data)
 
     def by_score(self, values: Array) -> Matrix:
         """Values (pairs, m) as a sparse matrix (covariates, subjects * m)."""

@@ -31,6 +31,7 @@ _ROUGH_SITE_TOLERANCE = 1e-2
 _PILOT_SUBJECTS = 1000
 LEAST_PILOTED = 3 * _PILOT_SUBJECTS
 _SWEEPS = 12
+_MOST_COLUMNS, _PROBES = 100, 32
 _TOO_LARGE = "Use fewer knots, covariates or levels, or pass a Dask frame."
 # A round of the solver holds about so many matrices of the information's size, and of a subject's
 # `Projections` for each subject of a chunk.
@@ -251,7 +252,13 @@ class Sample:
         some = self.pilot or self
         penalty = penalty * some.weighted.subjects / self.weighted.subjects
         root = inverse_root(some.fixed_information(parameters).matrix + np.diag(penalty))
-        parts = parameters, root @ root.T, root, some.tolerance
+        covariance = root @ root.T
+        if root.shape[1] > _MOST_COLUMNS:
+            # Random signs keep a sum of squares on average (Hutchinson, 1989). Their error is
+            # a small share of a term that is itself small beside the gradient's own noise.
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], (root.shape[1], _PROBES))
+            root = root @ signs / np.sqrt(_PROBES)
+        parts = parameters, covariance, root, some.tolerance
         found = some.total(methodcaller("restriction_gradient", *parts))
         return Layout.of(self.structure, parameters.k).gradient(parameters, found)
 

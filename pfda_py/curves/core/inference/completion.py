@@ -18,12 +18,14 @@ from functools import partial, reduce
 from operator import add
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from pfda_py.arrays import Array, inverse_root
 from pfda_py.curves.core.chunks import Chunk
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.products import LocalRows
 from pfda_py.curves.core.sample import Sample
+from pfda_py.wide import Matrix
 
 
 @dataclass(frozen=True)
@@ -70,6 +72,17 @@ class Parts:
                 values = table[left] * (1 - share) + table[left + 1] * share
                 columns[reached] += values * rows.by_row(each.T)
 
+    def unweighted(self, chunk: Chunk, r: int, rows: LocalRows) -> Matrix:
+        """With one level, the parts themselves at response r's rows, as sparse (rows, parts)."""
+        subjects = chunk.subjects
+        assert subjects.baseline is not None
+        multipliers = csr_array(np.column_stack([np.ones(subjects.n_subjects), subjects.baseline]))
+        left, share = _between(self.times, subjects.domains[~np.isnan(subjects.responses[:, r]), 0])
+        values = self.tables[0, r][:, left] * (1 - share) + self.tables[0, r][:, left + 1] * share
+        parts = multipliers[:, self.multipliers][rows.subjects].tocoo()
+        parts.data *= values[self.functions[parts.col], parts.row]
+        return parts
+
     def products(self, response: int, chunk: Chunk) -> Array:
         """One response's design X, transposed, times the columns."""
         rows, count = chunk.terms[response].local_rows(), self.weights.shape[1]
@@ -99,6 +112,11 @@ class Completion:
             found, kept[np.ix_(own, own)] = design.completed(penalty[own] == 0)
             parts.append(found)
         return cls(reduce(add, parts), kept)
+
+    @property
+    def mixture(self) -> Array:
+        """What takes the unweighted parts, followed by X, to Z."""
+        return np.vstack([self.completed.weights, self.kept])
 
     def design_times(self, chunk: Chunk, response: int, rows: LocalRows, matrix: Array) -> Array:
         """Z at one response's rows, times a `matrix` (n_fixed, m): (m, rows)."""

@@ -4,24 +4,29 @@ Coordinates are those in which the model-based covariance of the fixed effects i
 unit's information is then a matrix S, and its eigenvalues are the unit's *leverages*.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, hstack, issparse
 
 from pfda_py.arrays import Array, inverse_root, invertible_root
 from pfda_py.curves.core.chunks import Chunk
+from pfda_py.curves.core.estep import Conditioned
 from pfda_py.curves.core.fitting.fit import Fit
 from pfda_py.curves.core.fitting.penalty import Penalty, inverse
 from pfda_py.curves.core.inference.completion import Completion
 from pfda_py.curves.core.parameters import Parameters
+from pfda_py.curves.core.products import LocalRows
 from pfda_py.curves.core.sample import Sample
-from pfda_py.wide import check_memory
+from pfda_py.wide import Matrix, check_memory, stacked
 
 _BATCH_CELLS = 2_000_000
 # With more scores, products of matrices are quicker than a pass over the rows for each.
 _FEW_SCORES = 6
+# Sums of squares that cancel by this factor keep half their digits.
+_MOST_CANCELLED = np.finfo(float).eps ** -0.5
 # Newton's steps end once they are this short, in standard errors.
 _NEAR, _MOST_STEPS = 1e-3, 20
 
@@ -52,7 +57,9 @@ class Bread:
             return cls.of_likelihood(sample, fit)
         parameters, penalty = fit.parameters, _penalty(sample, fit)
         completion = Completion.of(sample, parameters, penalty)
-        products = sample.total(partial(_cross_products, parameters, completion))
+        products = _sparse_cross_products(sample, parameters, completion)
+        if products is None:
+            products = sample.total(partial(_cross_products, parameters, completion))
         own, cross, score = np.hsplit(products, [len(penalty), 2 * len(penalty)])
         root = inverse_root(own + np.diag(penalty))
         carry = np.linalg.inv(root.T @ (cross + np.diag(penalty + 1e-12)))
@@ -76,6 +83,27 @@ def _cross_products(parameters: Parameters, completion: Completion, chunk: Chunk
     identity = np.eye(chunk.structure.n_fixed)
     columns = _white_columns(chunk, parameters, completion, identity, identity)[0]
     return columns[: len(identity)] @ columns.T
+
+
+def _sparse_cross_products(
+    sample: Sample, parameters: Parameters, completion: Completion
+) -> Array | None:
+    """The same from sparse columns; None if there are none, or if rounding would spoil it."""
+    if not sample.is_sparse or sample.structure.n_levels > 1:
+        return None
+    gram, mixture = sample.total(partial(_sparse_gram, parameters, completion)), completion.mixture
+    cross = (gram[:, :-1] @ mixture).T
+    own = cross[:, :-1] @ mixture
+    # Covariates far from zero cancel when they are centred.
+    cancelled = np.square(np.sqrt(gram.diagonal()[:-1]) @ np.abs(mixture))
+    if (cancelled > _MOST_CANCELLED * own.diagonal()).any():
+        return None
+    return np.hstack([own, cross[:, -len(own) - 1 :]])
+
+
+def _sparse_gram(parameters: Parameters, completion: Completion, chunk: Chunk) -> Matrix:
+    white = _sparse_white_columns(chunk, parameters, completion)[0]
+    return csr_array(white.T @ white)
 
 
 def least_squares(sample: Sample, fit: Fit) -> tuple[Fit, Bread]:
@@ -111,6 +139,10 @@ class WhiteRows:
     @classmethod
     def of(cls, chunk: Chunk, parameters: Parameters, bread: Bread) -> "WhiteRows":
         root, completion = bread.root, bread.completion
+        if completion and issparse(chunk.subjects.covariates) and chunk.subjects.nesting is None:
+            white, units, weights = _sparse_white_columns(chunk, parameters, completion)
+            design = white[:, :-1] @ (completion.mixture @ root)
+            return cls(design, white[:, [-1]].toarray()[:, 0], units, weights)
         roots = (root, root[:, :0]) if completion else (root[:, :0], root)
         columns, units, weights = _white_columns(chunk, parameters, completion, *roots)
         return cls(columns[:-1].T, columns[-1], units, weights)
@@ -196,22 +228,62 @@ def sums_of_runs(starts: Array, factors: Array, values: Array) -> Array:
 def _white_columns(
     chunk: Chunk, parameters: Parameters, completion: Completion | None, of_z: Array, of_x: Array
 ) -> tuple[Array, Array, Array]:
-    """Z and X times these matrices, and the residuals, as columns; each row's unit and weight.
+    """Z and X times these matrices, and the residuals, as columns; each row's unit and weight."""
+    structure = chunk.structure
+
+    def design(r: int, rows: LocalRows) -> list[Array]:
+        own = of_x[structure.response_rows[r]], of_x[structure.covariate_rows[r]]
+        completed = [completion.design_times(chunk, r, rows, of_z)] if completion else []
+        return [*completed, rows.design_times(*own)]
+
+    return _whitened(chunk, chunk.condition(parameters, 1e-9), design)
+
+
+def _sparse_white_columns(
+    chunk: Chunk, parameters: Parameters, completion: Completion
+) -> tuple[Matrix, Array, Array]:
+    """With one level, the same for the unweighted parts of Z and for X: sparse (rows, columns).
+
+    Each subject's own columns are packed side by side, and whitened as dense ones.
+    """
+    structure, given, raw, places = chunk.structure, chunk.condition(parameters, 1e-9), [], []
+    identity = csr_array(np.eye(structure.n_fixed))
+    for r, term in enumerate(chunk.terms):
+        rows, own = term.gaussian_rows(given), structure.response_rows[r]
+        plain = csr_array(rows.curves(np.eye(own.stop - own.start)).T) @ identity[own]
+        plain += rows.covariates @ identity[structure.covariate_rows[r]]
+        raw.append(hstack([completion.completed.unweighted(chunk, r, rows), plain]))
+        places.append(rows.subjects)
+    entries, owners = stacked(raw).tocoo(), np.concatenate(places).astype(np.intp)
+    width = entries.shape[1]
+    pairs, pair_of = np.unique(owners[entries.row] * width + entries.col, return_inverse=True)
+    subjects, columns = np.divmod(pairs, width)
+    slots = np.arange(len(pairs)) - subjects.searchsorted(subjects)
+    packed = np.zeros((slots.max(initial=0) + 1, len(owners)))
+    packed[slots[pair_of], entries.row] = entries.data
+    names = np.full((chunk.subjects.n_subjects, len(packed) + 1), width)
+    names[subjects, slots] = columns
+    parts = np.split(packed, np.cumsum(list(map(len, places)))[:-1], axis=1)
+    white, units, weights = _whitened(chunk, given, lambda r, _: [parts[r]])
+    starts = len(white) * np.arange(len(units) + 1)
+    matrix = csr_array((white.T.ravel(), names[units].ravel(), starts), (len(units), width + 1))
+    matrix.eliminate_zeros()
+    return matrix, units, weights
+
+
+def _whitened(
+    chunk: Chunk, given: Conditioned, design: Callable[[int, LocalRows], list[Array]]
+) -> tuple[Array, Array, Array]:
+    """The columns of each response's `design`, and the residuals; each row's unit and weight.
 
     The errors are whitened by each term, and then the scores are taken out, level by level.
     """
-    structure, subjects, parts, places = chunk.structure, chunk.subjects, [], []
-    given = chunk.condition(parameters, 1e-9)
-    factor = np.pad(parameters.factor, ((0, structure.n_fixed - structure.n_curve), (0, 0)))
-    own = np.column_stack([of_x, -parameters.fixed, factor])
+    parameters, subjects, parts, places = given.parameters, chunk.subjects, [], []
     for r, term in enumerate(chunk.terms):
-        rows = term.gaussian_rows(given)
-        columns = rows.design_times(
-            own[structure.response_rows[r]], own[structure.covariate_rows[r]]
-        )
-        columns[of_x.shape[1]] += rows.response
-        if completion is not None:
-            columns = np.vstack([completion.design_times(chunk, r, rows, of_z), columns])
+        rows, (curves, coefficients) = term.gaussian_rows(given), given.curves(r)
+        own = rows.curves(curves)
+        own[0] = rows.response - rows.covariates @ coefficients - own[0]
+        columns = np.vstack([*design(r, rows), own])
         columns /= np.sqrt(parameters.variances[r])
         parts.append(term.whiten(columns))
         places.append(rows.subjects)

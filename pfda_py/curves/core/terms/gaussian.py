@@ -17,8 +17,6 @@ from pfda_py.curves.core.products import Band, LocalRows, Products
 from pfda_py.curves.core.structure import Structure
 from pfda_py.curves.core.terms.base import Rounding, Term
 
-_MOST_COLUMNS, _PROBES = 100, 32
-
 
 class GaussianTerm(Term):
     """Independent errors of one variance. Their cross-products never change."""
@@ -115,11 +113,6 @@ class ErrorTerm(GaussianTerm):
 
     def restrict(self, given: Conditioned, root: Array, leverage: Array, gradient: Array) -> None:
         r, structure = self.response, given.structure
-        if root.shape[1] > _MOST_COLUMNS:
-            # Random signs keep a sum of squares on average (Hutchinson, 1989). Their error is
-            # a small share of a term that is itself small beside the gradient's own noise.
-            signs = np.random.default_rng(0).choice([-1.0, 1.0], (root.shape[1], _PROBES))
-            root = root @ signs / np.sqrt(_PROBES)
         own = root[structure.response_rows[r]], root[structure.covariate_rows[r]]
         means = (leverage @ root).reshape(*given.scores.mean.T.shape, root.shape[1])
         slopes = self.residuals(given).restriction_slopes(*own, means.swapaxes(0, 1))
