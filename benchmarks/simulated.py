@@ -155,12 +155,15 @@ def multivariate(subjects: int = 100, seed: int = 0) -> Simulation:
     return Simulation("y %&% z %&% v ~ t %|% id + w", data, curves, [0.5] * 3)
 
 
-def many_responses(count: int, subjects: int = 200, seed: int = 0) -> Simulation:
-    """Responses with two scores each, which correlate by 0.36 with those of every other."""
+def many_responses(
+    count: int, subjects: int = 200, seed: int = 0, correlation: float = 0.36
+) -> Simulation:
+    """Responses with two scores each, which have this `correlation` with those of every other."""
     rng, data, covariate = _prepare(subjects, seed)
     common, curves = rng.normal(size=(subjects, 2)), {}
     for r in range(count):
-        scores = (0.6 * common + 0.8 * rng.normal(size=(subjects, 2))) * [1.0, 0.6]
+        own = np.sqrt(1 - correlation) * rng.normal(size=(subjects, 2))
+        scores = (np.sqrt(correlation) * common + own) * [1.0, 0.6]
         curves[f"y{r}"] = Curves(rising, _first_two(waves), scores, 0 * covariate)
     data = data.join(
         pd.DataFrame({name: _observe(truth, data, rng, 0.4) for name, truth in curves.items()})

@@ -47,7 +47,7 @@ def report(label: str, function: Callable[..., Any], *arguments: Any) -> tuple[f
 
 
 def with_responses(count: int, driver: str) -> tuple[float, float]:
-    case = simulated.many_responses(count)
+    case = simulated.many_responses(count, correlation=1.0 if driver == "multivariate" else 0.36)
     return measured(case.formula, case.data, driver=driver, k=2)
 
 

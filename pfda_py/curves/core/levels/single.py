@@ -47,10 +47,7 @@ def _among_loadings(
         a, b, first, second = rows[s], rows[t], columns[s], columns[t]
         factors = weights.times(rlhlr[:, first, second].reshape(n, -1).T)
         sums = _summed_grams(given, factors, a, b, set(responses[a]) & set(responses[b]))
-        left, right = lefts[s], rights[t]
-        for own in (slice(start, start + _BATCH) for start in range(0, n, _BATCH)):
-            removed = (left[own] @ right[own]).reshape(-1, len(a) * len(b))
-            sums -= (factors[:, own] @ removed).reshape(sums.shape)
+        sums -= _summed_products(factors, lefts[s], rights[t])
         swapped = weights.contract(pushed[s][..., second], pushed[t][..., first]).transpose(
             0, 3, 2, 1
         )
@@ -58,6 +55,18 @@ def _among_loadings(
         matrix[places[s], places[t]] = block.reshape(len(a) * block.shape[1], -1)
         matrix[places[t], places[s]] = matrix[places[s], places[t]].T
     return matrix
+
+
+def _summed_products(factors: Array, left: Array, right: Array) -> Array:
+    """Each subject's `left` times its `right`, summed with each row of `factors`."""
+    (n, rows, inner), columns = left.shape, right.shape[2]
+    if len(factors) * inner < columns:
+        # Scores that many responses share: the scaled copies are smaller than the products.
+        return np.tensordot(factors[:, :, None, None] * left, right, ([1, 3], [0, 1]))
+    sums = np.zeros((len(factors), rows * columns))
+    for own in (slice(start, start + _BATCH) for start in range(0, n, _BATCH)):
+        sums += factors[:, own] @ (left[own] @ right[own]).reshape(-1, rows * columns)
+    return sums.reshape(-1, rows, columns)
 
 
 def _summed_grams(
