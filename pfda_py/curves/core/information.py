@@ -315,7 +315,7 @@ def _moved_by_pairs(
     )
     starts, counts = adding.indptr[subjects], np.diff(adding.indptr)[subjects]
     for slot in range(counts.max(initial=0)):
-        own = np.flatnonzero(counts > slot)
+        own = counts > slot
         other = adding.indices[starts[own] + slot]
         by_pair[own] += covariance[columns[own], columns[other], None] * slopes[other]
 

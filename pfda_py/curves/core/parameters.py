@@ -186,10 +186,11 @@ class Layout:
     def changes(self, parameters: Parameters, free: Array) -> Array:
         """Carry first-order changes (m, size) of the free parameters to white coordinates."""
         factor = np.zeros((len(free), *parameters.factor.shape))
-        factor[:, *self.entries] = free[:, self.loadings]
-        if len(self.pairs[0]):
+        (rows, columns), (first, second) = self.entries, self.pairs
+        factor[:, rows, columns] = free[:, self.loadings]
+        if len(first):
             moved = np.zeros((len(free), *parameters.correlation.shape))
-            moved[:, *self.pairs] = moved[:, *self.pairs[::-1]] = free[:, self.correlations]
+            moved[:, first, second] = moved[:, second, first] = free[:, self.correlations]
             half = moved @ parameters.inverse_root.T / 2
             factor = factor @ parameters.root + parameters.loadings @ half
         variances = free[:, self.variances] @ self.structure.variance_groups.T

@@ -364,8 +364,10 @@ class SparseProducts(Products):
     def gram_trace(self, matrix: Array, curves: slice, covariates: slice) -> float:
         cross = self.summed(np.ones((self.n_subjects, 1)))[1:, :, 0]
         among = self.totals[1:, 1:].tocoo()
-        total = np.vdot(matrix[curves, curves], self.band.dense(self.weights.total(self.gram)))
-        total += 2 * np.vdot(matrix[covariates, curves], cross)
+        gram = self.band.dense(self.weights.total(self.gram))
+        total = (matrix[curves, curves] * gram).sum() + 2 * (
+            matrix[covariates, curves] * cross
+        ).sum()
         return float(total + matrix[covariates, covariates][among.row, among.col] @ among.data)
 
     def by_score(self, values: Array) -> Matrix:

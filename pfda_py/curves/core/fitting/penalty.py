@@ -162,12 +162,12 @@ class PenalisedRows:
     def __init__(self, penalty: Penalty, parameters: Parameters, fisher: Array) -> None:
         self._others = others = penalty.layout.correlations
         self.rows = rows = np.r_[: others.start, others.stop : len(fisher)]
-        self._reduced, self._slopes = fisher, np.empty((len(rows), 0))
+        self._reduced = fisher
+        self._slopes: Array = np.zeros((len(rows), others.stop - others.start))
         if others.stop > others.start:
             own = fisher[others, others] + penalty.barrier_hessian(parameters)
             cross = fisher[rows, others]
             tied = cross.any(axis=1)
-            self._slopes = np.zeros(cross.shape)
             self._slopes[tied] = solver(own)(cross[tied].T).T if tied.any() else 0.0
             self._reduced = fisher[np.ix_(rows, rows)]
             self._reduced[np.ix_(tied, tied)] -= self._slopes[tied] @ cross[tied].T
