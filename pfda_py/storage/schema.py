@@ -194,6 +194,10 @@ SCHEMA = {
         "ids[wild] domains[wild,domains] responses[wild] values[wild]",
     ),
     "Working": ("storage.legacy.spliced.Working", "structure fit"),
+    "WhiteCovariance": (
+        "curves.core.fitting.covariance.WhiteCovariance",
+        "structure parameters free[free,free]",
+    ),
     "Predictor": (
         "curves.model.Predictor",
         "weight structure parameters covariance[parameters,parameters] inflation companion "

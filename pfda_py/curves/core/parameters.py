@@ -64,6 +64,16 @@ class Parameters:
     def columns(self) -> tuple[slice, ...]:
         return consecutive(self.k)
 
+    def narrowed(self, rows: slice) -> tuple[Array, Array | None]:
+        """Some rows of `factor`, as the loadings of the scores that they use and those of `root`.
+
+        Among many correlated responses each uses few. If all are used, it is the rows and None.
+        """
+        used = self.loadings[rows].any(axis=0) if len(self.k) > 2 else np.ones(0, dtype=bool)
+        if used.all() or not used.any():
+            return self.factor[rows], None
+        return self.loadings[rows][:, used], self.root[used]
+
     def with_component(self, score_set: int, column: Array) -> "Parameters":
         """Add a score to a set, uncorrelated with the others."""
         at = self.columns[score_set].stop
@@ -118,6 +128,7 @@ class Layout:
         self.size = sum(sizes) + structure.n_shape
         self.shape = slice(sum(sizes), self.size)
         self.white_factor = slice(structure.n_fixed, structure.n_fixed + structure.n_curve * sum(k))
+        self.white_size = self.white_factor.stop + structure.n_responses + structure.n_shape
         self._is_white = bool(free.all()) and groups == structure.n_responses
 
     @classmethod
@@ -172,22 +183,19 @@ class Layout:
             vector[self.fixed], loadings, correlation, variances, self.k, vector[self.shape]
         )
 
-    def jacobian(self, parameters: Parameters) -> Array:
-        """Derivatives of the white coordinates with respect to the free parameters."""
-        structure, total = self.structure, sum(self.k)
-        factor = np.zeros((structure.n_curve, total, self.size))
-        rows, columns = self.entries
-        factor[rows, :, np.arange(self.size)[self.loadings]] = parameters.root[columns]
-        first, second = self.pairs
-        half, loadings = parameters.inverse_root / 2, parameters.loadings[:, None, :]
-        factor[:, :, self.correlations] = (
-            loadings[..., first] * half[:, second] + loadings[..., second] * half[:, first]
-        )
-        variances = np.zeros((structure.n_responses, self.size))
-        variances[:, self.variances] = structure.variance_groups
-        fixed = np.eye(structure.n_fixed, self.size)
-        shape = np.eye(structure.n_shape, self.size, self.shape.start)
-        return np.vstack([fixed, factor.reshape(-1, self.size), variances, shape])
+    def changes(self, parameters: Parameters, free: Array) -> Array:
+        """Carry first-order changes (m, size) of the free parameters to white coordinates."""
+        factor = np.zeros((len(free), *parameters.factor.shape))
+        (rows, columns), (first, second) = self.entries, self.pairs
+        factor[:, rows, columns] = free[:, self.loadings]
+        if len(first):
+            moved = np.zeros((len(free), *parameters.correlation.shape))
+            moved[:, first, second] = moved[:, second, first] = free[:, self.correlations]
+            half = moved @ parameters.inverse_root.T / 2
+            factor = factor @ parameters.root + parameters.loadings @ half
+        variances = free[:, self.variances] @ self.structure.variance_groups.T
+        factor = factor.reshape(len(free), parameters.factor.size)
+        return np.hstack([free[:, self.fixed], factor, variances, free[:, self.shape]])
 
     def of_factor(self, parameters: Parameters, slopes: Array) -> Array:
         """Carry slopes (..., n_curve, K) by the factor to the free loadings and correlations."""
