@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import betaincc
+from scipy.special import betainc
 
 from pfda_py.arrays import Array
 from pfda_py.basis import FourierBasis
@@ -111,7 +111,7 @@ def _is_systematic(sums: Array, least: Array | float = 0.0, large: float = 0.0) 
     return bool(
         share > large
         and len(sums) > rank
-        and betaincc(rank / 2, (len(sums) - rank) / 2, share) < _LEVEL
+        and betainc((len(sums) - rank) / 2, rank / 2, 1 - share) < _LEVEL
     )
 
 

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import betainccinv, ndtri
+from scipy.special import betaincinv, ndtri
 
 from pfda_py.arrays import Array, solve
 from pfda_py.curves.core.fitting.fit import Fit, Settings
@@ -127,7 +127,7 @@ def _stands_out(residuals: Array, times: Array) -> Array:
     for own, column in zip(found.T, residuals.T, strict=True):
         squares = np.nan_to_num(column**2)
         totals, counts = np.bincount(stretches, squares), np.bincount(stretches, squares > 0)
-        shares = betainccinv(0.5, np.maximum(counts - 1, 1) / 2, _LEVEL / len(times))
+        shares = 1 - betaincinv(np.maximum(counts - 1, 1) / 2, 0.5, _LEVEL / len(times))
         own[:] = squares > (np.maximum(shares, _DOMINANT) * totals)[stretches]
     return found
 
