@@ -15,10 +15,9 @@ from pfda_py.checks import random_generator, whole_number
 from pfda_py.control import as_control
 from pfda_py.design.categories import CategoryUse
 from pfda_py.design.columns.ids import read_ids
-from pfda_py.design.columns.labels import read_subjects
-from pfda_py.design.columns.repairs import repaired
 from pfda_py.design.columns.table import as_frame, listed, read_table
 from pfda_py.design.columns.variable import Variable, checked_context
+from pfda_py.design.curves.clusters import read_groups
 from pfda_py.design.scalar.predictors import numbers_by_row
 from pfda_py.errors import DataError, PfdaError, Remarks, check_choice, collected_warnings, warn
 from pfda_py.formula import ModelFormula
@@ -81,11 +80,9 @@ class CrossValidation:
     def rmse(self) -> float | Any:
         """The mean over repeats of the root mean squared error; a Series for several responses."""
         errors = self.errors.rmse
-        return (
-            errors.groupby("response", sort=False).mean()
-            if errors.index.nlevels > 1
-            else float(errors.mean())
-        )
+        if errors.index.nlevels == 1:
+            return float(errors.mean())
+        return errors.groupby("response", sort=False).mean()
 
     def summary(self) -> pd.DataFrame:
         """The mean and standard deviation of `errors` over the repeats."""
@@ -161,11 +158,8 @@ def cross_validate(
         raise PfdaError("landmarks and horizon go together, and need Surv() in the formula.")
     if options.get("membership") is not None:
         parsed = parsed.with_membership(options["membership"])
-    plan = (
-        None
-        if horizon is None
-        else (list(landmarks) if np.ndim(landmarks) else [landmarks], horizon)
-    )
+    times = list(landmarks) if np.ndim(landmarks) else [landmarks]
+    plan = None if horizon is None else (times, horizon)
     frame, rng = as_frame(data), random_generator(0 if seed is None else seed)
     codes = _groups(parsed, frame, groups)
     count = whole_number("folds", folds, 2)
@@ -189,7 +183,7 @@ def cross_validate(
     values, risks = (pd.concat([part[j] for part in parts]) for j in (0, 1))
     if plan and not len(risks):
         raise DataError(f"No subject is followed past any of the landmarks {landmarks!r}.")
-    if plan and (short := [t for t in plan[0] if not (risks.time[risks.landmark == t] >= 1).any()]):
+    if plan and (short := [t for t in times if not (risks.time[risks.landmark == t] >= 1).any()]):
         warn(
             f"No subject is followed for the whole horizon after the landmark(s) {listed(short)}, "
             "so there is no Brier score or AUC there. Shorten the horizon, or take earlier ones."
@@ -208,11 +202,7 @@ def _groups(formula: ModelFormula, frame: pd.DataFrame, groups: Any) -> Array:
         names = [groups] if groups else list(default)
         codes = read_ids(read_table(frame, names), names).codes if names else np.arange(len(frame))
     else:
-        aligned = isinstance(groups, pd.Series) and not groups.index.equals(frame.index)
-        column = groups.reindex(frame.index) if aligned else pd.Series(groups)
-        if len(column) != len(frame):
-            raise DataError(f"groups has {len(column)} values for the data's {len(frame)} rows.")
-        codes = read_subjects(repaired(column), "groups").codes
+        codes = read_groups(groups, frame.index, np.arange(len(frame))).codes
     if formula.is_scalar and (ids := formula.subject_columns):
         subjects = read_ids(read_table(frame, list(ids)), ids).codes
         own = pd.Series(codes).groupby(subjects).transform("max").to_numpy()
@@ -263,10 +253,8 @@ def _turns(formula: ModelFormula, frame: pd.DataFrame, context: Any) -> Array:
         raise PfdaError("given='earlier' needs a curve model, gp() or ar1().")
     time = formula.gp.inputs[0] if formula.gp else formula.domain_expressions[0]
     owners = (formula.gp.by.name,) if formula.gp else formula.subject_columns
-    table, context = (
-        read_table(frame, [*time.syntax.names, *owners, *formula.subject_columns]),
-        checked_context(context),
-    )
+    table = read_table(frame, [*time.syntax.names, *owners, *formula.subject_columns])
+    context = checked_context(context)
     times = numbers_by_row(Variable.bind(time, table, context), table, context)
     ranks = pd.Series(times).groupby(read_ids(table, owners).codes).rank(method="dense").fillna(0)
     if formula.is_scalar and formula.subject_columns:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -103,12 +103,13 @@ class Basis(ABC):
 
     def orthonormal(self) -> "TransformedBasis":
         """Return this basis times the inverse of the upper Cholesky factor of its Gram matrix."""
-        return self.transformed(np.linalg.inv(self._cholesky()))
+        return self.transformed(np.linalg.inv(self._cholesky))
 
     def transformed(self, matrix: ArrayLike) -> "TransformedBasis":
         """Return the basis whose values are ``self(x) @ matrix``."""
         return TransformedBasis(self, as_floats("matrix", matrix))
 
+    @cached_property
     def _cholesky(self) -> Array:
         # By QR: forming the Gram matrix would square the condition number.
         factor = upper_factor(self._gram_root(0))

@@ -1,7 +1,6 @@
 """Gaussian radial basis functions (Kayano and Konishi 2009)."""
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -9,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from pfda_py.arrays import Array
 from pfda_py.basis.base import Basis, gauss_legendre
-from pfda_py.basis.clusters import k_means
+from pfda_py.basis.knots import distinct_starts
 from pfda_py.checks import (
     MAX_KNOTS,
     as_domain,
@@ -20,6 +19,10 @@ from pfda_py.checks import (
     whole_number,
 )
 from pfda_py.errors import PfdaError, check_choice
+
+_MAX_ROUNDS = 1000
+# A value midway between two centres joins the lower one, however the units round it.
+_MIDWAY = 0.5 + 1e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +96,7 @@ class GaussianBasis(Basis):
         """
         size = whole_number("size", size, 1, MAX_KNOTS)
         ordered = sorted_sample(x)
-        centres, widths = k_means(ordered, size)
+        centres, widths = _k_means(ordered, size)
         if centres.size > 1:
             gaps = np.diff(centres, prepend=-np.inf, append=np.inf)
             widths = np.maximum(widths, np.minimum(gaps[:-1], gaps[1:]) / 4)
@@ -103,19 +106,6 @@ class GaussianBasis(Basis):
     def size(self) -> int:
         """The number of functions."""
         return self.centres.size
-
-    def gram(self, deriv: int = 0) -> Array:
-        """Return the integrals over the domain of products of the `deriv`-th derivatives."""
-        if whole_number("deriv", deriv, 0) > 0:
-            return super().gram(deriv)
-        # The product of two Gaussians is a third one, times a constant.
-        lower, upper = self.domain
-        centres, variances = self.centres - lower, self._scales**2
-        total = np.add.outer(variances, variances)
-        height = np.exp(-(np.subtract.outer(centres, centres) ** 2) / (2 * total))
-        centre = (np.outer(centres, variances) + np.outer(variances, centres)) / total
-        scale = np.outer(self._scales, self._scales) / np.sqrt(total)
-        return height * _area(-centre, upper - lower - centre, scale)
 
     @property
     def _scales(self) -> Array:
@@ -134,8 +124,11 @@ class GaussianBasis(Basis):
         return values
 
     def _integral(self, x: Array) -> Array:
-        nearest = x.clip(*self.domain)
-        inside = _area(self.domain[0] - self.centres, nearest[:, None] - self.centres, self._scales)
+        from scipy.special import erf
+
+        nearest, unit = x.clip(*self.domain), self._scales * np.sqrt(2)
+        start, stop = self.domain[0] - self.centres, nearest[:, None] - self.centres
+        inside = unit * np.sqrt(np.pi) / 2 * (erf(stop / unit) - erf(start / unit))
         beyond = (x - nearest)[:, None]
         return inside + beyond * (self._values(nearest, 0) + beyond * self._values(nearest, 1) / 2)
 
@@ -147,16 +140,9 @@ class GaussianBasis(Basis):
         nodes, weights = gauss_legendre(np.union1d(breaks, [0, upper - lower]), 12)
         return _bell(nodes[:, None] - centres, self._scales, deriv) * np.sqrt(weights)[:, None]
 
-    @cached_property
-    def _factor(self) -> Array:
-        return super()._cholesky()
-
-    def _cholesky(self) -> Array:
-        return self._factor
-
     def _penalty_root(self) -> Array:
         if self.roughness == "differences":
-            return np.diff(self._factor, n=2, axis=0)
+            return np.diff(self._cholesky, n=2, axis=0)
         return self._gram_root(2) * (np.ptp(self.domain) / self.size) ** 2
 
 
@@ -169,9 +155,26 @@ def _bell(distances: Array, scales: Array, deriv: int) -> Array:
     return values
 
 
-def _area(start: Array, stop: Array, scales: Array) -> Array:
-    """Return the integral of exp(-(distance / scale)**2 / 2) between two distances."""
-    from scipy.special import erf
+def _k_means(ordered: Array, count: int) -> tuple[Array, Array]:
+    """Return the means and standard deviations of at most `count` clusters of sorted values."""
+    lower, length = ordered[0], ordered[-1] - ordered[0]
+    unit = (ordered - lower) / length
+    starts = distinct_starts(ordered)
+    count = min(count, starts.size)
+    cuts = _lloyd(unit, np.append(starts[np.arange(count) * starts.size // count], unit.size))
+    clusters = np.split(unit, cuts[1:-1])
+    means, deviations = np.array([(values.mean(), values.std()) for values in clusters]).T
+    return lower + length * means, length * deviations
 
-    unit = scales * np.sqrt(2)
-    return unit * np.sqrt(np.pi) / 2 * (erf(stop / unit) - erf(start / unit))
+
+def _lloyd(unit: Array, cuts: Array) -> Array:
+    """Run Lloyd's algorithm on the cuts until they converge, or would leave a cluster empty."""
+    totals = np.append(0.0, unit.cumsum())
+    for _ in range(_MAX_ROUNDS):
+        means = np.diff(totals[cuts]) / np.diff(cuts)
+        moved = cuts.copy()
+        moved[1:-1] = unit.searchsorted(means[:-1] + _MIDWAY * np.diff(means))
+        if (moved == cuts).all() or (moved[1:] <= moved[:-1]).any():
+            break
+        cuts = moved
+    return cuts

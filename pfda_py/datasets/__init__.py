@@ -4,20 +4,20 @@ from collections.abc import Callable
 
 import pandas as pd
 
-from pfda_py.datasets import bundled, remote
+from pfda_py.datasets import loaders
 from pfda_py.datasets.scenarios import selection_coefficients, simulate_selection
 from pfda_py.errors import check_choice
 
 __all__ = ["load", "names", "selection_coefficients", "simulate_selection"]
 
 _LOADERS: dict[str, Callable[[], pd.DataFrame]] = {
-    "actg315": remote.actg315,
-    "gait": remote.gait,
-    "growth": remote.growth,
-    "handwriting": remote.handwriting,
-    "pbcseq": bundled.pbcseq,
-    "stroke": remote.stroke,
-    "tecator": bundled.tecator,
+    "actg315": loaders.actg315,
+    "gait": loaders.gait,
+    "growth": loaders.growth,
+    "handwriting": loaders.handwriting,
+    "pbcseq": loaders.pbcseq,
+    "stroke": loaders.stroke,
+    "tecator": loaders.tecator,
 }
 
 

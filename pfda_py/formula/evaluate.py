@@ -158,8 +158,5 @@ def _alike(first: Any, second: Any, kinds: str) -> tuple[Any, Any]:
 
 
 def _kind(value: Any) -> str:
-    return (
-        "f"
-        if isinstance(value, int | float)
-        else getattr(getattr(value, "dtype", None), "kind", "")
-    )
+    dtype = getattr(value, "dtype", None)
+    return "f" if isinstance(value, int | float) else getattr(dtype, "kind", "")

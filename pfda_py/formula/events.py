@@ -3,7 +3,7 @@
 import ast
 from dataclasses import dataclass
 
-from pfda_py.formula.expression import Expression, code_of
+from pfda_py.formula.expression import Expression, part_of
 
 ASSOCIATIONS = ("value", "slope", "area")
 _FORM = "y %&% Surv(time, status) ~ t %|% id"
@@ -38,7 +38,7 @@ def _read(source: Expression) -> Surv:
         case ast.Call(
             ast.Name("Surv"), [_, _] | [_, _, _] as given, [] | [ast.keyword("on")] as named
         ):
-            *entry, time, status = (Expression(code_of(each), source.place) for each in given)
+            *entry, time, status = (part_of(source, each) for each in given)
         case _:
             raise source.place.error(f"Write {_FORM}, or Surv(entry, time, status) for late entry.")
     nodes = getattr(named[0].value, "elts", [named[0].value]) if named else [ast.Constant("value")]

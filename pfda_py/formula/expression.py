@@ -1,9 +1,10 @@
-"""A column name or a call in a formula, and the syntax that it may use."""
+"""A column name or a call in a formula, its place there, and the syntax that it may use."""
 
 import ast
 import keyword
 import re
 import warnings
+from collections.abc import Iterable
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import lru_cache
@@ -11,7 +12,6 @@ from functools import lru_cache
 from pfda_py.errors import FormulaError, suggest
 from pfda_py.formula.advice import FOREIGN_CALLS
 from pfda_py.formula.functions import FUNCTIONS, LABEL_FUNCTIONS
-from pfda_py.formula.place import Place
 
 MAX_DEPTH = 100
 
@@ -38,6 +38,26 @@ _ALLOWED = (
     *(ast.Compare, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.In, ast.NotIn),
 )
 _RULE = "A formula may use columns, numbers, text, arithmetic, comparisons and function calls."
+_MARGIN = 60
+
+
+@dataclass(frozen=True)
+class Place:
+    """The characters from `start` up to `stop` in the `text` of a formula."""
+
+    text: str
+    start: int
+    stop: int
+
+    def error(self, message: str) -> FormulaError:
+        """Return an error that reprints the formula with this place underlined."""
+        stop = min(self.stop, self.start + _MARGIN)
+        first, last = max(self.start - _MARGIN, 0), stop + _MARGIN
+        before = ("..." if first else "") + self.text[first : self.start]
+        after = self.text[self.start : last] + ("..." if last < len(self.text) else "")
+        line = re.sub(r"\s", " ", before + after)
+        marks = " " * len(before) + "^" * max(stop - self.start, 1)
+        return FormulaError(f"{message}\n\n    {line}\n    {marks}")
 
 
 @dataclass(frozen=True)
@@ -138,14 +158,28 @@ def quoted(name: str) -> str:
     return f"Q({name!r})" if "`" in name else f"`{name}`"
 
 
-def code_of(node: ast.expr) -> str:
-    """The text of a part of a checked tree."""
+def part_of(source: Expression, node: ast.expr) -> Expression:
+    """A node of an expression's tree, as an expression of its own in the same place."""
     node = deepcopy(node)
     called = {each.func for each in ast.walk(node) if isinstance(each, ast.Call)}
     for each in ast.walk(node):
         if isinstance(each, ast.Name) and each not in called:
             each.id = f"`{each.id}`"
-    return ast.unparse(node)
+    return Expression(ast.unparse(node), source.place)
+
+
+def calling(term: Term, name: str) -> Expression | None:
+    """The first factor of a term that calls the function `name`."""
+    return next((factor for factor in term.factors if name in factor.syntax.calls), None)
+
+
+def check_distinct(expressions: Iterable[Expression], complaint: str) -> None:
+    """Refuse an expression that repeats an earlier one."""
+    seen = set()
+    for expression in expressions:
+        if expression.key in seen:
+            raise expression.place.error(f"{expression.name!r} {complaint}")
+        seen.add(expression.key)
 
 
 def check_name(name: str) -> None:
@@ -252,9 +286,6 @@ class _Names(ast.NodeTransformer):
 
     def visit_Name(self, node: ast.Name) -> ast.Name:
         return ast.Name(self.spellings.get(node.id, node.id), ast.Load())
-
-    def visit_Constant(self, node: ast.Constant) -> ast.Constant:
-        return node
 
     def visit_keyword(self, node: ast.keyword) -> ast.keyword:
         name = self.spellings.get(node.arg or "", "_")

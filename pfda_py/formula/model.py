@@ -6,9 +6,8 @@ from functools import lru_cache
 
 from pfda_py.errors import FormulaError
 from pfda_py.formula.events import Surv, without_event
-from pfda_py.formula.expression import MAX_DEPTH, STRING, Expression, Term
+from pfda_py.formula.expression import MAX_DEPTH, STRING, Expression, Place, Term, check_distinct
 from pfda_py.formula.operators import AND, FORM, GIVEN, Node, parse_tree
-from pfda_py.formula.place import Place
 from pfda_py.formula.scalar_terms import (
     Block,
     Component,
@@ -367,9 +366,5 @@ def _check_roles(formula: ModelFormula) -> None:
     keys = {response.key for response in responses}
     echoes = [factor for factor in formula.predictors if factor.key in keys]
     curves = [term.value for term in formula.components if isinstance(term, Curve)]
-    subject = formula.subject_expressions
-    seen = set()
-    for variable in (*responses, *formula.domain_expressions, *subject, *curves, *echoes):
-        if variable.key in seen:
-            raise variable.place.error(f"{variable.name!r} already has a part in this formula.")
-        seen.add(variable.key)
+    roles = (*responses, *formula.domain_expressions, *formula.subject_expressions, *curves)
+    check_distinct((*roles, *echoes), "already has a part in this formula.")

@@ -9,7 +9,7 @@ Two undocumented behaviours of formulaic 1.2 shape this module:
 """
 
 import re
-from collections.abc import Iterable, Iterator, MutableMapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,7 +20,7 @@ from formulaic.parser.types import ASTNode, Factor, Operator, OrderedSet, Term, 
 
 from pfda_py.errors import FormulaError
 from pfda_py.formula.advice import for_bar
-from pfda_py.formula.place import Place
+from pfda_py.formula.expression import Place
 
 AND = "%&%"
 GIVEN = "%|%"
@@ -69,29 +69,18 @@ class CurveOperatorResolver(DefaultOperatorResolver):
         return [*super().operators, *added]
 
 
-class CurveFormulaParser(DefaultFormulaParser):
-    """formulaic's parser, with the names of the ``%`` operators restored and nothing inserted."""
-
-    def get_tokens_from_formula(
-        self, formula: str, *, context: MutableMapping[str, Any]
-    ) -> Iterable[Token]:
-        """Return the checked tokens of `formula`."""
-        tokens = [part for token in tokenize(formula) for part in _restore(token, formula)]
-        if len(tokens) > MAX_TOKENS:
-            raise FormulaError(f"A formula may have at most {MAX_TOKENS:,} names and operators.")
-        _check_symbols(tokens)
-        _check_order(tokens)
-        return tokens
-
-
 _RESOLVER = CurveOperatorResolver()
-_PARSER = CurveFormulaParser(operator_resolver=_RESOLVER, include_intercept=False)
+_PARSER = DefaultFormulaParser(operator_resolver=_RESOLVER, include_intercept=False)
 
 
 def parse_tree(text: str) -> Node:
     """Return the tree of a formula that is not blank, or raise `FormulaError`."""
     try:
-        tokens = list(_PARSER.get_tokens_from_formula(text, context={}))
+        tokens = [part for token in tokenize(text) for part in _restore(token, text)]
+        if len(tokens) > MAX_TOKENS:
+            raise FormulaError(f"A formula may have at most {MAX_TOKENS:,} names and operators.")
+        _check_symbols(tokens)
+        _check_order(tokens)
         tree = _PARSER.get_ast_from_tokens(tokens, context={})
     except FormulaicError as error:
         raise _translate(error, text) from None

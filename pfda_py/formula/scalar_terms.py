@@ -5,9 +5,8 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from pfda_py.formula.expression import STRING, Expression
+from pfda_py.formula.expression import STRING, Expression, Place, check_distinct
 from pfda_py.formula.operators import Node
-from pfda_py.formula.place import Place
 from pfda_py.formula.terms import SCALAR_TERMS, Summand, covariate_terms, is_dot, to_expression
 
 _MARK = re.compile(rf"`[^`]*` | {STRING} | [(\[{{,)\]}}]", re.VERBOSE)
@@ -108,7 +107,7 @@ def _call(node: Node) -> Curve | Block | Process:
     if not tree.args or options != ["by"] * (kind == "gp"):
         raise node.place.error(f"The arguments are wrong. Write {SCALAR_TERMS[kind]}.")
     arguments = tuple(map(to_expression, _arguments(node)))
-    _check_distinct(arguments)
+    check_distinct(arguments, "is already in this term.")
     if kind == "block":
         return Block(arguments, node.place)
     if kind == "gp":
@@ -141,10 +140,3 @@ def _spans(code: str) -> Iterator[tuple[int, int]]:
         if (depth, mark[0]) in ((0, "("), (1, ",")):
             start = mark.end()
         depth += (mark[0] in "([{") - (mark[0] in ")]}")
-
-
-def _check_distinct(arguments: tuple[Expression, ...]) -> None:
-    seen: dict[str, Expression] = {}
-    for argument in arguments:
-        if seen.setdefault(argument.key, argument) is not argument:
-            raise argument.place.error(f"{argument.name!r} is already in this term.")

@@ -82,7 +82,11 @@ class _Expander:
         terms: dict[frozenset[str], Product] = {}
         for added, node in branches:
             if node.kind == "value" and node.symbol in ("0", "1"):
-                _check_intercept(node, kept=added == (node.symbol == "1"))
+                if added != (node.symbol == "1"):
+                    raise node.place.error(
+                        "The intercept cannot be removed: every model has one, or its mean curve "
+                        "holds it. Leave out 0 + and - 1."
+                    )
                 continue
             for term in self.expand(node):
                 if added:
@@ -132,14 +136,6 @@ class _Expander:
         if max(map(len, terms)) > MAX_ORDER:
             raise node.place.error(f"An interaction may have at most {MAX_ORDER} variables.")
         return terms
-
-
-def _check_intercept(node: Node, *, kept: bool) -> None:
-    if not kept:
-        raise node.place.error(
-            "The intercept cannot be removed: every model has one, or its mean curve holds it. "
-            "Leave out 0 + and - 1."
-        )
 
 
 def _not_alone(leaf: Node, term: str) -> FormulaError:

@@ -5,7 +5,7 @@ import re
 from collections.abc import Container
 from dataclasses import dataclass, replace
 
-from pfda_py.formula.expression import Expression, Term, code_of
+from pfda_py.formula.expression import Expression, Term, calling, part_of
 from pfda_py.formula.model import ModelFormula
 from pfda_py.formula.scalar_terms import Process
 
@@ -30,10 +30,9 @@ def mentions_ar1(text: object, taken: Container[str]) -> bool:
 
 def without_ar1(formula: ModelFormula, taken: Container[str]) -> tuple[ModelFormula, bool]:
     """Move any ``ar1()`` term to the formula's `gp` field, and tell whether there was one."""
-    terms = [t for t in formula.covariates if any("ar1" in f.syntax.calls for f in t.factors)]
-    if not terms or "ar1" in taken:
+    terms = [term for term in formula.covariates if calling(term, "ar1")]
+    if not terms or "ar1" in taken or not (source := calling(terms[-1], "ar1")):
         return formula, False
-    source = next(factor for factor in terms[-1].factors if "ar1" in factor.syntax.calls)
     if len(terms) > 1 or len(terms[0].factors) > 1 or formula.gp or formula.components:
         raise source.place.error(
             "ar1() is one term of its own, beside scalars alone: y ~ z + ar1(week, by=patient)."
@@ -67,5 +66,5 @@ def _arguments(source: Expression, name: str, count: int) -> list[Expression]:
     match source.syntax.tree:
         case ast.Call(ast.Name(called), values, [ast.keyword("by", ast.Name() as by)]):
             if called == name and len(values) == count:
-                return [Expression(code_of(node), source.place) for node in (*values, by)]
+                return [part_of(source, node) for node in (*values, by)]
     raise source.place.error(f"Write {_FORMS[name]}, with a column for by= and no call around it.")

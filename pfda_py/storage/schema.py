@@ -44,7 +44,7 @@ SCHEMA = {
     ),
     "Expression": ("formula.expression.Expression", "code place"),
     "Term": ("formula.expression.Term", "factors label smooth"),
-    "Place": ("formula.place.Place", "text start stop"),
+    "Place": ("formula.expression.Place", "text start stop"),
     "BlockTerm": ("formula.scalar_terms.Block", "members place"),
     "CurveTerm": ("formula.scalar_terms.Curve", "value domain"),
     "DotTerm": ("formula.scalar_terms.Dot", "removed place"),
@@ -58,7 +58,7 @@ SCHEMA = {
     ),
     "Variable": ("design.columns.variable.Variable", "expression columns context_names state"),
     "CurveVariable": ("design.scalar.predictors.CurveVariable", "value domain axis"),
-    "StatePairs": ("design.columns.state.Pairs", "keys values"),
+    "StatePairs": ("design.columns.variable.Pairs", "keys values"),
     "Encoding": (
         "design.curves.encoding.Encoding",
         "formula response_names domain_names covariate_names subject_name covariate_terms levels "

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 from pfda_py import datasets
-from pfda_py.datasets import cache, remote
+from pfda_py.datasets import cache, loaders
 from pfda_py.errors import DataError
 
 pooch = pytest.importorskip("pooch")
@@ -54,8 +54,8 @@ def mirror(folder, tmp_path, monkeypatch):
         def log_message(self, *args):
             pass
 
-    small = replace(remote.ACTG315, sha256=hashlib.sha256(content).hexdigest())
-    monkeypatch.setattr(remote, "ACTG315", small)
+    small = replace(loaders.ACTG315, sha256=hashlib.sha256(content).hexdigest())
+    monkeypatch.setattr(loaders, "ACTG315", small)
     with HTTPServer(("127.0.0.1", 0), Handler) as server:
         monkeypatch.setattr(cache, "_MIRROR", f"http://127.0.0.1:{server.server_port}")
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()

@@ -23,7 +23,7 @@ from pfda_py.curves.extensions.finish import extended
 from pfda_py.curves.extensions.records import EventModel
 from pfda_py.curves.model import CurveModel, Estimate, Scaling
 from pfda_py.design import Design
-from pfda_py.design.curves.events.follow_up import FollowUp
+from pfda_py.design.curves.follow_up import FollowUp
 from pfda_py.errors import PfdaError, warn, warn_of_convergence
 
 _NODES, _INTERVALS = 49, 6

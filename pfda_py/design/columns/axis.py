@@ -110,11 +110,7 @@ class Axis:
 
     def show(self, number: float) -> str:
         """One point, for a message."""
-        return (
-            f"{number:.4g}"
-            if self.kind == "number"
-            else str(self.from_numbers(np.array(number))[0])
-        )
+        return str(self.from_numbers(np.array(number))[0]) if self.unit else f"{number:.4g}"
 
     def outside(self, points: Array, domain: tuple[float, float]) -> Array:
         """Return the mask of the points that lie beyond an interval by more than rounding.

@@ -1,4 +1,8 @@
-"""Dates and clock times that are written as text."""
+"""Dates and clock times that are written as text.
+
+pandas gets them only in ISO form. Left to guess, it reads 01/02/2020 as January in a column that
+has 13/02/2020, puts the year 45 in 2045, and refuses SAS's 05JAN2020:08:30:00 and the time 08:30.
+"""
 
 import re
 from typing import Any, NamedTuple

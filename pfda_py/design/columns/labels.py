@@ -69,7 +69,8 @@ def read_labels(column: Column, name: str, *, declared_order: bool = False) -> L
         order = column.dtype.categories.get_indexer(values).argsort()
     elif not values.is_monotonic_increasing:
         with suppress(TypeError):
-            order = values.astype(str).argsort() if _is_mixed(values) else values.argsort()
+            mixed = values.inferred_type.startswith("mixed")
+            order = values.astype(str).argsort() if mixed else values.argsort()
     absent: Array = np.asarray(values.isna())
     if values.dtype.kind == "O":
         absent = absent | np.array([not str(value).strip() for value in values.tolist()], bool)
@@ -176,7 +177,3 @@ def _warn_of_rounding(ids: Index, name: str) -> None:
             "numbers, so different ids may have merged. Read them as text, as in "
             f"pd.read_csv(file, dtype={{{name!r}: str}})."
         )
-
-
-def _is_mixed(values: Index) -> bool:
-    return values.inferred_type.startswith("mixed")

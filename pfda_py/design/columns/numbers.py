@@ -48,7 +48,7 @@ _CAUSES = {
         "It looks like a decimal comma or a thousands separator: "
         "read the file with decimal=',' or thousands=','."
     ),
-    r"[<>≤≥]=?\s*[-+]?[\d.,]+": (_LIMIT),
+    r"[<>≤≥]=?\s*[-+]?[\d.,]+": _LIMIT,
     r"\d+:\d\d(:\d\d.*)?": "It looks like a clock time: write each as 08:30 or 08:30:15.",
     r"[$€£]\s*[\d.,]+|[-+]?[\d.,]+\s*[%$€£]": "It looks like a number with a unit: remove that.",
 }
@@ -146,13 +146,13 @@ def check_finite(values: Array, name: str, index: Index) -> None:
     """Refuse infinite or undefined values in rows that have no missing input."""
     if np.isfinite(values).all():
         return
-    infinite = _by_row(np.isinf(values))
-    if infinite.any():
+    by_row = values.reshape(len(values), -1)
+    if (infinite := np.asarray(np.isinf(by_row).any(axis=1))).any():
         raise DataError(
             f"{name!r} is infinite in {locate(infinite, index)}. "
             "Correct or drop those rows; for the log of zero, try np.log1p."
         )
-    undefined = _by_row(np.isnan(values))
+    undefined = np.asarray(np.isnan(by_row).any(axis=1))
     raise DataError(
         f"{name!r} is undefined in {locate(undefined, index)}, as the log or root of a negative "
         "number is. Correct or drop those rows, or change the transform."
@@ -163,10 +163,6 @@ def spelling(value: object) -> str:
     """Return a value as text without outer spaces, with full-width digits and signs as ASCII."""
     text = str(value).strip()
     return text if text.isascii() else text.translate(_TO_ASCII)
-
-
-def _by_row(mask: Array) -> Array:
-    return np.asarray(mask.reshape(len(mask), -1).any(axis=1))
 
 
 def _tidy_objects(column: Column, name: str) -> Column:

@@ -55,14 +55,11 @@ class Response:
 
     def as_binary(self) -> "Response":
         """Code two distinct numbers as 0 and 1. Any other response is returned as it is."""
-        low, high = self.values.min(), self.values.max()
-        if (
-            self.declared
-            or self.levels is not None
-            or not ((self.values == low) | (self.values == high)).all()
-        ):
+        low, high = float(self.values.min()), float(self.values.max())
+        has_two = ((self.values == low) | (self.values == high)).all()
+        if self.declared or self.levels is not None or not has_two:
             return self
-        levels = (_whole(low), _whole(high))
+        levels = tuple(int(value) if value.is_integer() else value for value in (low, high))
         return replace(self, values=(self.values == high).astype(float), levels=levels)
 
     def as_continuous(self, driver: str) -> "Response":
@@ -179,7 +176,3 @@ def as_level(value: object) -> object:
 def level_key(value: Any) -> object:
     """Return a key that is equal for spellings of one value, such as "Yes" and "YES"."""
     return float(spelling(value)) if is_number(value) else fold(value)
-
-
-def _whole(value: float) -> float:
-    return int(value) if float(value).is_integer() else float(value)

@@ -43,11 +43,15 @@ class Table:
             if name not in available:
                 raise self._absent(name)
 
+    def require_rows(self) -> None:
+        """Refuse data without rows. If none of the wanted columns is there, that is the fault."""
+        if len(self.index) == 0 and (self.columns or not self.available):
+            raise DataError("The data are empty: there are no rows to fit.")
+
     def to_frame(self) -> pd.DataFrame:
         """Return a copy of the columns, with a RangeIndex."""
-        return pd.DataFrame(
-            {name: _copy(column) for name, column in self.columns.items()}, copy=False
-        )
+        copies = {n: pd.Series(c.array, dtype=c.dtype, copy=True) for n, c in self.columns.items()}
+        return pd.DataFrame(copies, copy=False)
 
     def _absent(self, name: str) -> DataError:
         return DataError(f"The data have no column {name!r}.{self._advice(name)}")
@@ -136,10 +140,6 @@ def locate(faulty: Array, index: Index, noun: str = "row", label: str = "at inde
     return f"{count:,} {noun}{'s' * (count != 1)} (first {label} {first!r})"
 
 
-def _copy(column: Column) -> Column:
-    return pd.Series(column.array, dtype=column.dtype, copy=True)
-
-
 def _from_pandas(frame: pd.DataFrame, names: list[str]) -> Table:
     labels = list(frame.columns)
     headers = [str(label) for label in labels]
@@ -170,7 +170,7 @@ def _from_columns(columns: dict[str, Any], available: tuple[str, ...]) -> Table:
 
 
 def _from_polars(column: Any) -> Any:
-    """Convert by way of NumPy, since polars' own conversion needs pyarrow."""
+    """Convert by way of NumPy: polars' own conversion, which narwhals calls, needs pyarrow."""
     kind = type(column.dtype).__name__
     if kind == "Enum":
         return pd.Categorical(column.to_numpy(), categories=column.dtype.categories.to_list())

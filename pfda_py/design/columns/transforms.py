@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pfda_py.arrays import Array
-from pfda_py.formula.expression import Expression, code_of
+from pfda_py.formula.expression import Expression, part_of
 
 _BASES = {"log": np.e, "log2": 2.0, "log10": 10.0, "log1p": np.e, "sqrt": None}
 _LINEAR = {"I", "as.numeric", "cbind"}
@@ -44,7 +44,7 @@ def transform_of(response: Expression) -> Transform | None:
             ast.Constant(int() | float() as added), ast.Add(), value
         ):
             inner, shift = value, shift + added
-    own = Expression(code_of(inner), response.place)
+    own = part_of(response, inner)
     return Transform(own.name, base and float(np.log(base)), shift)
 
 

@@ -10,7 +10,6 @@ import pandas as pd
 from pfda_py.arrays import Array
 from pfda_py.design.columns.labels import read_labels
 from pfda_py.design.columns.numbers import as_quantity, is_text, tidy
-from pfda_py.design.columns.state import freeze, thaw
 from pfda_py.design.columns.table import Column, Index, Table, take
 from pfda_py.errors import DataError, FormulaError, PfdaError
 from pfda_py.formula import Expression
@@ -97,7 +96,7 @@ class Variable:
         if (column := self.expression.column) is not None:
             return columns[column], self
         self.check(context)
-        state = thaw(self.state)
+        state = _thaw(self.state)
         try:
             own = {name: context[name] for name in self.context_names}
             # A function from `context` may write into its argument.
@@ -108,7 +107,7 @@ class Variable:
             raise
         except Exception as error:
             raise DataError(f"{self.name!r} cannot be computed: {error}") from error
-        return value, replace(self, state=freeze(state))
+        return value, replace(self, state=_freeze(state))
 
     def compute_column(
         self, inputs: Inputs, rows: Array, context: Context
@@ -177,3 +176,37 @@ def _as_categorical(value: Categories, name: str) -> Column:
     if not column.isin(value.levels).all():
         raise DataError(f"{name!r} has values that are not among its levels.")
     return column.cat.set_categories(pd.Index(value.levels).unique())
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """The `keys` and `values` of a dict whose keys are not all text, as ``poly()`` keeps one."""
+
+    keys: tuple[Any, ...]
+    values: tuple[Any, ...]
+
+
+def _freeze(value: Any) -> Any:
+    """A state that needs no pickle: scalars, tuples, arrays, dicts with text keys and `Pairs`."""
+    if isinstance(value, dict):
+        if all(isinstance(key, str) for key in value):
+            return {key: _freeze(item) for key, item in value.items()}
+        return Pairs(_freeze(list(value)), _freeze(list(value.values())))
+    if isinstance(value, list | tuple):
+        return tuple(map(_freeze, value))
+    if isinstance(value, np.ndarray | np.generic) and value.dtype.kind != "O":
+        return value.item() if value.ndim == 0 else np.array(value)
+    if isinstance(value, int | float | str | None):
+        return value
+    raise PfdaError(
+        f"A stateful transform may remember numbers, text and arrays, not {type(value).__name__}."
+    )
+
+
+def _thaw(value: Any) -> Any:
+    """Return a fresh copy of a frozen state, in the form that the transforms wrote."""
+    if isinstance(value, Pairs):
+        return dict(zip(value.keys, map(_thaw, value.values), strict=True))
+    if isinstance(value, dict):
+        return {key: _thaw(item) for key, item in value.items()}
+    return list(map(_thaw, value)) if isinstance(value, tuple) else value

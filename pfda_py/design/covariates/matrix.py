@@ -130,6 +130,8 @@ class Covariates:
 
     def encode(self, inputs: Sequence[Inputs], rows: Array, context: Context) -> Matrix:
         """Return the matrix for the rows of a mask, which must be complete."""
+        if not rows.any():
+            return np.empty((0, len(self.names)))
         return self.compact(self.read(inputs, rows, context), int(np.count_nonzero(rows)))
 
     def compact(
@@ -198,10 +200,10 @@ def learn_covariates(
             factor = learn_factor(learnt, value)
         values.append(factor.read(value))
         timings = ((d, domain.timing(factor, values[-1])) for d, domain in enumerate(domains))
-        place, timing = next((each for each in timings if each[1]), (-1, None))
-        factors.append(timing.factor if timing else factor)
+        place, factor, is_held = next(((d, *t) for d, t in timings if t), (-1, factor, False))
+        factors.append(factor)
         places.append(place)
-        held += [i] * bool(timing and timing.held and is_crossed)
+        held += [i] * (is_held and is_crossed)
     pieces = (_with_timing(piece, places, held) for piece in _pieces(terms, factors, held))
     covariates = Covariates(tuple(factors), tuple(pieces))
     _check_width(covariates, max_columns)

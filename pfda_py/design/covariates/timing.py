@@ -18,16 +18,8 @@ _NEARLY_ALL = 0.9
 # The default spline has ten intervals, so it can move across a gap of nearly a tenth of the domain.
 _GAP = 1 / 12
 
-
-@dataclass(frozen=True)
-class Timing:
-    """How a `factor`, with any schedule, follows a domain.
-
-    If it is `held`, the mean curve can stand in for its main effect.
-    """
-
-    factor: Factor
-    held: bool
+Timing = tuple[Factor, bool]
+"""A factor with any schedule, and whether the mean curve can stand in for its main effect."""
 
 
 @dataclass(frozen=True)
@@ -43,9 +35,9 @@ class Domain:
         """None unless the time determines the factor's `values`, or nearly so."""
         own = factor.variable
         if factor.levels is None and own.name == self.variable.name:
-            return Timing(factor, True)
+            return factor, True
         if factor.levels is None and own.columns == (self.variable.expression.column,):
-            return Timing(factor, self._spline_of(factor, values) is not None)
+            return factor, self._spline_of(factor, values) is not None
         table = values.reshape(len(values), -1)
         if not np.ptp(self.points) or not self._changes_within_subjects(table[:, 0]):
             return None
@@ -53,12 +45,12 @@ class Domain:
         if 2 * len(times) <= len(table) and np.array_equal(table, table[first][places]):
             held = len(np.unique(table[first], axis=0)) == len(times) and factor.levels is not None
             held = held or self._spline_of(factor, values) is not None
-            return Timing(replace(factor, schedule=np.vstack([times, table[first].T])), held)
+            return replace(factor, schedule=np.vstack([times, table[first].T])), held
         few = factor.levels is not None or len(pd.unique(table[:, 0])) <= _MOST_VALUES
         if few and (found := self._by_levels(factor, table)) is not None:
             return found
         schedule = None if factor.levels is not None else self._spline_of(factor, values)
-        return None if schedule is None else Timing(replace(factor, schedule=schedule), True)
+        return None if schedule is None else (replace(factor, schedule=schedule), True)
 
     @cached_property
     def _distinct(self) -> tuple[Array, ...]:
@@ -83,7 +75,7 @@ class Domain:
             if np.mean((self.points - medians[codes]) ** 2) > (1 - _NEARLY_ALL) * self.points.var():
                 return None
             schedule = np.vstack([medians[order], examples[order].T])
-            return Timing(replace(factor, schedule=schedule), True)
+            return replace(factor, schedule=schedule), True
         # The periods in their order, each with its number of rows, against the rows in theirs.
         by_time, counts = np.argsort(self.points, kind="stable"), np.bincount(codes)[order]
         astray = np.count_nonzero(codes[by_time] != order.repeat(counts))
@@ -92,17 +84,15 @@ class Domain:
         ends = self.points[by_time[np.c_[np.cumsum(counts) - counts, np.cumsum(counts) - 1]]]
         held = not astray and (ends[1:, 0] - ends[:-1, 1]).min() >= _GAP * np.ptp(self.points)
         schedule = np.vstack([ends.ravel(), examples[order].repeat(2, axis=0).T])
-        return Timing(replace(factor, schedule=schedule), bool(held))
+        return replace(factor, schedule=schedule), bool(held)
 
     def _spline_of(self, factor: Factor, values: Array) -> Array | None:
         """A table of times above the factor's columns, if a mean curve can follow those."""
         if not np.ptp(self.points):
             return None
         rows = np.argsort(self.points)[:: len(self.points) // _MOST_ROWS + 1]
-        columns, basis = (
-            factor.columns(values[rows], full=True),
-            BSplineBasis.from_data(self.points),
-        )
+        columns = factor.columns(values[rows], full=True)
+        basis = BSplineBasis.from_data(self.points)
         splines = basis(self.points[rows])
         coefficients = np.linalg.lstsq(splines, columns, rcond=None)[0]
         left = np.mean((columns - splines @ coefficients) ** 2, axis=0)

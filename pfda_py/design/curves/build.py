@@ -20,11 +20,11 @@ from pfda_py.design.columns.variable import Inputs, Variable, checked_context, c
 from pfda_py.design.covariates.matrix import Covariates, learn_covariates
 from pfda_py.design.covariates.timing import Domain
 from pfda_py.design.curves.encoding import Encoding, Rows, read_domain
-from pfda_py.design.curves.estimable import check_rows
 from pfda_py.design.curves.extras import check_censoring, within
 from pfda_py.design.curves.families import read_families, read_links, read_outcome
 from pfda_py.design.curves.mistakes import (
     check_offsets,
+    check_rows,
     warn_of_copied_baselines,
     warn_of_split_subjects,
 )
@@ -181,9 +181,7 @@ def build_design(
     offsets = extras.read_offsets(source.table, keep, source.context)
     limits = extras.read_limits(source.table, keep, source.context, required=True)
     ordered = not (driver or "").endswith("continuous")
-    response_variables, responses, present = _learn_responses(
-        source, keep, families, limits, ordered
-    )
+    variables, responses, present = _learn_responses(source, keep, families, limits, ordered)
     driver, responses = settle_driver(driver, formula, responses)
     domain_variables, axes, domains = _learn_domains(
         source, keep, by_name("period", period, formula.domains)
@@ -210,7 +208,7 @@ def build_design(
         covariate_terms=covariates.terms,
         levels=tuple(response.levels for response in responses),
         axes=axes,
-        response_variables=response_variables,
+        response_variables=variables,
         domain_variables=domain_variables,
         covariates=covariates,
         context=source.context,
@@ -232,9 +230,7 @@ def build_design(
         offsets,
         limits,
         clusters,
-        None
-        if weights is None
-        else by_subject(by_row[keep] * weights.scale, subjects.codes, len(subjects.values)),
+        None if weights is None else by_subject(by_row[keep] * weights.scale, subjects),
         members,
     )
     check_rows(rows, encoding)
@@ -323,10 +319,8 @@ def _learn_responses(
         if limits is not None and source.extras.is_censored(r):
             if family not in (None, "gaussian"):
                 raise PfdaError(f"censored() is for a continuous response, not family={family!r}.")
-            column, family = (
-                within(column, variable.name, limits[:, r], rows, keep, source.marks.get(r)),
-                "gaussian",
-            )
+            family = "gaussian"
+            column = within(column, variable.name, limits[:, r], rows, keep, source.marks.get(r))
             check_censoring(column, variable.name, limits[rows[keep], r])
         if source.extras.has_trials(r):
             if family not in (None, "binomial"):

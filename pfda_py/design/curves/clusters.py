@@ -8,6 +8,7 @@ import pandas as pd
 from pfda_py.arrays import Array
 from pfda_py.design.columns.labels import Labels, read_subjects
 from pfda_py.design.columns.repairs import repaired
+from pfda_py.design.columns.table import Index
 from pfda_py.design.curves.encoding import Rows
 from pfda_py.errors import DataError, PfdaError
 
@@ -21,7 +22,7 @@ def read_clusters(groups: Any, rows: Rows) -> Array:
         raise PfdaError(
             f"groups must be a column, as in data['school'], not {type(groups).__name__}."
         )
-    labels = read_subjects(repaired(_aligned(groups, rows)), "groups")
+    labels = read_groups(groups, rows.index, rows.positions)
     codes = labels.codes
     if (codes < 0).any():
         raise DataError(f"groups is missing for row {rows.index[rows.positions[codes < 0][0]]!r}.")
@@ -37,12 +38,12 @@ def read_clusters(groups: Any, rows: Rows) -> Array:
     return clusters
 
 
-def _aligned(groups: Any, rows: Rows) -> "pd.Series[Any]":
-    """The values at the fitted rows."""
-    if isinstance(groups, pd.Series) and not groups.index.equals(rows.index):
+def read_groups(groups: Any, index: Index, positions: Array) -> Labels:
+    """A column's labels at some of the data's rows. A Series is matched to the data's `index`."""
+    if isinstance(groups, pd.Series) and not groups.index.equals(index):
         if not groups.index.is_unique:
             raise DataError("groups has repeated labels, so its index must be that of the data.")
-        return groups.reindex(rows.index[rows.positions])
-    if len(groups) != len(rows.index):
-        raise DataError(f"groups has {len(groups)} values for the data's {len(rows.index)} rows.")
-    return pd.Series(groups).iloc[rows.positions]
+        return read_subjects(repaired(groups.reindex(index[positions])), "groups")
+    if len(column := pd.Series(groups)) != len(index):
+        raise DataError(f"groups has {len(column)} values for the data's {len(index)} rows.")
+    return read_subjects(repaired(column.iloc[positions]), "groups")

@@ -189,37 +189,21 @@ class Encoding:
             keep &= weights > 0
         offsets = self.extras.read_offsets(table, keep, self.context)
         limits = self.extras.read_limits(table, keep, self.context, required=responses)
-        if keep.any():
-            matrices = (
-                self._responses(variables, observed, keep, limits, marks),
-                self._domains(domains, keep),
-                self.covariates.encode(covariates, keep, self.context),
-            )
-        else:
-            q = len(self.covariate_names)
-            matrices = np.empty((0, len(observed))), np.empty((0, len(domains))), np.empty((0, q))
-        subjects, clusters = subjects.take(keep), self._clusters(table)
+        subjects, outer = subjects.take(keep), self.formula.outer_columns
         return Rows(
-            *matrices,
+            self._responses(variables, observed, keep, limits, marks),
+            self._domains(domains, keep),
+            self.covariates.encode(covariates, keep, self.context),
             subjects.codes,
             subjects.values,
             np.flatnonzero(keep),
             table.index,
             offsets,
             limits,
-            clusters and clusters.take(keep),
-            None
-            if weights is None
-            else by_subject(weights[keep], subjects.codes, len(subjects.values)),
-            self._membership(members, keep),
+            _ids(table, outer, set(outer) <= set(table.columns)).take(keep) if outer else None,
+            None if weights is None else by_subject(weights[keep], subjects),
+            dense(self.membership.encode(members, keep, self.context)) if self.membership else None,
         )
-
-    def _membership(self, inputs: list[Inputs], keep: Array) -> Array | None:
-        if self.membership is None:
-            return None
-        if not keep.any():
-            return np.empty((0, len(self.membership.names)))
-        return dense(self.membership.encode(inputs, keep, self.context))
 
     def _variables(self, *, responses: bool) -> list[Variable]:
         parts = filter(None, (self.covariates, self.membership))
@@ -258,16 +242,8 @@ class Encoding:
         given = {name for name in names if name in table.columns}
         # A site that is there as a covariate does not mean that the rows name their subjects.
         others = {name for v in self._variables(responses=False) for name in v.columns}
-        if required or len(given) == len(names) or given - others - set(self.formula.outer_columns):
-            return read_ids(table, names)
-        return Labels(np.full(len(table.index), -1, np.intp), pd.Index([], name=self.subject_name))
-
-    def _clusters(self, table: Table) -> Labels | None:
-        if not (names := self.formula.outer_columns):
-            return None
-        if set(names) <= set(table.columns):
-            return read_ids(table, names)
-        return Labels(np.full(len(table.index), -1, np.intp), pd.Index([], name=":".join(names)))
+        named = len(given) == len(names) or given - others - set(self.formula.outer_columns)
+        return _ids(table, names, required or bool(named))
 
     def _responses(
         self,
@@ -292,13 +268,18 @@ class Encoding:
         return matrix
 
     def _domains(self, domains: list[Inputs], keep: Array) -> Array:
-        parts = zip(self.domain_variables, domains, self.axes, strict=True)
-        return np.column_stack(
-            [
-                read_domain(variable.compute_column(inputs, keep, self.context)[0], axis)
-                for variable, inputs, axis in parts
-            ]
-        )
+        matrix = np.empty((np.count_nonzero(keep), len(domains)))
+        for d, variable in enumerate(self.domain_variables if keep.any() else ()):
+            column, _ = variable.compute_column(domains[d], keep, self.context)
+            matrix[:, d] = read_domain(column, self.axes[d])
+        return matrix
+
+
+def _ids(table: Table, names: tuple[str, ...], given: bool) -> Labels:
+    """The ids in these columns or, unless they are `given`, none for any row."""
+    if given:
+        return read_ids(table, names)
+    return Labels(np.full(len(table.index), -1, np.intp), pd.Index([], name=":".join(names)))
 
 
 def usable(required: Iterable[Inputs], responses: Sequence[Inputs]) -> Array:

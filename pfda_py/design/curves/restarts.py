@@ -73,14 +73,19 @@ def _warn_of_periods(rows: Rows, some: Array, columns: Inputs, formula: ModelFor
             return
 
 
-def _runs_differ(frame: pd.DataFrame) -> bool:
-    """By the F test of the runs' means, on ranks less their subject's mean and a trend."""
+def _rank_residuals(frame: pd.DataFrame, *keys: str) -> Column:
+    """The response's ranks, less their means by each of `keys` and a quartic trend."""
     ranks = frame[["t", "y"]].rank(pct=True)
     powers = pd.DataFrame({"y": ranks["y"]} | {str(p): ranks["t"] ** p for p in (1, 2, 3, 4)})
-    for key in ("id", "run"):
+    for key in keys:
         powers -= powers.groupby(frame[key]).transform("mean")
     y, trend = powers.to_numpy()[:, 0], powers.to_numpy()[:, 1:]
-    residuals = pd.Series(y - trend @ np.linalg.lstsq(trend, y, rcond=None)[0])
+    return pd.Series(y - trend @ np.linalg.lstsq(trend, y, rcond=None)[0], frame.index)
+
+
+def _runs_differ(frame: pd.DataFrame) -> bool:
+    """By the F test of the runs' means, on ranks less their subject's mean and a trend."""
+    residuals = _rank_residuals(frame, "id", "run")
     cells, subjects = residuals.groupby([frame["id"], frame["run"]]), residuals.groupby(frame["id"])
     means = cells.transform("mean")
     between, within = cells.ngroups - subjects.ngroups, len(frame) - cells.ngroups
@@ -135,12 +140,7 @@ def _runs_overlap(frame: pd.DataFrame) -> bool:
 
 def _likeness(frame: pd.DataFrame) -> tuple[Array, Array]:
     """Each id's mean product of residuals over pairs of rows within its runs, and between them."""
-    ranks = frame[["t", "y"]].rank(pct=True)
-    powers = pd.DataFrame({"y": ranks["y"]} | {str(p): ranks["t"] ** p for p in (1, 2, 3, 4)})
-    centred = (powers - powers.groupby(frame["level"]).transform("mean")).to_numpy()
-    y, trend = centred[:, 0], centred[:, 1:]
-    residuals = y - trend @ np.linalg.lstsq(trend, y, rcond=None)[0]
-    rows = pd.DataFrame({"sum": residuals, "count": 1.0}, frame.index)
+    rows = pd.DataFrame({"sum": _rank_residuals(frame, "level"), "count": 1.0})
     cells = rows.groupby([frame["id"], frame["cell"]]).sum()
     same = (cells**2).groupby("id").sum()
     within = (same - (rows**2).groupby(frame["id"]).sum()).to_numpy()

@@ -128,19 +128,12 @@ def _groups(factor: Factor, column: "pd.Series[Any]") -> tuple[Any, ...]:
     if factor.levels is None and column.iloc[:1000].nunique() > _MOST_GROUPS:
         return ()
     distinct = column.drop_duplicates().tolist()
-    if (
-        factor.levels is not None
-        and factor.contrasts is not None
-        and set(distinct) == set(factor.levels)
-    ):
-        return tuple(
-            factor.levels[np.argsort(factor.contrasts.any(axis=1), kind="stable")].tolist()
-        )
-    return (
-        tuple(sorted(distinct, key=lambda v: (str(type(v)), v)))
-        if len(distinct) <= _MOST_GROUPS
-        else ()
-    )
+    levels, contrasts = factor.levels, factor.contrasts
+    if levels is not None and contrasts is not None and set(distinct) == set(levels):
+        return tuple(levels[np.argsort(contrasts.any(axis=1), kind="stable")].tolist())
+    if len(distinct) > _MOST_GROUPS:
+        return ()
+    return tuple(sorted(distinct, key=lambda v: (str(type(v)), v)))
 
 
 def _changing_columns(encoding: Encoding) -> set[str]:
@@ -169,20 +162,17 @@ def _spans(design: Design, codes: Array) -> Array:
 
 def numbered_groups(encoding: Encoding, name: str, values: tuple[Any, ...]) -> str | None:
     """Advice, if a column enters as an amount but its `values` look like the codes of groups."""
-    factors = [f for f in encoding.covariates.factors if f.variable.expression.column == name]
-    if (
-        not factors
-        or factors[0].levels is not None
-        or factors[0].spline
-        or factors[0].schedule is not None
-    ):
+    own = next(
+        (f for f in encoding.covariates.factors if f.variable.expression.column == name), None
+    )
+    if own is None or own.levels is not None or own.spline or own.schedule is not None:
         return None
     codes = [set(range(first, first + len(values))) for first in (0, 1)]
     if not 2 < len(values) <= _FEW_GROUPS or set(values) not in codes:
         return None
     return (
         f"The formula takes {name} as an amount, with equal steps from {min(values):g} to "
-        f"{max(values):g}. If those are groups, write C({factors[0].variable.expression.typed})."
+        f"{max(values):g}. If those are groups, write C({own.variable.expression.typed})."
     )
 
 
@@ -237,24 +227,23 @@ def membership_columns(encoding: Encoding) -> set[str]:
 
 
 def _check_settable(encoding: Encoding, name: object) -> None:
-    names, factors = settable_columns(encoding, timed=True), encoding.covariates.factors
-    if (
-        isinstance(name, str)
-        and name not in names
-        and any(name in f.variable.columns for f in factors)
+    names = settable_columns(encoding, timed=True)
+    if isinstance(name, str) and name in names:
+        return
+    if isinstance(name, str) and any(
+        name in f.variable.columns for f in encoding.covariates.factors
     ):
         raise PfdaError(
             f"{name!r} follows {encoding.domain_names[0]!r}, and the mean curve holds its effect. "
             "Choose the times with at=."
         )
-    if isinstance(name, str) and name not in names and name in membership_columns(encoding):
+    if isinstance(name, str) and name in membership_columns(encoding):
         raise PfdaError(
             f"{name!r} bears only on the classes' shares, as odds_ratios shows. For its groups' "
             f"curves, call predict() on rows that give {name!r} and no subject."
         )
-    if not isinstance(name, str) or name not in names:
-        known = f"which are {listed(names, 10)}" if names else "which has none"
-        raise PfdaError(
-            f"{name!r} is not among the covariates of the formula, {known}.{suggest(name, names)} "
-            f"To compare groups, add a term such as s({encoding.domain_names[0]}, by=arm)."
-        )
+    known = f"which are {listed(names, 10)}" if names else "which has none"
+    raise PfdaError(
+        f"{name!r} is not among the covariates of the formula, {known}.{suggest(name, names)} "
+        f"To compare groups, add a term such as s({encoding.domain_names[0]}, by=arm)."
+    )

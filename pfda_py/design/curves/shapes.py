@@ -120,22 +120,15 @@ class Shapes:
             expected = self.at(0, times)[:, timed][places] * multipliers[:, timed][rows.subjects]
             known[timed] = _negligible(dense(covariates[:, timed]) - expected, expected)
             coding = self.encoding.covariates
-            labelled = coding.by_column(
-                [
-                    any(coding.factors[i].schedule is not None for i in p.timed)
-                    for p in coding.pieces
-                ]
-            )
+            scheduled = {i for i, f in enumerate(coding.factors) if f.schedule is not None}
+            labelled = coding.by_column([bool(scheduled & {*p.timed}) for p in coding.pieces])
             known |= timed & (labelled > 0) & np.isclose(first, multipliers).all(axis=0)
         return known
 
     def at(self, domain: int, points: Array) -> Array:
         """The covariate columns (points, q) at unit multipliers; 0 unless over this domain."""
-        covariates, axis, values = (
-            self.encoding.covariates,
-            self.encoding.axes[domain],
-            dict[int, Array](),
-        )
+        covariates, axis = self.encoding.covariates, self.encoding.axes[domain]
+        values: dict[int, Array] = {}
         timed = {i for piece in covariates.pieces if piece.domain == domain for i in piece.timed}
         if not timed or not len(points):
             return np.zeros((len(points), len(self.crossed)))

@@ -16,8 +16,7 @@ from pfda_py.design.curves.mistakes import check_crossed_groups
 from pfda_py.design.curves.weights import read_weights
 from pfda_py.errors import DataError
 from pfda_py.formula import ModelFormula
-from pfda_py.formula.extras import ExtraTerms, without_extras
-from pfda_py.formula.smooths import with_smooths
+from pfda_py.formula.extras import ExtraTerms, with_smooths, without_extras
 
 States = Mapping[str, dict[str, Any]]
 
@@ -77,19 +76,14 @@ class Source:
         )
         bound = [[Variable.bind(member, table, context) for member in part] for part in parts]
         bound = [[replace(v, state=states.get(v.name, {})) for v in part] for part in bound]
-        if len(table.index) == 0 and (table.columns or not table.available):
-            raise DataError("The data are empty: there are no rows to fit.")
+        table.require_rows()
         responses, domains, factors, members = bound
         times = {variable.name for variable in domains}
         extras = Extras.bind(terms, table, context)
         table, marks = extras.decoded(table, responses)
         bound.append([*extras.offsets, *extras.limit_variables])
-        bound.append(
-            [
-                Variable.bind(each, table, context)
-                for each in (formula.event.expressions if formula.event else ())
-            ]
-        )
+        if formula.event:
+            bound.append([Variable.bind(e, table, context) for e in formula.event.expressions])
         return cls(
             formula,
             table,
@@ -107,26 +101,20 @@ class Source:
 
     def fitted_rows(self, missing: str) -> tuple[Array, Array, Array]:
         """The mask of the rows to fit, that of the complete ones, and each row's weight."""
-        whole = self._complete_rows(missing)
+        if missing == "raise" and (gaps := self.gaps()):
+            raise DataError(f"Values are missing: {gaps}. Fill them, or pass missing='drop'.")
+        whole = usable(self._required, self.responses.inputs) & (self.subjects.codes >= 0)
         if self.weights is None:
             return whole, whole, whole
         weights = read_weights(self.table, self.weights, self.formula, whole)
         return weights > 0, whole, weights
 
-    def _complete_rows(self, missing: str) -> Array:
-        if missing == "raise" and (gaps := self.gaps()):
-            raise DataError(f"Values are missing: {gaps}. Fill them, or pass missing='drop'.")
-        required = [*self.domains.inputs, *self.factors.inputs, *self.members.inputs, *self.offsets]
-        return usable(required, self.responses.inputs) & (self.subjects.codes >= 0)
+    @property
+    def _required(self) -> list[Inputs]:
+        return [*self.domains.inputs, *self.factors.inputs, *self.members.inputs, *self.offsets]
 
     def gaps(self) -> str:
-        everything = [
-            *self.responses.inputs,
-            *self.domains.inputs,
-            *self.factors.inputs,
-            *self.members.inputs,
-            *self.offsets,
-        ]
+        everything = [*self.responses.inputs, *self._required]
         masks = [(name, c.isna().to_numpy()) for inputs in everything for name, c in inputs.items()]
         masks.append((str(self.subjects.values.name), self.subjects.codes < 0))
         gaps = {name: locate(mask, self.table.index) for name, mask in masks if mask.any()}
@@ -141,12 +129,9 @@ def used_columns(
     formula, terms = without_extras(formula, taken)
     formula = formula if "s" in taken else with_smooths(formula)
     parts = formula.response_expressions, formula.domain_expressions, formula.factors
-    others = (
-        terms.expressions,
-        formula.membership_factors,
-        formula.event.expressions if formula.event else (),
-    )
+    event = formula.event.expressions if formula.event else ()
+    others = terms.expressions, formula.membership_factors, event
     names = [n for part in (*parts, *others) for each in part for n in each.syntax.names]
-    names += [each.name for each in others[2]]
+    names += [each.name for each in event]
     names += [] if weights is None else [weights]
     return formula, terms, read_table(data, [*names, *formula.subject_columns, *formula.responses])

@@ -6,6 +6,7 @@ import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.design.columns.ids import read_ids
+from pfda_py.design.columns.labels import Labels
 from pfda_py.design.columns.numbers import read_numbers
 from pfda_py.design.columns.table import Table, listed, locate
 from pfda_py.errors import DataError, PfdaError
@@ -73,11 +74,11 @@ def read_weights(table: Table, column: str, formula: ModelFormula, usable: Array
     return own[units.codes] * usable
 
 
-def by_subject(values: Array, subjects: Array, count: int) -> Array:
-    """The weights of so many subjects, from those of their rows."""
-    weights = np.zeros(count)
-    weights[subjects] = values
-    return weights
+def by_subject(values: Array, subjects: Labels) -> Array:
+    """The subjects' weights, from those of their rows. A row may name no subject."""
+    weights = np.zeros(len(subjects.values) + 1)
+    weights[subjects.codes] = values
+    return weights[:-1]
 
 
 def weight_sums(values: Array, subjects: Array) -> Array:

@@ -15,14 +15,12 @@ from pfda_py.design.columns.variable import Context, checked_context
 from pfda_py.design.covariates.matrix import MAX_COLUMNS, learn_covariates
 from pfda_py.design.covariates.rank import check_covariates, check_varying
 from pfda_py.design.drivers import VISIT_DRIVERS, check_driver
-from pfda_py.design.scalar.dot import warn_of_constants
 from pfda_py.design.scalar.encoding import Cases, ScalarEncoding
 from pfda_py.design.scalar.predictors import check_curve, read_curves
 from pfda_py.design.scalar.source import ScalarSource
-from pfda_py.errors import DataError, PfdaError, check_choice
+from pfda_py.errors import DataError, PfdaError, check_choice, warn
 from pfda_py.formula import Block, ModelFormula, parse_formula
 from pfda_py.formula.expression import quoted
-from pfda_py.wide import dense
 
 
 @dataclass(frozen=True)
@@ -117,7 +115,11 @@ def read_scalar_design(
     keep = source.usable_subjects(missing)
     _check_subjects(source, keep)
     source = source.without_constants(keep)
-    warn_of_constants(source.constants)
+    if source.constants:
+        warn(
+            f"`.` leaves out columns that are constant or empty: {listed(source.constants)}. "
+            "To silence this, remove each by writing . - name."
+        )
     _check_terms(source, driver)
     codes = source.subjects.recode(keep)
     context = {name: context[name] for name in source.context_names}
@@ -140,7 +142,6 @@ def _learn(
     covariates, matrix = learn_covariates(
         source.terms, source.factors, scalars.factors, keep, context, limit
     )
-    matrix = dense(matrix)
     *blocks, (gp_inputs, gp_variables) = scalars.matrices(keep, context)
     curves, curve_variables = read_curves(source.curves, source.table, codes, context)
     encoding = ScalarEncoding(
@@ -164,17 +165,10 @@ def _learn(
         gp_variables=gp_variables,
         context=context,
     )
-    return encoding, Cases(
-        response=np.array(response.values) if response else None,
-        covariates=matrix,
-        curves=curves,
-        blocks=tuple(block for block, _ in blocks),
-        gp_inputs=gp_inputs if formula.gp else None,
-        gp_groups=scalars.label_index(encoding.gp_by, keep),
-        ids=source.subjects.ids[keep],
-        all_ids=source.subjects.ids,
-        positions=np.flatnonzero(keep),
-    )
+    values = np.array(response.values) if response else None
+    sets = [*(block for block, _ in blocks), gp_inputs]
+    cases = scalars.cases(source.subjects, keep, values, matrix, curves, sets, encoding.gp_by)
+    return encoding, cases
 
 
 def _check_subjects(source: ScalarSource, keep: Array) -> None:

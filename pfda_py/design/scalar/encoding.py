@@ -24,7 +24,7 @@ from pfda_py.design.scalar.predictors import (
 )
 from pfda_py.design.scalar.subjects import Subjects
 from pfda_py.formula import ModelFormula
-from pfda_py.wide import dense
+from pfda_py.wide import Matrix, dense
 
 _ONE_VALUE = "Give it one value a subject."
 
@@ -166,19 +166,11 @@ class ScalarEncoding:
             [self.gp_by],
         )
         keep = scalars.usable(len(subjects.ids))
-        *blocks, gp_inputs = (matrix for matrix, _ in scalars.matrices(keep, self.context))
+        sets = [matrix for matrix, _ in scalars.matrices(keep, self.context)]
         curves, _ = read_curves(self.curve_variables, table, subjects.recode(keep), self.context)
-        return Cases(
-            response=self._response(scalars.response, keep) if responses else None,
-            covariates=self._covariates(scalars.factors, keep),
-            curves=curves,
-            blocks=tuple(blocks),
-            gp_inputs=None if self.gp_by is None else gp_inputs,
-            gp_groups=scalars.label_index(self.gp_by, keep),
-            ids=subjects.ids[keep],
-            all_ids=subjects.ids,
-            positions=np.flatnonzero(keep),
-        )
+        response = self._response(scalars.response, keep) if responses else None
+        covariates = self.covariates.encode(scalars.factors, keep, self.context)
+        return scalars.cases(subjects, keep, response, covariates, curves, sets, self.gp_by)
 
     def columns(self, *, responses: bool) -> set[str]:
         """The names of the data's columns that the variables read."""
@@ -209,11 +201,6 @@ class ScalarEncoding:
             return np.empty(0)
         column, _ = self.response_variable.compute_column(inputs, keep, self.context)
         return np.array(code_response(column, self.response_name, self.levels))
-
-    def _covariates(self, inputs: list[Inputs], keep: Array) -> Array:
-        if not keep.any():
-            return np.empty((0, len(self.covariate_names)))
-        return dense(self.covariates.encode(inputs, keep, self.context))
 
 
 @dataclass(frozen=True)
@@ -287,8 +274,26 @@ class Scalars:
             found.append((matrix, tuple(learnt)))
         return found
 
-    def label_index(self, name: str | None, keep: Array) -> "pd.Index[Any] | None":
-        """Return the label of each subject of a mask in a grouping column, if there is one."""
-        if name is None:
-            return None
-        return self.labels[name].values.take(self.labels[name].codes[keep]).rename(name)
+    def cases(
+        self,
+        subjects: Subjects,
+        keep: Array,
+        response: Array | None,
+        covariates: Matrix,
+        curves: tuple[CurveValues, ...],
+        sets: list[Array],
+        gp_by: str | None,
+    ) -> Cases:
+        """The subjects of a mask, from what was computed for them. `sets` come from `matrices`."""
+        labels = None if gp_by is None else self.labels[gp_by]
+        return Cases(
+            response=response,
+            covariates=dense(covariates),
+            curves=curves,
+            blocks=tuple(sets[:-1]),
+            gp_inputs=sets[-1] if labels else None,
+            gp_groups=labels.values.take(labels.codes[keep]).rename(gp_by) if labels else None,
+            ids=subjects.ids[keep],
+            all_ids=subjects.ids,
+            positions=np.flatnonzero(keep),
+        )

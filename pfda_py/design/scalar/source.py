@@ -4,13 +4,23 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import pandas as pd
+
 from pfda_py.arrays import Array
-from pfda_py.design.columns.table import Table, column_names, locate, read_table, take
+from pfda_py.design.columns.labels import read_labels
+from pfda_py.design.columns.numbers import as_quantity, is_text, mostly_numbers, tidy
+from pfda_py.design.columns.table import (
+    Column,
+    Table,
+    column_names,
+    locate,
+    read_table,
+    take,
+)
 from pfda_py.design.columns.variable import Context, Variable
-from pfda_py.design.scalar.dot import is_constant, sort_columns
 from pfda_py.design.scalar.encoding import Scalars
 from pfda_py.design.scalar.predictors import CurveVariable
-from pfda_py.design.scalar.subjects import Subjects
+from pfda_py.design.scalar.subjects import Subjects, comparable
 from pfda_py.errors import DataError
 from pfda_py.formula import Block, Curve, Dot, Expression, ModelFormula, Term
 
@@ -50,7 +60,7 @@ class ScalarSource:
         """Read the columns, and refuse a scalar that varies within a subject."""
         table, rest = _read_table(formula, data, context, groups)
         subjects = Subjects.read(table, formula.subject_columns)
-        curves, others, constants = sort_columns(rest, table, subjects)
+        curves, others, constants = _sort_columns(rest, table, subjects)
         components = list(_spell_out(formula, curves))
 
         def bind(expressions: Sequence[Expression]) -> list[Variable]:
@@ -103,7 +113,7 @@ class ScalarSource:
         factors, inputs, constants = [], [], list(self.constants)
         named = len(self.formula.factors)
         for i, (factor, columns) in enumerate(zip(self.factors, self.scalars.factors, strict=True)):
-            if i >= named and all(is_constant(take(c, keep), n) for n, c in columns.items()):
+            if i >= named and all(_is_constant(take(c, keep), n) for n, c in columns.items()):
                 constants.append(factor.name)
             else:
                 factors.append(factor)
@@ -130,8 +140,7 @@ def _read_table(
     taken = {*used, *removed}
     rest = [name for name in column_names(data) if name not in taken] if formula.dot else []
     table = read_table(data, [*used, *rest])
-    if len(table.index) == 0 and (table.columns or not table.available):
-        raise DataError("The data are empty: there are no rows to fit.")
+    table.require_rows()
     for domain in formula.domain_expressions:
         table.require(Variable.bind(domain, table, context).columns)
     table.require(removed)
@@ -149,3 +158,40 @@ def _spell_out(formula: ModelFormula, curves: list[str]) -> Iterator[Curve | Blo
             yield from map(Curve, _columns(formula, curves))
         else:
             yield component
+
+
+def _sort_columns(
+    names: Sequence[str], table: Table, subjects: Subjects
+) -> tuple[list[str], list[str], list[str]]:
+    """Return the names of the curves, of the scalars, and of the columns that are constant."""
+    curves: list[str] = []
+    scalars: list[str] = []
+    constants: list[str] = []
+    for name in names:
+        column = tidy(table[name], name)
+        rows, clash = subjects.compare(column, name)
+        if clash is not None and _spells_numbers(column, name):
+            numbers = as_quantity(column, name)
+            column = column if subjects.compare(numbers, name)[1] is None else numbers
+        if clash is None:
+            (constants if _is_constant(column.take(rows), name) else scalars).append(name)
+        elif is_text(column) or column.dtype.kind == "M":
+            shown = name if name.isidentifier() else f"`{name}`"
+            advice = f"Only numbers can be a curve: remove it from `.` by writing . - {shown}."
+            raise subjects.clash_error(column, name, clash, advice)
+        else:
+            curves.append(name)
+    return curves, scalars, constants
+
+
+def _spells_numbers(column: Column, name: str) -> bool:
+    if not is_text(column) or isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    return bool(mostly_numbers(read_labels(column, name).values.tolist()))
+
+
+def _is_constant(column: Column, name: str) -> bool:
+    """Tell whether a tidied column has fewer than two distinct values."""
+    values, present = comparable(column, name)
+    values = values[present]
+    return bool((values == values[:1]).all())

@@ -22,7 +22,7 @@ from pfda_py.design.columns.ids import read_ids, wanted_ids
 from pfda_py.design.columns.labels import locate_labels
 from pfda_py.design.columns.table import as_frame, read_table
 from pfda_py.design.curves.build import reread
-from pfda_py.design.curves.events.follow_up import FollowUp
+from pfda_py.design.curves.follow_up import FollowUp
 from pfda_py.design.curves.settings import settable_columns
 from pfda_py.errors import DataError
 from pfda_py.results import drawing

@@ -30,7 +30,7 @@ from pfda_py.curves.results.view import FitView
 from pfda_py.design import Axis
 from pfda_py.design.columns.labels import find_labels
 from pfda_py.design.columns.table import as_frame, listed, read_table
-from pfda_py.design.curves.events.follow_up import baseline_covariates
+from pfda_py.design.curves.follow_up import baseline_covariates
 from pfda_py.errors import DataError, PfdaError, warn
 from pfda_py.results.bands import DEFAULT_POINTS, band_frame, normal_critical, standard_errors
 from pfda_py.wide import dense

@@ -12,7 +12,7 @@ from pfda_py.arrays import Array
 from pfda_py.curves.results.events.risks import event_of, predict_risk, read_horizon
 from pfda_py.curves.results.view import FitView
 from pfda_py.design.columns.table import as_frame, read_table
-from pfda_py.design.curves.events.follow_up import baseline_covariates, read_outcomes
+from pfda_py.design.curves.follow_up import baseline_covariates, read_outcomes
 
 # Follow-up that ends within this share of the horizon's end differs from it only by rounding.
 _ROUNDING = 1e-6

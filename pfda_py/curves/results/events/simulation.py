@@ -10,7 +10,7 @@ from pfda_py.design import Rows
 from pfda_py.design.columns.labels import find_labels
 from pfda_py.design.columns.table import read_table
 from pfda_py.design.columns.variable import Variable
-from pfda_py.design.curves.events.follow_up import baseline_covariates, read_outcomes
+from pfda_py.design.curves.follow_up import baseline_covariates, read_outcomes
 
 _MOST_DRAWS = 200
 

@@ -15,7 +15,7 @@ from pfda_py.design.columns.table import Column, Table, listed, read_table
 from pfda_py.design.columns.variable import Variable, complete
 from pfda_py.design.curves.build import Design
 from pfda_py.design.curves.encoding import Encoding
-from pfda_py.design.curves.weights import read_weights
+from pfda_py.design.curves.weights import by_subject, read_weights
 from pfda_py.errors import DataError, warn
 from pfda_py.formula import Expression
 
@@ -49,23 +49,13 @@ class FollowUp:
         subjects, multipliers = baseline_covariates(encoding, table)
         kept, weights = ~np.isnan(multipliers).any(axis=1), None
         if (weighting := encoding.weighting) is not None:
-            by_row = read_weights(
-                table, weighting.column, encoding.formula, np.append(kept, False)[subjects.codes]
-            )
-            weights = (
-                pd.Series(by_row)
-                .groupby(subjects.codes)
-                .max()
-                .reindex(range(len(multipliers)))
-                .to_numpy()
-                * weighting.scale
-            )
+            usable = np.append(kept, False)[subjects.codes]
+            by_row = read_weights(table, weighting.column, encoding.formula, usable)
+            weights = by_subject(by_row, subjects) * weighting.scale
             kept &= weights > 0
         entries, times, causes, names = read_outcomes(encoding, table, subjects)
-        known, fitted = (
-            ~np.isnan(entries + times + causes),
-            find_labels(subjects.values, design.rows.ids),
-        )
+        known = ~np.isnan(entries + times + causes)
+        fitted = find_labels(subjects.values, design.rows.ids)
         if not known[fitted].all():
             raise DataError(
                 "The event's time or status is missing for "
@@ -88,17 +78,10 @@ class FollowUp:
 
     def check(self, design: Design) -> None:
         """Refuse times that contradict each other or the visits."""
-        rows, event, domain = (
-            design.rows,
-            design.encoding.formula.event,
-            design.encoding.domain_names[0],
-        )
+        rows, event = design.rows, design.encoding.formula.event
         assert event is not None
-        visits, time, everyone = (
-            rows.domains[:, 0],
-            event.time.name,
-            Labels(rows.subjects, self.ids),
-        )
+        domain, time = design.encoding.domain_names[0], event.time.name
+        visits, everyone = rows.domains[:, 0], Labels(rows.subjects, self.ids)
         if not self.names:
             raise DataError(f"There are no events: {event.status.name!r} censors every subject.")
         if (early := self.times <= self.entries).any():
@@ -124,9 +107,8 @@ class FollowUp:
                 f"{time!r} is over {_OTHER_UNIT:g} times as late as anyone's last visit for "
                 f"{_who(everyone, beyond)}. {units} If so, censor the follow-up nearer the visits."
             )
-        if (
-            share := np.mean(self.times[self.causes > 0] > visits.max() + np.ptp(visits) / 4)
-        ) > 0.25:
+        share = np.mean(self.times[self.causes > 0] > visits.max() + np.ptp(visits) / 4)
+        if share > 0.25:
             warn(
                 f"{share:.0%} of the events lie well after the last visit, where the curves are "
                 f"extrapolated. {units}"
@@ -149,19 +131,16 @@ def read_outcomes(
     def time_of(expression: Expression) -> Array:
         column, rows = read(expression, True)
         check_finite(values := axis.read(column), expression.name, column.index)
-        return _by_subject(values[:, None], rows, subjects, [expression.name])[:, 0]
+        return _one_each(values[:, None], rows, subjects, [expression.name])[:, 0]
 
     status, rows = read(event.status, False)
     codes, names = _causes(status, event.status)
     entries = (
         np.full(len(subjects.values), -np.inf) if event.entry is None else time_of(event.entry)
     )
-    return (
-        entries,
-        time_of(event.time),
-        _by_subject(codes[:, None], rows, subjects, [event.status.name])[:, 0],
-        names,
-    )
+    times = time_of(event.time)
+    causes = _one_each(codes[:, None], rows, subjects, [event.status.name])[:, 0]
+    return entries, times, causes, names
 
 
 def baseline_covariates(encoding: Encoding, table: Table) -> tuple[Labels, Array]:
@@ -176,10 +155,10 @@ def baseline_covariates(encoding: Encoding, table: Table) -> tuple[Labels, Array
         for i, f in factors.items()
     }
     matrix = covariates.matrix(values, rows.sum(), lambda piece, i: i not in piece.timed)
-    return subjects, _by_subject(matrix, rows, subjects, encoding.covariate_terms)
+    return subjects, _one_each(matrix, rows, subjects, encoding.covariate_terms)
 
 
-def _by_subject(values: Array, rows: Array, subjects: Labels, names: Iterable[str]) -> Array:
+def _one_each(values: Array, rows: Array, subjects: Labels, names: Iterable[str]) -> Array:
     """From the `rows` of a mask, which must agree within each subject."""
     codes, found = subjects.codes[rows], np.full((len(subjects.values), values.shape[1]), np.nan)
     found[codes] = values

@@ -1,8 +1,11 @@
-"""The data sets that the package may not distribute, reshaped from their R packages' files."""
+"""Each data set as a long frame, from a file that is installed or from its R package's."""
+
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from pfda_py.arrays import Array
 from pfda_py.datasets.cache import RFile, read
 
 ACTG315 = RFile(
@@ -29,6 +32,29 @@ STROKE = RFile(
 _FOLDS = 5
 
 
+def pbcseq() -> pd.DataFrame:
+    """Return the PBC visits."""
+    return _installed("pbcseq.csv")
+
+
+def tecator() -> pd.DataFrame:
+    """Return the Tecator spectra, a row for each sample and wavelength."""
+    contents = ["fat", "water", "protein"]
+    long = _installed("tecator.csv").melt(
+        id_vars=["sample", *contents], var_name="wavelength", value_name="absorbance"
+    )
+    long["wavelength"] = long["wavelength"].astype("int64")
+    long = long.sort_values(["sample", "wavelength"], ignore_index=True)
+    return long[["sample", "wavelength", "absorbance", *contents]]
+
+
+def _installed(file: str) -> pd.DataFrame:
+    # A wheel has the folder beside this module; a checkout has it at its top.
+    here = Path(__file__).resolve().parent
+    folder = here / "data" if (here / "data").is_dir() else here.parents[1] / "data"
+    return pd.read_csv(folder / file)
+
+
 def actg315() -> pd.DataFrame:
     """Return the ACTG 315 visits, under R's column names."""
     visits = read(ACTG315)["actg315raw"].rename(columns=str).reset_index(drop=True)
@@ -40,15 +66,7 @@ def gait() -> pd.DataFrame:
     angles = read(GAIT)["gait"]
     cycle = angles[angles.dims[0]].to_numpy().astype(float)
     hip, knee = angles.to_numpy().T
-    boys = np.arange(1, len(hip) + 1)
-    return pd.DataFrame(
-        {
-            "boy": boys.repeat(len(cycle)),
-            "cycle": np.tile(cycle, len(boys)),
-            "hip": hip.ravel(),
-            "knee": knee.ravel(),
-        }
-    )
+    return _long("boy", "cycle", cycle, hip=hip, knee=knee)
 
 
 def growth() -> pd.DataFrame:
@@ -71,15 +89,7 @@ def handwriting() -> pd.DataFrame:
     """Return the pen's position, a row for each script and time."""
     source = read(HANDWRITING)
     times, (x, y) = source["handwritTime"], source["handwrit"].to_numpy().T
-    scripts = np.arange(1, len(x) + 1)
-    return pd.DataFrame(
-        {
-            "script": scripts.repeat(len(times)),
-            "time": np.tile(times, len(scripts)),
-            "x": x.ravel(),
-            "y": y.ravel(),
-        }
-    )
+    return _long("script", "time", times, x=x, y=y)
 
 
 def stroke() -> pd.DataFrame:
@@ -91,7 +101,7 @@ def stroke() -> pd.DataFrame:
     first = next(iter(curves.values()))
     codes, numbers = np.array([row.split("_") for row in first[first.dims[0]].to_numpy()]).T
     patients = pd.factorize(codes)[0].astype("int64")
-    count, points = first.shape
+    points = first.shape[1]
     visits = {
         "patient": patients + 1,
         "visit": numbers.astype("int64"),
@@ -99,11 +109,13 @@ def stroke() -> pd.DataFrame:
         "cahai": source["y"],
         **scalars,
     }
-    return pd.DataFrame(
-        {
-            "sample": np.arange(1, count + 1).repeat(points),
-            "t": np.tile(np.linspace(0, 1, points), count),
-            **{name: x.to_numpy().ravel() for name, x in curves.items()},
-            **{name: x.repeat(points) for name, x in visits.items()},
-        }
-    )
+    matrices = {name: x.to_numpy() for name, x in curves.items()}
+    long = _long("sample", "t", np.linspace(0, 1, points), **matrices)
+    return long.assign(**{name: x.repeat(points) for name, x in visits.items()})
+
+
+def _long(subject: str, domain: str, points: Array, **curves: Array) -> pd.DataFrame:
+    """From curves with a row for each subject. The subjects are numbered from 1."""
+    ids = np.arange(1, len(next(iter(curves.values()))) + 1)
+    keys = {subject: ids.repeat(len(points)), domain: np.tile(points, len(ids))}
+    return pd.DataFrame(keys | {name: x.ravel() for name, x in curves.items()})

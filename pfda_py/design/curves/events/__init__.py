@@ -1,1 +1,0 @@
-"""Event times, read beside the curves."""
