@@ -12,14 +12,13 @@ if TYPE_CHECKING:
     from pfda_py import motion
     from pfda_py.curves.results.groups.anova import anova
     from pfda_py.curves.results.result import CurveResults
-    from pfda_py.registration.result import Registration, register
+    from pfda_py.motion.registration import Registration, register
     from pfda_py.reshape import to_long
-    from pfda_py.scalar.fcca.gateway import fcca
+    from pfda_py.scalar.fcca.driver import fcca
     from pfda_py.scalar.fcca.result import FccaResults
     from pfda_py.scalar.gfera.result import GferaResults
     from pfda_py.scalar.regression import RegressionResults
-    from pfda_py.scalar.selection.group_lasso.result import GroupLassoResults
-    from pfda_py.scalar.selection.result import SelectionResults
+    from pfda_py.scalar.selection.result import GroupLassoResults, SelectionResults
     from pfda_py.scalar.visits.result import AutoregressionResults, MixedResults
     from pfda_py.validation import CrossValidation, cross_validate
 
@@ -60,17 +59,17 @@ _LATE = {
     "AutoregressionResults": "scalar.visits.result",
     "MixedResults": "scalar.visits.result",
     "RegressionResults": "scalar.regression",
-    "Registration": "registration.result",
-    "register": "registration.result",
+    "Registration": "motion.registration",
+    "register": "motion.registration",
     "CrossValidation": "validation",
     "cross_validate": "validation",
     "CurveResults": "curves.results.result",
     "FccaResults": "scalar.fcca.result",
     "GferaResults": "scalar.gfera.result",
-    "GroupLassoResults": "scalar.selection.group_lasso.result",
+    "GroupLassoResults": "scalar.selection.result",
     "SelectionResults": "scalar.selection.result",
     "anova": "curves.results.groups.anova",
-    "fcca": "scalar.fcca.gateway",
+    "fcca": "scalar.fcca.driver",
     "to_long": "reshape",
 }
 

@@ -17,12 +17,12 @@ from pfda_py.running import Progress
 
 if TYPE_CHECKING:
     from pfda_py.curves.results.result import CurveResults
-    from pfda_py.registration.result import Registration
+    from pfda_py.motion.registration import Registration
     from pfda_py.results.base import ByResponse
     from pfda_py.results.prediction import Prediction
     from pfda_py.scalar.fcca.result import FccaResults
     from pfda_py.scalar.gfera.result import GferaResults
-    from pfda_py.scalar.selection.group_lasso.result import GroupLassoResults
+    from pfda_py.scalar.selection.result import GroupLassoResults
 
     # The class of a result depends on a formula's text or a file's content, which an editor cannot
     # read. A union would reject every method that one member lacks, so these offer those of all.
@@ -150,14 +150,13 @@ def pfda(
     if serial and driver not in (None, visits):
         raise PfdaError(f"ar1() has a driver of its own. Leave out driver={driver!r}.")
     plain = parsed.gp and not parsed.components and driver in (None, visits)
+    name = visits if plain else driver or "gfera"
     if parsed.is_scalar and is_dask(data):
-        name = visits if plain else driver or "gfera"
         raise PfdaError(f"The {name} driver cannot run on a Dask frame. Pass data.compute().")
     check_weights_argument(weights)
     of_curves = {"weights": weights, "period": period, "link": link}
     for given, value in (of_curves | {"classes": classes}).items():
         if parsed.is_scalar and value is not None:
-            name = visits if plain else driver or "gfera"
             raise PfdaError(f"The {name} driver does not take {given}: only curve models do.")
     if membership is not None:
         if classes is None:
@@ -229,14 +228,8 @@ def _fit_visits(*parts: Any) -> Any:
 
 def _fit_scalar(design: ScalarDesign, arguments: Arguments) -> Any:
     from pfda_py.scalar.gfera.driver import fit_gfera
-    from pfda_py.scalar.gfera.result import GferaResults
     from pfda_py.scalar.selection.flars.driver import fit_flars
     from pfda_py.scalar.selection.group_lasso.driver import fit_group_lasso
-    from pfda_py.scalar.selection.group_lasso.result import GroupLassoResults
-    from pfda_py.scalar.selection.result import SelectionResults
 
-    if design.driver == "group.lasso":
-        return GroupLassoResults(*fit_group_lasso(design, arguments))
-    if design.driver == "flars":
-        return SelectionResults(*fit_flars(design, arguments))
-    return GferaResults(*fit_gfera(design, arguments))
+    drivers = {"gfera": fit_gfera, "flars": fit_flars, "group.lasso": fit_group_lasso}
+    return drivers[design.driver](design, arguments)

@@ -34,14 +34,13 @@ STAGES = [
     "curves.remote",
     "scalar",
     "motion",
-    "registration",
     "api validation sklearn __init__",
 ]
 SOLVERS = [
     name
     for name in FILES
     if name.startswith(("basis", "curves.core", "curves.tuning"))
-    or name.endswith((".solver", ".tuning", ".scores", ".stopping", ".process"))
+    or name.endswith((".solver", ".tuning", ".stopping", ".process"))
 ]
 
 

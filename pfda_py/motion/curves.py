@@ -9,7 +9,6 @@ from pfda_py.basis import BSplineBasis, penalized_least_squares
 from pfda_py.checks import MAX_KNOTS, positive_number, whole_number
 from pfda_py.design.columns.table import as_frame
 from pfda_py.motion.recordings import Names, Recordings, as_names, read_columns
-from pfda_py.results.bands import check_size
 
 _ORDER, _LEAST_SIZE, _POINTS_A_FUNCTION = 6, 9, 3
 
@@ -39,11 +38,9 @@ def segment(
         (counts < 2) | (first >= last), "has fewer than two rows from its start to its end"
     )
     frame = as_frame(data)[kept].copy()
-    return (
-        frame.assign(**{time: ((times - first[codes]) / (last - first)[codes])[kept]})
-        if rescale
-        else frame
-    )
+    if rescale:
+        frame[time] = ((times - first[codes]) / (last - first)[codes])[kept]
+    return frame
 
 
 def smooth(
@@ -57,28 +54,20 @@ def smooth(
     A projection of `angles` that crosses 180 degrees is continued beyond it.
     """
     recordings, names = Recordings.read(data, by, time), as_names(columns)
-    values, penalty = (
-        read_columns(data, "columns", names),
-        positive_number("penalty", penalty, or_zero=True),
-    )
+    values = read_columns(data, "columns", names)
+    penalty = positive_number("penalty", penalty, or_zero=True)
     values = np.column_stack(list(map(recordings.continuous, names, values.T)))
     count, (first, last) = whole_number("points", points, 2), recordings.ends.T
-    check_size(
-        f"{len(first):,} recordings at {count:,} points",
-        len(first) * count * len(recordings.table.columns),
-    )
+    recordings.check_grid(count, "recordings")
     grid, curves = np.linspace(0, 1, count), np.full((len(names), len(first), count), np.nan)
     for i, run in enumerate(recordings.runs):
         for j, own in enumerate(values[run].T):
             t = (recordings.times[run[~np.isnan(own)]] - first[i]) / (last[i] - first[i])
             if len(t) and t[-1] > t[0]:
                 size = int(np.clip(len(t) // _POINTS_A_FUNCTION, _LEAST_SIZE, MAX_KNOTS))
-                basis = BSplineBasis(
-                    np.linspace(0, 1, size - _ORDER + 2), _ORDER, roughness="integral"
-                )
+                basis = BSplineBasis(np.linspace(0, 1, size - _ORDER + 2), _ORDER, "integral")
+                curve = penalized_least_squares(basis, t, own[~np.isnan(own)], penalty)
                 inside = (grid >= t[0]) & (grid <= t[-1])
-                curves[j, i, inside] = penalized_least_squares(
-                    basis, t, own[~np.isnan(own)], penalty
-                )(grid[inside])
+                curves[j, i, inside] = curve(grid[inside])
     at = np.linspace(first, last, count, axis=1)
     return recordings.resampled(at, pd.Index(grid), dict(zip(names, curves, strict=True)))

@@ -17,6 +17,7 @@ from pfda_py.design.columns.numbers import as_quantity, check_finite, read_numbe
 from pfda_py.design.columns.table import Table, column_names, listed, read_table
 from pfda_py.design.scalar.subjects import Subjects
 from pfda_py.errors import DataError, PfdaError, warn
+from pfda_py.results.bands import check_size
 
 Names = str | Sequence[str]
 
@@ -92,10 +93,8 @@ class Recordings:
     def refuse(self, faulty: Array, fault: str) -> None:
         """Raise a `DataError` that names the first `faulty` recording, if there is one."""
         if faulty.any():
-            ids, more = (
-                self.subjects.ids,
-                f" So it is for {faulty.sum() - 1} more." * bool(faulty.sum() > 1),
-            )
+            ids = self.subjects.ids
+            more = f" So it is for {faulty.sum() - 1} more." * bool(faulty.sum() > 1)
             raise DataError(f"{ids.name} {listed(ids[faulty][:1])} {fault}.{more}")
 
     def each(self, argument: str, value: Any, axis: Axis | None = None) -> Array:
@@ -122,6 +121,11 @@ class Recordings:
         """A column that has one value a recording."""
         column = tidy(self.table[name], name)
         return self.subjects.collapse({name: column}, "Give it one value a recording.")[name]
+
+    def check_grid(self, points: int, unit: str) -> None:
+        """Refuse a common grid that would make too large a frame; `unit` names the recordings."""
+        count, width = len(self.runs), len(self.table.columns)
+        check_size(f"{count:,} {unit} at {points:,} points", count * points * width)
 
     def resampled(self, at: Array, labels: Any, curves: Mapping[str, Array]) -> pd.DataFrame:
         """Build a long frame at the times `at` (recordings, points), labelled by `labels`.

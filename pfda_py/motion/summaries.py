@@ -79,14 +79,7 @@ def _of_hands(hands: Array, span: float, lags: int) -> list[float]:
     speeds = np.linalg.norm(np.diff(hands, axis=0), axis=2).sum(axis=0) / span
     (first, second), spreads = (moved - moved.mean(axis=0)).T, moved.std(axis=0)
     count = len(first)
-    products = np.array(
-        [
-            first[max(j, 0) : count + min(j, 0)] @ second[max(-j, 0) : count - max(j, 0)]
-            for j in range(-min(lags, count - 1), min(lags, count - 1) + 1)
-        ]
-    )
+    products = np.correlate(np.pad(first, min(lags, count - 1)), second, "valid")
     ratio = spreads[0] / spreads[1] if spreads[1] else np.nan
-    extreme = (
-        products[np.abs(products).argmax()] / count / spreads.prod() if spreads.all() else np.nan
-    )
+    extreme = max(products, key=abs) / count / spreads.prod() if spreads.all() else np.nan
     return [*speeds, *np.ptp(moved, axis=0), ratio, extreme]

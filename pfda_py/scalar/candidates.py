@@ -13,8 +13,9 @@ from pfda_py.curves.core.structure import consecutive
 from pfda_py.design import ScalarDesign
 from pfda_py.errors import DataError, PfdaError, suggest, warn
 from pfda_py.scalar.canonical import whitening
-from pfda_py.scalar.families import Family
+from pfda_py.scalar.families import GAUSSIAN
 from pfda_py.scalar.model import ScalarModel, prepare
+from pfda_py.scalar.nodes import choose_nodes
 
 
 @dataclass(frozen=True)
@@ -104,13 +105,12 @@ class Candidates:
 
 def make_candidates(design: ScalarDesign, arguments: Arguments, settings: Settings) -> Candidates:
     """Every covariate term, curve and block of a Gaussian model, in that order."""
-    model, matrix, notes = prepare(design, arguments, Family("gaussian", "Identity"), settings)
-    return candidates_of(model, matrix, notes)
+    nodes = choose_nodes(design, arguments)
+    return candidates_of(*prepare(design, arguments, GAUSSIAN, settings, nodes))
 
 
 def candidates_of(model: ScalarModel, matrix: Array, notes: list[str]) -> Candidates:
     """The terms of a model whose matrix is at hand."""
-    completions = dict(zip(model.curves, model.completions, strict=True))
     members, flat = [], []
     for name, source in model.term_columns.items():
         columns = matrix[:, source]
@@ -118,7 +118,7 @@ def candidates_of(model: ScalarModel, matrix: Array, notes: list[str]) -> Candid
             members.append(_scalars(name, source, columns))
             continue
         block, size = model.curves[name][0], np.linalg.norm(columns) / np.sqrt(len(matrix))
-        if size <= 1e-9 * completions[name].scale * block.length:
+        if model.is_flat(name, size):
             flat.append(name)
             continue
         least = block.roughness[block.roughness > 0].min(initial=np.inf)

@@ -8,7 +8,7 @@ eigendecomposition gives the fit at every weight.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -60,6 +60,11 @@ class Spectrum:
         """The eigenvalues (weights, rank) of the hat matrix."""
         return 1 / (1 + np.outer(weights, self.stiffness))
 
+    def gcv(self, weights: Array, scores: Array, total: float, count: int) -> Array:
+        """GCV at each weight, for a response with these coordinates and sum of squares."""
+        shrinkage = self.shrinkage(weights)
+        return gcv(total - shrinkage * (2 - shrinkage) @ scores**2, shrinkage.sum(axis=1), count)
+
 
 @dataclass(frozen=True)
 class Canonical:
@@ -67,18 +72,12 @@ class Canonical:
 
     Attributes
     ----------
-    coefficients : of the regression. Over ``correlation * |y|`` they are the canonical weights.
-    correlation : the root of y'Hy / y'y, with H the hat matrix.
-    weight, ratio : the roughness has penalty `weight`, and the ridge ``weight * ratio``.
-    penalty : of each column.
-    directions, shrinkage : ``H = X @ directions @ diag(shrinkage) @ directions.T @ X.T``.
+    coefficients, penalty : of each column. Up to scale, the coefficients are the canonical weights.
+    directions, shrinkage : the hat matrix is ``V @ diag(shrinkage) @ V.T``, ``V = X @ directions``.
     gcv : the generalised cross-validation criterion.
     """
 
     coefficients: Array
-    correlation: float
-    weight: float
-    ratio: float
     penalty: Array
     directions: Array
     shrinkage: Array
@@ -90,58 +89,49 @@ class Canonical:
         return float(self.shrinkage.sum())
 
 
-def canonical(
-    design: Array,
-    response: Array,
-    roughness: Array,
-    ridge: Array,
-    *,
-    weight: float | None = None,
-    ratios: Sequence[float] = RATIOS,
-) -> Canonical:
-    """Correlate `response` with the columns of `design`, choosing by GCV what is left open.
+def canonical(design: Array, response: Array, roughness: Array, ridge: Array) -> Canonical:
+    """Correlate `response` with the columns of `design`, at the least ratio and GCV's weight.
 
     `roughness` and `ridge` have an entry a column, and are 0 for scalars. The columns should be
     of like size, as those of `Candidates.standard` are.
     """
-    return canonicals(design, [response], roughness, ridge, weight=weight, ratios=ratios)[0]
+    shape = roughness + RATIOS[0] * ridge
+    return _fit(Spectrum.of(design, shape), design, response, shape)
 
 
 def canonicals(
-    design: Array,
-    responses: Sequence[Array],
-    roughness: Array,
-    ridge: Array,
-    *,
-    weight: float | None = None,
-    ratios: Sequence[float] = RATIOS,
+    design: Array, responses: Sequence[Array], roughness: Array, ridge: Array
 ) -> list[Canonical]:
-    """`canonical` for each of several responses, which share the decompositions."""
+    """`canonical` with the ratio chosen too, for responses that share the decompositions."""
     fits = []
-    for ratio in ratios if ridge.any() else ratios[:1]:
+    for ratio in RATIOS if ridge.any() else RATIOS[:1]:
         shape = roughness + ratio * ridge
-        spectrum = Spectrum.of(design, shape * (weight != 0))
-        fits.append([_fit(spectrum, design, y, shape, weight, ratio) for y in responses])
+        spectrum = Spectrum.of(design, shape)
+        fits.append([_fit(spectrum, design, y, shape) for y in responses])
     return [min(each, key=lambda fit: fit.gcv) for each in zip(*fits, strict=True)]
 
 
-def _fit(
-    spectrum: Spectrum, design: Array, y: Array, shape: Array, weight: float | None, ratio: float
-) -> Canonical:
-    weights = spectrum.weights if weight is None else np.array([weight])
-    shrinkage, scores = spectrum.shrinkage(weights), y @ design @ spectrum.directions
-    values = gcv(y @ y - shrinkage * (2 - shrinkage) @ scores**2, shrinkage.sum(axis=1), len(y))
-    best = int(values.argmin())
-    return Canonical(
-        coefficients=spectrum.directions @ (shrinkage[best] * scores),
-        correlation=float(np.sqrt(min(shrinkage[best] @ scores**2 / (y @ y or 1.0), 1.0))),
-        weight=float(weights[best]),
-        ratio=ratio,
-        penalty=weights[best] * shape,
-        directions=spectrum.directions,
-        shrinkage=shrinkage[best],
-        gcv=float(values[best]),
-    )
+def _fit(spectrum: Spectrum, design: Array, y: Array, shape: Array) -> Canonical:
+    directions, weights = spectrum.directions, spectrum.weights
+    scores = y @ design @ directions
+    values = spectrum.gcv(weights, scores, y @ y, len(y))
+    weight = weights[values.argmin()]
+    (shrinkage,) = spectrum.shrinkage(weight)
+    coefficients = directions @ (shrinkage * scores)
+    return Canonical(coefficients, weight * shape, directions, shrinkage, float(values.min()))
+
+
+def log_likelihood(rss: Any, count: int) -> Array:
+    """The Gaussian log likelihood, maximised over the error variance."""
+    return -count / 2 * (np.log(2 * np.pi * np.maximum(rss, 1e-300) / count) + 1)
+
+
+def split_fold(columns: Array, fold: Array) -> tuple[Array, Array]:
+    """The rows outside a fold and those in it, both centred at the mean of the former."""
+    training = np.delete(columns, fold, axis=0)
+    centre = training.mean(axis=0)
+    training -= centre
+    return training, columns[fold] - centre
 
 
 def gcv(squares: Array, edf: Array, count: int) -> Array:

@@ -18,9 +18,10 @@ from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.structure import Block, Structure
 from pfda_py.curves.tuning.request import Request
 from pfda_py.curves.tuning.search import Search
-from pfda_py.scalar.smoothing import smoothed_moments
 
 _LEAST_ERROR_VARIANCE = 1e-8
+_PENALTIES = 60
+_MARGIN = 1e3
 
 
 @dataclass(frozen=True)
@@ -74,10 +75,6 @@ class Visits:
         return self.block.size < len(self.grid[0]) and self.projector[1] >= self.block.size / 2
 
     @cached_property
-    def diagonal(self) -> Diagonal:
-        return Diagonal.of(self.on_grid, np.diag(np.sqrt(self.block.roughness)))
-
-    @cached_property
     def _span(self) -> Array:
         return orth(self.on_grid, 1e-10)
 
@@ -95,9 +92,13 @@ class Visits:
 
     def observations(self, values: Array, subjects: Array) -> Observations:
         empty = np.empty((len(values), 0))
-        return Observations(values[:, None], self.points[:, None], empty, self.offsets).take(
-            subjects
-        )
+        rows = Observations(values[:, None], self.points[:, None], empty, self.offsets)
+        return rows.take(subjects)
+
+    def sample(self, values: Array, subjects: Array, block: Block | None = None) -> Sample:
+        """These subjects as a sample of the single continuous model, in `block` if it is given."""
+        structure = Structure((block or self.block,), (ErrorModel(),))
+        return Sample(structure, self.observations(values, subjects))
 
 
 @dataclass(frozen=True)
@@ -195,8 +196,7 @@ class Completion:
             yield alike, *self._grid_posterior(visits, values)
             others = np.setdiff1d(others, alike, assume_unique=True)
         if len(others):
-            rows = visits.observations(values, others)
-            sample = Sample(Structure((self.block,), (ErrorModel(),)), rows)
+            sample = visits.sample(values, others)
             for each in (given.scores for given in sample.conditioned(self.parameters)):
                 subjects, others = np.split(others, [each.mean.shape[1]])
                 yield subjects, each.mean, each.covariance
@@ -220,10 +220,46 @@ def _from_seen(visits: Visits, seen: Array, squares: float, spare: int) -> Param
 
 
 def _from_smoothing(visits: Visits, values: Array) -> Parameters:
-    mean, covariance, noise = smoothed_moments(
-        visits.on_grid, visits.diagonal, visits.table(values), _LEAST_ERROR_VARIANCE
-    )
-    return _full_model(mean, _root(covariance), noise)
+    """A curve model for a common grid that is too short or uneven for least squares.
+
+    Each subject's curve is fitted by a smoothing spline, all with one penalty. As in a step of EM,
+    their posterior covariance is added to that of the fits, so the result has full rank.
+    """
+    table = visits.table(values)
+    mean = table.mean(axis=0)
+    diagonal = Diagonal.of(visits.on_grid, np.diag(np.sqrt(visits.block.roughness)))
+    axes, centred = visits.on_grid @ diagonal.directions, table - mean
+    scores = centred @ axes
+    spare = len(axes) - axes.shape[1]
+    rest = np.sum((centred - scores @ axes.T) ** 2) if spare else 0.0
+    penalty, noise = _restricted_fit(diagonal, scores, rest, spare)
+    shrinkage = diagonal.shrinkage(penalty)
+    spread = np.cov((scores * shrinkage).T) + noise * np.diag(shrinkage)
+    covariance = diagonal.directions @ spread @ diagonal.directions.T
+    covariance += diagonal.unseen @ diagonal.unseen.T * noise / penalty
+    centre = diagonal.directions @ (diagonal.shrinkage(penalty / len(table)) * (mean @ axes))
+    return _full_model(centre, _root(covariance), noise)
+
+
+def _restricted_fit(
+    diagonal: Diagonal, scores: Array, rest: float, spare: int
+) -> tuple[float, float]:
+    """The penalty and the error variance, from the restricted likelihood of all subjects.
+
+    They are posterior means on the log scale, since three points leave that likelihood flat.
+    """
+    bends, subjects = diagonal.roughness > 0, len(scores) - 1
+    roughness, squares = diagonal.roughness[bends], np.sum(scores[:, bends] ** 2, axis=0)
+    # Without residuals, bends pass for noise. A coefficient would swell to undo their shrinkage.
+    most = _MARGIN / roughness.min() if spare else np.exp(-np.log(roughness).mean())
+    penalties = np.geomspace(1 / _MARGIN / roughness.max(), most, _PENALTIES)
+    removed = 1 / (1 + 1 / np.outer(penalties, roughness))
+    count = subjects * (len(roughness) + spare)
+    noises = np.maximum((rest + removed @ squares) / count, _LEAST_ERROR_VARIANCE)
+    likelihoods = (subjects * np.log(removed).sum(axis=1) - count * np.log(noises)) / 2
+    weights = np.exp(likelihoods - likelihoods.max())
+    penalty, noise = np.exp(np.log([penalties, noises]) @ weights / weights.sum())
+    return float(penalty), float(noise)
 
 
 def _root(covariance: Array) -> Array:
@@ -258,16 +294,10 @@ def _least_squares(visits: Visits, values: Array, enough: float) -> tuple[Array,
         squares += np.vdot(table, table) - np.vdot(table @ visits.on_grid, coefficients[alike])
     others = np.setdiff1d(np.flatnonzero(counts >= block.size), alike, assume_unique=True)
     if len(others):
-        solved, rest = _irregular(
-            Sample(Structure((block,), (ErrorModel(),)), visits.observations(values, others)),
-            enough,
-        )
+        solved, rest = _irregular(visits.sample(values, others), enough)
         coefficients[others], squares = solved, squares + rest
-    return (
-        coefficients,
-        float(squares),
-        int((counts - block.size)[~np.isnan(coefficients[:, 0])].sum()),
-    )
+    spare = (counts - block.size)[~np.isnan(coefficients[:, 0])].sum()
+    return coefficients, float(squares), int(spare)
 
 
 def _irregular(sample: Sample, enough: float) -> tuple[Array, float]:
@@ -290,9 +320,7 @@ def _fit_core(
     roughness = guide.roughness
     # The core expects a roughness free of units.
     block = replace(guide, roughness=roughness * 1e3 / max(roughness.max(), 1e-300))
-    sample = Sample(
-        Structure((block,), (ErrorModel(),)), visits.observations(values, np.arange(visits.count))
-    )
+    sample = visits.sample(values, np.arange(visits.count), block)
     unknown = np.full((1, 2), np.nan)
     request = Request("marginal", (None,), unknown, unknown, Control(), settings)
     # With more loadings than values, the model would interpolate and lose all precision.

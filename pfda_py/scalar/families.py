@@ -41,11 +41,8 @@ class Family:
     def read(cls, given: Any, binary: bool) -> "Family":
         """From a name, a statsmodels family or link, or None to go by the response."""
         families = _families()
-        given = (
-            given()
-            if isinstance(given, type) and given.__module__.startswith("statsmodels")
-            else given
-        )
+        if isinstance(given, type) and given.__module__.startswith("statsmodels"):
+            given = given()
         default = "binomial" if binary else "gaussian"
         if given is None or isinstance(given, str):
             name = (given or default).lower().replace(".", "_").replace(" ", "_")
@@ -84,7 +81,7 @@ class Family:
 
     @property
     def is_linear(self) -> bool:
-        return (self.name, self.link_name) == ("gaussian", "Identity")
+        return self == GAUSSIAN
 
     def mean(self, predictor: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -128,3 +125,6 @@ class Family:
             raise DataError(
                 f"The {self.link_name} link cannot reach the mean of {name!r}, {y.mean():g}."
             )
+
+
+GAUSSIAN = Family("gaussian", "Identity")

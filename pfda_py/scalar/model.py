@@ -1,6 +1,7 @@
 """A regression of a scalar on curves and scalars, and its estimate, as the results need them."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
@@ -11,17 +12,17 @@ import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.call import Arguments
-from pfda_py.checks import MAX_KNOTS, by_name, whole_number
 from pfda_py.curves.core.fitting.fit import Settings
 from pfda_py.curves.core.structure import Block, consecutive
-from pfda_py.curves.model import Scaling, without_wild
+from pfda_py.curves.model import Scaling, find, settings_of, without_wild
 from pfda_py.design import Axis, Cases, CurveValues, ScalarDesign, ScalarEncoding
 from pfda_py.design.columns.table import listed
 from pfda_py.errors import PfdaError, warn, warn_of_convergence
+from pfda_py.running import Progress
 from pfda_py.scalar.completion import Completion, Visits
-from pfda_py.scalar.effects.process import Kernel
 from pfda_py.scalar.families import Family
 from pfda_py.scalar.nodes import Nodes
+from pfda_py.scalar.process import Kernel
 from pfda_py.scalar.splines import Choice, choose_bases, describe
 
 
@@ -101,33 +102,28 @@ class ScalarModel:
         origin = self.centres.copy()
         for j, (name, (block, _)) in enumerate(self.curves.items()):
             if name in self.columns:
-                areas = (
-                    self.nodes[j].weights @ block.basis(self.nodes[j].points)
-                    if self.nodes
-                    else block.basis.integral(block.basis.domain[1])[0]
-                )
+                if self.nodes:
+                    areas = self.nodes[j].weights @ block.basis(self.nodes[j].points)
+                else:
+                    areas = block.basis.integral(block.basis.domain[1])[0]
                 origin[self.columns[name]] += self.completions[j].centre * areas
         return origin
 
     def matrix(self, cases: Cases) -> Array:
         """The model matrix of new subjects."""
-        visits = _visits(cases, [completion.block for completion in self.completions])
-        return _matrix(self, cases, visits)[0] - self.centres
+        if not len(cases.ids):
+            return np.empty((0, len(self.centres)))
+        return _matrix(self, cases, self._visits(cases))[0] - self.centres
 
     def completion_variance(self, cases: Cases, coefficients: Array) -> Array:
         """The variance that sparse curves add to the linear predictor, beyond the fit's average."""
-        visits, total = (
-            _visits(cases, [each.block for each in self.completions]),
-            np.zeros(len(cases.ids)),
-        )
+        visits, total = self._visits(cases), np.zeros(len(cases.ids))
         for j, name in enumerate(self.curves):
             if name in self.columns:
                 completion, own = self.completions[j], coefficients[self.columns[name]]
                 if self.nodes:
-                    at, weights = self.nodes[j].points, self.nodes[j].weights
-                    own = (
-                        weights * (self.nodes[j].block.basis(at) @ own) @ completion.block.basis(at)
-                    )
+                    rule, at = self.nodes[j], self.nodes[j].points
+                    own = rule.weights * (rule.block.basis(at) @ own) @ completion.block.basis(at)
                 else:
                     own = own * completion.block.length
                 total += completion.excess_variance(visits[j], cases.curves[j].values, own)
@@ -146,11 +142,34 @@ class ScalarModel:
                 if axis.name not in warned:
                     warn(f"{axis.describe(curve.points[outside], domain)} They are left out.")
                 warned.add(axis.name)
-                curve = CurveValues(
-                    *(a[~outside] for a in (curve.subjects, curve.points, curve.values))
-                )
+                kept = ~outside
+                curve = CurveValues(curve.subjects[kept], curve.points[kept], curve.values[kept])
             curves.append(curve)
         return replace(cases, curves=tuple(curves))
+
+    def find_curve(self, of: str | None) -> str:
+        """The name of the curve `of`, which may be left out if there is only one."""
+        if not (names := self.encoding.curve_names):
+            raise PfdaError("The model has no curve.")
+        return names[find(of, names)]
+
+    def is_flat(self, curve: str, size: float) -> bool:
+        """Whether a curve is the same for all subjects, given its centred columns' size."""
+        completion = self.completions[self.encoding.curve_names.index(curve)]
+        return size <= 1e-9 * completion.scale * completion.block.length
+
+    def balance(self, term: str, matrix: Array, weights: Array) -> Array:
+        """The total of w |w| over a term's weights: positive if most of the weight is positive.
+
+        `weights` is (..., columns). A curve's is averaged over its domain, and a scalar's is for
+        one standard deviation.
+        """
+        if term in self.curves:
+            basis = self.curves[term][0].basis
+            values = weights @ basis(np.linspace(*basis.domain, 201)).T / np.sqrt(201)
+        else:
+            values = weights * matrix[:, self.term_columns[term]].std(axis=0)
+        return (values * np.abs(values)).sum(axis=-1)
 
     def places(self, terms: Collection[str]) -> Array:
         """The columns of the intercept and of these terms."""
@@ -171,6 +190,14 @@ class ScalarModel:
             completions=tuple(compress(self.completions, curves)),
             nodes=tuple(compress(self.nodes, curves)),
         ), places
+
+    def _visits(self, cases: Cases) -> list[Visits]:
+        """Where each curve was observed. Curves of one basis and set of points share the work."""
+        made, visits = dict[tuple[int, int], Visits](), []
+        for curve, completion in zip(cases.curves, self.completions, strict=True):
+            own = Visits(completion.block, curve.subjects, curve.points, len(cases.ids))
+            visits.append(made.setdefault((id(own.points), id(own.block)), own))
+        return visits
 
 
 @dataclass(frozen=True)
@@ -242,15 +269,30 @@ class Fitted:
         response = np.empty(0) if cases.response is None else cases.response
         return cls(cases.ids, response, matrix, cases.gp_inputs, cases.gp_groups)
 
+    @property
+    def table(self) -> Array:
+        """The model matrix, with the response as a last column."""
+        return np.column_stack([self.matrix, self.response])
+
+
+@contextmanager
+def running(arguments: Arguments, label: str = "Fitting") -> Iterator[Settings]:
+    """The settings of a driver's loops, whose ticks drive a progress bar."""
+    with Progress(arguments.progress, label) as tick:
+        yield replace(settings_of(arguments.control), tick=tick)
+
 
 def prepare(
-    design: ScalarDesign, arguments: Arguments, family: Family, settings: Settings
+    design: ScalarDesign,
+    arguments: Arguments,
+    family: Family,
+    settings: Settings,
+    nodes: tuple[Nodes, ...] = (),
 ) -> tuple[ScalarModel, Array, list[str]]:
     """Choose bases and complete the curves. Returns the model, its matrix, and remarks."""
     encoding, cases = design.encoding, design.cases
     if family.name != "binomial" and encoding.levels == (0, 1):
         encoding = replace(encoding, levels=None)
-    nodes = _nodes(design, arguments)
     # Nodes take well-observed curves as they are, so their basis has only to fill gaps.
     arguments = replace(arguments, knots=None) if nodes else arguments
     choices = choose_bases(design, arguments, adapt=not nodes)
@@ -267,11 +309,12 @@ def prepare(
     notes = describe(encoding.curve_names, choices) + _completion_notes(completed, choices)
     if design.dropped_rows and encoding.subject_name is not None:
         notes.append(f"{design.dropped_rows} row(s) that lack an id or a scalar were dropped.")
-    return (
-        replace(model, centres=centres),
-        matrix,
-        notes + _warn_of_completions(model) + _warn_of_outliers(design, family),
-    )
+    if unsettled := list(compress(model.curves, (not each.converged for each in completions))):
+        notes.append(
+            f"The model that completes {listed(unsettled)} did not converge. Raise max_iterations."
+        )
+        warn_of_convergence(notes[-1])
+    return replace(model, centres=centres), matrix, notes + _warn_of_outliers(design, family)
 
 
 def _completion_notes(completed: dict[str, int], choices: list[Choice]) -> list[str]:
@@ -300,45 +343,6 @@ def _warn_of_outliers(design: ScalarDesign, family: Family) -> list[str]:
     )
     warn(note)
     return [note]
-
-
-def _warn_of_completions(model: ScalarModel) -> list[str]:
-    names = list(compress(model.curves, (not each.converged for each in model.completions)))
-    if not names:
-        return []
-    note = f"The model that completes {listed(names)} did not converge. Raise max_iterations."
-    warn_of_convergence(note)
-    return [note]
-
-
-def _nodes(design: ScalarDesign, arguments: Arguments) -> tuple[Nodes, ...]:
-    """Each curve's rule, unless coefficients are held in a basis. `knots` counts the nodes."""
-    kind, made = arguments.control.representation, dict[Any, Nodes]()
-    if kind == "basis" or design.driver == "gfera":
-        return ()
-    if arguments.basis is not None:
-        raise PfdaError(f"basis does not apply to representation={kind!r}. Leave one of them out.")
-    rule = Nodes.at_points if kind == "points" else Nodes.of_quadrature
-    default = arguments.control.nknots if arguments.control.changed("nknots") else None
-    counts, nodes = by_name("knots", arguments.knots, design.encoding.curve_names), []
-    for curve, given in zip(design.cases.curves, counts, strict=True):
-        count = default if given is None else given
-        if count is not None:
-            count = whole_number(f"With representation={kind!r}, knots", count, 3, MAX_KNOTS)
-        if (key := (id(curve.points), count)) not in made:
-            made[key] = rule(curve.points, count)
-        nodes.append(made[key])
-    return tuple(nodes)
-
-
-def _visits(cases: Cases, blocks: list[Block]) -> list[Visits]:
-    made: dict[tuple[int, int], Visits] = {}
-    return [
-        made.setdefault(
-            (id(c.points), id(block)), Visits(block, c.subjects, c.points, len(cases.ids))
-        )
-        for c, block in zip(cases.curves, blocks, strict=True)
-    ]
 
 
 def _matrix(model: ScalarModel, cases: Cases, visits: list[Visits]) -> tuple[Array, dict[str, int]]:

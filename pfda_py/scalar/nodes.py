@@ -1,14 +1,18 @@
 """A coefficient curve held as its values at nodes (Cheng 2016, sections 3.4.1 and 3.4.2)."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.basis import BSplineBasis, TransformedBasis
 from pfda_py.basis.base import gauss_legendre
-from pfda_py.checks import MAX_KNOTS
+from pfda_py.call import Arguments
+from pfda_py.checks import MAX_KNOTS, by_name, whole_number
 from pfda_py.curves.core.structure import Block
+from pfda_py.design import ScalarDesign
+from pfda_py.errors import PfdaError
 from pfda_py.scalar.completion import Completion, Visits
 
 QUADRATURE_NODES = 18
@@ -56,14 +60,28 @@ class Nodes:
         """Integrals of the curves against `block`'s functions, and which were completed."""
         coefficients, sparse = completion(visits, values)
         table = coefficients @ completion.block.basis(self.points).T
-        seen = np.flatnonzero(~sparse)
-        table[seen] = _interpolate(visits, values, seen, self.points) - completion.centre
+        for subject in np.flatnonzero(~sparse):
+            own = slice(*visits.offsets[subject : subject + 2])
+            table[subject] = np.interp(self.points, visits.points[own], values[own])
+        table[~sparse] -= completion.centre
         return table * self.weights @ self.block.basis(self.points), sparse
 
 
-def _interpolate(visits: Visits, values: Array, subjects: Array, at: Array) -> Array:
-    table = np.empty((len(subjects), len(at)))
-    for row, subject in zip(table, subjects, strict=True):
-        own = slice(*visits.offsets[subject : subject + 2])
-        row[:] = np.interp(at, visits.points[own], values[own])
-    return table
+def choose_nodes(design: ScalarDesign, arguments: Arguments) -> tuple[Nodes, ...]:
+    """Each curve's rule, unless coefficients are held in a basis. `knots` counts the nodes."""
+    kind, made = arguments.control.representation, dict[Any, Nodes]()
+    if kind == "basis":
+        return ()
+    if arguments.basis is not None:
+        raise PfdaError(f"basis does not apply to representation={kind!r}. Leave one of them out.")
+    rule = Nodes.at_points if kind == "points" else Nodes.of_quadrature
+    default = arguments.control.nknots if arguments.control.changed("nknots") else None
+    counts, nodes = by_name("knots", arguments.knots, design.encoding.curve_names), []
+    for curve, given in zip(design.cases.curves, counts, strict=True):
+        count = default if given is None else given
+        if count is not None:
+            count = whole_number(f"With representation={kind!r}, knots", count, 3, MAX_KNOTS)
+        if (key := (id(curve.points), count)) not in made:
+            made[key] = rule(curve.points, count)
+        nodes.append(made[key])
+    return tuple(nodes)

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.results.bands import normal_critical
@@ -30,20 +29,6 @@ class FamilyPrediction(Prediction):
     predictor_se: Array
     scale: float
     df: float
-
-    @classmethod
-    def of(
-        cls,
-        family: Family,
-        predictor: Array,
-        se: Array,
-        index: "pd.Index[Any]",
-        scale: float,
-        df: float,
-    ) -> "FamilyPrediction":
-        mean = family.mean(predictor)
-        se_mean = se / np.abs(family.glm.link.deriv(mean))
-        return cls(mean, se_mean, index, family, predictor, se, scale, max(df, 1.0))
 
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         sides = normal_critical(alpha) * np.array([-1, 1])

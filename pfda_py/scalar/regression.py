@@ -11,16 +11,12 @@ from pfda_py.errors import DataError
 from pfda_py.results import drawing
 from pfda_py.results.drawing import Axes, Figure
 from pfda_py.results.summary import Summary
-from pfda_py.scalar.effects.driver import fit_effect, with_effect
+from pfda_py.scalar.canonical import log_likelihood
+from pfda_py.scalar.effect import fit_effect, with_effect
 from pfda_py.scalar.model import Fitted, LinearEstimate, ScalarModel
 from pfda_py.scalar.result import ScalarResults
 
 _MOST_PANELS = 7
-
-
-def log_likelihood(rss: Any, count: int) -> Array:
-    """The Gaussian log likelihood, maximised over the error variance."""
-    return -count / 2 * (np.log(2 * np.pi * np.maximum(rss, 1e-300) / count) + 1)
 
 
 def regress(
@@ -67,19 +63,12 @@ class RegressionResults(ScalarResults):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Tables that describe the fit, with intervals at level 1 - `alpha`."""
-        facts = {
-            "Driver": self.driver,
-            f"No. {self._unit}s": self.nobs,
-            "R-squared": f"{self.rsquared:.3f}",
-        }
+        title = "Linear Regression" if self._estimate.effect is None else "Linear Mixed Model"
+        facts = {f"No. {self._unit}s": self.nobs, "R-squared": f"{self.rsquared:.3f}"}
+        tables = [self._coefficient_table(alpha), self._effect_table()]
         curves = [name for name in self._terms if name in self.model.curves]
-        return Summary(
-            "Linear Regression" if self._estimate.effect is None else "Linear Mixed Model",
-            self.model.formula,
-            facts | self._facts(),
-            [self._coefficient_table(alpha), self._effect_table()],
-            [f"The model also has the curves {', '.join(curves)}."] * bool(curves) + self._notes(),
-        )
+        notes = [f"The model also has the curves {', '.join(curves)}."] if curves else []
+        return self._summary(title, facts, tables, notes)
 
     def plot(self, *, alpha: float = 0.05) -> Figure:
         """The first seven coefficient curves or else `params`, and observed against fitted."""
@@ -95,7 +84,7 @@ class RegressionResults(ScalarResults):
         ax: Axes | None = None,
     ) -> Figure:
         """A coefficient curve with its band, which is conditional on any selection."""
-        name = self._find_curve(of)
+        name = self.model.find_curve(of)
         band = self.coefficient_curve(name, alpha=alpha, simultaneous=simultaneous)
         title = name if name in self._terms else f"{name} (not selected)"
         return self._draw_curve(band, title, "coefficient", ax)

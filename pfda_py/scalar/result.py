@@ -1,14 +1,15 @@
-"""What the results with a scalar response share: predictions and coefficient curves."""
+"""What the results with a scalar response share: predictions, influence and coefficient curves."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtr
 
 from pfda_py.arrays import Array
 from pfda_py.checks import whole_number
-from pfda_py.curves.model import find
 from pfda_py.design import Cases
 from pfda_py.design.columns.table import listed
 from pfda_py.errors import PfdaError, check_choice, warn
@@ -21,14 +22,52 @@ from pfda_py.results.bands import (
     standard_errors,
 )
 from pfda_py.results.base import Results
-from pfda_py.results.drawing import Axes, Figure
+from pfda_py.results.drawing import Axes, Figure, draw_normal, draw_spread, name_largest
 from pfda_py.results.prediction import Prediction
-from pfda_py.results.residual_plots import draw_normal, draw_spread, name_largest
 from pfda_py.results.saving import present
-from pfda_py.scalar.effects.driver import carry_over
-from pfda_py.scalar.influence import ScalarInfluence
+from pfda_py.results.summary import Summary
+from pfda_py.scalar.effect import carry_over
+from pfda_py.scalar.families import Family
 from pfda_py.scalar.model import Fitted, LinearEstimate, ScalarModel
 from pfda_py.scalar.prediction import FamilyPrediction
+
+
+@dataclass(frozen=True, repr=False)
+class ScalarInfluence:
+    """The result of ``fit.get_influence()``. It takes the penalties and any selection as given.
+
+    Attributes
+    ----------
+    _family, _estimate : the family and the fit.
+    _fitted, _means : the fitted subjects, and their expected responses.
+    """
+
+    _family: Family
+    _estimate: LinearEstimate
+    _fitted: Fitted
+    _means: Array
+
+    def summary_frame(self) -> pd.DataFrame:
+        """By subject: student_resid (with it left out), pvalue, hat_diag and cooks_d."""
+        estimate, glm = self._estimate, self._family.glm
+        variances = np.maximum(estimate.scale * glm.variance(self._means), 1e-300)
+        slopes = glm.link.deriv(self._means)
+        errors = standard_errors(self._fitted.matrix, estimate.covariance) / slopes
+        leverage = np.minimum(errors**2 / variances, 1 - 1e-9)
+        df = max(estimate.nobs - estimate.edf, 2.0)
+        standard = (self._fitted.response - self._means) / np.sqrt(variances * (1 - leverage))
+        student = standard
+        if self._family.has_scale:
+            student = standard * np.sqrt((df - 1) / np.maximum(df - standard**2, 1e-9))
+        columns = {
+            "student_resid": student,
+            "pvalue": 2 * stdtr(df - 1, -np.abs(student)),
+            "hat_diag": leverage,
+            "cooks_d": standard**2 * leverage / (1 - leverage) / estimate.edf,
+        }
+        return pd.DataFrame(columns, self._fitted.ids)
+
+    subjects = summary_frame
 
 
 class ScalarResults(Results):
@@ -103,10 +142,9 @@ class ScalarResults(Results):
             return pd.Series(dtype=float)
         kernel, values = effect.kernel, {"variance": effect.kernel.variance}
         for j, name in enumerate(self.model.encoding.gp_names):
-            values[f"length scale of {name}"] = effect.scaling.scales[j] / np.sqrt(kernel.rates[j])
-            values[f"variance of slope on {name}"] = (
-                kernel.slopes[j] / effect.scaling.scales[j] ** 2
-            )
+            unit = effect.scaling.scales[j]
+            values[f"length scale of {name}"] = unit / np.sqrt(kernel.rates[j])
+            values[f"variance of slope on {name}"] = kernel.slopes[j] / unit**2
         return pd.Series(values, name="estimate")
 
     def predict(
@@ -128,7 +166,10 @@ class ScalarResults(Results):
         """Like `predict`, with intervals: call ``summary_frame()`` on it."""
         predictor, matrix, variance, ids = self._predictor(new, given, unseen, uncertain=True)
         se = np.sqrt(standard_errors(matrix, self._estimate.covariance) ** 2 + variance)
-        return FamilyPrediction.of(self.model.family, predictor, se, ids, self.scale, self.df_resid)
+        family, df = self.model.family, max(self.df_resid, 1.0)
+        mean = family.mean(predictor)
+        se_mean = se / np.abs(family.glm.link.deriv(mean))
+        return FamilyPrediction(mean, se_mean, ids, family, predictor, se, self.scale, df)
 
     def get_influence(self) -> ScalarInfluence:
         """Each subject's left-out residual, leverage and Cook's distance."""
@@ -158,9 +199,13 @@ class ScalarResults(Results):
     ) -> pd.DataFrame:
         """The function whose integral against the curve `of` enters the linear predictor.
 
-        The other arguments, and the columns, are those of `CurveResults.mean_curve`.
+        After a selection its band is conditional on that, and it is 0 for a curve that is not
+        selected. The other arguments, and the columns, are those of `CurveResults.mean_curve`.
         """
-        name, estimate = self._find_curve(of), self._estimate
+        name, estimate = self.model.find_curve(of), self._estimate
+        if name not in self._terms:
+            zeros = np.zeros((self.model.curves[name][0].size,) * 2)
+            return self._curve(name, zeros[0], zeros, at, deriv, alpha, False)
         own = self.model.columns[name]
         parts = estimate.coefficients[own], estimate.covariance[own, own]
         return self._curve(name, *parts, at, deriv, alpha, simultaneous)
@@ -191,12 +236,6 @@ class ScalarResults(Results):
         """The terms that a prediction reads from new data."""
         return list(self.model.term_columns)
 
-    def _find_curve(self, of: str | None) -> str:
-        names = self.model.encoding.curve_names
-        if not names:
-            raise PfdaError("The model has no curve.")
-        return names[find(of, names)]
-
     def _curve(
         self,
         name: str,
@@ -209,11 +248,8 @@ class ScalarResults(Results):
     ) -> pd.DataFrame:
         (block, axis), deriv = self.model.curves[name], whole_number("deriv", deriv, 0)
         points = read_points(at, axis, block.basis.domain)
-        fine = (
-            block.basis(np.linspace(*block.basis.domain, TUBE_POINTS), deriv)
-            if simultaneous
-            else None
-        )
+        tube = np.linspace(*block.basis.domain, TUBE_POINTS)
+        fine = block.basis(tube, deriv) if simultaneous else None
         columns = band_columns(block.basis(points, deriv), coefficients, covariance, alpha, fine)
         return band_frame(columns, axis.from_numbers(points))
 
@@ -235,14 +271,11 @@ class ScalarResults(Results):
             return self._fitted, lambda values: values, self._fitted.ids, np.zeros(self.nobs)
         reader, places = self.model.reader(terms)
         cases = reader.read(data, responses=responses)
-        matrix, variance = (
-            np.zeros((len(cases.ids), len(self.model.centres))),
-            np.zeros(len(cases.ids)),
-        )
-        if len(cases.ids):
-            matrix[:, places] = reader.matrix(cases)
-            if uncertain:
-                variance = reader.completion_variance(cases, self._estimate.coefficients[places])
+        matrix = np.zeros((len(cases.ids), len(self.model.centres)))
+        variance = np.zeros(len(cases.ids))
+        matrix[:, places] = reader.matrix(cases)
+        if uncertain and len(cases.ids):
+            variance = reader.completion_variance(cases, self._estimate.coefficients[places])
 
         def spread(values: Array) -> Array:
             whole = np.full((len(cases.all_ids), *values.shape[1:]), np.nan)
@@ -265,14 +298,16 @@ class ScalarResults(Results):
             raise PfdaError(f"{name}= informs a random effect, but the formula has no gp().")
         matrix, level = wanted.matrix, np.zeros(len(wanted.matrix))
         if effect is not None:
-            seen = [] if given is None else [self._samples(given, terms, responses=True)[0]]
-            seen += [] if self._data is None else [self._data]
-            carried, left = carry_over(
-                effect, seen, wanted, self._fitted if unseen == "average" else None
-            )
+            typical = self._fitted if unseen == "average" else None
+            carried, left = carry_over(effect, self._sources(given), wanted, typical)
             matrix, level, variance = matrix - carried[:, :-1], carried[:, -1], variance + left
         predictor = self._within_range(matrix @ self._estimate.coefficients + level, wanted.ids)
         return spread(predictor), spread(matrix), spread(variance), ids
+
+    def _sources(self, given: Any) -> list[Fitted]:
+        """The visits that inform a prediction: first those `given`, and then the fitted ones."""
+        sources = [] if given is None else [self._samples(given, self._terms, responses=True)[0]]
+        return sources if self._data is None else [*sources, self._data]
 
     def _within_range(self, predictor: Array, ids: "pd.Index[Any]") -> Array:
         """NaN, with a warning, where the link gives a mean that the family cannot have."""
@@ -288,16 +323,19 @@ class ScalarResults(Results):
         return np.where(outside, np.nan, predictor)
 
     def _effect_table(self) -> pd.DataFrame:
-        return self.random_effect.to_frame().rename_axis(
-            f"Random effect by {self.model.encoding.gp_by}"
-        )
+        heading = f"Random effect by {self.model.encoding.gp_by}"
+        return self.random_effect.to_frame().rename_axis(heading)
 
     @property
     def _unit(self) -> str:
         return "Row" if self.model.encoding.subject_name is None else "Subject"
 
-    def _facts(self) -> dict[str, object]:
-        return {
+    def _summary(
+        self, title: str, facts: dict[str, object], tables: list[pd.DataFrame], notes: list[str]
+    ) -> Summary:
+        """A driver's own facts, tables and notes, with those that every regression has."""
+        estimate, notes = self._estimate, notes + self.model.encoding.notes
+        statistics = {
             "Log-Likelihood": f"{self.llf:.2f}",
             "AIC": f"{self.aic:.2f}",
             "BIC": f"{self.bic:.2f}",
@@ -305,14 +343,9 @@ class ScalarResults(Results):
             "Scale": self.scale,
             "Converged": "Yes" if self.converged else "No",
         }
-
-    def _notes(self) -> list[str]:
-        notes, estimate = self.model.encoding.notes, self._estimate
         if estimate.effect is not None:
             notes.append("The share explained counts the fixed effects alone.")
-        if estimate.lost_subjects:
-            notes.append(
-                f"{estimate.lost_subjects} {self._unit.lower()}(s) with missing values "
-                "were dropped."
-            )
-        return notes + list(estimate.notes)
+        if lost := estimate.lost_subjects:
+            notes.append(f"{lost} {self._unit.lower()}(s) with missing values were dropped.")
+        facts = {"Driver": self.driver, **facts, **statistics}
+        return Summary(title, self.model.formula, facts, tables, [*notes, *estimate.notes])

@@ -68,7 +68,8 @@ def choose_bases(design: ScalarDesign, arguments: Arguments, *, adapt: bool) -> 
             visits = Visits(block, curve.subjects, curve.points, len(design.cases.ids))
             made[key] = _Splines(visits, _usual_knots(curve) - 1)
         is_open = knots is None and kind is None and not control.changed("nknots")
-        choices.append(made[key].judge(curve.values, is_open) if adapt else made[key].as_given)
+        splines = made[key]
+        choices.append(splines.judge(curve.values, is_open) if adapt else Choice(splines.given))
     return choices
 
 
@@ -105,17 +106,13 @@ class _Splines:
     given: Visits
     usual: int
 
-    @property
-    def as_given(self) -> Choice:
-        return Choice(self.given)
-
     def judge(self, values: Array, is_open: bool) -> Choice:
         """Choose the spline if `is_open`; otherwise check that the caller's has enough knots."""
         basis = self.given.block.basis.parent
         if not isinstance(basis, BSplineBasis) or not (is_open or basis.order >= 4):
-            return self.as_given
+            return Choice(self.given)
         if len(self._times.distinct) < 3 or np.ptp(values) == 0:
-            return self.as_given
+            return Choice(self.given)
         values = (values - values.mean()) / values.std()
         return (self._on_grid if self._gridded else self._scattered)(values, is_open)
 

@@ -14,17 +14,17 @@ SCHEMA = {
     "CurveResults": ("curves.results.result.CurveResults", ""),
     "GferaResults": ("scalar.gfera.result.GferaResults", ""),
     "SelectionResults": ("scalar.selection.result.SelectionResults", ""),
-    "GroupLassoResults": ("scalar.selection.group_lasso.result.GroupLassoResults", ""),
+    "GroupLassoResults": ("scalar.selection.result.GroupLassoResults", ""),
     "FccaResults": ("scalar.fcca.result.FccaResults", ""),
     "RegressionResults": ("scalar.regression.RegressionResults", ""),
     "MixedResults": ("scalar.visits.result.MixedResults", ""),
     "AutoregressionResults": ("scalar.visits.result.AutoregressionResults", ""),
-    "Registration": ("registration.result.Registration", ""),
-    "Template": ("registration.result.Template", "formula axis on names labels anchors points"),
-    "Aligned": ("registration.result.Aligned", "data ids landmarks warps"),
+    "Registration": ("motion.registration.Registration", ""),
+    "Template": ("motion.registration.Template", "formula axis on names labels anchors points"),
+    "Aligned": ("motion.registration.Aligned", "data ids landmarks warps"),
     "Autoregression": ("scalar.visits.autoregression.Autoregression", "interpolators centre"),
     "Interpolator": ("scalar.visits.interpolation.Interpolator", "origin unit level slope kernel"),
-    "Lag": ("scalar.visits.lags.Lag", "name value time by interpolator"),
+    "Lag": ("scalar.visits.interpolation.Lag", "name value time by interpolator"),
     "CanonicalSide": ("scalar.fcca.solver.Side", "columns penalties"),
     "Control": (
         "control.Control",
@@ -164,7 +164,7 @@ SCHEMA = {
         "block centre scale enough parameters converged typical",
     ),
     "Nodes": ("scalar.nodes.Nodes", "block points weights"),
-    "Kernel": ("scalar.effects.process.Kernel", "slopes rates variance error"),
+    "Kernel": ("scalar.process.Kernel", "slopes rates variance error"),
     "ScalarModel": (
         "scalar.model.ScalarModel",
         "driver encoding family completions centres exog_names nodes kept",
@@ -177,7 +177,7 @@ SCHEMA = {
     "RandomEffect": ("scalar.model.RandomEffect", "kernel scaling converged"),
     "Fitted": ("scalar.model.Fitted", "ids response matrix inputs groups"),
     "Components": (
-        "scalar.gfera.driver.Components",
+        "scalar.gfera.result.Components",
         "loadings slopes penalties edf criterion selection",
     ),
     "SelectionPath": (
@@ -186,10 +186,10 @@ SCHEMA = {
         "nobs null_deviance converged lost_subjects notes mixed",
     ),
     "CanonicalPairs": (
-        "scalar.fcca.driver.Pairs",
+        "scalar.fcca.result.Pairs",
         "weights response correlations penalised held_out penalties selection nobs notes",
     ),
-    "CanonicalScores": ("scalar.fcca.driver.Scores", "ids values sides plain"),
+    "CanonicalScores": ("scalar.fcca.result.Scores", "ids values sides plain"),
 }
 _NAMES = {f"pfda_py.{path}": name for name, (path, _) in SCHEMA.items()}
 

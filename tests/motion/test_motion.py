@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
+from statsmodels.tsa.stattools import ccf
 
 from pfda_py import DataError, PfdaError, PfdaWarning, motion, pfda
 
@@ -94,6 +95,16 @@ def test_kinematics_of_straight_reaches():
     assert_allclose(found, [[5, 10, 10, 20, 0.5, 1], [10, 5, 20, 10, 2, 1]])
     with pytest.raises(DataError, match="other than 'left' and 'right'"):
         motion.kinematics(both.assign(side="both"), "id", "t", paretic="side", **HANDS)
+
+
+@pytest.mark.parametrize("lags", [0, 2, 5, 99])
+def test_cross_correlation_is_the_largest_within_the_lags(lags):
+    t = np.arange(41)
+    left, right = (np.exp(-((t - peak) ** 2) / 8) for peak in (18, 22))
+    frame = pd.DataFrame(0.0, t, LEFT + RIGHT).assign(id=1, t=t, lx=left, rx=right)
+    found = motion.kinematics(frame, "id", "t", paretic="left", lags=lags, **HANDS)
+    both = [ccf(a, b, adjusted=False)[: lags + 1] for a, b in ((left, right), (right, left))]
+    assert found.cross_correlation[0] == pytest.approx(max(np.ravel(both), key=abs))
 
 
 def test_angles_are_continued_across_half_a_turn():

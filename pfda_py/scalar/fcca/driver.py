@@ -1,83 +1,88 @@
 """Canonical correlation between the two sides of a formula."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.call import Arguments
 from pfda_py.checks import whole_number
-from pfda_py.control import Control
-from pfda_py.curves.model import settings_of
+from pfda_py.control import Control, as_control
 from pfda_py.design import ScalarDesign
+from pfda_py.design.scalar.build import read_scalar_design
 from pfda_py.errors import DataError, PfdaError, warn
-from pfda_py.formula import Block, Curve, ModelFormula
-from pfda_py.running import Progress, parallel_map
+from pfda_py.formula import Block, Curve, ModelFormula, parse_formula
 from pfda_py.scalar.arguments import (
     CURVE_CONTROLS,
     FOLD_CONTROLS,
     read_pair,
     refuse_unused,
     subject_folds,
+    sum_over_folds,
 )
 from pfda_py.scalar.candidates import Candidates, make_candidates
 from pfda_py.scalar.fcca import solver
+from pfda_py.scalar.fcca.result import FccaResults, Pairs, Scores
 from pfda_py.scalar.fcca.solver import Pairing, Ray, Side
-from pfda_py.scalar.model import ScalarModel
+from pfda_py.scalar.model import running
 
 _DEFAULT_PAIRS = 3
 
 
-@dataclass(frozen=True)
-class Pairs:
-    """The canonical pairs.
+def fcca(
+    formula: str,
+    data: Any,
+    *,
+    knots: Any = None,
+    penalties: Any = None,
+    k: int | None = None,
+    control: Control | Mapping[str, Any] | None = None,
+    basis: Any = None,
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+) -> FccaResults:
+    """Penalised canonical correlation between curves and scalars (Cheng, 2016, chapter 3).
 
-    Attributes
+    Parameters
     ----------
-    weights : (2, P, k), the coefficients of the model matrix in the left and right scores.
-    response : the mean and standard deviation of a scalar on the left, or None.
-    correlations : (k,), the correlation of each pair's scores.
-    penalised : (k,), the same with the penalties added to the variances.
-    held_out : (k,), the cross-validated correlations, or NaN without cross-validation.
-    penalties : (roughness, ridge), or None without curves.
-    selection : the columns of the table of candidate penalties.
-    nobs, notes : the number of subjects, and remarks for the summary.
+    formula : str
+        To the left of ``~``, one scalar, or ``curve()`` and ``block()`` terms. To the right, any
+        curves, blocks and covariates: ``"curve(hip) ~ curve(knee) + cycle %|% boy"``.
+    data : DataFrame, polars frame or dict of columns
+        A row for each point of a subject's curves, in any order. It is never changed.
+    penalties : pair or dict, optional
+        ``(roughness, ridge)`` on every weight curve, free of units. None is chosen by GCV if the
+        left is one scalar, and otherwise by cross-validation of the first correlation.
+    k : int, optional
+        The number of pairs. By default all there are, but with curves at most 3.
+    control : Control or dict, optional
+        `representation` and `nknots`; for cross-validation `nfolds`, `groups`, `seed`, `n_jobs`.
+    knots, basis, missing, context, progress
+        As in `pfda`.
+
+    Returns
+    -------
+    FccaResults
+
+    Examples
+    --------
+    >>> from pfda_py import datasets
+    >>> fit = fcca("fat ~ curve(absorbance) + wavelength %|% sample", datasets.load("tecator"))
+    >>> round(fit.correlation, 2)
+    0.98
     """
-
-    weights: Array
-    response: tuple[float, float] | None
-    correlations: Array
-    penalised: Array
-    held_out: Array
-    penalties: tuple[float, float] | None
-    selection: dict[str, Array]
-    nobs: int
-    notes: tuple[str, ...]
+    settings = as_control(control)
+    arguments = Arguments(knots, penalties, k=k, control=settings, basis=basis, progress=progress)
+    parsed = parse_formula(formula, sides=True)
+    _check_formula(parsed)
+    design = read_scalar_design(parsed, data, "fcca", missing, context, settings.groups)
+    return _fit(design, arguments)
 
 
-@dataclass(frozen=True)
-class Scores:
-    """The fitted subjects and their canonical scores.
-
-    Attributes
-    ----------
-    ids : the subjects.
-    values : (2, N, k), the scores on the left and on the right.
-    sides : the two sets of columns that were correlated.
-    plain : the same columns, but with each scalar standardised rather than each term whitened.
-    """
-
-    ids: "pd.Index[Any]"
-    values: Array
-    sides: tuple[Side, ...] = ()
-    plain: tuple[Array, ...] = ()
-
-
-def check_formula(formula: ModelFormula) -> None:
+def _check_formula(formula: ModelFormula) -> None:
     """Refuse a Gaussian process, and a variable that stands on both sides."""
     if formula.gp is not None:
         raise formula.gp.by.place.error("fcca has no random effect. Leave gp() out.")
@@ -95,19 +100,23 @@ def check_formula(formula: ModelFormula) -> None:
             raise variable.place.error(f"{variable.name!r} is on both sides of ~.")
 
 
-def fit_fcca(design: ScalarDesign, arguments: Arguments) -> tuple[ScalarModel, Pairs, Scores]:
-    """Returns the model, the canonical pairs, and the subjects' scores."""
-    _check_arguments(design, arguments)
+def _fit(design: ScalarDesign, arguments: Arguments) -> FccaResults:
     y, curved = design.cases.response, bool(design.encoding.curve_names)
+    if curved:
+        controls = CURVE_CONTROLS + FOLD_CONTROLS * (y is None)
+        refuse_unused(arguments, "fcca", ("knots", "basis", "penalties", "k"), controls)
+    else:
+        refuse_unused(arguments, "fcca (without curves)", ("k",), ())
     given = read_pair(arguments.penalties, ("roughness", "ridge")) if curved else (0.0, 0.0)
     grid = solver.rays(*given)
-    with Progress(arguments.progress, "Fitting") as tick:
-        settings = replace(settings_of(arguments.control), tick=tick)
+    with running(arguments) as settings:
         candidates = make_candidates(design, arguments, settings)
-        on_left, sides = _sides(design, candidates)
+        on_left, sides, plain = _sides(design, candidates)
         notes = [*candidates.notes, *_check_sizes(sides, grid[0])]
         count = _count(arguments.k, Pairing.of(*sides, grid[0].shape), curved)
-        table, best, held_out = _choose(design, sides, grid, count, arguments.control, tick)
+        table, best, held_out = _choose(
+            design, sides, grid, count, arguments.control, settings.tick
+        )
     ray, weight = [(ray, weight) for ray in grid for weight in ray.weights][best]
     left, right, penalised = Pairing.of(*sides, ray.shape).solve(weight, count)
     standard = np.zeros((2, count, len(on_left)))
@@ -129,23 +138,14 @@ def fit_fcca(design: ScalarDesign, arguments: Arguments) -> tuple[ScalarModel, P
         nobs=scores.shape[1],
         notes=tuple(notes),
     )
-    return (
-        candidates.model,
-        pairs,
-        Scores(design.cases.ids, scores, sides, _plain(design, candidates, sides)),
-    )
+    fitted = Scores(design.cases.ids, scores, sides, plain)
+    return FccaResults(candidates.model, pairs, fitted)
 
 
-def _check_arguments(design: ScalarDesign, arguments: Arguments) -> None:
-    if not design.encoding.curve_names:
-        refuse_unused(arguments, "fcca (without curves)", ("k",), ())
-        return
-    controls = CURVE_CONTROLS + FOLD_CONTROLS * (design.cases.response is None)
-    refuse_unused(arguments, "fcca", ("knots", "basis", "penalties", "k"), controls)
-
-
-def _sides(design: ScalarDesign, candidates: Candidates) -> tuple[Array, tuple[Side, Side]]:
-    """The mask of the standard columns on the left, and both sides."""
+def _sides(
+    design: ScalarDesign, candidates: Candidates
+) -> tuple[Array, tuple[Side, Side], tuple[Array, ...]]:
+    """The mask of the standard columns on the left, both sides, and `Scores.plain`."""
     names, y = design.encoding.components[: design.encoding.formula.n_left], design.cases.response
     on_left = np.concatenate([[m.name in names] * len(m.roughness) for m in candidates.members])
     penalties = np.array([candidates.roughness, candidates.ridge])
@@ -155,19 +155,12 @@ def _sides(design: ScalarDesign, candidates: Candidates) -> tuple[Array, tuple[S
     for name, side in (("left", left), ("right", right)):
         if not side.columns.size:
             raise DataError(f"Nothing to the {name} of ~ differs between subjects.")
-    return on_left, (left, right)
-
-
-def _plain(
-    design: ScalarDesign, candidates: Candidates, sides: tuple[Side, Side]
-) -> tuple[Array, ...]:
-    names = design.encoding.components[: design.encoding.formula.n_left]
-    parts: list[list[Array]] = [[] if names else [sides[0].columns], []]
+    plain: list[list[Array]] = [[] if names else [left.columns], []]
     for member in candidates.members:
         columns = candidates.matrix[:, member.source]
         scaled = columns @ member.transform if member.is_curve else columns / columns.std(axis=0)
-        parts[member.name not in names].append(scaled)
-    return tuple(map(np.hstack, parts))
+        plain[member.name not in names].append(scaled)
+    return on_left, (left, right), tuple(map(np.hstack, plain))
 
 
 def _check_sizes(sides: tuple[Side, Side], ray: Ray) -> list[str]:
@@ -216,12 +209,10 @@ def _choose(
             raise DataError(f"{len(y)} subjects are too few for GCV. Give both penalties.")
         best = int(table["gcv"].round(10).argmin())
     else:
-        moments = []
         score = partial(solver.held_out_moments, *sides, grid, count)
-        for each in parallel_map(score, _folds(design, sides, control), control.n_jobs):
-            moments.append(each)
-            tick()
-        correlations = solver.held_out_correlations(np.sum(moments, axis=0))
+        moments = sum_over_folds(score, _folds(design, sides, control), control.n_jobs, tick)
+        # A pair's sign in a fold does not matter to these.
+        correlations = moments[:, 0] / np.maximum(np.sqrt(moments[:, 1] * moments[:, 2]), 1e-300)
         best = int(correlations[:, 0].round(8).argmax())
         table["held_out"], held_out = correlations[:, 0], correlations[best]
     return table | {"chosen": np.arange(len(roughness)) == best}, best, held_out
@@ -230,22 +221,16 @@ def _choose(
 def _folds(design: ScalarDesign, sides: tuple[Side, Side], control: Control) -> list[Array]:
     """Folds stratified by each subject's distance from the average, as there is no response."""
     columns = np.hstack([side.columns for side in sides])
-    cases = replace(design.cases, response=np.linalg.norm(columns, axis=1))
-    folds = subject_folds(replace(design, cases=cases), columns, control)
+    folds = subject_folds(design, np.linalg.norm(columns, axis=1), columns, control)
     if len(columns) - max(map(len, folds)) < 2:
         raise DataError("Cross-validation needs at least two subjects outside each fold.")
     return folds
 
 
 def _balance(candidates: Candidates, standard: Array) -> Array:
-    """For each row of standard weights, the sum of w |w|: positive if most weight is positive."""
+    """For each row of standard weights, a total that is positive if most weight is positive."""
     total = np.zeros(len(standard))
     for member, own in zip(candidates.members, candidates.columns, strict=True):
-        if member.is_curve:
-            basis = candidates.model.curves[member.name][0].basis
-            values = basis(np.linspace(*basis.domain, 201)) / np.sqrt(201)
-        else:
-            values = candidates.matrix[:, member.source].std(axis=0)[:, None] * member.transform
-        weights = standard[:, own] @ values.T
-        total += (weights * np.abs(weights)).sum(axis=1)
+        weights = standard[:, own] if member.is_curve else standard[:, own] @ member.transform.T
+        total += candidates.model.balance(member.name, candidates.matrix, weights)
     return total

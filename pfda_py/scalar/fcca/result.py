@@ -1,5 +1,6 @@
 """The result of `fcca`."""
 
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -8,7 +9,6 @@ import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.checks import random_generator, whole_number
-from pfda_py.curves.model import find
 from pfda_py.design import Cases
 from pfda_py.design.columns.table import read_table
 from pfda_py.errors import DataError, PfdaError
@@ -17,13 +17,57 @@ from pfda_py.results.bands import check_size, read_points
 from pfda_py.results.drawing import Axes, Figure
 from pfda_py.results.saving import Saveable, present
 from pfda_py.results.summary import Summary
-from pfda_py.scalar.fcca import association
-from pfda_py.scalar.fcca.driver import Pairs, Scores
-from pfda_py.scalar.fcca.solver import rays
+from pfda_py.scalar.fcca import solver
+from pfda_py.scalar.fcca.solver import Side, rays
 from pfda_py.scalar.model import ScalarModel
 
 _SIDES = ("left", "right")
 _MOST_PANELS = 7
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """The canonical pairs.
+
+    Attributes
+    ----------
+    weights : (2, P, k), the coefficients of the model matrix in the left and right scores.
+    response : the mean and standard deviation of a scalar on the left, or None.
+    correlations : (k,), the correlation of each pair's scores.
+    penalised : (k,), the same with the penalties added to the variances.
+    held_out : (k,), the cross-validated correlations, or NaN without cross-validation.
+    penalties : (roughness, ridge), or None without curves.
+    selection : the columns of the table of candidate penalties.
+    nobs, notes : the number of subjects, and remarks for the summary.
+    """
+
+    weights: Array
+    response: tuple[float, float] | None
+    correlations: Array
+    penalised: Array
+    held_out: Array
+    penalties: tuple[float, float] | None
+    selection: dict[str, Array]
+    nobs: int
+    notes: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Scores:
+    """The fitted subjects and their canonical scores.
+
+    Attributes
+    ----------
+    ids : the subjects.
+    values : (2, N, k), the scores on the left and on the right.
+    sides : the two sets of columns that were correlated.
+    plain : the same columns, but with each scalar standardised rather than each term whitened.
+    """
+
+    ids: "pd.Index[Any]"
+    values: Array
+    sides: tuple[Side, ...] = ()
+    plain: tuple[Array, ...] = ()
 
 
 class FccaResults(Saveable):
@@ -122,7 +166,7 @@ class FccaResults(Saveable):
         self, of: str | None = None, at: Any = None, *, deriv: int = 0
     ) -> pd.DataFrame:
         """The weight functions of the curve `of` at the points `at`, a column for each pair."""
-        name = self._find_curve(of)
+        name = self.model.find_curve(of)
         block, axis = self.model.curves[name]
         points = read_points(at, axis, block.basis.domain)
         weights = self._pairs.weights[self._side(name), self.model.columns[name]]
@@ -151,7 +195,7 @@ class FccaResults(Saveable):
     @property
     def rv(self) -> float:
         """The RV coefficient of the two sides, with each scalar and each curve given variance 1."""
-        return association.rv(*self._plain)
+        return solver.rv(*self._plain)
 
     @property
     def distance_correlation(self) -> float:
@@ -159,7 +203,7 @@ class FccaResults(Saveable):
 
         Unlike `rv`, it also detects dependence that is not linear.
         """
-        return association.distance_correlation(*self._distances())
+        return solver.distance_correlation(*self._distances())
 
     def permutation_test(self, n: int = 999, *, seed: Any = None) -> pd.DataFrame:
         """Test that the sides are independent, by pairing their subjects at random `n` times.
@@ -171,17 +215,15 @@ class FccaResults(Saveable):
             `distance_correlation`. The first allows for any choice of penalties.
         """
         rng, (left, right), (a, b) = random_generator(seed), self._plain, self._distances()
-        orders = [
-            np.arange(self.nobs),
-            *(rng.permutation(self.nobs) for _ in range(whole_number("n", n, 1))),
-        ]
+        shuffles = [rng.permutation(self.nobs) for _ in range(whole_number("n", n, 1))]
+        orders = [np.arange(self.nobs), *shuffles]
         fixed = (self.penalties or (0.0, 0.0)) if not self._pairs.selection else (None, None)
         first, second = self._fitted.sides
         values = {
-            "canonical": association.canonical_evidence(first, second, rays(*fixed), orders),
-            "rv": np.array([association.rv(left[order], right) for order in orders]),
+            "canonical": solver.canonical_evidence(first, second, rays(*fixed), orders),
+            "rv": np.array([solver.rv(left[order], right) for order in orders]),
             "distance": np.array(
-                [association.distance_correlation(a[order][:, order], b) for order in orders]
+                [solver.distance_correlation(a[order][:, order], b) for order in orders]
             ),
         }
         columns = {
@@ -219,7 +261,7 @@ class FccaResults(Saveable):
 
     def plot_weights(self, of: str | None = None, *, ax: Axes | None = None) -> Figure:
         """A curve's weight function in each pair."""
-        name = self._find_curve(of)
+        name = self.model.find_curve(of)
         curves, ax = self.weight_curves(name), drawing.axes(ax)
         drawing.draw_zero(ax)
         for pair, correlation in self.correlations.items():
@@ -243,9 +285,8 @@ class FccaResults(Saveable):
         varied = [name for name in ("roughness", "ridge") if table[name].nunique() > 1]
         x, y, ax = varied[0], "gcv" if "gcv" in table else "held_out", drawing.axes(ax)
         for _, ray in table.groupby((table[x].diff() > 0).cumsum()):
-            label = (
-                f"ridge = {(ray['ridge'] / ray[x]).iloc[0]:g} x roughness" if varied[1:] else None
-            )
+            ratio = (ray["ridge"] / ray[x]).iloc[0]
+            label = f"ridge = {ratio:g} x roughness" if varied[1:] else None
             ax.semilogx(ray[x], ray[y], "o-", markersize=3, label=label)
         chosen = table[table["chosen"]]
         ax.plot(chosen[x], chosen[y], "o", color="C3", label="chosen")
@@ -260,7 +301,7 @@ class FccaResults(Saveable):
 
     def _distances(self) -> list[Array]:
         check_size(f"The distances between {self.nobs:,} subjects", 3 * self.nobs**2)
-        return list(map(association.centred_distances, self._plain))
+        return list(map(solver.centred_distances, self._plain))
 
     def _side_terms(self, side: int) -> list[str]:
         left = self.model.encoding.components[: self.model.encoding.formula.n_left]
@@ -272,8 +313,7 @@ class FccaResults(Saveable):
             cases, (mean, deviation) = reader.read(new, responses=True), self._pairs.response
             return cases, (np.asarray(cases.response)[:, None] - mean) / deviation
         cases = reader.read(new, responses=False)
-        matrix = reader.matrix(cases) if len(cases.ids) else np.empty((0, len(places)))
-        return cases, matrix @ self._pairs.weights[side, places]
+        return cases, reader.matrix(cases) @ self._pairs.weights[side, places]
 
     def _has_some(self, new: Any, side: int) -> bool:
         """Whether `new` has a column that this side alone reads."""
@@ -297,11 +337,6 @@ class FccaResults(Saveable):
     def _side(self, name: str) -> int:
         encoding = self.model.encoding
         return int(encoding.components.index(name) >= encoding.formula.n_left)
-
-    def _find_curve(self, of: str | None) -> str:
-        if not (names := self.model.encoding.curve_names):
-            raise PfdaError("The formula has no curve.")
-        return names[find(of, names)]
 
     def __repr__(self) -> str:
         return f"<FccaResults: {self.model.formula}>"

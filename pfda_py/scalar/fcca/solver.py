@@ -1,13 +1,18 @@
-"""Penalised canonical correlation between two sets of columns (Leurgans et al., 1993)."""
+"""Association between two sets of columns: penalised canonical correlation, and other measures.
 
+See Leurgans et al. (1993) and Cheng (2016, section 3.1).
+"""
+
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from pfda_py.arrays import Array
-from pfda_py.scalar.canonical import RATIOS, Spectrum, gcv
+from pfda_py.scalar.canonical import RATIOS, Spectrum, split_fold
 
 _WEIGHTS = np.logspace(2, -12, 29)
+_EVERY = 4
 
 
 @dataclass(frozen=True)
@@ -49,9 +54,8 @@ class Side:
 
     def split(self, fold: Array) -> tuple["Side", Array]:
         """The side without a fold, and the fold's rows, both centred at the training mean."""
-        kept = np.delete(self.columns, fold, axis=0)
-        centre = kept.mean(axis=0)
-        return Side(kept - centre, self.penalties), self.columns[fold] - centre
+        training, held = split_fold(self.columns, fold)
+        return Side(training, self.penalties), held
 
 
 @dataclass(frozen=True)
@@ -90,9 +94,7 @@ class Pairing:
 
     def gcv(self, weights: Array, count: int) -> Array:
         """GCV of a single left column regressed on the right, as a share of its variance."""
-        shrinkage = self.right.shrinkage(weights)
-        unexplained = 1 - shrinkage * (2 - shrinkage) @ self.cross[0] ** 2
-        return gcv(count * unexplained, shrinkage.sum(axis=1), count)
+        return count * self.right.gcv(weights, self.cross[0], 1.0, count)
 
 
 def held_out_moments(left: Side, right: Side, grid: list[Ray], count: int, fold: Array) -> Array:
@@ -111,6 +113,48 @@ def held_out_moments(left: Side, right: Side, grid: list[Ray], count: int, fold:
     return np.array(moments)
 
 
-def held_out_correlations(moments: Array) -> Array:
-    """Correlations from moments summed over folds; a pair's sign in a fold does not matter."""
-    return moments[:, 0] / np.maximum(np.sqrt(moments[:, 1] * moments[:, 2]), 1e-300)
+def rv(left: Array, right: Array) -> float:
+    """The RV coefficient of centred columns (Robert and Escoufier, 1976)."""
+    sizes = np.linalg.norm(left.T @ left) * np.linalg.norm(right.T @ right)
+    return float(np.square(left.T @ right).sum() / sizes)
+
+
+def centred_distances(columns: Array) -> Array:
+    """The doubly centred distances between rows, scaled to a sum of squares of 1.
+
+    See Szekely, Rizzo and Bakirov (2007).
+    """
+    from scipy.spatial.distance import cdist
+
+    distances = cdist(columns, columns)
+    distances -= distances.mean(axis=0)
+    distances -= distances.mean(axis=1, keepdims=True)
+    return distances / np.linalg.norm(distances)
+
+
+def distance_correlation(left: Array, right: Array) -> float:
+    """The distance correlation, from the `centred_distances` of two sides."""
+    return float(np.sqrt(max(float(np.vdot(left, right)), 0.0)))
+
+
+def canonical_evidence(left: Side, right: Side, grid: list[Ray], orders: Iterable[Array]) -> Array:
+    """The test statistic for each permutation, in `orders`, of the left side's subjects.
+
+    At each candidate penalty, the first penalised correlation is standardised over the
+    permutations. The statistic is the maximum over penalties, which allows for their choice.
+    """
+    parts = []
+    for ray in grid:
+        pairing = Pairing.of(left, right, ray.shape)
+        first, second = (
+            np.sqrt(s.shrinkage(ray.weights[::_EVERY])) for s in (pairing.left, pairing.right)
+        )
+        axes = left.columns @ pairing.left.directions, right.columns @ pairing.right.directions
+        parts.append((*axes, first[:, :, None] * second[:, None]))
+    rows = (
+        [np.linalg.norm(u[order].T @ v * factors, 2, (1, 2)) for u, v, factors in parts]
+        for order in orders
+    )
+    values = np.array([np.concatenate(row) for row in rows])
+    spread = np.maximum(values.std(axis=0), 1e-6 * values.mean(axis=0) + 1e-300)
+    return ((values - values.mean(axis=0)) / spread).max(axis=1)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from pfda_py.arrays import Array
+from pfda_py.arrays import Array, solve
 from pfda_py.basis.base import upper_factor
 from pfda_py.basis.diagonal import Diagonal
 from pfda_py.curves.core.fitting.fit import Settings
@@ -40,9 +40,8 @@ class Coordinates:
         Directions that the data do not determine get the prior variance that the penalty implies.
         """
         reduced = solver.band_penalties(problem, penalties, coefficients)
-        covariance = (
-            self.transform @ solver.covariance(problem, reduced, coefficients) @ self.transform.T
-        )
+        _, precision = problem.information(reduced, coefficients)
+        covariance = self.transform @ solve(precision, np.eye(len(precision))) @ self.transform.T
         for (own, unseen), size, penalty in zip(
             self.unseen, problem.sizes(coefficients), reduced, strict=True
         ):
@@ -60,11 +59,13 @@ def diagonalise(model: ScalarModel, matrix: Array, y: Array) -> tuple[Problem, C
         if name in model.curves:
             block, units = model.curves[name][0], np.ones(columns.shape[1])
             root = np.diag(np.sqrt(block.roughness * block.length))
+            flat = model.is_flat(name, float(np.linalg.norm(columns)))
         else:
             units, root = np.linalg.norm(columns, axis=0) + 1e-300, np.zeros((1, columns.shape[1]))
-        diagonal = Diagonal.of(_without_noise(columns / units), root)
-        if not _varies(model, name, columns):
+            flat = not columns.any()
+        if flat:
             raise DataError(f"{name!r} is the same for every subject, so it explains nothing.")
+        diagonal = Diagonal.of(_without_noise(columns / units), root)
         maps.append(diagonal.directions / units[:, None])
         roughness.append(diagonal.roughness)
         unseen.append((own, diagonal.unseen))
@@ -83,32 +84,20 @@ def _without_noise(columns: Array) -> Array:
     return np.where(singular > _RANK_TOLERANCE * singular[0], singular, 0.0)[:, None] * right
 
 
-def _varies(model: ScalarModel, name: str, columns: Array) -> bool:
-    if name not in model.curves:
-        return bool(columns.any())
-    completion = model.completions[model.encoding.curve_names.index(name)]
-    return bool(np.linalg.norm(columns) > 1e-9 * completion.scale * completion.block.length)
-
-
 def guard(
     problem: Problem, given: Array, design: ScalarDesign, settings: Settings, notes: list[str]
 ) -> Problem:
     """Refuse an unpenalised part that is too large or collinear; add a ridge under separation."""
     held = problem.roughness * (problem.membership @ (given != 0)) > 0
-    free = replace(
-        problem,
-        design=problem.design[:, ~held],
-        owners=np.full((~held).sum(), -1),
-        roughness=problem.roughness[~held],
-    )
-    n, size = free.design.shape
+    columns = problem.design[:, ~held]
+    n, size = columns.shape
     if size >= n:
         raise DataError(
             f"{n} subjects are too few for {size} unpenalised coefficients. "
             "Use fewer terms or knots, or leave the penalty to be chosen."
         )
     names = np.array([*design.encoding.components, "the covariates"])[problem.owners[~held]]
-    residual = np.abs(upper_factor(free.design).diagonal()) / np.sqrt(n)
+    residual = np.abs(upper_factor(columns).diagonal()) / np.sqrt(n)
     if residual.min() < 1e-7:
         raise DataError(
             f"{names[residual.argmin()]!s} repeats what the terms before it hold, "
@@ -119,18 +108,18 @@ def guard(
     terms = separating_terms(
         design.cases.covariates, design.encoding.covariate_terms, problem.response
     )
-    if not terms and not _separated(free, settings):
+    if not terms and not _separated(columns, problem.response, settings):
         return problem
     cause = f"The covariate {terms[0]!r}" if terms else "A combination of the predictors"
     notes.append(warn_of_separation(cause, design.encoding.response_name))
     return replace(problem, ridge=_SEPARATION_RIDGE)
 
 
-def _separated(free: Problem, settings: Settings) -> bool:
+def _separated(columns: Array, y: Array, settings: Settings) -> bool:
     """Whether logistic regression on the unpenalised columns alone diverges."""
     # A link that is bounded, as the log is, can fail to settle without any separation.
-    free = replace(free, family=Family("binomial", "Logit"))
-    solution = solver.alternate(
-        free, np.empty(0), free.null(), Settings(1e-4, 25, tick=settings.tick)
-    )
-    return not solution.converged or free.deviance(solution.coefficients) < 1e-3
+    size = columns.shape[1]
+    free = Problem(columns, y, np.full(size, -1), np.zeros(size), Family("binomial", "Logit"))
+    brief = Settings(1e-4, 25, tick=settings.tick)
+    coefficients, converged = solver.alternate(free, np.empty(0), free.null(), brief)
+    return not converged or free.deviance(coefficients) < 1e-3

@@ -1,5 +1,6 @@
 """The result of the gfera driver."""
 
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,9 +14,29 @@ from pfda_py.results.bands import band_columns
 from pfda_py.results.base import interval_headings
 from pfda_py.results.drawing import Axes, Figure
 from pfda_py.results.summary import Summary
-from pfda_py.scalar.gfera.driver import Components
 from pfda_py.scalar.model import Fitted, LinearEstimate, ScalarModel
 from pfda_py.scalar.result import ScalarResults
+
+
+@dataclass(frozen=True)
+class Components:
+    """What gfera adds to a linear estimate; each array has an entry for each curve and block.
+
+    Attributes
+    ----------
+    loadings : signed, so that a component's weights are its coefficients over its loading.
+    slopes : (components, P), the derivatives of the loadings by the coefficients.
+    penalties, edf : each component's roughness penalty and effective degrees of freedom.
+    criterion : "CV", "AIC" or "BIC".
+    selection : the columns of the table of candidate penalties; empty if none was chosen.
+    """
+
+    loadings: Array
+    slopes: Array
+    penalties: Array
+    edf: Array
+    criterion: str
+    selection: dict[str, Array]
 
 
 class GferaResults(ScalarResults):
@@ -94,7 +115,7 @@ class GferaResults(ScalarResults):
         A subject's score is its integral against the subject's curve less the average curve. The
         other arguments, and the columns, are those of `CurveResults.mean_curve`.
         """
-        name = self._find_curve(of)
+        name = self.model.find_curve(of)
         return self._curve(name, *self._weights(name), at, deriv, alpha, simultaneous)
 
     def block_weights(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -110,7 +131,6 @@ class GferaResults(ScalarResults):
         """Tables that describe the fit, with intervals at level 1 - `alpha`."""
         family, components = self.model.family, self._components
         facts: dict[str, object] = {
-            "Driver": self.driver,
             "Family": family.name,
             "Link": family.link_name,
             f"No. {self._unit}s": self.nobs,
@@ -138,9 +158,7 @@ class GferaResults(ScalarResults):
             "chosen to make it large, so its z test overstates the evidence for a weak component."
         )
         title = "Generalised Functional Extended Redundancy Analysis"
-        return Summary(
-            title, self.model.formula, facts | self._facts(), tables, [note, *self._notes()]
-        )
+        return self._summary(title, facts, tables, [note])
 
     def plot(self, *, alpha: float = 0.05) -> Figure:
         """Each weight function, the criterion if a penalty was chosen, and the fit."""
@@ -158,7 +176,7 @@ class GferaResults(ScalarResults):
         ax: Axes | None = None,
     ) -> Figure:
         """A curve's weight function with its band."""
-        name = self._find_curve(of)
+        name = self.model.find_curve(of)
         band = self.weight_curve(name, alpha=alpha, simultaneous=simultaneous)
         return self._draw_curve(band, f"{name} (loading {self.params[name]:.3g})", "weight", ax)
 
@@ -192,17 +210,14 @@ class GferaResults(ScalarResults):
         own, j = self.model.columns[name], list(self.model.columns).index(name)
         loading = self._components.loadings[j] or 1.0
         weights = self._estimate.coefficients[own] / loading
-        jacobian = (
-            np.eye(len(weights)) - np.outer(weights, self._components.slopes[j, own])
-        ) / loading
+        slopes = self._components.slopes[j, own]
+        jacobian = (np.eye(len(weights)) - np.outer(weights, slopes)) / loading
         return weights, jacobian @ self._estimate.covariance[own, own] @ jacobian.T
 
     def _ratios(self, alpha: float) -> pd.DataFrame:
         family = self.model.family
-        by_family = {"poisson": "rate ratio", "binomial": "risk ratio"}.get(
-            family.name, "mean ratio"
-        )
-        name = {"Logit": "odds ratio", "Log": by_family}.get(family.link_name)
+        by_family = {"poisson": "rate", "binomial": "risk"}.get(family.name, "mean")
+        name = {"Logit": "odds ratio", "Log": f"{by_family} ratio"}.get(family.link_name)
         if name is None:
             return pd.DataFrame()
         values = np.column_stack([self.params, self.conf_int(alpha)])[1:]

@@ -12,6 +12,10 @@ from pfda_py.scalar.families import Family
 _MOST_ITERATIONS = 500
 _BAND_DIVISOR = 15.0
 _BAND_DIRECTIONS = 3
+_PATH_TOLERANCE = 3e-3
+_FOLD_ITERATIONS = 12
+_PATH_ITERATIONS = 40
+_MOST_UNSETTLED = 3
 
 
 @dataclass(frozen=True)
@@ -73,29 +77,29 @@ class Problem:
 
     def directions(self, coefficients: Array) -> Array:
         """(P, components): each component's unit weights."""
-        return (
-            self.membership * coefficients[:, None] / np.maximum(self.sizes(coefficients), 1e-300)
-        )
+        sizes = np.maximum(self.sizes(coefficients), 1e-300)
+        return self.membership * coefficients[:, None] / sizes
 
     def stiffness(self, penalties: Array, sizes: Array) -> Array:
         """The penalty of each coefficient that is equivalent to `penalties` on the unit weights."""
         return self.roughness * (self.membership @ (penalties / np.maximum(sizes, 1e-100) ** 2))
 
-
-@dataclass(frozen=True)
-class Solution:
-    """The `coefficients` after some `iterations`, and whether they `converged`."""
-
-    coefficients: Array
-    iterations: int
-    converged: bool
+    def information(self, penalties: Array, coefficients: Array) -> tuple[Array, Array]:
+        """The information at scale 1, without the penalties and with them."""
+        gram, _ = self.normal_equations(coefficients)
+        return gram, gram + np.diag(self.stiffness(penalties, self.sizes(coefficients)))
 
 
-def alternate(problem: Problem, penalties: Array, start: Array, settings: Settings) -> Solution:
-    """Alternate penalised steps for the weights with unpenalised ones for the loadings."""
+def alternate(
+    problem: Problem, penalties: Array, start: Array, settings: Settings
+) -> tuple[Array, bool]:
+    """Alternate penalised steps for the weights with unpenalised ones for the loadings.
+
+    Returns the coefficients, and whether they converged.
+    """
     coefficients, plain = start, np.eye(len(start))[:, problem.owners < 0]
     deviance, pace, last = problem.deviance(start), 1.0, np.zeros(len(start))
-    for iteration in range(1, min(settings.max_iterations, _MOST_ITERATIONS) + 1):
+    for _ in range(min(settings.max_iterations, _MOST_ITERATIONS)):
         settings.tick()
         gram, right = problem.normal_equations(coefficients)
         sizes = problem.sizes(coefficients)
@@ -105,11 +109,11 @@ def alternate(problem: Problem, penalties: Array, start: Array, settings: Settin
         scores = np.hstack([plain, problem.directions(weights)])
         step = scores @ solve(scores.T @ gram @ scores, right @ scores) - coefficients
         if np.linalg.norm(step) <= settings.tolerance * np.linalg.norm(coefficients[1:]):
-            return Solution(coefficients + step, iteration, True)
+            return coefficients + step, True
         # A step that undoes the last one is a cycle, which shorter steps break.
         pace, last = pace / 2 if step @ last < -0.5 * (last @ last) else min(1.2 * pace, 1.0), step
         coefficients, deviance = _advance(problem, coefficients, pace * step, deviance)
-    return Solution(coefficients, iteration, False)
+    return coefficients, False
 
 
 def _advance(problem: Problem, start: Array, step: Array, deviance: float) -> tuple[Array, float]:
@@ -124,9 +128,8 @@ def _advance(problem: Problem, start: Array, step: Array, deviance: float) -> tu
 
 def degrees_of_freedom(problem: Problem, penalties: Array, coefficients: Array) -> Array:
     """Each column's share of the trace of the smoother."""
-    gram, _ = problem.normal_equations(coefficients)
-    stiffness = problem.stiffness(penalties, problem.sizes(coefficients))
-    return solve(gram + np.diag(stiffness), gram).diagonal()
+    gram, penalised = problem.information(penalties, coefficients)
+    return solve(penalised, gram).diagonal()
 
 
 def band_penalties(problem: Problem, penalties: Array, coefficients: Array) -> Array:
@@ -146,19 +149,71 @@ def band_penalties(problem: Problem, penalties: Array, coefficients: Array) -> A
     return reduced
 
 
-def covariance(problem: Problem, penalties: Array, coefficients: Array) -> Array:
-    """The inverse of information plus penalty, at scale 1."""
-    gram, _ = problem.normal_equations(coefficients)
-    stiffness = problem.stiffness(penalties, problem.sizes(coefficients))
-    return solve(gram + np.diag(stiffness), np.eye(len(gram)))
-
-
 def likelihood(problem: Problem, coefficients: Array, edf: float) -> tuple[float, float]:
     """The log likelihood and the scale, by the conventions of statsmodels' GLM."""
     family, y = problem.family, problem.response
     mean = family.mean(problem.design @ coefficients)
     pearson = max(float(np.sum((y - mean) ** 2 / family.glm.variance(mean))), 1e-300)
     scale = pearson / max(len(y) - edf, 1e-8) if family.has_scale else 1.0
-    return float(
-        family.glm.loglike(y, mean, scale=pearson / len(y) if family.is_linear else scale)
-    ), scale
+    llf = family.glm.loglike(y, mean, scale=pearson / len(y) if family.is_linear else scale)
+    return float(llf), scale
+
+
+@dataclass(frozen=True)
+class Path:
+    """Fits to all subjects along a path of falling penalties.
+
+    `penalties`, `coefficients` and `edf` have a row for each fit.
+    """
+
+    penalties: Array
+    coefficients: Array
+    edf: Array
+
+
+def follow(problem: Problem, given: Array, settings: Settings) -> Path:
+    """Fit a path on which the penalties to be chosen (NaN) fall by half a power of ten a step.
+
+    They keep fixed ratios, at which each curve's smoothest penalised direction is shrunk equally,
+    so the range suits any units. The path ends once little shrinkage is left, or the degrees of
+    freedom exceed half the number of subjects.
+    """
+    settings = settings.loosened(_PATH_TOLERANCE).capped(_PATH_ITERATIONS)
+    coefficients, n = problem.null(), len(problem.response)
+    weights, working = problem.family.working(problem.response, problem.design @ coefficients)
+    total = weights @ (working - coefficients[0]) ** 2
+    bends = problem.membership * problem.roughness[:, None]
+    units = total / bends.min(axis=0, where=bends > 0, initial=np.inf)
+    span = (problem.roughness * (problem.membership @ (units * np.isnan(given)))).max()
+    lowest = np.log10(total / max(span, 1e-300)) - 6
+    rows: list[tuple[Array, Array, float]] = []
+    unsettled = 0
+    for power in np.arange(1.5, min(lowest, 1), -0.5):
+        penalties = np.where(np.isnan(given), units * 10**power, given)
+        coefficients, converged = alternate(problem, penalties, coefficients, settings)
+        # The penalty loses its hold as loadings grow: they may jump to a new level, or run away.
+        unsettled = unsettled + 1 if rows and not converged else 0
+        if unsettled == _MOST_UNSETTLED:
+            break
+        if unsettled:
+            continue
+        shares = degrees_of_freedom(problem, penalties, coefficients)
+        rows.append((penalties, coefficients, shares.sum()))
+        if shares.sum() > 0.5 * n or shares[problem.membership @ np.isnan(given) > 0].min() > 0.9:
+            break
+    return Path(*map(np.array, zip(*rows, strict=True)))
+
+
+def held_out_deviances(problem: Problem, path: Path, settings: Settings, fold: Array) -> Array:
+    """A fold's deviance at each penalty of the path, under the fits to the other subjects."""
+    settings = settings.loosened(_PATH_TOLERANCE).capped(_FOLD_ITERATIONS)
+    others = np.ones(len(problem.response), dtype=bool)
+    others[fold] = False
+    training, held = problem.take(others), problem.take(fold)
+    deviances, shift = [], np.zeros(len(problem.owners))
+    for penalties, whole in zip(path.penalties, path.coefficients, strict=True):
+        start = whole + shift if np.isfinite(training.deviance(whole + shift)) else whole
+        coefficients = alternate(training, penalties, start, settings)[0]
+        deviances.append(held.deviance(coefficients))
+        shift = coefficients - whole
+    return np.array(deviances)

@@ -9,8 +9,9 @@ from pfda_py.arrays import Array
 from pfda_py.design import ScalarDesign
 from pfda_py.errors import DataError
 from pfda_py.scalar.candidates import Candidates
+from pfda_py.scalar.canonical import log_likelihood
 from pfda_py.scalar.model import Fitted, LinearEstimate, ScalarModel
-from pfda_py.scalar.regression import log_likelihood, regress
+from pfda_py.scalar.regression import regress
 
 
 @dataclass(frozen=True)
@@ -67,15 +68,11 @@ class SelectionPath:
         effective = self.effective(model)[self.step]
         return [self.names[j] for j in np.argsort(-ages, kind="stable") if effective[j]]
 
-    def active_columns(self, model: ScalarModel) -> Array:
-        """The columns of the intercept and of the terms selected at `step`."""
-        return model.places(self.selected(model))
-
     def estimate(self, model: ScalarModel) -> LinearEstimate:
         """The fit at `step`, with the covariance of a penalised regression on its terms alone."""
         if self.mixed is not None:
             return self.mixed
-        own = np.ix_(*[self.active_columns(model)] * 2)
+        own = np.ix_(*[model.places(self.selected(model))] * 2)
         rss, edf = float(self.rss[self.step]), float(self.edf[self.step])
         scale = rss / (self.nobs - edf) if self.nobs - edf > 1e-6 else np.nan
         precision = (self.gram + np.diag(self.penalties[self.step]))[own]
@@ -101,7 +98,7 @@ def mix_step(model: ScalarModel, path: SelectionPath, fitted: Fitted) -> Selecti
     """Refit the terms selected at the path's step beside the random effect, if there is one."""
     if model.encoding.gp_by is None:
         return path
-    own = replace(path, mixed=None).active_columns(model)
+    own = model.places(replace(path, mixed=None).selected(model))
     mixed = regress(fitted, own, path.penalties[path.step, own], path.lost_subjects, path.notes)
     return replace(path, mixed=mixed)
 
@@ -117,7 +114,9 @@ def assemble(
     criteria: tuple[str, ...],
     step: int,
     rule: str,
+    advice: str,
     active: Array | None = None,
+    order: Sequence[int] | None = None,
     converged: bool = True,
     notes: Sequence[str] = (),
 ) -> tuple[ScalarModel, SelectionPath, Fitted]:
@@ -125,25 +124,24 @@ def assemble(
 
     `coefficients` and `penalties` are (steps, standard columns), for the centred response in its
     own units, and `edf` counts the intercept. `active` (steps, candidates) is by default where
-    coefficients are not 0.
+    coefficients are not 0, and the `order` of entry is by default read from that. `advice` says
+    what to do if the step has too many terms.
     """
     y = design.cases.response
     assert y is not None
     if len(y) - edf[step] <= 1e-6:
-        advice = "Use another stopping rule" if design.driver == "flars" else "Raise the sparsity"
         raise DataError(
             f"{len(y)} subjects are too few for the terms chosen by {rule}, which leave no "
             f"residual degree of freedom. {advice}."
         )
     if active is None:
         active = np.column_stack([coefficients[:, own].any(axis=1) for own in candidates.columns])
-    order = [j for j in np.argsort(active.argmax(axis=0), kind="stable") if active[:, j].any()]
+    if order is None:
+        order = [j for j in np.argsort(active.argmax(axis=0), kind="stable") if active[:, j].any()]
     names = tuple(candidates.members[j].name for j in order)
     model, places = candidates.model.restricted(names)
-    matrix, coefficients = (
-        candidates.matrix[:, places],
-        candidates.to_model(coefficients)[:, places],
-    )
+    matrix = candidates.matrix[:, places]
+    coefficients = candidates.to_model(coefficients)[:, places]
     coefficients[:, 0] = y.mean()
     path = SelectionPath(
         names=names,
@@ -164,4 +162,5 @@ def assemble(
         lost_subjects=design.lost_subjects,
         notes=(*candidates.notes, *notes),
     )
-    return model, path, Fitted.of(design.cases, matrix)
+    fitted = Fitted.of(design.cases, matrix)
+    return model, mix_step(model, path, fitted), fitted

@@ -12,12 +12,11 @@ from pfda_py.results import drawing
 from pfda_py.results.drawing import Axes, Figure
 from pfda_py.results.summary import Summary
 from pfda_py.scalar.candidates import candidates_of
-from pfda_py.scalar.canonical import RATIOS, canonical
+from pfda_py.scalar.canonical import canonical
 from pfda_py.scalar.model import Fitted, ScalarModel
 from pfda_py.scalar.regression import RegressionResults, regress
 from pfda_py.scalar.selection.path import SelectionPath, mix_step
 
-_TITLES = {"flars": "Functional Least Angle Regression", "group.lasso": "Functional Group Lasso"}
 _CAVEAT = (
     "Standard errors, tests and intervals are conditional on the selection: they treat the "
     "selected terms as if fixed in advance, so they overstate the evidence."
@@ -39,6 +38,8 @@ class SelectionResults(RegressionResults):
     >>> fit.at_step(2).selected == fit.selected[:2]
     True
     """
+
+    _title = "Functional Least Angle Regression"
 
     def __init__(self, model: ScalarModel, path: SelectionPath, fitted: Fitted | None) -> None:
         self._path = path
@@ -93,65 +94,25 @@ class SelectionResults(RegressionResults):
         penalty, y = np.zeros(len(places)), fitted.response
         if model.curves:
             terms = candidates_of(model, fitted.matrix, [])
-            smooth = canonical(
-                terms.standard, y - y.mean(), terms.roughness, terms.ridge, ratios=RATIOS[:1]
-            )
+            smooth = canonical(terms.standard, y - y.mean(), terms.roughness, terms.ridge)
             penalty = terms.penalties_to_model(smooth.penalty)
         estimate = regress(
             fitted, np.arange(len(places)), penalty, self._path.lost_subjects, (_CAVEAT,)
         )
         return RegressionResults(model, estimate, fitted)
 
-    def coefficient_curve(
-        self,
-        of: str | None = None,
-        at: Any = None,
-        *,
-        deriv: int = 0,
-        alpha: float = 0.05,
-        simultaneous: bool = False,
-    ) -> pd.DataFrame:
-        """The function whose integral against the curve `of` is added to the prediction.
-
-        It is 0 for a curve that is not selected, and its band is conditional on the selection.
-        The other arguments, and the columns, are those of `CurveResults.mean_curve`.
-        """
-        name = self._find_curve(of)
-        if name in self.selected:
-            options: dict[str, Any] = {"alpha": alpha, "simultaneous": simultaneous}
-            return super().coefficient_curve(name, at, deriv=deriv, **options)
-        zeros = np.zeros((self.model.curves[name][0].size,) * 2)
-        return self._curve(name, zeros[0], zeros, at, deriv, alpha, False)
-
     def summary(self, alpha: float = 0.05) -> Summary:
         """Tables that describe the fit, with intervals at level 1 - `alpha`."""
-        path, selected = self._path, self.selected
-        facts: dict[str, object] = {
-            "Driver": self.driver,
-            f"No. {self._unit}s": self.nobs,
-            "Selected": f"{len(selected)} of {path.n_candidates}",
-            "Step": f"{self.step} of {len(path.edf) - 1}",
-            "Chosen by": path.rule,
-            "R-squared": f"{self.rsquared:.3f}",
-        }
-        kinds = dict.fromkeys(self.model.columns, "block") | dict.fromkeys(
-            self.model.curves, "curve"
-        )
+        selected, model = self.selected, self.model
+        kinds = dict.fromkeys(model.columns, "block") | dict.fromkeys(model.curves, "curve")
         columns = {
             "kind": [kinds.get(name, "scalar") for name in selected],
             "sd of effect": self.effects.loc[self.step].reindex(selected).to_numpy(),
         }
         terms = pd.DataFrame(columns, pd.Index(selected, name="In order of entry"))
-        return Summary(
-            _TITLES[self.driver],
-            self.model.formula,
-            facts | self._facts(),
-            [terms, self._coefficient_table(alpha), self._effect_table()],
-            [
-                f"{_CAVEAT} The estimates are shrunk towards 0; refit() gives them whole.",
-                *self._notes(),
-            ],
-        )
+        tables = [terms, self._coefficient_table(alpha), self._effect_table()]
+        note = f"{_CAVEAT} The estimates are shrunk towards 0; refit() gives them whole."
+        return self._summary(self._title, self._facts(), tables, [note])
 
     def plot(self, *, alpha: float = 0.05) -> Figure:
         """The path, the stopping statistic, and the first seven selected coefficient curves."""
@@ -184,6 +145,40 @@ class SelectionResults(RegressionResults):
     def _terms(self) -> list[str]:
         return self.selected
 
+    def _facts(self) -> dict[str, object]:
+        return {
+            f"No. {self._unit}s": self.nobs,
+            "Selected": f"{len(self.selected)} of {self._path.n_candidates}",
+            "Step": f"{self.step} of {len(self._path.edf) - 1}",
+            "Chosen by": self._path.rule,
+            "R-squared": f"{self.rsquared:.3f}",
+        }
+
     def _mark_step(self, ax: Axes) -> None:
         ax.axvline(self.step, color="0.3", linestyle=":")
         ax.locator_params(axis="x", integer=True)
+
+
+class GroupLassoResults(SelectionResults):
+    """A selection whose steps are falling values of the sparsity penalty, at one roughness.
+
+    Examples
+    --------
+    >>> from pfda_py import datasets, pfda
+    >>> data = datasets.simulate_selection(1, seed=0)
+    >>> fit = pfda("y ~ . + t %|% sample", data, driver="group.lasso", penalties=(0.1, 1))
+    >>> sorted(fit.selected), fit.penalties
+    (['x1', 'x2', 'x3', 'z1', 'z2', 'z3'], (0.1, 1.0))
+    """
+
+    _title = "Functional Group Lasso"
+
+    @property
+    def penalties(self) -> tuple[float, float]:
+        """``(sparsity, roughness)`` at this step, as `pfda` takes them."""
+        table = self._path.table
+        return float(table["sparsity"][self.step]), float(table["roughness"][self.step])
+
+    def _facts(self) -> dict[str, object]:
+        names = ("Sparsity penalty", "Roughness penalty")
+        return super()._facts() | dict(zip(names, self.penalties, strict=True))

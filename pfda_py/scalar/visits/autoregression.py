@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from pfda_py.arrays import Array
-from pfda_py.design.columns.labels import find_labels
 from pfda_py.design.columns.table import Index, listed
 from pfda_py.design.covariates.rank import check_covariates
 from pfda_py.errors import DataError, warn
 from pfda_py.results.bands import check_size
-from pfda_py.scalar.effects.process import Groups
+from pfda_py.scalar.effect import known_samples
 from pfda_py.scalar.model import Fitted, LinearEstimate, ScalarModel
+from pfda_py.scalar.process import Groups
 from pfda_py.scalar.visits import solver
 from pfda_py.scalar.visits.interpolation import Interpolator
 
@@ -43,22 +43,19 @@ class Autoregression:
         transition starts from the latest of them or, if `recursive`, from the first.
         """
         assert wanted.groups is not None and wanted.inputs is not None
-        codes, patients = wanted.groups.factorize()
-        past = _history(sources, pd.Index(patients))
-        starts = Groups(past[:, 1:2], past[:, 0].astype(np.intp))
+        codes, (starts, past) = wanted.groups.factorize()[0], known_samples(sources, wanted)
         origins = starts.latest(codes, wanted.inputs[:, 0])
         rows = np.flatnonzero(origins >= 0)
         origins = np.searchsorted(starts.codes, codes[rows]) if recursive else origins[rows]
         times = wanted.inputs[rows, 0]
-        gaps = _whole(times - past[origins, 1], model, wanted.groups[rows])
+        gaps = _whole(times - starts.inputs[origins, 0], model, wanted.groups[rows])
         check_size(
             f"Gaps of {gaps.sum():,} units of time in all", int(gaps.sum()) * wanted.matrix.shape[1]
         )
         ages, columns = solver.ages(gaps), wanted.matrix[rows].repeat(gaps, axis=0)
         if ages.any():
-            table = np.vstack(
-                [np.column_stack([codes, wanted.inputs, wanted.matrix]), np.delete(past, 2, axis=1)]
-            )
+            own = np.column_stack([codes, wanted.inputs, wanted.matrix])
+            table = np.vstack([own, np.column_stack([starts.codes, starts.inputs, past[:, :-1]])])
             table = table[np.unique(table[:, 0] + 1j * table[:, 1], return_index=True)[1]]
             seen, between = Groups(table[:, 1:2], table[:, 0].astype(np.intp)), ages > 0
             earlier = Groups(
@@ -66,7 +63,7 @@ class Autoregression:
             )
             for j, interpolate in enumerate(self.interpolators, 1):
                 columns[between, j] = interpolate(seen, table[:, 2 + j], earlier)
-        return rows, solver.Transitions(past[origins, 2] - self.centre, gaps, columns)
+        return rows, solver.Transitions(past[origins, -1] - self.centre, gaps, columns)
 
 
 def fit_ar1(
@@ -89,12 +86,8 @@ def fit_ar1(
             f"Only {len(rows)} visits follow an earlier one of their {encoding.gp_by!r}, too few "
             f"for {width} coefficients."
         )
-    check_covariates(
-        steps.at(0.5)[0][:, 1:],
-        encoding.covariate_names,
-        encoding.covariate_terms,
-        " after first visits",
-    )
+    names, terms = encoding.covariate_names, encoding.covariate_terms
+    check_covariates(steps.at(0.5)[0][:, 1:], names, terms, " after first visits")
     coefficients, covariance, scale, llf = solver.fit(steps, y)
     if abs(coefficients[-1]) > 1 - 1e-6:
         notes.append(
@@ -108,25 +101,6 @@ def fit_ar1(
         coefficients, covariance, scale, llf, *deviances, width, len(y), True, lost, tuple(notes)
     )
     return estimate, process
-
-
-def _history(sources: Sequence[Fitted], patients: Index) -> Array:
-    """Rows (code, time, response, matrix) of these patients, sorted by the first two."""
-    parts, open_ = [], np.ones(len(patients) + 1, dtype=bool)
-    open_[-1] = False
-    for source in sources:
-        assert source.groups is not None and source.inputs is not None
-        labels = source.groups.unique()
-        places = find_labels(labels, patients)
-        codes = np.full(len(labels) + 1, -1)
-        codes[places] = np.arange(len(patients))
-        codes = codes[labels.get_indexer(source.groups)]
-        parts.append(
-            np.column_stack([codes, source.inputs, source.response, source.matrix])[open_[codes]]
-        )
-        open_[codes] = False
-    table = np.vstack(parts) if parts else np.empty((0, 3))
-    return table[np.lexsort((table[:, 1], table[:, 0]))]
 
 
 def _whole(gaps: Array, model: ScalarModel, patients: Index) -> Array:

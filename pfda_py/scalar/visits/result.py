@@ -14,13 +14,12 @@ from pfda_py.errors import check_choice, warn
 from pfda_py.results.bands import check_alpha, standard_errors
 from pfda_py.results.base import intervals
 from pfda_py.results.prediction import NormalPrediction, Prediction
-from pfda_py.results.saving import present
 from pfda_py.results.summary import Summary
-from pfda_py.scalar.influence import ScalarInfluence
 from pfda_py.scalar.model import Fitted, LinearEstimate, ScalarModel
 from pfda_py.scalar.regression import RegressionResults
+from pfda_py.scalar.result import ScalarInfluence
 from pfda_py.scalar.visits.autoregression import Autoregression
-from pfda_py.scalar.visits.lags import Lag, with_lags
+from pfda_py.scalar.visits.interpolation import Lag, with_lags
 
 Visits = tuple[Fitted, tuple[pd.DataFrame, ...]]
 
@@ -126,32 +125,19 @@ class AutoregressionResults(MixedResults):
     def summary(self, alpha: float = 0.05) -> Summary:
         """Tables that describe the fit, with intervals at level 1 - `alpha`."""
         (time,), by = self.model.encoding.gp_names, self.model.encoding.gp_by
-        facts = {
-            "Driver": self.driver,
-            "No. Transitions": self.nobs,
-            "R-squared": f"{self.rsquared:.3f}",
-        }
+        facts = {"No. Transitions": self.nobs, "R-squared": f"{self.rsquared:.3f}"}
         table = self._coefficient_table(alpha).rename(columns={"z": "t", "P>|z|": "P>|t|"})
         note = (
             f"Coefficients and the scale are for one unit of {time}, given each {by}'s first visit."
         )
-        return Summary(
-            "Autoregression",
-            self.model.formula,
-            facts | self._facts(),
-            [table],
-            [note, *self._notes()],
-        )
+        return self._summary("Autoregression", facts, [table], [note])
 
     def _forecast(self, new: Any, given: Any, recursive: bool) -> NormalPrediction:
         check_choice("recursive", recursive, (False, True))
         new, given = self._lagged(new, given)
         wanted, spread, ids, _ = self._samples(new, self._terms, responses=False)
-        sources = [] if given is None else [self._samples(given, self._terms, responses=True)[0]]
-        sources += [] if self._data is None else [self._data]
-        rows, mean, slopes, variances = self._moments(
-            sources or [present(self._data)], wanted, recursive
-        )
+        sources = self._sources(given) or [self._fitted]
+        rows, mean, slopes, variances = self._moments(sources, wanted, recursive)
         if len(wanted.ids) and not len(rows):
             warn("No row has an earlier visit to be forecast from. Pass such visits in given=.")
         values = np.full((len(wanted.ids), 3), np.nan)
@@ -166,12 +152,8 @@ class AutoregressionResults(MixedResults):
         rows, steps = self._process.transitions(self.model, sources, wanted, recursive=recursive)
         gamma, alpha = self._estimate.coefficients[:-1], self._estimate.coefficients[-1]
         design, carried, variances = steps.at(alpha)
-        return (
-            rows,
-            self._process.centre + design @ gamma + carried,
-            steps.slopes(gamma, alpha)[0],
-            variances,
-        )
+        mean = self._process.centre + design @ gamma + carried
+        return rows, mean, steps.slopes(gamma, alpha)[0], variances
 
     @property
     def _parts(self) -> tuple[Any, ...]:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pfda_py.arrays import Array, solve
+from pfda_py.scalar.canonical import log_likelihood
 
 _GRID = np.linspace(0.995, -0.995, 200)
 LIMIT = 1 - 1e-9
@@ -60,11 +61,7 @@ def profile(steps: Transitions, y: Array, alpha: float) -> tuple[Array, float, f
     weighted = design.T / variances
     gamma = solve(weighted @ design, weighted @ (y - carried))
     scale = max(float(np.mean((y - carried - design @ gamma) ** 2 / variances)), 1e-300)
-    return (
-        gamma,
-        scale,
-        -float(len(y) * (np.log(2 * np.pi * scale) + 1) + np.log(variances).sum()) / 2,
-    )
+    return gamma, scale, float(log_likelihood(scale * len(y), len(y)) - np.log(variances).sum() / 2)
 
 
 def fit(steps: Transitions, y: Array) -> tuple[Array, Array, float, float]:

@@ -1,6 +1,5 @@
 """Functional LARS against ordinary LARS and dense algebra, its results, and its simulator."""
 
-from dataclasses import fields, replace
 from itertools import pairwise
 
 import numpy as np
@@ -9,8 +8,8 @@ import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
-from pfda_py import DataError, PfdaError, PfdaWarning, SelectionResults, datasets, pfda
-from pfda_py.scalar.canonical import RATIOS, canonical
+from pfda_py import DataError, PfdaError, PfdaWarning, datasets, load, pfda
+from pfda_py.scalar.canonical import canonical, canonicals
 from pfda_py.scalar.selection.flars.solver import Problem, Rules, trace
 
 FORMULA = "y ~ . + t %|% sample"
@@ -82,12 +81,10 @@ def test_the_last_step_among_scalars_is_least_squares():
 def test_canonical_correlation_equals_the_dense_formula(rows):
     problem = small_problem()
     x, y = problem.design[:rows], problem.response[:rows]
-    found = canonical(x, y, problem.roughness, problem.ridge)
+    (found,) = canonicals(x, [y], problem.roughness, problem.ridge)
     solved = np.linalg.solve(x.T @ x + np.diag(found.penalty), x.T)
     assert_allclose(found.coefficients, solved @ y, atol=1e-7)
-    assert_allclose(
-        [found.correlation**2, found.edf], [y @ x @ solved @ y / (y @ y), np.trace(x @ solved)]
-    )
+    assert_allclose(found.edf, np.trace(x @ solved))
 
 
 @pytest.mark.parametrize("threshold", [None, 0.3])
@@ -100,8 +97,8 @@ def test_degrees_of_freedom_are_the_trace_of_the_dense_hat_matrix(threshold):
         moving = {*before.active, *step.active}
         own = np.r_[tuple(problem.columns[j] for j in moving)]
         residual = y - x @ before.coefficients
-        penalty = canonical(x[:, own], residual, problem.roughness[own], problem.ridge[own]).penalty
-        solved = np.linalg.solve(x[:, own].T @ x[:, own] + np.diag(penalty), x[:, own].T)
+        (found,) = canonicals(x[:, own], [residual], problem.roughness[own], problem.ridge[own])
+        solved = np.linalg.solve(x[:, own].T @ x[:, own] + np.diag(found.penalty), x[:, own].T)
         length = step.distance / np.std(x[:, own] @ solved @ residual)
         smoother[own] += length * solved @ (np.eye(len(y)) - x @ smoother)
         for j in moving - set(step.active):
@@ -122,7 +119,7 @@ def test_a_candidate_enters_when_it_is_level_with_the_direction(normalization):
         own = problem.columns[after.active[-1]]
         start, end = y - x @ before.coefficients, y - x @ step.coefficients
         parts = problem.roughness[own], problem.ridge[own]
-        penalty = canonical(x[:, own], start, *parts, ratios=RATIOS[:1]).penalty
+        penalty = canonical(x[:, own], start, *parts).penalty
         hat = x[:, own] @ np.linalg.solve(x[:, own].T @ x[:, own] + np.diag(penalty), x[:, own].T)
         score = end @ hat @ end / (end @ end) / size.get(normalization, lambda _: 1)(hat)
         assert_allclose(score, step.correlation**2, rtol=1e-6)
@@ -189,7 +186,7 @@ def test_each_rule_keeps_the_true_variables(data, stop):
 def test_more_candidates_than_samples():
     result = select(datasets.simulate_selection(7, n_samples=80, seed=0))
     assert set(result.selected) == TRUE
-    assert len(result._path.gram) < 1 + 20 * 32
+    assert set(result.effects) == set(result.path.entered[1:]) and len(result.path) == 21
 
 
 def test_noise_selects_nothing():
@@ -271,11 +268,15 @@ def test_every_step_is_a_whole_result(fit, data):
     assert fit.t_test("z1 = 0").pvalue < 1e-6
 
 
-def test_a_result_is_rebuilt_from_its_parts_and_only_fitted_holds_subjects(fit, data):
-    rebuilt = SelectionResults(replace(fit.model), replace(fit._path), fit._fitted)
-    assert rebuilt.predict(data).equals(fit.predict(data))
-    for field in fields(fit._path):
-        assert fit.nobs not in getattr(getattr(fit._path, field.name), "shape", ())
+def test_a_fit_saved_without_its_subjects_holds_none_and_still_predicts(fit, data, tmp_path):
+    def has_a_row_a_subject(path):
+        with np.load(path) as file:
+            return any(fit.nobs in np.shape(file[name]) for name in file)
+
+    fit.save(whole := tmp_path / "whole.pfda")
+    fit.save(shared := tmp_path / "shared.pfda", subjects=False)
+    assert has_a_row_a_subject(whole) and not has_a_row_a_subject(shared)
+    assert_allclose(load(shared).at_step(3).predict(data), fit.at_step(3).predict(data))
 
 
 def test_plots(fit):

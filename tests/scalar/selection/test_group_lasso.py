@@ -8,7 +8,7 @@ from scipy.integrate import trapezoid
 
 from pfda_py import PfdaError, PfdaWarning, datasets, pfda
 from pfda_py.curves.core.fitting.fit import Settings
-from pfda_py.scalar.selection.group_lasso import tuning as tuning
+from pfda_py.scalar.selection.group_lasso import tuning
 from pfda_py.scalar.selection.group_lasso.solver import Problem, degrees_of_freedom, solve
 
 FORMULA = "y ~ . + t %|% sample"

@@ -12,8 +12,9 @@ from pfda_py.curves.results.simulation import draw_responses
 from pfda_py.curves.results.view import FitView
 from pfda_py.results import drawing
 from pfda_py.results.base import ByResponse
-from pfda_py.results.drawing import Axes, Figure
-from pfda_py.results.residual_plots import (
+from pfda_py.results.drawing import (
+    Axes,
+    Figure,
     bin_means,
     draw_normal,
     draw_spread,

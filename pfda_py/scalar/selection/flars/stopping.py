@@ -8,6 +8,7 @@ import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.criteria import extended_bic
+from pfda_py.scalar.canonical import log_likelihood, split_fold
 from pfda_py.scalar.selection.flars.solver import Problem, Rules, Step, trace
 
 LEAST_STEPS, _PATIENCE = 20, 10
@@ -39,7 +40,7 @@ def statistics(steps: Sequence[Step], count: int, candidates: int) -> dict[str, 
     ).T
     last = next(step for step in reversed(steps) if count - 1 - step.refit_edf > 0.5)
     variance = max(last.refit_rss / (count - 1 - last.refit_edf), 1e-20 * rss[0])
-    deviance = count * (np.log(2 * np.pi * np.maximum(rss, 1e-300) / count) + 1)
+    deviance = -2 * log_likelihood(rss, count)
     angle = np.degrees(np.arccos(np.abs(correlation)))
     return {
         "distance": distance / np.sqrt(rss[0] / count),
@@ -64,10 +65,7 @@ def choose(rule: str, values: Array) -> int:
 
 def held_out_squares(problem: Problem, rules: Rules, length: int, fold: Array) -> Array:
     """The fold's sum of squared errors at each of `length` steps of a path traced without it."""
-    design, y = np.delete(problem.design, fold, axis=0), np.delete(problem.response, fold)
-    centres = design.mean(axis=0)
-    design -= centres
-    steps = islice(trace(replace(problem, design=design, response=y - y.mean()), rules), length)
-    rows, targets = problem.design[fold] - centres, problem.response[fold] - y.mean()
+    (design, rows), (y, targets) = (split_fold(a, fold) for a in (problem.design, problem.response))
+    steps = islice(trace(replace(problem, design=design, response=y), rules), length)
     squares = [np.sum((targets - rows @ step.coefficients) ** 2) for step in steps]
     return np.pad(squares, (0, length - len(squares)), mode="edge")

@@ -1,6 +1,7 @@
 """The group.lasso driver: selection by a penalty on the size of each curve, block and term."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 
@@ -8,23 +9,26 @@ import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.call import Arguments
-from pfda_py.control import Control
 from pfda_py.criteria import extended_bic
 from pfda_py.curves.core.fitting.fit import Settings
-from pfda_py.curves.model import settings_of
 from pfda_py.design import ScalarDesign
 from pfda_py.errors import DataError, PfdaError, check_choice, warn_of_convergence
-from pfda_py.running import Progress, parallel_map
-from pfda_py.scalar.arguments import FOLD_CONTROLS, read_pair, refuse_unused, subject_folds
-from pfda_py.scalar.candidates import make_candidates
-from pfda_py.scalar.canonical import RATIOS, canonical
-from pfda_py.scalar.families import Family
-from pfda_py.scalar.model import Fitted, ScalarModel
+from pfda_py.running import parallel_map
+from pfda_py.scalar.arguments import (
+    FOLD_CONTROLS,
+    read_pair,
+    refuse_unused,
+    require_gaussian,
+    subject_folds,
+)
+from pfda_py.scalar.candidates import Candidates, make_candidates
+from pfda_py.scalar.canonical import canonical
+from pfda_py.scalar.model import running
 from pfda_py.scalar.selection.group_lasso import tuning
-from pfda_py.scalar.selection.group_lasso.forced import Forced
 from pfda_py.scalar.selection.group_lasso.solver import Problem, Solution, degrees_of_freedom
 from pfda_py.scalar.selection.group_lasso.tuning import Fold, Groups
-from pfda_py.scalar.selection.path import SelectionPath, assemble
+from pfda_py.scalar.selection.path import assemble
+from pfda_py.scalar.selection.result import GroupLassoResults
 
 _ROUGHNESSES = (30.0, 3.0, 0.3, 0.03, 0.0)
 # A sparser step also shrinks more. It may give up this share of the gain in held-out squared error.
@@ -35,46 +39,81 @@ _SEARCH_CONTROLS = ("penalty_method", *FOLD_CONTROLS)
 
 
 @dataclass(frozen=True)
-class _Choice:
-    """The penalties that were chosen.
+class Forced:
+    """The candidates, split into those that are always kept and those that the lasso selects.
+
+    The kept ones have no penalty, and are regressed out before the lasso.
 
     Attributes
     ----------
-    roughness : the roughness penalty.
-    grid, step : the falling sparsity penalties at that roughness, and the index of the chosen one.
-    errors : their cross-validated mean squared errors, or None if both penalties were given.
+    kept, free : the indices of the candidates of each kind.
+    mask : which standard columns belong to kept candidates.
+    slopes : the coefficients of the free columns and, last, the response on the kept columns.
+    groups : the residuals of those regressions, on which the lasso runs.
     """
 
-    roughness: float
-    grid: Array
-    errors: Array | None
-    step: int
+    kept: tuple[int, ...]
+    free: Array
+    mask: Array
+    slopes: Array
+    groups: Groups
+
+    @classmethod
+    def of(cls, candidates: Candidates, y: Array, names: Sequence[str] | None) -> "Forced":
+        kept, members = candidates.find(names), candidates.members
+        if any(members[j].is_curve for j in kept) or len(kept) == len(members):
+            raise PfdaError(
+                "group.lasso can keep scalars only, and not all its terms. Use driver='flars'."
+            )
+        owners = np.repeat(np.arange(len(members)), [len(member.roughness) for member in members])
+        mask, table = np.isin(owners, kept), np.column_stack([candidates.standard, y - y.mean()])
+        forced, table = table[:, np.append(mask, False)], table[:, np.append(~mask, True)]
+        slopes = np.linalg.lstsq(forced, table, rcond=None)[0]
+        table -= forced @ slopes
+        free, owners = np.unique(owners[~mask], return_inverse=True)
+        groups = Groups(table[:, :-1], table[:, -1] / y.std(), owners, candidates.roughness[~mask])
+        return cls(kept, free, mask, slopes, groups)
+
+    def padded(self, values: Array) -> Array:
+        """Values (steps, free columns) among all the columns, with 0 for the kept."""
+        whole = np.zeros((len(values), len(self.mask)))
+        whole[:, ~self.mask] = values
+        return whole
+
+    def coefficients(self, free: Array) -> Array:
+        """The coefficients of all columns at each step, given those of the free columns."""
+        whole = self.padded(free)
+        whole[:, self.mask] = self.slopes[:, -1] - free @ self.slopes[:, :-1].T
+        return whole
 
 
-def fit_group_lasso(
-    design: ScalarDesign, arguments: Arguments
-) -> tuple[ScalarModel, SelectionPath, Fitted]:
-    """Returns the model, its path over the sparsities at one roughness, and the subjects."""
+def fit_group_lasso(design: ScalarDesign, arguments: Arguments) -> GroupLassoResults:
+    """Choose the roughness, and then a step on the path over the sparsities at that roughness."""
     _check_model(design, arguments)
     sparsity, roughness = _read_arguments(design, arguments)
-    y = design.cases.response
+    y, control = design.cases.response, arguments.control
     assert y is not None
-    with Progress(arguments.progress, "Fitting") as tick:
-        settings = replace(settings_of(arguments.control), tick=tick)
+    with running(arguments) as settings:
         candidates = make_candidates(design, arguments, settings)
-        forced = Forced.of(candidates, y, arguments.control.keep)
+        forced = Forced.of(candidates, y, control.keep)
         groups = forced.groups
-        choice = _choose(design, groups, sparsity, roughness, arguments.control, settings)
-        problem = groups.problem(choice.roughness)
-        solutions = list(tuning.follow(problem, choice.grid, settings.tightened(1e-2)))
+        if sparsity is not None and roughness is not None:
+            grid, table = tuning.sparsities(groups.problem(roughness).ceiling, sparsity), {}
+        elif len(y) < 4:
+            raise DataError("Cross-validation needs at least 4 subjects. Give both penalties.")
+        else:
+            folds = subject_folds(design, y, groups.columns, control)
+            found = _search(groups, folds, sparsity, roughness, control.n_jobs, settings)
+            roughness, grid, errors = found
+            table = {"CV": errors * y.var()}
+        problem, scales = groups.problem(roughness), groups.scales(roughness)
+        solutions = list(tuning.follow(problem, grid, settings.tightened(1e-2)))
         order = [*forced.kept, *forced.free[_order_of_entry(problem, solutions, settings)]]
-    scales, step, rule = groups.scales(choice.roughness), choice.step, "penalties"
-    table = {"sparsity": choice.grid, "roughness": np.full(len(choice.grid), choice.roughness)}
-    table |= {} if choice.errors is None else {"CV": choice.errors * y.var()}
-    if (
-        sparsity is None
-        and (rule := arguments.control.penalty_method or arguments.control.stop) == "EBIC"
-    ):
+    table = {"sparsity": grid, "roughness": np.full(len(grid), roughness)} | table
+    step, rule = len(grid) - 1, "penalties"
+    if sparsity is None:
+        step, rule = int(table["CV"].argmin()), control.penalty_method or control.stop
+    if rule == "EBIC":
         table["EBIC"] = _refitted_criteria(groups, problem, solutions[: step + 1], len(solutions))
         sparsest = np.flatnonzero(table["EBIC"] == np.nanmin(table["EBIC"]))[-1]
         losses = table["CV"] - table["CV"].min()
@@ -84,24 +123,24 @@ def fit_group_lasso(
     if not converged:
         notes.append("The fit did not converge. Try a larger sparsity, or more iterations.")
         warn_of_convergence(notes[-1])
-    model, path, fitted = assemble(
+    coefficients = np.array([each.coefficients for each in solutions]) * scales * y.std()
+    penalties = np.array([_ridge_penalties(problem, each) for each in solutions])
+    parts = assemble(
         design,
         candidates,
-        forced.coefficients(np.array([each.coefficients for each in solutions]) * scales * y.std()),
-        forced.padded(
-            np.array([_ridge_penalties(problem, each) for each in solutions]) * len(y) / scales**2
-        ),
+        forced.coefficients(coefficients),
+        forced.padded(penalties * len(y) / scales**2),
         1 + forced.mask.sum() + np.array([degrees_of_freedom(problem, each) for each in solutions]),
         table=table,
         criteria=tuple(name for name in ("EBIC", "CV") if name in table),
         step=step,
         rule=rule,
+        advice="Raise the sparsity",
+        order=order,
         converged=converged,
         notes=notes,
     )
-    places = [path.names.index(candidates.members[j].name) for j in order]
-    names = tuple(path.names[j] for j in places)
-    return model, replace(path, names=names, active=path.active[:, places]), fitted
+    return GroupLassoResults(*parts)
 
 
 def _refitted_criteria(
@@ -118,7 +157,7 @@ def _refitted_criteria(
         if active.tobytes() not in known:
             own = active[groups.owners]
             columns, ridge = groups.columns[:, own], 1.0 * curved[groups.owners][own]
-            fit = canonical(columns, y, groups.curvature[own], ridge, ratios=RATIOS[:1])
+            fit = canonical(columns, y, groups.curvature[own], ridge)
             rss = float(np.square(y - columns @ fit.coefficients).sum())
             known[active.tobytes()] = extended_bic(
                 rss, fit.edf, int(active.sum()), len(y), len(active)
@@ -133,13 +172,7 @@ def _check_model(design: ScalarDesign, arguments: Arguments) -> None:
         raise encoding.formula.gp.by.place.error(
             "The group.lasso driver has no random effect. Leave gp() out, or use driver='flars'."
         )
-    family = Family.read(arguments.family, binary=encoding.levels is not None)
-    if (family.name, family.link_name) != ("gaussian", "Identity"):
-        binary = f"{encoding.response_name!r} is binary. " * (arguments.family is None)
-        raise PfdaError(
-            f"{binary}The group.lasso driver fits only the Gaussian family with the identity link. "
-            "Use driver='gfera', or family='gaussian' to select by least squares."
-        )
+    require_gaussian(design, arguments.family, "For others, use driver='gfera'.")
     check_choice("stop", arguments.control.stop, ("EBIC", "CV"))
     if arguments.control.penalty_method not in (None, "CV"):
         raise PfdaError(
@@ -171,31 +204,23 @@ def _read_arguments(
     return sparsity, roughness
 
 
-def _choose(
-    design: ScalarDesign,
+def _search(
     groups: Groups,
+    folds: list[Array],
     sparsity: float | None,
     roughness: float | None,
-    control: Control,
+    n_jobs: int,
     settings: Settings,
-) -> _Choice:
-    if sparsity is not None and roughness is not None:
-        grid = tuning.sparsities(groups.problem(roughness).ceiling, sparsity)
-        return _Choice(roughness, grid, None, len(grid) - 1)
-    if len(groups.response) < 4:
-        raise DataError("Cross-validation needs at least 4 subjects. Give both penalties.")
-    folds = [Fold.of(groups, fold) for fold in subject_folds(design, groups.columns, control)]
-    values = (
-        [roughness] if roughness is not None else _ROUGHNESSES if groups.curvature.any() else [0.0]
-    )
-    run = partial(tuning.cross_validate, groups, folds, sparsity, settings)
-    tried = []
-    for value, (grid, errors) in zip(
-        values, parallel_map(run, values, control.n_jobs), strict=True
-    ):
-        step = int(errors.argmin()) if sparsity is None else len(grid) - 1
-        tried.append((round(errors[step], 10), _Choice(value, grid, errors, step)))
-    return min(tried, key=lambda each: each[0])[1]
+) -> tuple[float, Array, Array]:
+    """The best roughness, its falling sparsities, and their cross-validated mean squared errors."""
+    open_values = _ROUGHNESSES if groups.curvature.any() else (0.0,)
+    values = open_values if roughness is None else (roughness,)
+    prepared = [Fold.of(groups, fold) for fold in folds]
+    run = partial(tuning.cross_validate, groups, prepared, sparsity, settings)
+    paths = list(parallel_map(run, values, n_jobs))
+    reached = [errors.min() if sparsity is None else errors[-1] for _, errors in paths]
+    best = int(np.round(reached, 10).argmin())
+    return values[best], *paths[best]
 
 
 def _order_of_entry(problem: Problem, solutions: list[Solution], settings: Settings) -> list[int]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.fitting.fit import Settings
+from pfda_py.scalar.canonical import split_fold
 from pfda_py.scalar.selection.group_lasso.solver import Problem, Solution, solve
 
 STEPS_A_DECADE = 8
@@ -45,27 +46,22 @@ class Groups:
         return np.sqrt(factors / totals[self.owners])
 
     def problem(self, roughness: float) -> Problem:
-        return Rows.of(self.columns, self.response).problem(self.scales(roughness), self.owners)
+        return _problem(_table(self.columns, self.response), self.scales(roughness), self.owners)
 
 
-@dataclass(frozen=True)
-class Rows:
-    """A `table` whose cross-products are the mean cross-products of the columns and the response.
+def _table(columns: Array, response: Array) -> Array:
+    """A table whose cross-products are the mean cross-products of the columns and the response.
 
     It is reduced by QR if it would have over twice as many rows as columns.
     """
+    table = np.column_stack([columns, response]) / np.sqrt(len(response))
+    if len(table) > 2 * table.shape[1]:
+        table = np.linalg.qr(table, mode="r")
+    return np.asfortranarray(table)
 
-    table: Array
 
-    @classmethod
-    def of(cls, columns: Array, response: Array) -> "Rows":
-        table = np.column_stack([columns, response]) / np.sqrt(len(response))
-        if len(table) > 2 * table.shape[1]:
-            table = np.linalg.qr(table, mode="r")
-        return cls(np.asfortranarray(table))
-
-    def problem(self, scales: Array, owners: Array) -> Problem:
-        return Problem(self.table[:, :-1] * scales, self.table[:, -1], owners)
+def _problem(table: Array, scales: Array, owners: Array) -> Problem:
+    return Problem(table[:, :-1] * scales, table[:, -1], owners)
 
 
 @dataclass(frozen=True)
@@ -76,22 +72,20 @@ class Fold:
     centred at the training means.
     """
 
-    fitted: Rows
+    fitted: Array
     columns: Array
     response: Array
 
     @classmethod
     def of(cls, groups: Groups, fold: Array) -> "Fold":
-        x, y = (np.delete(part, fold, axis=0) for part in (groups.columns, groups.response))
-        centres, level = x.mean(axis=0), y.mean()
-        rows = Rows.of(x - centres, y - level)
-        return cls(rows, groups.columns[fold] - centres, groups.response[fold] - level)
+        (x, rows), (y, targets) = (split_fold(a, fold) for a in (groups.columns, groups.response))
+        return cls(_table(x, y), rows, targets)
 
     def squares(
         self, scales: Array, owners: Array, grid: Array, settings: Settings
     ) -> Iterator[float]:
         """The held-out sum of squares at each sparsity in turn."""
-        for solution in follow(self.fitted.problem(scales, owners), grid, settings):
+        for solution in follow(_problem(self.fitted, scales, owners), grid, settings):
             errors = self.response - self.columns @ (scales * solution.coefficients)
             yield float(errors @ errors)
 

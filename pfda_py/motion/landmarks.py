@@ -52,15 +52,12 @@ def read_landmarks(subjects: Recordings, landmarks: Any, on: str) -> pd.DataFram
         )
         labels: Any = [f"{name}{j + 1}" if len(names) > 1 else name for j, name in enumerate(names)]
     else:
-        table = (
-            _table(subjects, landmarks)
-            if names is None
-            else pd.DataFrame({n: subjects.constant(n).array for n in names})
-        )
-        times, labels = (
-            np.column_stack([subjects.axis.read(table[c]) for c in table]),
-            table.columns,
-        )
+        if names is None:
+            table = _table(subjects, landmarks)
+        else:
+            table = pd.DataFrame({name: subjects.constant(name).array for name in names})
+        times = np.column_stack([subjects.axis.read(table[c]) for c in table])
+        labels = table.columns
         subjects.refuse(
             np.isnan(times).any(axis=1), "lacks a landmark. Give it, or drop the subject"
         )
@@ -76,13 +73,9 @@ def read_landmarks(subjects: Recordings, landmarks: Any, on: str) -> pd.DataFram
 
 def _table(subjects: Recordings, landmarks: Any) -> pd.DataFrame:
     if not isinstance(landmarks, pd.DataFrame):
-        rows = [
-            list(each) if pd.api.types.is_list_like(each) else [each]
-            for each in dict(landmarks).values()
-        ]
-        landmarks = pd.DataFrame(rows, list(dict(landmarks))).rename(
-            columns=lambda j: f"landmark{j + 1}"
-        )
+        given = dict(landmarks)
+        rows = [list(t) if pd.api.types.is_list_like(t) else [t] for t in given.values()]
+        landmarks = pd.DataFrame(rows, list(given)).rename(columns=lambda j: f"landmark{j + 1}")
     if set(subjects.by) <= set(landmarks.columns):
         landmarks = landmarks.set_index(list(subjects.by))
     if not landmarks.shape[1]:
@@ -118,13 +111,8 @@ def _smoothed(times: Array, values: Array, grid: Array) -> Array:
     design, centred = basis(times), values - values.mean()
     problem = Diagonal.of(design, basis._penalty_root())
     scores = centred @ design @ problem.directions
-    factors = 1 / (
-        1
-        + np.outer(
-            np.logspace(0, -10, 41) / problem.roughness[problem.roughness > 0].min(),
-            problem.roughness,
-        )
-    )
+    penalties = np.logspace(0, -10, 41) / problem.roughness[problem.roughness > 0].min()
+    factors = 1 / (1 + np.outer(penalties, problem.roughness))
     squares = np.maximum(centred @ centred - factors * (2 - factors) @ scores**2, 0.0)
     spare = np.maximum(len(times) - _GCV_INFLATION * factors.sum(axis=1), 1e-9)
     best = factors[(squares / spare**2).argmin()] if len(times) > 6 else factors[-1]

@@ -1,6 +1,6 @@
 """The `gp()` term: a Gaussian process within groups, fitted beside given fixed effects."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,8 +10,8 @@ from pfda_py.arrays import Array
 from pfda_py.curves.model import Scaling
 from pfda_py.design.columns.labels import find_labels
 from pfda_py.errors import DataError, warn_of_convergence
-from pfda_py.scalar.effects.process import Groups, average, condition, fit_kernel
 from pfda_py.scalar.model import Fitted, LinearEstimate, RandomEffect
+from pfda_py.scalar.process import Groups, average, condition, fit_kernel
 
 _LARGEST_GROUP = 1000
 
@@ -54,9 +54,8 @@ def fit_effect(
 def with_effect(estimate: LinearEstimate, effect: RandomEffect, fitted: Fitted) -> LinearEstimate:
     """The statistics of the mixed model, for an estimate whose coefficients allow for `effect`."""
     residuals = fitted.response - fitted.matrix @ estimate.coefficients
-    white, log_determinant = groups_of(effect.scaling, fitted).whiten(
-        effect.kernel, residuals[:, None]
-    )
+    groups = groups_of(effect.scaling, fitted)
+    white, log_determinant = groups.whiten(effect.kernel, residuals[:, None])
     return replace(
         estimate,
         scale=effect.kernel.error,
@@ -69,34 +68,43 @@ def with_effect(estimate: LinearEstimate, effect: RandomEffect, fitted: Fitted) 
     )
 
 
+def known_samples(sources: Sequence[Fitted], wanted: Fitted) -> tuple[Groups, Array]:
+    """The samples of the `wanted` groups, each group's from the first of `sources` that has it.
+
+    Returns them and their `Fitted.table`, sorted by group and then by the first input. The codes
+    are those of ``wanted.groups.factorize()``.
+    """
+    assert wanted.inputs is not None and wanted.groups is not None
+    labels, d = wanted.groups.unique(), wanted.inputs.shape[1]
+    open_, parts = np.arange(len(labels)), [np.empty((0, d + wanted.matrix.shape[1] + 2))]
+    for source in sources:
+        assert source.inputs is not None and source.groups is not None
+        places = find_labels(source.groups.unique(), labels[open_])
+        codes = np.full(source.groups.nunique(), -1)
+        codes[places[places >= 0]] = open_[places >= 0]
+        codes = codes[source.groups.factorize()[0]]
+        parts.append(np.column_stack([codes, source.inputs, source.table])[codes >= 0])
+        open_ = open_[places < 0]
+    rows = np.vstack(parts)
+    rows = rows[np.lexsort((rows[:, 1], rows[:, 0]))]
+    return Groups(rows[:, 1 : d + 1], rows[:, 0].astype(np.intp)), rows[:, d + 1 :]
+
+
 def carry_over(
     effect: RandomEffect, sources: list[Fitted], wanted: Fitted, typical: Fitted | None = None
 ) -> tuple[Array, Array]:
     """Predict the `wanted` samples' model matrix and response from others in their groups.
 
-    This is kriging under the random effect. Each group's samples come from the first of `sources`
-    that has the group. A group in none gets the average prediction of the groups in `typical`, or
-    else zero. Returns the predictions, with the response last, and the effect's conditional
-    variance.
+    This is kriging under the random effect. A group in none of `sources` gets the average
+    prediction of the groups in `typical`, or else zero. Returns the predictions, with the response
+    last, and the effect's conditional variance.
     """
     assert wanted.inputs is not None and wanted.groups is not None
-    inputs, (count, width) = effect.scaling(wanted.inputs), wanted.matrix.shape
-    carried, variance = np.zeros((count, width + 1)), effect.kernel.diagonal(inputs)
-    open_ = np.ones(count, dtype=bool)
-    for source in sources:
-        assert source.groups is not None
-        codes = find_labels(source.groups.unique(), wanted.groups[open_])
-        seen, columns = (
-            groups_of(effect.scaling, source),
-            np.column_stack([source.matrix, source.response]),
-        )
-        carried[open_], variance[open_] = condition(
-            effect.kernel, seen, columns, Groups(inputs[open_], codes)
-        )
-        open_[open_] = codes < 0
+    inputs, codes = effect.scaling(wanted.inputs), wanted.groups.factorize()[0]
+    seen, table = known_samples(sources, wanted)
+    seen = Groups(effect.scaling(seen.inputs), seen.codes)
+    carried, variance = condition(effect.kernel, seen, table, Groups(inputs, codes))
     if typical is not None:
-        columns = np.column_stack([typical.matrix, typical.response])
-        carried[open_] = average(
-            effect.kernel, groups_of(effect.scaling, typical), columns, inputs[open_]
-        )
+        new, others = ~np.isin(codes, seen.codes), groups_of(effect.scaling, typical)
+        carried[new] = average(effect.kernel, others, typical.table, inputs[new])
     return carried, variance

@@ -1,4 +1,4 @@
-"""Landmark registration and its result."""
+"""Landmark registration (Ramsay and Silverman, 2005; Cheng, 2016, 6.3), and its result."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,10 +11,10 @@ from pfda_py.checks import whole_number
 from pfda_py.design import Axis
 from pfda_py.errors import PfdaError, check_choice, warn
 from pfda_py.formula import ModelFormula, parse_formula
+from pfda_py.motion.landmarks import are_found, landmark_names, read_landmarks
 from pfda_py.motion.recordings import Recordings, read_columns
-from pfda_py.registration.landmarks import are_found, landmark_names, read_landmarks
 from pfda_py.results import drawing
-from pfda_py.results.bands import DEFAULT_POINTS, check_size
+from pfda_py.results.bands import DEFAULT_POINTS
 from pfda_py.results.drawing import Figure
 from pfda_py.results.saving import Saveable, present
 
@@ -54,26 +54,17 @@ class Template:
             raise PfdaError(
                 f"Each subject needs {len(self.labels)} landmark(s), not {landmarks.shape[1]}."
             )
-        count, (first, last) = len(landmarks), subjects.ends.T[:, :, None]
-        check_size(
-            f"{count:,} subjects at {self.points:,} points",
-            count * self.points * len(subjects.table.columns),
-        )
+        first, last = subjects.ends.T[:, :, None]
+        subjects.check_grid(self.points, "subjects")
         own = np.hstack([first, landmarks.to_numpy(), last])
         warps = np.clip(PchipInterpolator(self.anchors, own, axis=1)(self.grid), first, last)
         warps[:, -1:] = last
-        curves = {
-            name: subjects.interpolated(
-                name, read_columns(subjects.table.columns, "", name)[:, 0], warps
-            )
-            for name in self.formula.responses
-        }
-        return Aligned(
-            subjects.resampled(warps, self.axis.from_numbers(self.grid), curves),
-            landmarks.index,
-            landmarks.to_numpy(),
-            warps,
-        )
+        curves = {}
+        for name in self.formula.responses:
+            (values,) = read_columns(subjects.table.columns, "", name).T
+            curves[name] = subjects.interpolated(name, values, warps)
+        data = subjects.resampled(warps, self.axis.from_numbers(self.grid), curves)
+        return Aligned(data, landmarks.index, landmarks.to_numpy(), warps)
 
 
 @dataclass(frozen=True)
@@ -157,15 +148,11 @@ class Registration(Saveable):
         """Up to 60 subjects' curves of the response `of` before and after, and their warps."""
         template, aligned, panels = self._template, present(self._aligned), drawing.panels(3)
         check_choice("of", name := template.on if of is None else of, template.formula.responses)
-        grid, curves = (
-            template.axis.from_numbers(template.grid),
-            aligned.data[name].to_numpy().reshape(aligned.warps.shape),
-        )
+        grid = template.axis.from_numbers(template.grid)
+        curves = aligned.data[name].to_numpy().reshape(aligned.warps.shape)
         for i in range(0, len(curves), len(curves) // _MOST_DRAWN + 1):
-            own, common = (
-                drawing.positions(template.axis.from_numbers(aligned.warps[i])),
-                drawing.positions(grid),
-            )
+            own = drawing.positions(template.axis.from_numbers(aligned.warps[i]))
+            common = drawing.positions(grid)
             for ax, (x, y) in zip(
                 panels, [(own, curves[i]), (common, curves[i]), (common, own)], strict=True
             ):
@@ -230,10 +217,8 @@ def register(
     if on is not None and not are_found(names, subjects):
         warn("on is not used: the landmarks' times are given.")
     first, last = subjects.ends.mean(axis=0)
-    anchors, typical = (
-        np.r_[first, found.mean(), last],
-        int(np.median(list(map(len, subjects.runs)))),
-    )
+    anchors = np.r_[first, found.mean(), last]
+    typical = int(np.median(list(map(len, subjects.runs))))
     count = max(typical, DEFAULT_POINTS) if points is None else whole_number("points", points, 2)
     template = Template(parsed, subjects.axis, channel, names, tuple(found.columns), anchors, count)
     return Registration(template, template.align(subjects, found))

@@ -117,8 +117,8 @@ def fit_kernel(
 def condition(kernel: Kernel, seen: Groups, columns: Array, wanted: Groups) -> tuple[Array, Array]:
     """Predict `columns` (n, m) at the `wanted` samples by kriging from `seen` in the same group.
 
-    Returns the predictions and the conditional variance of the effect. A sample whose code is -1,
-    or whose group was not seen, gets zero and the prior variance.
+    Returns the predictions and the conditional variance of the effect. A sample whose group was not
+    seen gets zero and the prior variance.
     """
     means = np.zeros((len(wanted.codes), columns.shape[1]))
     variances = kernel.diagonal(wanted.inputs)
@@ -136,9 +136,8 @@ def average(kernel: Kernel, seen: Groups, columns: Array, inputs: Array) -> Arra
     for rows in seen.batches:
         weights[rows] = np.linalg.solve(kernel.observed(seen.inputs[rows]), columns[rows])
     parts = np.array_split(inputs, len(inputs) * len(columns) // 1_000_000 + 1)
-    return np.vstack([kernel(part, seen.inputs) @ weights for part in parts]) / len(
-        np.unique(seen.codes)
-    )
+    totals = np.vstack([kernel(part, seen.inputs) @ weights for part in parts])
+    return totals / len(np.unique(seen.codes))
 
 
 def _matched(seen: Groups, wanted: Groups) -> Iterator[tuple[Array, Array]]:

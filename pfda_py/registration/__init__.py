@@ -1,1 +1,0 @@
-"""Landmark registration (Ramsay and Silverman, 2005; Cheng, 2016, 6.3)."""

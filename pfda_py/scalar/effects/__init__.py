@@ -1,1 +1,0 @@
-"""Effects within groups of samples."""
