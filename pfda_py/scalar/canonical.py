@@ -114,7 +114,7 @@ def canonicals(
 def _fit(spectrum: Spectrum, design: Array, y: Array, shape: Array) -> Canonical:
     directions, weights = spectrum.directions, spectrum.weights
     scores = y @ design @ directions
-    values = spectrum.gcv(weights, scores, y @ y, len(y))
+    values = spectrum.gcv(weights, scores, float(y @ y), len(y))
     weight = weights[values.argmin()]
     (shrinkage,) = spectrum.shrinkage(weight)
     coefficients = directions @ (shrinkage * scores)
