@@ -36,7 +36,6 @@ STAGES = [
     "curves.remote",
     "scalar",
     "motion",
-    "registration",
     "api validation sklearn __init__",
 ]
 SOLVERS = [
@@ -44,7 +43,7 @@ SOLVERS = [
     for name in FILES
     if name.startswith(("basis", "curves.core", "curves.tuning"))
     or name.endswith((".hazard", ".tilting", ".mixture"))
-    or name.endswith((".solver", ".tuning", ".scores", ".stopping", ".process"))
+    or name.endswith((".solver", ".tuning", ".stopping", ".process"))
 ]
 
 

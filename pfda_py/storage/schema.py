@@ -19,23 +19,23 @@ SCHEMA = {
     "CurveResults": ("curves.results.result.CurveResults", ""),
     "GferaResults": ("scalar.gfera.result.GferaResults", ""),
     "SelectionResults": ("scalar.selection.result.SelectionResults", ""),
-    "GroupLassoResults": ("scalar.selection.group_lasso.result.GroupLassoResults", ""),
+    "GroupLassoResults": ("scalar.selection.result.GroupLassoResults", ""),
     "FccaResults": ("scalar.fcca.result.FccaResults", ""),
     "RegressionResults": ("scalar.regression.RegressionResults", ""),
     "MixedResults": ("scalar.visits.result.MixedResults", ""),
     "AutoregressionResults": ("scalar.visits.result.AutoregressionResults", ""),
-    "Registration": ("registration.result.Registration", ""),
+    "Registration": ("motion.registration.Registration", ""),
     "Template": (
-        "registration.result.Template",
+        "motion.registration.Template",
         "formula axis on names labels[landmarks] anchors[landmarks+2] points",
     ),
     "Aligned": (
-        "registration.result.Aligned",
+        "motion.registration.Aligned",
         "data[_,_] ids[subjects] landmarks[subjects,landmarks] warps[subjects,points]",
     ),
     "Autoregression": ("scalar.visits.autoregression.Autoregression", "interpolators centre"),
     "Interpolator": ("scalar.visits.interpolation.Interpolator", "origin unit level slope kernel"),
-    "Lag": ("scalar.visits.lags.Lag", "name value time by interpolator"),
+    "Lag": ("scalar.visits.interpolation.Lag", "name value time by interpolator"),
     "CanonicalSide": ("scalar.fcca.solver.Side", "columns[cases,side] penalties[2,side]"),
     "Control": (
         "control.Control",
@@ -216,7 +216,7 @@ SCHEMA = {
         "block centre scale enough parameters converged typical[k,k]",
     ),
     "Nodes": ("scalar.nodes.Nodes", "block points[nodes] weights[nodes]"),
-    "Kernel": ("scalar.effects.process.Kernel", "slopes[inputs] rates[inputs] variance error"),
+    "Kernel": ("scalar.process.Kernel", "slopes[inputs] rates[inputs] variance error"),
     "ScalarModel": (
         "scalar.model.ScalarModel",
         "driver encoding family completions centres[columns] exog_names nodes kept",
@@ -232,7 +232,7 @@ SCHEMA = {
         "ids[cases] response[cases] matrix[cases,columns] inputs[cases,gp] groups[cases]",
     ),
     "Components": (
-        "scalar.gfera.driver.Components",
+        "scalar.gfera.result.Components",
         "loadings[terms] slopes[terms,columns] penalties[terms] edf[terms] criterion "
         "selection{candidates}",
     ),
@@ -243,12 +243,12 @@ SCHEMA = {
         "nobs null_deviance converged lost_subjects notes mixed",
     ),
     "CanonicalPairs": (
-        "scalar.fcca.driver.Pairs",
+        "scalar.fcca.result.Pairs",
         "weights[2,columns,pairs] response correlations[pairs] penalised[pairs] held_out[pairs] "
         "penalties selection{candidates} nobs notes",
     ),
     "CanonicalScores": (
-        "scalar.fcca.driver.Scores",
+        "scalar.fcca.result.Scores",
         "ids[cases] values[2,cases,_] sides plain{cases,_}",
     ),
 }
