@@ -145,7 +145,7 @@ SCHEMA = {
         "curves.classes.model.ClassModel",
         "shares share_covariance assigned certainty entropy covariances",
     ),
-    "Extended": ("curves.extended.Extended", "parameters covariance robust units"),
+    "Extended": ("curves.extended.Extended", "parameters covariance robust units inference"),
     "SetAside": ("storage.legacy.spliced.SetAside", "ids domains responses values"),
     "Working": ("storage.legacy.spliced.Working", "structure fit"),
     "Predictor": (

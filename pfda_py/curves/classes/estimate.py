@@ -1,26 +1,76 @@
 """From the chosen classes to the finished estimate, with what a reader must be warned of."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.curves.checks.families import separating_terms
-from pfda_py.curves.classes.mixture import Mixture, normalised, with_constant
+from pfda_py.curves.classes.mixture import Mixture, class_slopes, normalised, with_constant
 from pfda_py.curves.classes.model import ClassModel
 from pfda_py.curves.classes.search import LEAST_CLASS, ClassSearch, Solution, entropy
 from pfda_py.curves.classes.skew import could_be_one_population
 from pfda_py.curves.core.components import principal
 from pfda_py.curves.core.inference.sandwich import Sandwich
 from pfda_py.curves.core.sample import Sample
-from pfda_py.curves.extended import extended
+from pfda_py.curves.extended import Extended, extended, regrouped
 from pfda_py.curves.model import CurveModel, Estimate, Predictor
 from pfda_py.curves.tuning.request import Request
+from pfda_py.design import Design
+from pfda_py.design.curves.clusters import read_clusters
 from pfda_py.errors import warn, warn_of_convergence
 
 # The usual least mean probability of a class's members (Nagin, 2005), and least share of a class.
 _SURE, _TINY = 0.7, 0.01
+
+
+@dataclass(frozen=True)
+class _Shares:
+    """The classes' `shares`, and the errors of what is derived from the whole fit.
+
+    Attributes
+    ----------
+    covariance, class_covariances : those of the shares, and of each class's fixed effects.
+    by_class, overall : the slopes of each class's plain parameters, and of everyone's.
+    inference : the sandwich of everyone's fixed effects.
+    """
+
+    shares: Array
+    covariance: Array
+    class_covariances: Array
+    by_class: Array
+    overall: Array
+    inference: Sandwich
+
+    @classmethod
+    def of(
+        cls, sample: Sample, mixture: Mixture, whole: Extended, clusters: Array | None
+    ) -> "_Shares":
+        (classes, logits), subjects = mixture.split(whole.parameters), sample.observations
+        design, size, count = with_constant(subjects), len(whole.robust), mixture.count
+        priors, means = normalised(logits @ design.T)[0], np.array([own.fixed for own in classes])
+        each = subjects.weights.filled(len(design)) / sample.weighted.subjects
+        shares, fixed = priors @ each, slice(sample.structure.n_fixed)
+        moved = priors[:, None] * (np.eye(count)[..., None] - priors) * each @ design
+        by_share = np.einsum("cdm,da->cam", moved, mixture.contrasts).reshape(count, -1)
+        by_share = np.pad(by_share, ((0, 0), (size - by_share.shape[1], 0)))
+        by_class = class_slopes(count, sample.structure.n_curve, size - mixture.size, mixture.size)
+        overall = np.tensordot(shares, by_class, 1)
+        overall[fixed] += means.T @ by_share
+        # The shares also vary with the sample's covariates of membership.
+        gaps = (priors - shares[:, None]) * each
+        gaps = gaps if clusters is None else np.array([np.bincount(clusters, g) for g in gaps])
+        sampled, inference = gaps @ gaps.T, whole.inference_of(overall[fixed])
+        return cls(
+            shares,
+            by_share @ whole.robust @ by_share.T + sampled,
+            by_class[:, fixed] @ whole.robust @ by_class[:, fixed].swapaxes(1, 2),
+            by_class,
+            overall,
+            replace(inference, covariance=inference.covariance + means.T @ sampled @ means),
+        )
 
 
 def with_classes(
@@ -30,46 +80,22 @@ def with_classes(
     search = ClassSearch(sample, one.fit, request)
     solution, trials = search.run(count)
     solution = _largest_first(solution)
-    mixture, fit, weights, n = (
-        solution.mixture,
-        solution.fit,
-        sample.observations.weights,
-        sample.n_subjects,
-    )
-    (classes, logits), design, chances = (
-        mixture.split(fit.parameters),
-        with_constant(sample.observations),
-        solution.chances(),
-    )
+    mixture, fit, chances = solution.mixture, solution.fit, solution.chances()
+    (classes, logits), design = mixture.split(fit.parameters), with_constant(sample.observations)
     names, units = _log_odds(model, mixture)
-    whole, priors = extended(solution.sample, fit, units), normalised(logits @ design.T)[0]
-    each = weights.filled(n) / sample.weighted.subjects
-    shares, means, fixed = (
-        priors @ each,
-        np.array([own.fixed for own in classes]),
-        slice(len(one.fit.parameters.fixed)),
-    )
-    # Slopes by all the parameters: of the shares, of each class's plain ones, and of everyone's.
-    moved = priors[:, None] * (np.eye(mixture.count)[..., None] - priors) * each @ design
-    by_share = np.einsum("cdm,da->cam", moved, mixture.contrasts).reshape(mixture.count, -1)
-    by_share = np.pad(by_share, ((0, 0), (len(whole.robust) - by_share.shape[1], 0)))
-    by_class = np.array(
-        [_class_slopes(mixture, c, len(whole.robust)) for c in range(mixture.count)]
-    )
-    overall = np.tensordot(shares, by_class, 1)
-    overall[fixed] += means.T @ by_share
-    # The shares also vary with the sample's covariates of membership.
-    sampled = (priors - shares[:, None]) * each**2 @ (priors - shares[:, None]).T
+    whole = extended(solution.sample, fit, units)
+    found = _Shares.of(solution.sample, mixture, whole, None)
+    shares, means = found.shares, np.array([own.fixed for own in classes])
     likeliest = chances.argmax(axis=0)
     assigned = np.bincount(likeliest, minlength=mixture.count)
     record = ClassModel(
         shares=shares,
-        share_covariance=by_share @ whole.robust @ by_share.T + sampled,
+        share_covariance=found.covariance,
         assigned=assigned,
         certainty=np.bincount(likeliest, chances.max(axis=0), mixture.count)
         / np.maximum(assigned, 1),
         entropy=entropy(chances),
-        covariances=by_class[:, fixed] @ whole.robust @ by_class[:, fixed].swapaxes(1, 2),
+        covariances=found.class_covariances,
     )
     notes = (*_doubts(record, search, chances), *_separation(model, design[:, 1:], likeliest))
     for note in notes:
@@ -77,14 +103,12 @@ def with_classes(
     if not fit.converged:
         notes += ("The fit of the classes did not converge. Ask for fewer.",)
         warn_of_convergence(notes[-1])
-    predictors = zip(shares, classes, by_class, logits, strict=True)
+    predictors = zip(shares, classes, found.by_class, logits, strict=True)
     return replace(model, classes=record, extra_names=names), replace(
         one,
         fit=replace(fit, parameters=replace(classes[0], fixed=shares @ means)),
-        covariance=overall @ whole.covariance @ overall.T,
-        inference=Sandwich.plain(
-            overall[fixed] @ whole.robust @ overall[fixed].T + means.T @ sampled @ means, n
-        ),
+        covariance=found.overall @ whole.covariance @ found.overall.T,
+        inference=found.inference,
         trials=trials,
         predictors=tuple(
             Predictor(
@@ -103,6 +127,24 @@ def with_classes(
     )
 
 
+def clustered_classes(
+    design: Design, model: CurveModel, estimate: Estimate, groups: Any
+) -> tuple[CurveModel, Estimate]:
+    """With errors that are robust to these groups of subjects."""
+    assert model.classes is not None and estimate.extended is not None
+    clusters = None if groups is None else read_clusters(groups, design.rows)
+    subjects = model.observations(design.rows)
+    mixture = Mixture.of(model.structure, subjects, len(model.classes.shares))
+    sample = Sample(replace(model.structure, extension=mixture), subjects, estimate.control.n_jobs)
+    whole = regrouped(estimate.extended, sample, estimate.fit, clusters)
+    found = _Shares.of(sample, mixture, whole, clusters)
+    record = replace(
+        model.classes, share_covariance=found.covariance, covariances=found.class_covariances
+    )
+    estimate = replace(estimate, extended=whole, inference=found.inference)
+    return replace(model, classes=record), estimate
+
+
 def _largest_first(solution: Solution) -> Solution:
     mixture, fit, sample = solution.mixture, solution.fit, solution.sample
     classes, logits = mixture.split(principal(sample.structure, fit.parameters))
@@ -111,15 +153,6 @@ def _largest_first(solution: Solution) -> Solution:
     means = np.array([classes[c].fixed for c in order])
     parameters = mixture.joined(classes[0], means, logits[order], solution.smoothing)
     return replace(solution, fit=replace(fit, parameters=parameters, information=None))
-
-
-def _class_slopes(mixture: Mixture, c: int, size: int) -> Array:
-    """Those of one class's plain parameters by all the parameters."""
-    slopes, p = np.eye(size - mixture.size, size), mixture.bends.shape[1]
-    slopes[:p, len(slopes) : len(slopes) + p * (mixture.count - 1)] = np.kron(
-        mixture.contrasts[c], np.eye(p)
-    )
-    return slopes
 
 
 def _log_odds(model: CurveModel, mixture: Mixture) -> tuple[tuple[str, ...], Array]:

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pfda_py.curves.classes.mixture import class_slopes
 from pfda_py.curves.classes.model import ClassModel
-from pfda_py.curves.core.inference.sandwich import Sandwich
+from pfda_py.curves.core.inference.saved import uncorrected
 from pfda_py.curves.events.risks import chance_bands
 from pfda_py.curves.results.figures.observed import (
     OF_OUTCOMES,
@@ -66,13 +67,20 @@ def class_curves(fit: FitView, at: Any = None, **options: Any) -> pd.DataFrame:
 def _within(fit: FitView, c: int) -> FitView:
     """One class, as if it were the whole fit. Its scores are normal."""
     estimate, classes, own = fit.estimate, classes_of(fit), fit.estimate.predictors[c]
-    members = max(round(classes.shares[c] * estimate.n_subjects), 2)
+    structure, whole = fit.model.structure, estimate.extended
+    if whole is None or whole.inference is None:
+        members = max(round(classes.shares[c] * estimate.n_subjects), 2)
+        inference = uncorrected(classes.covariances[c], members)
+    else:
+        sizes = structure.n_curve, len(own.covariance), whole.units.shape[1]
+        slopes = class_slopes(len(classes.shares), *sizes)
+        inference = whole.inference_of(slopes[c, : structure.n_fixed])
     estimate = replace(
         estimate,
         fit=replace(estimate.fit, parameters=own.parameters),
         covariance=own.covariance,
-        inference=Sandwich.plain(classes.covariances[c], members),
-        smearings=(None,) * fit.model.structure.n_responses,
+        inference=inference,
+        smearings=(None,) * structure.n_responses,
         pooled=None,
     )
     return replace(fit, estimate=estimate)

@@ -9,11 +9,13 @@ from scipy.sparse import issparse
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.chunks import Chunk
+from pfda_py.curves.core.inference.leverage import WhiteRows
 from pfda_py.curves.core.information import Information, Projections
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.products import Band
 from pfda_py.curves.core.structure import Extension, Structure
+from pfda_py.curves.extended import marker_rows
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,12 @@ class Mixture(Extension):
     n_covariates: int
     bends: Array
     knows_information = True
+
+    @classmethod
+    def of(cls, structure: Structure, subjects: Observations, count: int) -> "Mixture":
+        blocks = np.arange(len(structure.blocks))
+        bends = structure.roughness * (structure.by_row(blocks) == blocks[:, None])
+        return cls(count, with_constant(subjects).shape[1] - 1, bends)
 
     @cached_property
     def contrasts(self) -> Array:
@@ -75,6 +83,14 @@ class Mixture(Extension):
             shape=np.concatenate([plain.shape, *(each.ravel() for each in own)]),
             smooth_penalties=np.append(plain.smooth_penalties, smoothing[: len(self.roughness)]),
         )
+
+
+def class_slopes(count: int, n_curve: int, n_plain: int, n_own: int) -> Array:
+    """Those of each class's plain parameters, by those that all share and the mixture's own."""
+    slopes = np.tile(np.eye(n_plain, n_plain + n_own), (count, 1, 1))
+    curves = slice(n_plain, n_plain + n_curve * (count - 1))
+    slopes[:, :n_curve, curves] = np.kron(helmert(count).T[:, None], np.eye(n_curve))
+    return slopes
 
 
 def with_constant(subjects: Observations) -> Array:
@@ -186,6 +202,22 @@ class ClassChunk(Chunk):
         return np.append(
             self.subjects.weights.total(llfs), self.subjects.weights.total(gradients, 0)
         )
+
+    def working_rows(self, parameters: Parameters, tolerance: float) -> list[WhiteRows]:
+        """Each class's rows, weighed by its posterior probability, and those of the log odds."""
+        self.by_subject(parameters, tolerance)
+        mixture, structure, parts = self.mixture, self.structure, []
+        slopes = class_slopes(mixture.count, structure.n_curve, structure.n_fixed, mixture.size)
+        for c, own in enumerate(mixture.split(parameters)[0]):
+            if self.sites or not c:
+                rows = marker_rows(self.members[c], own, np.eye(structure.n_fixed))
+            design = rows.design * np.sqrt(self.chances[c, rows.units, None]) @ slopes[c]
+            parts.append(replace(rows, design=design))
+        gaps = mixture.contrasts - (self._priors.T @ mixture.contrasts)[:, None]
+        odds = (gaps * np.sqrt(self._priors.T)[..., None])[..., None] * self.design[:, None, None]
+        odds = odds.reshape(*gaps.shape[:2], -1)
+        odds = np.pad(odds, ((0, 0), (0, 0), (slopes.shape[2] - odds.shape[2], 0)))
+        return [*parts, WhiteRows.bare(odds, self.subjects.weights.filled(len(odds)))]
 
     def own_information(self, parameters: Parameters, step: float, tolerance: float) -> Array:
         """The observed information of the mixture's own parameters (Louis, 1982).

@@ -10,7 +10,7 @@ from scipy.special import xlogy
 from pfda_py.arrays import Array
 from pfda_py.checks import whole_number
 from pfda_py.criteria import information_criterion
-from pfda_py.curves.classes.mixture import ClassChunk, Mixture, with_constant
+from pfda_py.curves.classes.mixture import ClassChunk, Mixture
 from pfda_py.curves.classes.starts import Mixtures, Scores
 from pfda_py.curves.core.components import leading, orthogonal, sizes
 from pfda_py.curves.core.fit import Fit
@@ -145,9 +145,7 @@ class ClassSearch:
 
     def _best(self, count: int, mixtures: Mixtures | None, k: tuple[int, ...]) -> Solution:
         structure, subjects = self.sample.structure, self.sample.observations
-        blocks = np.arange(len(structure.blocks))
-        bends = structure.roughness * (structure.by_row(blocks) == blocks[:, None])
-        mixture = Mixture(count, with_constant(subjects).shape[1] - 1, bends)
+        mixture = Mixture.of(structure, subjects, count)
         sample = Sample(
             replace(structure, extension=mixture), subjects, self.sample.n_jobs
         ).with_pilot()

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from itertools import compress
+from typing import Any
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
@@ -11,7 +12,6 @@ from pfda_py.basis.placement import Times
 from pfda_py.curves.core.components import principal
 from pfda_py.curves.core.fit import Settings
 from pfda_py.curves.core.fitting.marginal import fit_marginal
-from pfda_py.curves.core.inference.sandwich import Sandwich
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
@@ -20,9 +20,10 @@ from pfda_py.curves.core.weights import Weights
 from pfda_py.curves.events.checks import doubts
 from pfda_py.curves.events.hazard import Association, Hazard
 from pfda_py.curves.events.model import EventModel
-from pfda_py.curves.extended import extended
+from pfda_py.curves.extended import extended, regrouped
 from pfda_py.curves.model import CurveModel, Estimate, Scaling
 from pfda_py.design import Design
+from pfda_py.design.curves.clusters import read_clusters
 from pfda_py.design.curves.events.follow_up import FollowUp
 from pfda_py.errors import PfdaError, warn, warn_of_convergence
 
@@ -51,15 +52,7 @@ def with_event(
         shape=np.pad(alone.parameters.shape, (0, hazard.size)),
         smooth_penalties=np.append(alone.parameters.smooth_penalties, np.ones(len(event.causes))),
     )
-    columns = np.column_stack(
-        [follow_up.entries, follow_up.times, follow_up.causes, follow_up.multipliers]
-    )
-    subjects = with_baseline(model.observations(design.rows), columns)
-    sample = Sample(
-        replace(model.structure, extension=hazard),
-        replace(subjects, weights=Weights(follow_up.weights)),
-        estimate.control.n_jobs,
-    ).with_pilot()
+    sample = _sample(design, follow_up, model, hazard, estimate.control.n_jobs).with_pilot()
     held, settings = (
         np.zeros(alone.penalties.shape, bool),
         settings.loosened(_TOLERANCE).capped(_MOST_STEPS),
@@ -87,7 +80,7 @@ def with_event(
         estimate,
         fit=replace(fit, parameters=plain),
         covariance=whole.covariance[own, own],
-        inference=Sandwich.plain(whole.robust[fixed, fixed], sample.n_subjects),
+        inference=whole.inference_of(np.eye(len(plain.fixed), len(whole.robust))),
         extended=whole,
         n_subjects=sample.n_subjects,
         lost_subjects=estimate.lost_subjects - event.n_unseen,
@@ -96,6 +89,28 @@ def with_event(
         ),
         notes=(*estimate.notes, *notes),
     )
+
+
+def clustered_event(design: Design, model: CurveModel, estimate: Estimate, groups: Any) -> Estimate:
+    """With errors that are robust to these groups of subjects."""
+    assert model.event is not None and estimate.extended is not None
+    follow_up, hazard = FollowUp.of(design), hazard_of(model, model.event.grid)
+    clusters = None if groups is None else read_clusters(groups, follow_up.all_rows(design))
+    sample = _sample(design, follow_up, model, hazard, estimate.control.n_jobs)
+    whole = regrouped(estimate.extended, sample, estimate.fit, clusters)
+    fixed = np.eye(model.structure.n_fixed, len(whole.robust))
+    return replace(estimate, extended=whole, inference=whole.inference_of(fixed))
+
+
+def _sample(
+    design: Design, follow_up: FollowUp, model: CurveModel, hazard: Hazard, n_jobs: int
+) -> Sample:
+    columns = np.column_stack(
+        [follow_up.entries, follow_up.times, follow_up.causes, follow_up.multipliers]
+    )
+    subjects = with_baseline(model.observations(design.rows), columns)
+    subjects = replace(subjects, weights=Weights(follow_up.weights))
+    return Sample(replace(model.structure, extension=hazard), subjects, n_jobs)
 
 
 def with_baseline(subjects: Observations, columns: Array) -> Observations:

@@ -11,6 +11,7 @@ import numpy as np
 from pfda_py.arrays import Array
 from pfda_py.curves.core.chunks import Chunk
 from pfda_py.curves.core.estep import Conditioned, inverted, times
+from pfda_py.curves.core.inference.leverage import WhiteRows
 from pfda_py.curves.core.information import Information
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.parameters import Parameters
@@ -18,6 +19,7 @@ from pfda_py.curves.core.products import Band
 from pfda_py.curves.core.structure import Extension, Structure, consecutive
 from pfda_py.curves.core.terms.base import Rounding
 from pfda_py.curves.events.tilting import Exposure, Tilt, tilted
+from pfda_py.curves.extended import marker_rows
 
 # The columns of `Observations.baseline`. A cause of 0 is censoring; the multipliers follow.
 ENTRY, TIME, CAUSE, MULTIPLIERS = 0, 1, 2, slice(3, None)
@@ -254,13 +256,8 @@ class EventChunk(Chunk):
 
     def information(self, parameters: Parameters, tolerance: float) -> Information:
         """That of the visits, and of a Poisson process at each subject's expected curves."""
-        scores, hazard = self.condition(parameters, tolerance).scores, self.hazard
-        found, values = (
-            self.information_of(self._visits),
-            self._values[0] + self._values[1] @ scores.mean,
-        )
-        parts = hazard.spline.T[..., None], hazard.covariates(self.multipliers).T[:, None], values
-        design = np.vstack([np.broadcast_to(p, (len(p), *values.shape[1:])) for p in parts])
+        hazard, design = self.hazard, self._design(self.condition(parameters, tolerance))
+        found = self.information_of(self._visits)
         design, hazards = (
             design.reshape(len(design), -1),
             self.subjects.weights.times(self._signed[0][1].hazards),
@@ -269,6 +266,30 @@ class EventChunk(Chunk):
         for nodes, own in zip(hazard.nodes, places, strict=True):
             found.matrix[own, own] = design * hazards[nodes].ravel() @ design.T
         return found
+
+    def _design(self, given: Conditioned) -> Array:
+        """The slopes (parameters, grid, subjects) of a log hazard, at the expected curves."""
+        hazard, values = self.hazard, self._values[0] + self._values[1] @ given.scores.mean
+        parts = hazard.spline.T[..., None], hazard.covariates(self.multipliers).T[:, None], values
+        return np.vstack([np.broadcast_to(p, (len(p), *values.shape[1:])) for p in parts])
+
+    def working_rows(self, parameters: Parameters, tolerance: float) -> list[WhiteRows]:
+        """The roots of each subject's part of `information`, with runs of nodes pooled.
+
+        There are as many runs as the baseline has functions, so that each is still determined.
+        """
+        hazard, n_fixed = self.hazard, self.structure.n_fixed
+        size, design = n_fixed + hazard.size, self._design(self.condition(parameters, tolerance))
+        runs = np.arange(len(hazard.grid)) * len(hazard.bends) // len(hazard.grid)
+        pooling = 1.0 * (runs == np.unique(runs)[:, None])
+        weights, parts = self.subjects.weights.filled(len(self.multipliers)), []
+        for c, nodes in enumerate(hazard.nodes):
+            hazards = self._signed[0][1].hazards[nodes]
+            pooled = pooling @ (design * hazards) / np.sqrt(np.maximum(pooling @ hazards, 1e-300))
+            before = n_fixed + c * len(design)
+            pooled = np.pad(pooled.T, ((0, 0), (0, 0), (before, size - before - len(design))))
+            parts.append(WhiteRows.bare(pooled, weights))
+        return [*parts, marker_rows(self, parameters, np.eye(n_fixed, size))]
 
     def rounding(self, tolerance: float) -> Rounding:
         return super().rounding(tolerance) + Rounding(tolerance**2 + _INACCURACY)

@@ -536,7 +536,7 @@ class CurveResults(Results):
         `cov_type` is there for statsmodels' spelling, and must be "cluster".
         """
         check_choice("cov_type", cov_type, ("cluster",))
-        return type(self)(self.model, hypotheses.clustered(self._view, groups), self._view.data)
+        return type(self)(*hypotheses.clustered(self._view, groups), self._view.data)
 
     def features(
         self,
@@ -878,6 +878,8 @@ def _anonymous(fit: FitView) -> Estimate:
     estimate = fit.estimate
     if isinstance(estimate.inference, Sandwich):
         estimate = replace(estimate, inference=estimate.inference.anonymous())
+    if (whole := estimate.extended) and whole.inference:
+        estimate = replace(estimate, extended=replace(whole, inference=whole.inference.anonymous()))
     if estimate.pooled is not None:
         return replace(estimate, pooled=_anonymous(fit.pooled))
     return replace(estimate, smearings=fit.smearings)

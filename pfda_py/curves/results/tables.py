@@ -274,8 +274,9 @@ def _inference_notes(fit: FitView) -> list[str]:
         notes.append("Standard errors are those of maximum likelihood.")
     elif isinstance(inference, Sandwich):
         units = f"the {inference.n_clusters:,} values of {unit}"
+        corrected = whole is None or whole.inference is not None
         notes.append(
-            f"Standard errors are cluster-robust{' (CR2)' * (fit.estimate.extended is None)}, by "
+            f"Standard errors are cluster-robust{' (CR2)' * corrected}, by "
             + (f"{inference.n_clusters:,} clusters." if inference.is_requested else f"{units}.")
         )
     bse = np.sqrt(estimates.coefficients(fit)[1].diagonal())

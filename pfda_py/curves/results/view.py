@@ -12,8 +12,7 @@ from scipy.linalg import block_diag
 from pfda_py.arrays import Array
 from pfda_py.curves.core.families.base import Outcomes
 from pfda_py.curves.core.fit import Fit
-from pfda_py.curves.core.inference.sandwich import Sandwich
-from pfda_py.curves.core.inference.saved import Correction
+from pfda_py.curves.core.inference.saved import Correction, floored, uncorrected
 from pfda_py.curves.core.inference.smearing import Smearing
 from pfda_py.curves.core.levels.nesting import Nesting
 from pfda_py.curves.core.observations import Observations
@@ -32,7 +31,7 @@ from pfda_py.design.columns.labels import locate_labels
 from pfda_py.design.columns.table import read_table
 from pfda_py.design.curves.settings import Averages
 from pfda_py.errors import DataError, PfdaError, warn
-from pfda_py.results.bands import standard_errors, warn_outside
+from pfda_py.results.bands import warn_outside
 from pfda_py.results.base import ByResponse, by_coefficient
 from pfda_py.results.saving import present
 
@@ -79,16 +78,9 @@ class FitView:
         if (extended := self.estimate.extended) is None:
             return rows, self.inference
         between = np.empty((0, len(extended.robust) - rows.shape[1] - extended.units.shape[1]))
-        rows, robust = block_diag(rows, between, extended.units), extended.robust
-        # A sandwich of few events or members is too small, so the model's errors are a floor.
-        own = slice(len(robust) - extended.units.shape[1], None)
-        model, sandwich = (
-            standard_errors(extended.units, each[own, own])
-            for each in (extended.covariance, robust)
+        return block_diag(rows, between, extended.units), extended.inference or uncorrected(
+            floored(extended.robust, extended.covariance, extended.units), self.estimate.n_subjects
         )
-        lacking = np.linalg.pinv(extended.units) * np.sqrt(np.maximum(model**2 - sandwich**2, 0.0))
-        robust = robust + np.pad(lacking @ lacking.T, (own.start, 0))
-        return rows, Sandwich.plain(robust, self.estimate.n_subjects)
 
     @cached_property
     def pooled(self) -> "FitView":

@@ -125,6 +125,13 @@ class WhiteRows:
         )
         return replace(cls(*joined), units=units).take(np.argsort(units, kind="stable"))
 
+    @classmethod
+    def bare(cls, design: Array, weights: Array) -> "WhiteRows":
+        """From a design (units, rows, columns) and the units' weights, without residuals."""
+        units = np.arange(len(design)).repeat(design.shape[1])
+        design = (design * np.sqrt(weights)[:, None, None]).reshape(len(units), design.shape[2])
+        return cls(design, np.zeros(len(units)), units, weights[units])
+
     def take(self, rows: Array) -> "WhiteRows":
         return WhiteRows(*(each[rows] for each in vars(self).values()))
 

@@ -5,6 +5,7 @@ by (1 - leverage)^-1/2, which makes the sandwich unbiased if that model is right
 are Satterthwaite's. The penalty counts as a prior, which allows for smoothing bias (Wahba, 1983).
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -24,6 +25,8 @@ _SLIGHT = 0.005
 _WHOLE = 1 - 1e-6
 # These bound the numbers that are kept for degrees of freedom, and the work on them.
 _MOST_CELLS, _MOST_EFFECTS, _MOST_ENTRIES = 4_000_000, 100, 1_500
+
+RowsOf = Callable[[Chunk, Parameters, Bread], WhiteRows]
 
 
 @dataclass(frozen=True)
@@ -92,19 +95,14 @@ class Sandwich:
     is_requested: bool = False
     gain: Array | None = None
 
-    @classmethod
-    def plain(cls, covariance: Array, n: int) -> "Sandwich":
-        """From a covariance to which `n` units gave alike, without any correction for leverage."""
-        (values, vectors), size = np.linalg.eigh(covariance), len(covariance)
-        root = vectors * np.sqrt(np.maximum(values, 0.0))
-        return cls(
-            covariance,
-            covariance,
-            np.zeros(size),
-            root,
-            forms_of(size, ()),
-            np.eye(size) / np.sqrt(n),
-            n,
+    def mapped(self, slopes: Array, penalty: Array) -> "Sandwich":
+        """That of functions of the estimates, which have these `slopes` and this `penalty`."""
+        return replace(
+            self,
+            covariance=slopes @ self.covariance @ slopes.T,
+            working=slopes @ self.working @ slopes.T,
+            penalty=penalty,
+            root=slopes @ self.root,
         )
 
     def widened(self, whole: Array, root: Array, which: Array) -> "Sandwich":
@@ -121,7 +119,7 @@ class Sandwich:
 
     def anonymous(self) -> "Sandwich":
         """The same without any one unit's design. With very many effects, units count as alike."""
-        size = len(self.root)
+        size = len(self.slight)
         if min(len(self.forms[0]), size**2) * size**2 <= _MOST_CELLS:
             return replace(self, forms=tuple(each.mixed() for each in self.forms))
         pulls = self.forms[2]
@@ -135,7 +133,7 @@ class Sandwich:
         variances = np.maximum((rows @ self.working * rows).sum(axis=1), rounding)
         contrasts = white.T / np.sqrt(variances)
         total = np.square((self.slight @ contrasts * contrasts).sum(axis=0))
-        if len(self.root) > _MOST_EFFECTS:
+        if len(self.slight) > _MOST_EFFECTS:
             # This bound on the terms between units is exact in a balanced design.
             total += pulls.squares(contrasts)
         else:
@@ -151,7 +149,7 @@ class Sandwich:
         contrasts, (own, shared, pulls), count = (rows @ self.root).T, self.forms, len(rows)
         slight = contrasts.T @ self.slight @ contrasts
         total = slight.trace() ** 2 + np.square(slight).sum()
-        if len(self.root) > _MOST_EFFECTS or contrasts.size > _MOST_ENTRIES:
+        if len(self.slight) > _MOST_EFFECTS or contrasts.size > _MOST_ENTRIES:
             total += pulls.spread(contrasts)
         else:
             flat = np.hstack([pulls.times(each) for each in contrasts.T])
@@ -162,12 +160,18 @@ class Sandwich:
         return float(2 * total / (count + 1)), float(total)
 
 
-def sandwich(sample: Sample, fit: Fit, bread: Bread, clusters: Array | None = None) -> Sandwich:
+def sandwich(
+    sample: Sample,
+    fit: Fit,
+    bread: Bread,
+    clusters: Array | None = None,
+    rows_of: RowsOf = WhiteRows.of,
+) -> Sandwich:
     """By the sample's units, or by `clusters` of them, which has a code for each unit."""
     if clusters is None:
-        meat = sample.total(partial(_meat, fit.parameters, bread))
+        meat = sample.total(partial(_meat, rows_of, fit.parameters, bread))
     else:
-        rows = [WhiteRows.of(chunk, fit.parameters, bread) for chunk in sample.chunks]
+        rows = [rows_of(chunk, fit.parameters, bread) for chunk in sample.chunks]
         ends = np.cumsum([chunk.subjects.n_units for chunk in sample.chunks])
         meat = Meat.of(WhiteRows.regrouped(rows, np.split(clusters, ends[:-1])))
     root, prior = bread.carry, bread.root.T * bread.penalty @ bread.root
@@ -183,8 +187,8 @@ def sandwich(sample: Sample, fit: Fit, bread: Bread, clusters: Array | None = No
     )
 
 
-def _meat(parameters: Parameters, bread: Bread, chunk: Chunk) -> Meat:
-    return Meat.of(WhiteRows.of(chunk, parameters, bread))
+def _meat(rows_of: RowsOf, parameters: Parameters, bread: Bread, chunk: Chunk) -> Meat:
+    return Meat.of(rows_of(chunk, parameters, bread))
 
 
 def forms_of(size: int, influential: tuple[tuple[WhiteRows, Array], ...]) -> tuple[Forms, ...]:

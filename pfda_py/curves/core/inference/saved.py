@@ -1,6 +1,7 @@
-"""The standard errors of fits that were saved in formats 1 to 4, which they keep.
+"""The standard errors that fits saved in older formats keep.
 
-From format 2 on, they come from one step of restricted likelihood (MINQUE; Rao, 1971).
+In formats 2 to 4 they come from one step of restricted likelihood (MINQUE; Rao, 1971). In format 5,
+those of events and classes come from a sandwich without any correction for leverage.
 """
 
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pfda_py.arrays import Array
+from pfda_py.curves.core.inference.sandwich import Sandwich, forms_of
 
 
 @dataclass(frozen=True)
@@ -48,3 +50,18 @@ class Correction:
         changes, count = rows @ self.changes @ rows.T, len(rows)
         first, second = np.square(np.einsum("mjj->m", changes)).sum(), np.square(changes).sum()
         return float(first + 2 * count**2 / self.most_df), float(second + 2 * count / self.most_df)
+
+
+def uncorrected(covariance: Array, n: int) -> Sandwich:
+    """From a covariance to which `n` units count as having given alike."""
+    (values, vectors), size = np.linalg.eigh(covariance), len(covariance)
+    root, slight = vectors * np.sqrt(np.maximum(values, 0.0)), np.eye(size) / np.sqrt(n)
+    return Sandwich(covariance, covariance, np.zeros(size), root, forms_of(size, ()), slight, n)
+
+
+def floored(robust: Array, model: Array, units: Array) -> Array:
+    """With the `model`'s variances as a floor for the coefficients of the last parameters."""
+    own = slice(len(robust) - units.shape[1], None)
+    lacking = np.maximum((units @ (model - robust)[own, own] * units).sum(axis=1), 0.0)
+    root = np.linalg.pinv(units) * np.sqrt(lacking)
+    return robust + np.pad(root @ root.T, (own.start, 0))

@@ -5,11 +5,12 @@ from itertools import pairwise
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import null_space
+from scipy.linalg import block_diag, null_space
 from scipy.special import chdtrc
 
 from pfda_py.arrays import Array
 from pfda_py.call import Arguments
+from pfda_py.curves.results.groups.contrasts import Joint, term_test
 from pfda_py.curves.results.groups.hypotheses import f_test_of
 from pfda_py.curves.results.result import CurveResults
 from pfda_py.curves.steps import fit_curves
@@ -27,6 +28,7 @@ def anova(*fits: CurveResults) -> pd.DataFrame:
     covariates that one adds to the other get the F test within the larger fit. Fits with the same
     covariates, which differ in `k` or `errors`, get a likelihood ratio test, after the smaller is
     refitted with the larger's basis and penalties. That test is conservative.
+    With an event or classes only added terms are tested, those of the hazard or membership too.
 
     Returns
     -------
@@ -52,10 +54,10 @@ def anova(*fits: CurveResults) -> pd.DataFrame:
 
 
 def _compare(first: CurveResults, second: CurveResults) -> tuple[str, float, float, float, float]:
-    for fit in (first, second):
-        fit._view.refuse_extensions("anova")
+    _check_extensions(first, second)
     (small, a), (large, b) = sorted(
-        _matched(first, second), key=lambda each: (each[1].shape[1], each[0].edf)
+        _matched(first, second),
+        key=lambda each: (each[1].shape[1], len(each[0].params), each[0].edf),
     )
     inside = np.linalg.lstsq(b, a, rcond=None)[0]
     if np.abs(b @ inside - a).max(initial=0.0) > 1e-6:
@@ -63,15 +65,64 @@ def _compare(first: CurveResults, second: CurveResults) -> tuple[str, float, flo
             f"Neither of {first.model.formula!r} and {second.model.formula!r} holds the other's "
             "covariates. Test each against a formula that has them all."
         )
-    if a.shape[1] == b.shape[1]:
+    is_plain = large._view.estimate.extended is None
+    if is_plain and a.shape[1] == b.shape[1]:
         return _likelihood_ratio(small, large)
     structure, extra = (
         large.model.structure,
         null_space(inside.T, 1e-8).T if a.size else np.eye(b.shape[1]),
     )
     rows = np.pad(np.kron(np.eye(structure.n_responses), extra), ((0, 0), (structure.n_curve, 0)))
-    test = f_test_of(large._view, rows)
+    test = f_test_of(large._view, rows) if is_plain else _extended_test(small, large, rows, extra)
     return "F", test.statistic, test.df, test.df_denom, test.pvalue
+
+
+def _check_extensions(*fits: CurveResults) -> None:
+    """Refuse fits that differ in their events or in their numbers of classes."""
+    classes, events = [fit.model.classes for fit in fits], [fit.model.event for fit in fits]
+    if len({len(each.shares) if each else 0 for each in classes}) > 1:
+        raise PfdaError(
+            "anova cannot test the number of classes. Fit classes='auto', and see fit.selection."
+        )
+    if len({each and (each.causes, *each.counts, *each.grid) for each in events}) > 1:
+        raise PfdaError("anova cannot test the event itself: both fits need the same Surv().")
+
+
+def _extended_test(small: CurveResults, large: CurveResults, rows: Array, extra: Array) -> Joint:
+    """Of the curves' `rows`, and of what the larger fit adds to its hazard or its membership.
+
+    `extra` has the contrasts of the standard covariates that the smaller fit holds at zero.
+    """
+    model, estimate, inference = large.model, large._view.estimate, large._view.tested[1]
+    whole = estimate.extended
+    assert whole is not None
+    ours, theirs = _own_terms(large), _own_terms(small)
+    if lacking := [name for name in theirs if name not in ours]:
+        raise PfdaError(f"The larger fit lacks {lacking[0]!r}. Test each against one that has all.")
+    own = whole.units[[name in ours and name not in theirs for name in model.extra_names]]
+    if (event := model.event) is not None and event.selection.size and len(extra):
+        matrix = dense(model.covariate_scaling.matrix)
+        _, sizes, axes = np.linalg.svd(extra @ np.linalg.pinv(matrix) @ event.selection, False)
+        before, width = event.baseline.basis.size, own.shape[1] // len(event.causes)
+        added = axes[sizes > 1e-6] @ np.eye(axes.shape[1], width, before)
+        own = np.vstack([own, np.kron(np.eye(len(event.causes)), added)])
+    if not len(rows) + len(own):
+        raise PfdaError(
+            "The fits have the same terms, and with an event or classes anova cannot test k."
+        )
+    between = np.empty((0, len(whole.robust) - rows.shape[1] - own.shape[1]))
+    values, smoothed = np.zeros((2, len(whole.robust)))
+    values[: rows.shape[1]] = estimate.fit.parameters.fixed
+    values[len(values) - len(whole.parameters.shape) :] = whole.parameters.shape
+    smoothed[: rows.shape[1]] = model.structure.smoothed.sum(axis=0)
+    return term_test(inference, block_diag(rows, between, own), values, smoothed)
+
+
+def _own_terms(fit: CurveResults) -> list[str]:
+    """The names of the associations, or of the odds of membership."""
+    event, covariates = fit.model.event, fit.model.encoding.covariate_names
+    shared = {f"{cause}:{name}" for cause in event.causes for name in covariates} if event else ()
+    return [name for name in fit.model.extra_names if name not in shared]
 
 
 def _matched(*fits: CurveResults) -> list[tuple[CurveResults, Array]]:

@@ -8,10 +8,12 @@ import pandas as pd
 from scipy.special import stdtr, stdtrit
 
 from pfda_py.arrays import Array, solve
+from pfda_py.curves.classes.estimate import clustered_classes
 from pfda_py.curves.core.inference.leverage import Bread
 from pfda_py.curves.core.inference.sandwich import sandwich
 from pfda_py.curves.core.sample import Sample
-from pfda_py.curves.model import Estimate
+from pfda_py.curves.events.fitting import clustered_event
+from pfda_py.curves.model import CurveModel, Estimate
 from pfda_py.curves.results.families.tables import ratios
 from pfda_py.curves.results.groups.contrasts import Joint, effective_df, joint_test, term_test
 from pfda_py.curves.results.view import FitView
@@ -117,16 +119,19 @@ def wald_test_terms(fit: FitView) -> "WaldTestResults":
     return WaldTestResults(None, "F", None, table=table)
 
 
-def clustered(fit: FitView, groups: Any) -> Estimate:
-    """The estimate, with errors that are robust to these groups of subjects."""
-    fit.refuse_extensions("get_robustcov_results")
+def clustered(fit: FitView, groups: Any) -> tuple[CurveModel, Estimate]:
+    """The fit, with errors that are robust to these groups of subjects."""
+    if fit.model.event is not None:
+        return fit.model, clustered_event(fit.design, fit.model, fit.estimate, groups)
+    if fit.model.classes is not None:
+        return clustered_classes(fit.design, fit.model, fit.estimate, groups)
     clusters, (structure, working) = read_clusters(groups, fit.design.rows), fit.working
     sample = Sample(structure, fit.observations).weighed(working.parameters)
     robust = sandwich(
         sample, working, Bread.of(sample, working), None if groups is None else clusters
     )
     inference = replace(robust, is_requested=True)
-    return replace(fit.estimate, inference=inference, smearings=fit.smearings)
+    return fit.model, replace(fit.estimate, inference=inference, smearings=fit.smearings)
 
 
 def coefficient_errors(fit: FitView) -> "pd.Series[float]":

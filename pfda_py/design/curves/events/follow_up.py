@@ -1,7 +1,7 @@
 """Each subject's entry, event time, cause and covariates, checked against its visits."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from pfda_py.design.columns.numbers import check_finite, is_text
 from pfda_py.design.columns.table import Column, Table, listed, read_table
 from pfda_py.design.columns.variable import Variable, complete
 from pfda_py.design.curves.build import Design
-from pfda_py.design.curves.encoding import Encoding
+from pfda_py.design.curves.encoding import Encoding, Rows
 from pfda_py.design.curves.weights import read_weights
 from pfda_py.errors import DataError, warn
 from pfda_py.formula import Expression
@@ -85,6 +85,16 @@ class FollowUp:
             codes[1:],
             names,
         )
+
+    def all_rows(self, design: Design) -> Rows:
+        """The fitted rows, but with the places and owners of all these subjects' rows."""
+        table = read_table(design.frame, list(design.frame.columns))
+        subjects = baseline_covariates(design.encoding, table)[0]
+        owners = np.full(len(subjects.values) + 1, -1)
+        owners[find_labels(subjects.values, self.ids)] = np.arange(len(self.ids))
+        positions = np.flatnonzero(owners[subjects.codes] >= 0)
+        codes = owners[subjects.codes[positions]]
+        return replace(design.rows, subjects=codes, ids=self.ids, positions=positions)
 
     def check(self, design: Design) -> None:
         """Refuse times that contradict each other or the visits."""
