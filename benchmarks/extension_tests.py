@@ -15,10 +15,12 @@ import pandas as pd
 from pfda_py import pfda
 
 MOST_REJECTED = 0.08
+# Parallel classes differ only in level, so a tiny arm's effect can pass for another class.
+KINDS = "event", "classes", "parallel"
 
 
-def cohort(seed, situation, gap=0.0):
-    """Yearly visits. The arm affects nothing, and two classes lie `gap` apart."""
+def cohort(seed, situation, gap=0.0, tilt=0.0):
+    """Yearly visits. The arm affects nothing. Two classes differ by `gap` + `tilt` * time."""
     rng, n = np.random.default_rng(seed), 60 if situation == "three" else 150
     level = rng.normal(size=n)
     people = pd.DataFrame(
@@ -26,12 +28,14 @@ def cohort(seed, situation, gap=0.0):
             "id": range(n),
             "arm": 1.0 * (np.arange(n) < (3 if situation == "three" else n // 2)),
             "w": np.exp(rng.normal(0, 2, n)),
-            "level": level + gap * (rng.random(n) < 0.4),
+            "level": level,
+            "kind": rng.random(n) < 0.4,
             "time": np.minimum(rng.exponential(5 * np.exp(-0.7 * level)), 6.0),
         }
     )
     data = people.merge(pd.DataFrame({"t": np.arange(6.0)}), how="cross")
-    return data.assign(y=data.level + rng.normal(0, 0.5, len(data)), event=1 * (data.time < 6))
+    means = data.level + data.kind * (gap + tilt * data.t)
+    return data.assign(y=means + rng.normal(0, 0.5, len(data)), event=1 * (data.time < 6))
 
 
 def pvalues(study, seed):
@@ -41,7 +45,7 @@ def pvalues(study, seed):
         data = cohort(seed, situation).query("t < time")
         fit = pfda("y %&% Surv(time, event) ~ t %|% id + arm", data, **options)
     else:
-        data = cohort(seed, situation, gap=5.0)
+        data = cohort(seed, situation, **({"gap": 5.0} if kind == "parallel" else {"tilt": 1.0}))
         fit = pfda("y ~ t %|% id + arm", data, classes=2, membership="arm", **options)
     return fit.pvalues.filter(like="arm")
 
@@ -49,8 +53,8 @@ def pvalues(study, seed):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     count = int(sys.argv[1]) if sys.argv[1:] else 400
-    studies = sys.argv[2:] or ["event-three", "event-weights", "classes-three", "classes-weights"]
+    studies = sys.argv[2:] or [f"{kind}-{each}" for kind in KINDS for each in ("three", "weights")]
     for study in studies:
         found = pd.DataFrame([pvalues(study, seed) for seed in range(count)])
         for name, rate in (found < 0.05).mean().items():
-            verdict(f"{study:16} {name:14} rejects {rate:6.1%}", rate <= MOST_REJECTED)
+            verdict(f"{study:18} {name:14} rejects {rate:6.1%}", rate <= MOST_REJECTED)

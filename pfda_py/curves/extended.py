@@ -94,11 +94,6 @@ def regrouped(whole: Extended, sample: Sample, fit: Fit, clusters: Array | None)
     return replace(whole, robust=inference.covariance, inference=inference)
 
 
-def marker_rows(chunk: Chunk, parameters: Parameters, slopes: Array) -> WhiteRows:
-    """Those of the visits, for parameters by which the fixed effects have these `slopes`."""
-    return WhiteRows.of(chunk, parameters, Bread(np.zeros(len(slopes)), slopes, slopes))
-
-
 def _sandwich(
     sample: Sample, fit: Fit, covariance: Array, n_own: int, clusters: Array | None
 ) -> Sandwich:

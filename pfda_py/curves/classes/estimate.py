@@ -77,6 +77,10 @@ def with_classes(
     sample: Sample, request: Request, count: int | None, model: CurveModel, one: Estimate
 ) -> tuple[CurveModel, Estimate]:
     """The estimate's own parameters have everyone's mean, and the components within a class."""
+    if model.encoding.membership is None and with_constant(sample.observations).shape[1] > 1:
+        # This baseline was for completing the curves, and must not be read as membership's.
+        subjects = replace(sample.observations, baseline=None, schedule=None)
+        sample = Sample(sample.structure, subjects, sample.n_jobs).with_pilot()
     search = ClassSearch(sample, one.fit, request)
     solution, trials = search.run(count)
     solution = _largest_first(solution)

@@ -9,13 +9,12 @@ from scipy.sparse import issparse
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.chunks import Chunk
-from pfda_py.curves.core.inference.leverage import WhiteRows
+from pfda_py.curves.core.inference.leverage import WhiteRows, marker_rows
 from pfda_py.curves.core.information import Information, Projections
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.products import Band
 from pfda_py.curves.core.structure import Extension, Structure
-from pfda_py.curves.extended import marker_rows
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ import numpy as np
 from pfda_py.arrays import Array
 from pfda_py.curves.core.chunks import Chunk
 from pfda_py.curves.core.estep import Conditioned, inverted, times
-from pfda_py.curves.core.inference.leverage import WhiteRows
+from pfda_py.curves.core.inference.leverage import WhiteRows, marker_rows
 from pfda_py.curves.core.information import Information
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.parameters import Parameters
@@ -19,7 +19,6 @@ from pfda_py.curves.core.products import Band
 from pfda_py.curves.core.structure import Extension, Structure, consecutive
 from pfda_py.curves.core.terms.base import Rounding
 from pfda_py.curves.events.tilting import Exposure, Tilt, tilted
-from pfda_py.curves.extended import marker_rows
 
 # The columns of `Observations.baseline`. A cause of 0 is censoring; the multipliers follow.
 ENTRY, TIME, CAUSE, MULTIPLIERS = 0, 1, 2, slice(3, None)

@@ -187,6 +187,11 @@ class WhiteRows:
         )
 
 
+def marker_rows(chunk: Chunk, parameters: Parameters, slopes: Array) -> WhiteRows:
+    """Those of the visits, for parameters by which the fixed effects have these `slopes`."""
+    return WhiteRows.of(chunk, parameters, Bread(np.zeros(len(slopes)), slopes, slopes))
+
+
 def run_starts(codes: Array) -> Array:
     """Where each run of equal codes starts, and last their number."""
     return np.append(np.flatnonzero(np.diff(codes, prepend=-1)), len(codes))
