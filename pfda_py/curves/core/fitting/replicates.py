@@ -58,7 +58,8 @@ def observed_information(whole: Sample, parameters: Parameters) -> Array:
     sample = whole
     if whole.structure.extension and whole.n_units > _SUBJECTS:
         sample = whole.take(whole.observations.mixed_order()[:_SUBJECTS])
-    sample = sample.loosened(_STEP**2)
+    # Without a family only an event's Newton steps iterate. They end far nearer than their length.
+    sample = sample.loosened(_STEP / 100 if sample.structure.gaussian.all() else _STEP**2)
     layout = Layout.of(sample.structure, parameters.k)
     vector, slope = layout.pack(parameters), sample.llf_and_gradient(parameters)[1]
     extension, changes = sample.structure.extension, np.zeros((layout.size, layout.size))
