@@ -1,5 +1,6 @@
 """An event time beside the curves: against brute force, R's JM and simulated truth."""
 
+from dataclasses import replace
 from functools import cache
 from itertools import product
 
@@ -132,7 +133,9 @@ def test_the_likelihood_and_the_risks_agree_with_brute_force():
 )
 def test_random_lines_are_jms(shared, name, association, slope):
     fit = fit_lines("y %&% Surv(time, event) ~ t %|% id", shared(f"events/{name}.csv"))
-    ours = (fit.params["event:value(y)"], fit.bse.iloc[0]), fit.mean_curve(1, deriv=1).iloc[0, :2]
+    # Bands are robust, and JM's errors are the model's, which a fit without a sandwich gives.
+    plain = type(fit)(fit.model, replace(fit._view.estimate, inference=None), None)
+    ours = (fit.params["event:value(y)"], fit.bse.iloc[0]), plain.mean_curve(1, deriv=1).iloc[0, :2]
     for (estimate, se), (theirs, their_se) in zip(ours, (association, slope), strict=True):
         assert abs(estimate - theirs) < 0.1 * their_se and se == pytest.approx(their_se, rel=0.03)
 
