@@ -131,12 +131,12 @@ SCHEMA = {
     ),
     "Clustered": (
         "curves.core.inference.sandwich.Sandwich",
-        "covariance[fixed,fixed] working[fixed,fixed] penalty[fixed] root[fixed,fixed] forms "
-        "slight[fixed,fixed] n_clusters is_requested gain[fixed,fixed]",
+        "covariance[fixed,fixed] working[fixed,fixed] penalty[fixed] root[fixed,tested] forms "
+        "slight[tested,tested] n_clusters is_requested gain[fixed,fixed]",
     ),
     "Forms": (
         "curves.core.inference.forms.Forms",
-        "vectors[vectors,fixed] scales[vectors] starts[_]",
+        "vectors[vectors,tested] scales[vectors] starts[_]",
     ),
     "Weighting": ("design.curves.weights.Weighting", "column scale effective n_zero"),
     "Averages": (
@@ -187,7 +187,7 @@ SCHEMA = {
     "Extended": (
         "curves.extended.Extended",
         "parameters covariance[parameters,parameters] robust[parameters,parameters] "
-        "units[extras,_]",
+        "units[extras,_] inference",
     ),
     "SetAside": (
         "storage.legacy.spliced.SetAside",

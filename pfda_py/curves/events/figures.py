@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pfda_py.curves.events.follow_up import FollowUp
 from pfda_py.curves.events.risks import (
     chance_bands,
     event_of,
@@ -22,7 +23,6 @@ from pfda_py.design.columns.ids import read_ids, wanted_ids
 from pfda_py.design.columns.labels import locate_labels
 from pfda_py.design.columns.table import as_frame, read_table
 from pfda_py.design.curves.build import reread
-from pfda_py.design.curves.follow_up import FollowUp
 from pfda_py.design.curves.settings import settable_columns
 from pfda_py.errors import DataError
 from pfda_py.results import drawing

@@ -178,7 +178,7 @@ def test_one_population_is_not_split_in_silence():
 
 def test_classes_that_memory_cannot_hold_are_refused(monkeypatch):
     monkeypatch.setattr("pfda_py.wide.memory", lambda: 2e8)
-    with pytest.raises(DataError, match=r"20 classes, with 2,\d+ parameters.*there are 0.2 GB"):
+    with pytest.raises(DataError, match=r"20 classes, with 2,\d+ parameters.*the limit is 0.2 GB"):
         pfda(FORMULA, DATA, classes=20, knots=120, k=1, progress=False)
 
 
