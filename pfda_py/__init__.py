@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from pfda_py.curves.results.result import CurveResults
     from pfda_py.motion.registration import Registration, register
     from pfda_py.reshape import to_long
+    from pfda_py.results.pooling import pool
     from pfda_py.scalar.fcca.driver import fcca
     from pfda_py.scalar.fcca.result import FccaResults
     from pfda_py.scalar.gfera.result import GferaResults
@@ -50,6 +51,7 @@ __all__ = [
     "pfda",
     "pfdaControl",
     "pfda_control",
+    "pool",
     "register",
     "to_long",
 ]
@@ -70,6 +72,7 @@ _LATE = {
     "SelectionResults": "scalar.selection.result",
     "anova": "curves.results.groups.anova",
     "fcca": "scalar.fcca.driver",
+    "pool": "results.pooling",
     "to_long": "reshape",
 }
 

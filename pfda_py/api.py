@@ -1,6 +1,7 @@
 """The gateway."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -56,6 +57,9 @@ def pfda(
     period: Any = None,
     classes: int | str | None = None,
     membership: str | None = None,
+    covariance: str | None = None,
+    ddf: str | None = None,
+    reml: bool | None = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
     progress: bool | None = None,
@@ -112,6 +116,11 @@ def pfda(
         The number of latent classes of a curve model, each with its own mean curve.
     membership : str, optional
         Covariates on which the classes' shares depend, such as ``"sex + age"``.
+    covariance : str, optional
+        "unstructured", "toeplitz", "ar1", "heterogeneous_ar1" or "compound_symmetry" over
+        scheduled visits, in place of components: the mixed model for repeated measures (MMRM).
+    ddf, reml : optional
+        The controls of these names, which apply to `covariance`.
     missing : {"drop", "raise"}
         What to do with a row that lacks a value.
     context : mapping, optional
@@ -133,18 +142,20 @@ def pfda(
     >>> list(fit.params.index)
     ['age', 'sex[T.m]']
     """
+    given: dict[str, Any] = {n: v for n, v in {"ddf": ddf, "reml": reml}.items() if v is not None}
     arguments = Arguments(
         knots,
         penalties,
         df,
         k,
-        as_control(control),
+        replace(as_control(control), **given),
         method,
         basis,
         family,
         progress,
         errors,
         classes,
+        covariance,
     )
     parsed, serial = read_formula(formula, driver, context)
     visits = "ar1" if serial else "mixed"
@@ -156,9 +167,9 @@ def pfda(
         raise PfdaError(f"The {name} driver cannot run on a Dask frame. Pass data.compute().")
     check_weights_argument(weights)
     of_curves = {"weights": weights, "period": period, "link": link}
-    for given, value in (of_curves | {"classes": classes}).items():
+    for option, value in (of_curves | {"classes": classes, "covariance": covariance}).items():
         if parsed.is_scalar and value is not None:
-            raise PfdaError(f"The {name} driver does not take {given}: only curve models do.")
+            raise PfdaError(f"The {name} driver does not take {option}: only curve models do.")
     if membership is not None:
         if classes is None:
             raise PfdaError("membership describes latent classes. Give classes= too.")

@@ -11,7 +11,7 @@ class Arguments:
     """The gateway's arguments that drivers read, as the caller gave them.
 
     `pfda` documents `knots`, `penalties`, `df`, `k`, `control`, `method`, `basis`, `family`,
-    `progress`, `errors` and `classes`.
+    `progress`, `errors`, `classes` and `covariance`.
     """
 
     knots: Any = None
@@ -25,3 +25,4 @@ class Arguments:
     progress: bool | None = None
     errors: Any = None
     classes: Any = None
+    covariance: Any = None

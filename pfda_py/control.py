@@ -74,6 +74,14 @@ class Control:
       Giving any fits a binary response by stochastic approximation: the draws an iteration
       during the burn-in (100) and after it (10), and its length in iterations (100).
 
+    **A named covariance**
+
+    - `ddf` : {"kenward_roger", "satterthwaite"}, optional.
+      The degrees of freedom. The first, in its linear form, also widens the standard errors, and
+      is the default under REML.
+    - `reml` : bool.
+      Whether the likelihood is the restricted one.
+
     **The multivariate driver**
 
     - `standardize` : bool.
@@ -142,6 +150,8 @@ class Control:
     drop_threshold: float | None = None
     keep: str | Sequence[str] | None = None
     center: bool = True
+    ddf: str | None = None
+    reml: bool = True
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -202,6 +212,8 @@ def _several(check: Check) -> Check:
 
 _CHECKS: dict[str, Check] = {
     "penalty_method": _one_of("AIC", "BIC", "CV"),
+    "ddf": _one_of("kenward_roger", "satterthwaite"),
+    "reml": _one_of(True, False),
     "minimum_variance": positive_number,
     "convergence_tolerance": positive_number,
     "max_iterations": partial(whole_number, least=1),

@@ -32,7 +32,9 @@ STAGES = [
     "curves.tuning storage.legacy",
     "curves",
     "curves.results curves.classes.members curves.classes.tables curves.events.figures "
-    "curves.events.risks curves.events.scoring curves.events.simulation curves.events.tables",
+    "curves.events.risks curves.events.scoring curves.events.simulation curves.events.tables "
+    "curves.trials.imputation curves.trials.moves curves.trials.sensitivity curves.trials.tables "
+    "curves.trials.visits",
     "curves.remote",
     "scalar",
     "motion",
@@ -42,7 +44,7 @@ SOLVERS = [
     name
     for name in FILES
     if name.startswith(("basis", "curves.core", "curves.tuning"))
-    or name.endswith((".hazard", ".tilting", ".mixture"))
+    or name.endswith((".hazard", ".tilting", ".mixture", ".likelihood"))
     or name.endswith((".solver", ".tuning", ".stopping", ".process"))
 ]
 

@@ -154,6 +154,8 @@ def warn_of_unused(arguments: Arguments, design: Design) -> None:
         ("method='classic'", method_of(arguments) == "classic", ["optim_method"]),
         ("penalty_method='CV'", control.penalty_method == "CV", ["nfolds", "cv_score"]),
         ("the multivariate driver", driver_named(design.driver).controls, Multivariate.controls),
+        ("covariance=", arguments.covariance, ["ddf", "reml"]),
+        ("models with components", not arguments.covariance, ["penalty_method", "nknots"]),
         ("a scalar response", False, ["groups"]),
         ("selection among curves and scalars", False, ["representation"]),
         ("selection among curves and scalars", False, list(LARS)),

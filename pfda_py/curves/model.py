@@ -14,8 +14,8 @@ from pfda_py.curves.classes.model import ClassModel
 from pfda_py.curves.core.errors.sizes import estimate_size_df
 from pfda_py.curves.core.fit import Fit, Settings
 from pfda_py.curves.core.inference.log_link import link_smearing
+from pfda_py.curves.core.inference.model_based import ModelBased
 from pfda_py.curves.core.inference.sandwich import Sandwich
-from pfda_py.curves.core.inference.saved import Correction
 from pfda_py.curves.core.inference.smearing import Smearing, smearing
 from pfda_py.curves.core.levels.nesting import Nesting
 from pfda_py.curves.core.observations import Observations, Schedule
@@ -25,6 +25,7 @@ from pfda_py.curves.core.structure import Structure
 from pfda_py.curves.core.weights import Weights
 from pfda_py.curves.events.model import EventModel
 from pfda_py.curves.extended import Extended
+from pfda_py.curves.trials.model import NamedCovariance
 from pfda_py.curves.tuning.search import Trial
 from pfda_py.design import Design, Encoding, Rows
 from pfda_py.design.columns.transforms import Transform, transform_of
@@ -132,6 +133,7 @@ class CurveModel:
     event, classes : the form of any hazard, or what is known of any latent classes.
     membership_scaling : what standardises the covariates of the classes' shares.
     extra_names : the coefficients that those add to `params`.
+    named : the covariance over visits, if the caller named one.
     """
 
     driver: str
@@ -149,6 +151,7 @@ class CurveModel:
     classes: ClassModel | None = None
     membership_scaling: Scaling | None = None
     extra_names: tuple[str, ...] = ()
+    named: NamedCovariance | None = None
 
     @property
     def formula(self) -> str:
@@ -421,7 +424,7 @@ class Estimate:
     dropped_rows: int
     lost_subjects: int
     notes: tuple[str, ...]
-    inference: Sandwich | Correction | None = None
+    inference: Sandwich | ModelBased | None = None
     censored: Array | int = 0
     n_clusters: int | None = None
     working: Working | None = None

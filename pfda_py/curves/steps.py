@@ -47,6 +47,13 @@ from pfda_py.curves.extended import for_extension
 from pfda_py.curves.model import CurveModel, Estimate, Scaling, Whitening, settings_of
 from pfda_py.curves.responses import Responses
 from pfda_py.curves.splines import chosen_splines, describe, knot_choices
+from pfda_py.curves.trials.fitting import (
+    as_parameters,
+    by_visit,
+    named_covariance,
+    named_estimate,
+    profile_of,
+)
 from pfda_py.curves.tuning.errors import fit_default, fit_errors
 from pfda_py.curves.tuning.knots.choice import KnotChoice
 from pfda_py.curves.tuning.request import MOST_COMPONENTS, SEARCH_TOLERANCE
@@ -73,6 +80,9 @@ def fit_curves(
 
     If the `design` is only a share of the subjects, `sample_of` reduces them all for a model.
     """
+    settings = replace(settings_of(arguments.control), tick=tick)
+    if arguments.covariance is not None:
+        return _fit_named(*by_visit(design, arguments), settings)
     follow_up, count = None, None
     if design.encoding.formula.event is not None:
         if arguments.classes is not None:
@@ -88,7 +98,6 @@ def fit_curves(
     warn_of_unused(arguments, design)
     check_smooths(arguments, design)
     sample_of = sample_of or partial(_in_memory, design, arguments.control.n_jobs)
-    settings = replace(settings_of(arguments.control), tick=tick)
     spline_choices = knot_choices(design, Responses.of(design).rough)
     tuned = _fit(design, arguments, spline_choices, sample_of, settings)
     model, estimate = _finished(design, arguments, tuned, spline_choices)
@@ -97,6 +106,23 @@ def fit_curves(
     if arguments.classes is not None:
         return with_classes(tuned.outcome.sample, tuned.request, count, model, estimate)
     return model, estimate
+
+
+def _fit_named(
+    design: Design, arguments: Arguments, settings: Settings
+) -> tuple[CurveModel, Estimate]:
+    warn_of_unused(arguments, design)
+    named = named_covariance(arguments.covariance, arguments.control)
+    model = specify(design, arguments, Choice(arguments.control.nknots, None))
+    model = replace(model, named=named, averages=Averages.of(design))
+    sample = Sample(model.structure, model.observations(design.rows))
+    check_covariates(model, sample)
+    profile, steps = profile_of(model, sample.observations, settings)
+    estimate = named_estimate(design, model, arguments.control, profile, steps)
+    # The checks need some noise, and any split of the covariance gives the same residuals.
+    noisy = replace(estimate.fit, parameters=as_parameters(model, profile, noise=0.5))
+    notes = *alarms(design, sample, noisy, takes_robust=False), *_of_the_data(design, model)
+    return model, replace(estimate, notes=notes)
 
 
 def _fit(
@@ -141,19 +167,23 @@ def remarks(design: Design, arguments: Arguments, tuned: Tuned, estimate: Estima
     """Run every check on the data and the fit. Each gives its own warnings."""
     model, request, sample = tuned.model, tuned.request, tuned.outcome.sample
     takes_robust = design.encoding.formula.event is None and arguments.classes is None
-    groups = model.averages.groups.items() if model.averages else ()
     return [
         *censoring(design.encoding, sample.total(Chunk.censored), estimate.counts),
         *alarms(design, sample, estimate.fit, takes_robust),
         *separation(design, sample.structure),
-        *better_families(design),
-        *filter(None, (numbered_groups(design.encoding, *each) for each in groups)),
+        *_of_the_data(design, model),
         *review(model, request, estimate.fit, sample.n_rows),
         *stiff_means(model, request, estimate.fit, sample),
         *shrunken_variances(request, estimate.fit, sample),
         *short_share(model, request, estimate.fit),
         *disagreements(design, model, sample, estimate.fit.parameters),
     ]
+
+
+def _of_the_data(design: Design, model: CurveModel) -> list[str]:
+    groups = model.averages.groups.items() if model.averages else ()
+    numbered = (numbered_groups(design.encoding, *each) for each in groups)
+    return [*better_families(design), *filter(None, numbered)]
 
 
 def specify(design: Design, arguments: Arguments, choice: Choice) -> CurveModel:

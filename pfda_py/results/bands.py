@@ -92,9 +92,9 @@ def band_frame(columns: Array, *levels: "pd.Index[Any]") -> pd.DataFrame:
 
 
 def read_points(at: Any, axis: Axis, domain: tuple[float, float]) -> Array:
-    """The points of `at=` as numbers; by default an even grid over the domain."""
+    """The points of `at=` as numbers; by default any visits, or else an even grid."""
     if at is None:
-        return np.linspace(*domain, DEFAULT_POINTS)
+        return np.array(axis.visits) if axis.visits else np.linspace(*domain, DEFAULT_POINTS)
     points = axis.to_numbers(at)
     if not np.isfinite(points).all():
         raise DataError(f"at= holds a missing or infinite value of {axis.name!r}.")

@@ -53,7 +53,9 @@ def plain(text: object) -> str:
 
 
 def positions(index: "pd.Index[Any]") -> Any:
-    """Points of a domain as matplotlib can place them: durations become days."""
+    """Points of a domain as matplotlib can place them: durations become days, labels places."""
+    if isinstance(index, pd.CategoricalIndex):
+        return pd.Index(index.codes + 1.0, name=index.name)
     return index / pd.Timedelta(days=1) if isinstance(index, pd.TimedeltaIndex) else index
 
 
@@ -71,6 +73,23 @@ def draw_band(
         x, band["lower"], band["upper"], color=line.get_color(), alpha=opacity, linewidth=0
     )
     return line.get_color()
+
+
+def draw_visits(ax: Axes, band: pd.DataFrame, label: object, place: int, count: int) -> Any:
+    """As `draw_band`, with points and error bars. Each of `count` groups has its own `place`."""
+    x, name = positions(band.index), None if label is None else plain(label)
+    if len(x) > 1:
+        x = x + (x[1:] - x[:-1]).min() * 0.3 * (place - (count - 1) / 2) / max(count, 2)
+    margins = np.abs(band[["lower", "upper"]].sub(band["estimate"], axis=0).to_numpy().T)
+    bars = ax.errorbar(x, band["estimate"], margins, fmt="o-", label=name, capsize=3, zorder=3)
+    return bars.lines[0].get_color()
+
+
+def label_visits(axis: Any, visits: "pd.CategoricalIndex[Any]") -> None:
+    labels = list(map(plain, visits.categories))
+    axis.set_ticks(np.arange(1, len(labels) + 1), labels)
+    if axis.axis_name == "x" and sum(map(len, labels)) > 36:
+        axis.set_tick_params(labelrotation=45)
 
 
 def draw_zero(ax: Axes, level: float = 0.0) -> None:
@@ -96,6 +115,8 @@ def draw_heatmap(ax: Axes, surface: pd.DataFrame, label: str, limit: float | Non
     """Colour a surface, rows on the vertical axis, with white at zero."""
     limit = limit or float(np.nanmax(np.abs(surface.to_numpy()))) or 1.0
     x, y = positions(surface.columns), positions(surface.index)
+    if isinstance(surface.index, pd.CategoricalIndex):
+        label_visits(ax.yaxis, surface.index)
     mesh = ax.pcolormesh(x, y, surface.to_numpy(), cmap="RdBu_r", vmin=-limit, vmax=limit)
     ax.figure.colorbar(mesh, ax=ax, label=plain(label))
 
@@ -106,6 +127,8 @@ def finish(
     """Label the axes, add a legend if anything is named, and return the figure."""
     if isinstance(x, pd.DatetimeIndex):
         ax.tick_params(axis="x", labelrotation=30)
+    if isinstance(x, pd.CategoricalIndex):
+        label_visits(ax.xaxis, x)
     ax.set_title(plain(title))
     ax.set_xlabel(plain(x if isinstance(x, str) else domain_label(x)))
     ax.set_ylabel(plain(y))

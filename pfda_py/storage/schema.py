@@ -42,7 +42,7 @@ SCHEMA = {
         "penalty_method minimum_variance convergence_tolerance max_iterations nfolds nknots "
         "optim_method optim_start binary_k0 binary_kr binary_burnin seed n_jobs basis_sizes nu "
         "standardize error_variance cv_score groups representation stop normalization entry "
-        "max_steps drop_threshold keep center",
+        "max_steps drop_threshold keep center ddf reml",
     ),
     "BSplineBasis": ("basis.bspline.BSplineBasis", "knots[_] order roughness weights[_]"),
     "FourierBasis": ("basis.fourier.FourierBasis", "domain size period"),
@@ -60,7 +60,7 @@ SCHEMA = {
     "CurveTerm": ("formula.scalar_terms.Curve", "value domain"),
     "DotTerm": ("formula.scalar_terms.Dot", "removed place"),
     "ProcessTerm": ("formula.scalar_terms.Process", "inputs by"),
-    "Axis": ("design.columns.axis.Axis", "name kind timezone period start"),
+    "Axis": ("design.columns.axis.Axis", "name kind timezone period start visits labels"),
     "Covariates": ("design.covariates.matrix.Covariates", "factors pieces"),
     "Piece": ("design.covariates.matrix.Piece", "term factors full domain timed held"),
     "Factor": (
@@ -125,9 +125,9 @@ SCHEMA = {
         "whole[p] noise[p] unknown[p] covariance[p,fixed+p]",
     ),
     "Correction": (
-        "curves.core.inference.saved.Correction",
+        "curves.core.inference.model_based.ModelBased",
         "covariance[fixed,fixed] working[fixed,fixed] changes[_,fixed,fixed] penalty[fixed] "
-        "most_df",
+        "most_df ddf",
     ),
     "Clustered": (
         "curves.core.inference.sandwich.Sandwich",
@@ -171,8 +171,9 @@ SCHEMA = {
         "curves.model.CurveModel",
         "driver encoding bases[domains] structure response_scaling covariate_scaling "
         "mean_multipliers[covariates] shown averages companion set_aside event classes "
-        "membership_scaling extra_names[extras]",
+        "membership_scaling extra_names[extras] named",
     ),
+    "NamedCovariance": ("curves.trials.model.NamedCovariance", "name reml ddf"),
     "Surv": ("formula.events.Surv", "entry time status on"),
     "EventModel": (
         "curves.events.model.EventModel",

@@ -19,6 +19,7 @@ from pfda_py.curves.core.structure import Structure
 from pfda_py.curves.model import CurveModel, Estimate, settings_of
 from pfda_py.curves.results.population import Population
 from pfda_py.curves.results.query import Query
+from pfda_py.curves.trials.fitting import as_parameters, profile_of
 from pfda_py.curves.tuning.request import refit
 from pfda_py.errors import PfdaError, warn_of_convergence
 from pfda_py.results.bands import band_frame, check_alpha
@@ -150,6 +151,9 @@ def _replicate(
     structure, original = model.structure, estimate.fit
     sample = Sample(structure, _draw(observations, rng))
     settings = settings_of(estimate.control).loosened(1e-4)
+    if model.named is not None:
+        profile = profile_of(model, sample.observations, settings)[0]
+        return structure, as_parameters(model, profile), True
     if structure.errors:
         fit = fit_robust(sample, original, settings, _WEIGHING_ROUNDS)[0]
     elif isinstance(model.shown, tuple):

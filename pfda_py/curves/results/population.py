@@ -183,7 +183,8 @@ class Population:
 
     @property
     def _error_variances(self) -> Array:
-        return self.parameters.variances * self.model.response_scaling.scales**2
+        variances = self.parameters.variances * self.model.response_scaling.scales**2
+        return variances * (self.model.named is None)
 
     @property
     def noise_variances(self) -> Array:

@@ -1,6 +1,6 @@
 """The arguments that all curve methods share, checked once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ from pfda_py.arrays import Array
 from pfda_py.checks import whole_number
 from pfda_py.curves.results.population import Population
 from pfda_py.design.columns.table import listed
-from pfda_py.errors import check_choice, warn
+from pfda_py.errors import PfdaError, check_choice, warn
 from pfda_py.results.bands import TUBE_POINTS, band_columns, check_alpha, read_points
 
 
@@ -23,6 +23,7 @@ class Query:
     population, block, level : the model, the block, and the level if one is named.
     points, index : where, as numbers and as the labels of the result.
     deriv, alpha, simultaneous : as the caller gave them.
+    since : the point from which a mean's change is taken, if any.
     """
 
     population: Population
@@ -33,6 +34,7 @@ class Query:
     alpha: float
     simultaneous: bool
     level: int | None
+    since: Array | None = None
 
     @classmethod
     def read(
@@ -53,6 +55,19 @@ class Query:
         return cls(
             population, block, points, axis.from_numbers(points), *options, model.find_level(of)
         )
+
+    def changing(self, since: Any) -> "Query":
+        """For the change since a point, unless that is None."""
+        if since is None:
+            return self
+        model = self.population.model
+        own = model.structure.blocks[self.block]
+        if (
+            len(points := read_points(since, model.encoding.axes[own.domain], own.basis.domain))
+            != 1
+        ):
+            raise PfdaError(f"since must be one point of the domain, not {since!r}.")
+        return replace(self, since=points)
 
     @property
     def rows(self) -> slice:

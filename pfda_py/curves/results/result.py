@@ -8,6 +8,7 @@ import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.basis import Basis
+from pfda_py.checks import finite_vector
 from pfda_py.curves.classes import members
 from pfda_py.curves.core.inference.sandwich import Sandwich
 from pfda_py.curves.events import figures as event_figures
@@ -23,6 +24,8 @@ from pfda_py.curves.results.groups.settings import MEAN, ZERO, By, Covariates
 from pfda_py.curves.results.influence import CurveInfluence
 from pfda_py.curves.results.tables import summarise
 from pfda_py.curves.results.view import FitView
+from pfda_py.curves.trials import imputation, visits
+from pfda_py.curves.trials.sensitivity import Analysis
 from pfda_py.design import Design
 from pfda_py.errors import check_choice
 from pfda_py.results.base import ByResponse, Results
@@ -260,7 +263,10 @@ class CurveResults(Results):
 
     @property
     def fittedvalues(self) -> ByResponse:
-        """What `predict` gives for the rows that were fitted."""
+        """What `predict` gives for the rows that were fitted.
+
+        A named covariance has no noise, and would give back the data. So its are the mean's.
+        """
         return predictions.fittedvalues(self._view)
 
     @property
@@ -364,13 +370,15 @@ class CurveResults(Results):
         covariates: Covariates = ZERO,
         by: By | None = None,
         scale: str = "link",
+        since: Any = None,
     ) -> pd.DataFrame:
         """The mean curve with a confidence band.
 
         Parameters
         ----------
         at : scalar or sequence, optional
-            Points of the domain, in the type that was fitted. By default 101 even ones.
+            Points of the domain, in the type that was fitted. By default 101 even ones, or the
+            visits of a named covariance or a domain of labels.
         of : str, optional
             The response, or in an additive model the domain. Needed only if there are several.
         deriv : int
@@ -379,9 +387,10 @@ class CurveResults(Results):
             The band has level 1 - alpha.
         simultaneous : bool
             Whether the band holds over the whole domain at once, or point by point.
-        covariates : {"zero", "mean", "observed"} or dict
+        covariates : {"zero", "mean", "observed", "equal"} or dict
             Show the curve with every covariate column at zero, as an intercept; at its mean; or
             averaged over the fitted subjects' covariates, the default on the response's scale.
+            "equal" gives least-squares means, in which a factor's levels weigh equally.
             Functions of the domain, as in ``arm:t``, are computed along the curve.
             A dict like ``{"arm": "B"}`` sets some columns, and the rest are averaged.
         by : str or list of str, optional
@@ -389,6 +398,8 @@ class CurveResults(Results):
         scale : {"link", "response"}
             The scale that was fitted, or the expected response in its own units, averaged over
             subjects and errors. That undoes a link, or log, log2, log10, log1p or sqrt.
+        since : scalar, optional
+            A point of the domain. Gives the change from there.
 
         Returns
         -------
@@ -406,6 +417,7 @@ class CurveResults(Results):
             covariates=covariates,
             by=by,
             scale=scale,
+            since=since,
         )
 
     def probability_curve(
@@ -444,11 +456,18 @@ class CurveResults(Results):
         of: str | None = None,
         covariates: Covariates = MEAN,
         scale: str = "link",
+        since: Any = None,
+        pairwise: bool = False,
+        adjust: str | None = None,
     ) -> pd.DataFrame:
         """Each group's mean curve less that of the `reference` group. See `mean_curve`.
 
         ``scale="response"`` compares the expected responses in their own units, and ``"ratio"``
         divides them. For a binary or ordinal response, ``"probability"`` means the former.
+
+        `since` compares the changes from that point. `pairwise` compares all pairs of levels, which
+        are named like "B - A". `adjust` is "max_t", "holm" or "bonferroni", and adjusts p values
+        and intervals over the rows that are returned.
 
         Returns
         -------
@@ -474,7 +493,106 @@ class CurveResults(Results):
             of=of,
             covariates=covariates,
             scale=scale,
+            since=since,
+            pairwise=pairwise,
+            adjust=adjust,
         )
+
+    def visit_table(
+        self,
+        by: str,
+        *,
+        reference: Any = None,
+        alpha: float = 0.05,
+        covariates: Covariates = MEAN,
+        of: str | None = None,
+    ) -> pd.DataFrame:
+        """A trial's table, with a row for each scheduled visit and level of `by`.
+
+        Returns
+        -------
+        DataFrame
+            n and observed, the number of values and their mean; fitted, the `mean_curve`; and the
+            `difference` from the reference level, with its se, lower, upper and pvalue.
+        """
+        return visits.visit_table(
+            self._view, by, reference=reference, alpha=alpha, covariates=covariates, of=of
+        )
+
+    def impute(
+        self,
+        strategy: str = "at_random",
+        *,
+        by: str | None = None,
+        reference: Any = None,
+        at: Any = None,
+        delta: float = 0,
+        draws: int | None = None,
+        seed: Any = None,
+    ) -> pd.DataFrame | list[pd.DataFrame]:
+        """The fitted rows, and a row for each subject and time `at` that it lacks.
+
+        Parameters
+        ----------
+        strategy : {"at_random", "jump_to_reference", "copy_reference", "copy_increments"}
+            What becomes of those who left. A visit missed between two others is at random.
+        by, reference : optional
+            The arm's column, and the level that the last three strategies refer to.
+        at : scalar or sequence, optional
+            By default the scheduled visits.
+        delta : float
+            Is added to the values that are missing after dropout, outside any reference level.
+        draws, seed : optional
+            Gives a list of so many random frames, for `pfda_py.pool`, in place of the conditional
+            means. They include the uncertainty of the parameters.
+
+        Returns
+        -------
+        DataFrame, or a list of them
+            The formula's columns, and the bool column imputed. A transformed response is named as
+            in the formula, and has that scale.
+        """
+        return imputation.impute(self._view, strategy, by, reference, at, delta, draws, seed)
+
+    def dropout_sensitivity(
+        self,
+        by: str,
+        at: Any,
+        *,
+        reference: Any = None,
+        strategies: Sequence[str] | None = None,
+        delta: Any = 0,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Each level's difference at the one time `at`, under each strategy of `impute`.
+
+        The completed values are regressed on `by` and on the formula's baseline covariates. The
+        errors are the jackknife's. `delta` is one number or several.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by (strategy, delta, level), with columns estimate, se, lower, upper and pvalue.
+        """
+        analysis = Analysis.of(self._view, by, at, reference, strategies)
+        return analysis.table(finite_vector("delta", delta), alpha)
+
+    def plot_sensitivity(
+        self,
+        by: str,
+        at: Any,
+        *,
+        reference: Any = None,
+        strategies: Sequence[str] | None = None,
+        delta: Any = None,
+        alpha: float = 0.05,
+        ax: Axes | None = None,
+    ) -> Figure:
+        """The `dropout_sensitivity` against `delta`, marked where an interval reaches zero.
+
+        By default `delta` runs from zero until the differences are gone.
+        """
+        return Analysis.of(self._view, by, at, reference, strategies).plot(delta, alpha, ax)
 
     def term_curve(
         self,

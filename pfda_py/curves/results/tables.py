@@ -18,6 +18,7 @@ from pfda_py.curves.results import estimates
 from pfda_py.curves.results.families.tables import family_notes, own_parameters, ratio_tables
 from pfda_py.curves.results.groups import hypotheses
 from pfda_py.curves.results.view import FitView
+from pfda_py.curves.trials import tables as trial_tables
 from pfda_py.curves.tuning.search import Trial
 from pfda_py.results.bands import normal_critical
 from pfda_py.results.base import interval_headings
@@ -44,7 +45,8 @@ def summarise(fit: FitView, alpha: float) -> Summary:
         tables.append(_correlations(fit, alpha))
     if structure.n_responses > 1:
         tables.append(_responses(fit))
-    tables.append(_smoothness(fit))
+    if fit.model.named is None:
+        tables.append(_smoothness(fit))
     title = "Functional Principal Components Results"
     return Summary(title, fit.model.formula, _facts(fit), tables, _notes(fit))
 
@@ -52,6 +54,7 @@ def summarise(fit: FitView, alpha: float) -> Summary:
 def _topics(fit: FitView) -> list[ModuleType]:
     """The modules that add `facts`, `tables` and `notes` for the model's optional parts."""
     parts = {event_tables: fit.model.event, class_tables: fit.model.classes}
+    parts[trial_tables] = fit.model.named
     return [topic for topic, part in parts.items() if part is not None]
 
 
@@ -89,7 +92,7 @@ def _facts(fit: FitView) -> dict[str, object]:
         "BIC": f"{information_criterion('BIC', llf, edf, nobs):.2f}",
         "Effective Df": f"{edf:.1f}",
     }
-    if fit.model.encoding.families == ("gaussian",):
+    if fit.model.encoding.families == ("gaussian",) and fit.model.named is None:
         facts["Error variance"] = estimates.error_variances(fit)
     for topic in _topics(fit):
         facts |= topic.facts(fit)
@@ -191,6 +194,8 @@ def _model_notes(fit: FitView) -> list[str]:
     notes += driver_named(fit.model.driver).notes(fit.model, control)
     for axis, basis in zip(fit.model.encoding.axes, fit.model.bases, strict=True):
         name = axis.name
+        if axis.labels and fit.model.named is None:
+            notes.append(f"The visits of {name} count as equally spaced.")
         if axis.start is not None:
             first = axis.from_numbers(np.array(basis.domain[0]))[0].round("s")
             notes.append(f"{name} runs from {str(first)[-8:]} through midnight into the next day.")

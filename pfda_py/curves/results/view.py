@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 from pfda_py.arrays import Array
 from pfda_py.curves.core.families.base import Outcomes
 from pfda_py.curves.core.fit import Fit
-from pfda_py.curves.core.inference.saved import Correction
+from pfda_py.curves.core.inference.model_based import ModelBased
 from pfda_py.curves.core.inference.smearing import Smearing
 from pfda_py.curves.core.levels.nesting import Nesting
 from pfda_py.curves.core.observations import Observations
@@ -102,7 +102,7 @@ class FitView:
     @cached_property
     def inference(self) -> Inference:
         size = self.model.structure.n_fixed
-        return self.estimate.inference or Correction.none(self.estimate.covariance[:size, :size])
+        return self.estimate.inference or ModelBased.none(self.estimate.covariance[:size, :size])
 
     @property
     def working(self) -> tuple[Structure, Fit]:
@@ -176,7 +176,7 @@ class FitView:
     @cached_property
     def fitted(self) -> Array:
         """The expected values (rows, responses) of the fitted rows."""
-        return self.expected(self.subjects, self.design.rows)
+        return self.expected(self.nobody if self.model.named else self.subjects, self.design.rows)
 
     @property
     def fitted_index(self) -> "pd.Index[Any]":

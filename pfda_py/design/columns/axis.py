@@ -12,8 +12,10 @@ import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.checks import positive_number
-from pfda_py.design.columns.numbers import as_quantity, is_clock, is_number, read_numbers
+from pfda_py.design.columns.labels import locate_labels, read_labels
+from pfda_py.design.columns.numbers import as_quantity, is_clock, is_number, is_text, read_numbers
 from pfda_py.design.columns.table import Column, Index, listed
+from pfda_py.design.columns.visits import visits_in_order
 from pfda_py.errors import DataError, PfdaError, warn
 
 _KINDS = {"M": "date", "m": "duration"}
@@ -38,6 +40,10 @@ class Axis:
         The length of the circle, if the domain is one.
     start : float or None
         For clock times that run through midnight: those before this are on the next day.
+    visits : tuple of float
+        The only points that the model knows, if it is one of scheduled visits.
+    labels : tuple
+        The names of those visits, if the domain has labels. Their numbers are then 1, 2, ...
     """
 
     name: str
@@ -45,10 +51,15 @@ class Axis:
     timezone: str | None = None
     period: float | None = None
     start: float | None = None
+    visits: tuple[float, ...] = ()
+    labels: tuple[object, ...] = ()
 
     @classmethod
     def of(cls, column: Column, name: str) -> "Axis":
-        """Return the axis of a column that `as_quantity` has read."""
+        """Return the axis of a column that `as_quantity` has read, or that `names_visits`."""
+        if is_text(column):
+            labels = visits_in_order(column, name)
+            return cls(name, visits=tuple(np.arange(1.0, len(labels) + 1).tolist()), labels=labels)
         _warn_of_packed_dates(column, name)
         if isinstance(column.dtype, pd.DatetimeTZDtype) and not _known_zone(column.dtype.tz):
             warn(
@@ -100,6 +111,10 @@ class Axis:
     def from_numbers(self, numbers: Array) -> Index:
         """Convert numbers to an index in the caller's type, named after the domain."""
         numbers = np.atleast_1d(np.asarray(numbers, dtype=float))
+        if self.labels:
+            codes = np.clip(np.rint(numbers), 1, len(self.labels)).astype(np.intp) - 1
+            visits = pd.Categorical.from_codes(codes, pd.Index(self.labels), ordered=True)
+            return pd.CategoricalIndex(visits, name=self.name)
         if self.kind == "number":
             return pd.Index(numbers, name=self.name)
         durations = np.rint(numbers * _MICROSECONDS_A_DAY).astype("timedelta64[us]")
@@ -110,7 +125,8 @@ class Axis:
 
     def show(self, number: float) -> str:
         """One point, for a message."""
-        return str(self.from_numbers(np.array(number))[0]) if self.unit else f"{number:.4g}"
+        plain = not (self.unit or self.labels)
+        return f"{number:.4g}" if plain else str(self.from_numbers(np.array(number))[0])
 
     def outside(self, points: Array, domain: tuple[float, float]) -> Array:
         """Return the mask of the points that lie beyond an interval by more than rounding.
@@ -130,6 +146,8 @@ class Axis:
 
     def read(self, column: Column) -> Array:
         """Return a column as numbers, refusing one of another kind than this axis."""
+        if self.labels:
+            return self._read_labels(column)
         column = as_quantity(column, self.name)
         kind = _KINDS.get(column.dtype.kind, "number")
         if kind != self.kind and column.notna().any():
@@ -140,6 +158,16 @@ class Axis:
         if kind == self.kind == "date":
             column = self._align_zone(column)
         return self._past_midnight(read_numbers(column, self.name))
+
+    def _read_labels(self, column: Column) -> Array:
+        given = read_labels(column, self.name)
+        places = locate_labels(pd.Index(self.labels), given.values)
+        if (places < 0).any():
+            raise DataError(
+                f"{listed(given.values[places < 0])} is not among the visits of {self.name!r}, "
+                f"which are {listed(self.labels, 10)}."
+            )
+        return np.append(places + 1.0, np.nan)[given.codes]
 
     def _past_midnight(self, days: Array) -> Array:
         return days if self.start is None else days + (days < self.start)

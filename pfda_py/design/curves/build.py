@@ -348,7 +348,7 @@ def _learn_domains(
         source.domains.variables, source.domains.inputs, periods, strict=True
     ):
         column, learnt = variable.compute_column(inputs, keep, source.context)
-        column = as_quantity(column, variable.name)
+        column = column if variable.expression.column else as_quantity(column, variable.name)
         variables.append(learnt)
         axes.append(Axis.of(column, variable.name).around(column, period))
         columns.append(read_domain(column, axes[-1]))

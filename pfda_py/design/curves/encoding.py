@@ -176,7 +176,8 @@ class Encoding:
         variables = [v.as_stored(table) for v in self.response_variables if responses]
         table, marks = self.extras.decoded(self._with_responses(table, variables), variables)
         observed = [response_inputs(variable, table) for variable in variables]
-        domains = [variable.inputs(table, quantity=True) for variable in self.domain_variables]
+        by_domain = zip(self.domain_variables, self.axes, strict=True)
+        domains = [variable.inputs(table, quantity=not axis.labels) for variable, axis in by_domain]
         covariates = self.covariates.inputs(table)
         subjects = self._subjects(table, required=responses)
         members = self.membership.inputs(table) if self.membership else []
@@ -204,6 +205,12 @@ class Encoding:
             None if weights is None else by_subject(weights[keep], subjects),
             dense(self.membership.encode(members, keep, self.context)) if self.membership else None,
         )
+
+    def multipliers(self, frame: pd.DataFrame) -> Matrix:
+        """The covariates of complete rows, without their shapes over a domain."""
+        covariates, table = self.covariates, read_table(frame, list(frame.columns))
+        read = covariates.read(covariates.inputs(table), np.ones(len(frame), bool), self.context)
+        return covariates.compact(read, len(frame), lambda piece, i: i not in piece.timed)
 
     def _variables(self, *, responses: bool) -> list[Variable]:
         parts = filter(None, (self.covariates, self.membership))

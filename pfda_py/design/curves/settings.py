@@ -97,8 +97,16 @@ class Averages:
                 "extrapolated from there on, and its band and tests rest on the model's form alone."
             )
 
-    def multipliers(self, encoding: Encoding, average: Array, settings: Mapping[str, Any]) -> Array:
-        """The `average` multipliers, with these columns set."""
+    def balanced(self, encoding: Encoding) -> "Averages":
+        """As if each factor's levels were equally common."""
+        pairs = zip(encoding.covariates.factors, self.factors, strict=True)
+        means = (m if f.levels is None else np.full(len(m), 1 / len(m)) for f, m in pairs)
+        return replace(self, factors=tuple(means))
+
+    def multipliers(
+        self, encoding: Encoding, average: Array | None, settings: Mapping[str, Any]
+    ) -> Array:
+        """The `average` multipliers, or else products of `factors`, with these columns set."""
         covariates, values = encoding.covariates, _read(encoding, settings)
         for factor in incomplete_factors(encoding, settings):
             absent = sorted(set(factor.variable.columns) - set(settings))
@@ -109,11 +117,10 @@ class Averages:
             for i, full in zip(piece.factors, piece.full, strict=True):
                 row = self._row(covariates.factors[i], i, values.get(i), full)
                 product = np.kron(np.ones(len(row)) if i in piece.timed else row, product)
-            parts.append(
-                product if values.keys() & {*piece.factors} - {*piece.timed} else product * np.nan
-            )
+            is_set = average is None or values.keys() & {*piece.factors} - {*piece.timed}
+            parts.append(product if is_set else product * np.nan)
         chosen = np.concatenate([np.empty(0), *parts])
-        return np.where(np.isnan(chosen), average, chosen)
+        return chosen if average is None else np.where(np.isnan(chosen), average, chosen)
 
     def _row(self, factor: Factor, place: int, value: Array | None, full: bool) -> Array:
         if value is not None:

@@ -71,7 +71,8 @@ class Shapes:
             return 0
         held = (p.timed[0] for p in covariates.pieces if p.held and p.domain == domain)
         levels = (covariates.factors[i].levels for i in held)
-        return max((len(each) for each in levels if each is not None), default=0)
+        counts = [len(each) for each in levels if each is not None]
+        return max([len(self.encoding.axes[domain].labels), *counts])
 
     def main_effects(self, domains: Array) -> Array:
         """Centred, orthonormal columns that span the `held` shapes at these rows."""

@@ -10,6 +10,7 @@ from pfda_py.design.columns.labels import Labels
 from pfda_py.design.columns.response import response_inputs
 from pfda_py.design.columns.table import Table, locate, read_table
 from pfda_py.design.columns.variable import Context, Inputs, Variable, function_names
+from pfda_py.design.columns.visits import names_visits
 from pfda_py.design.curves.encoding import usable
 from pfda_py.design.curves.extras import Extras
 from pfda_py.design.curves.mistakes import check_crossed_groups
@@ -27,6 +28,11 @@ class _Part:
 
     variables: list[Variable]
     inputs: list[Inputs]
+
+
+def _has_labels(domain: Variable, table: Table) -> bool:
+    name = domain.expression.column
+    return name is not None and names_visits(table[name], name)
 
 
 @dataclass(frozen=True)
@@ -78,7 +84,7 @@ class Source:
         bound = [[replace(v, state=states.get(v.name, {})) for v in part] for part in bound]
         table.require_rows()
         responses, domains, factors, members = bound
-        times = {variable.name for variable in domains}
+        times = {variable.name for variable in domains if not _has_labels(variable, table)}
         extras = Extras.bind(terms, table, context)
         table, marks = extras.decoded(table, responses)
         bound.append([*extras.offsets, *extras.limit_variables])
@@ -89,7 +95,7 @@ class Source:
             table,
             {name: context[name] for part in bound for v in part for name in v.context_names},
             _Part(responses, [response_inputs(v.as_stored(table), table) for v in responses]),
-            _Part(domains, [variable.inputs(table, quantity=True) for variable in domains]),
+            _Part(domains, [v.inputs(table, quantity=v.name in times) for v in domains]),
             _Part(factors, [v.inputs(table, quantity=v.name in times) for v in factors]),
             _Part(members, [variable.inputs(table) for variable in members]),
             read_ids(table, formula.subject_columns),

@@ -20,6 +20,7 @@ from pfda_py.curves.results.figures.observed import (
     draw_proportions,
     draw_thresholds,
     in_group,
+    is_by_visit,
     is_ordinal,
     level_label,
     observed_rows,
@@ -111,7 +112,10 @@ def plot_mean(
         drawing.draw_points(ax, *observed_rows(fit, block, scale)[:2])
     elif fit.data is not None and scale and not fit.model.has_two_domains:
         draw_proportions(fit, ax, block, scale)
-    drawing.draw_band(ax, band)
+    if is_by_visit(fit):
+        drawing.draw_visits(ax, band, None, 0, 1)
+    else:
+        drawing.draw_band(ax, band)
     adjusted = len(fit.params) and own == "link" and covariates == "mean"
     title = "Mean at average covariates" if adjusted else "Mean"
     return drawing.finish(ax, title, band.index, level_label(fit, block, scale))
@@ -291,8 +295,12 @@ def plot_residuals(
 def _draw_groups(
     fit: FitView, ax: Axes, bands: pd.DataFrame, block: int, by: By, scale: str | None
 ) -> None:
-    for level in bands.index.unique(0):
-        colour = drawing.draw_band(ax, _part(bands, level), f"{bands.index.names[0]} = {level}")
+    for place, level in enumerate(levels := bands.index.unique(0)):
+        band, label = _part(bands, level), f"{bands.index.names[0]} = {level}"
+        if is_by_visit(fit):
+            drawing.draw_visits(ax, band, label, place, len(levels))
+            continue
+        colour = drawing.draw_band(ax, band, label)
         if fit.data is None:
             continue
         own = in_group(fit, block, by, level)

@@ -5,7 +5,12 @@ from typing import Any
 
 import pandas as pd
 
-from pfda_py.curves.results.figures.observed import chosen_scale, level_label, observed_rows
+from pfda_py.curves.results.figures.observed import (
+    chosen_scale,
+    is_by_visit,
+    level_label,
+    observed_rows,
+)
 from pfda_py.curves.results.groups.features import centiles
 from pfda_py.curves.results.groups.means import difference, reference_among, term_curve
 from pfda_py.curves.results.groups.settings import By, columns_of
@@ -23,12 +28,20 @@ def plot_difference(
     levels = [cell[0] if len(cell) == 1 else ":".join(map(str, cell)) for cell in cells]
     reference = reference_among(levels, by, options.get("reference"))
     sign, title = ("/", "Ratio") if scale == "ratio" else ("-", "Difference")
-    draw_bands(ax, bands, f" {sign} {reference}", float(scale == "ratio"))
+    draw_bands(
+        ax,
+        bands,
+        "" if options.get("pairwise") else f" {sign} {reference}",
+        float(scale == "ratio"),
+        is_by_visit(fit),
+    )
     label = level_label(
         fit, block, None if scale == "link" else chosen_scale(fit, block, "response")
     )
     label = f"{'ratio of ' * (scale == 'ratio')}{'slope of ' * options.get('deriv', 0)}{label}"
-    kind = "simultaneous" if options.get("simultaneous") else "pointwise"
+    kind = "simultaneous" if options.get("simultaneous") or options.get("adjust") else "pointwise"
+    if options.get("since") is not None:
+        label += f", change since {options['since']}"
     return drawing.finish(
         ax, f"{title} by {bands.index.names[0]} ({kind} band)", bands.index.unique(-1), label
     )
@@ -59,13 +72,20 @@ def plot_centiles(fit: FitView, *arguments: Any, ax: Axes | None = None, **optio
     return drawing.finish(ax, "Centiles", curves.index.unique(-1), level_label(fit, block, scale))
 
 
-def draw_bands(ax: Axes, bands: pd.DataFrame, suffix: str = "", null: float = 0.0) -> None:
-    """A curve for each group, and for each of any categories."""
+def draw_bands(
+    ax: Axes, bands: pd.DataFrame, suffix: str = "", null: float = 0.0, by_visit: bool = False
+) -> None:
+    """A curve for each group, and for each of any categories; or points, if `by_visit`."""
     drawing.draw_zero(ax, null)
     if bands.index.nlevels == 1:
         drawing.draw_band(ax, bands)
         return
     outer = list(range(bands.index.nlevels - 1))
-    for labels, band in bands.groupby([bands.index.get_level_values(j) for j in outer], sort=False):
+    groups = bands.groupby([bands.index.get_level_values(j) for j in outer], sort=False)
+    for place, (labels, part) in enumerate(groups):
         label = ", ".join([f"{labels[0]}{suffix}", *map(str, labels[1:])])
-        drawing.draw_band(ax, band.set_axis(band.index.get_level_values(-1)), label)
+        band = part.set_axis(part.index.get_level_values(-1))
+        if by_visit:
+            drawing.draw_visits(ax, band, label, place, groups.ngroups)
+        else:
+            drawing.draw_band(ax, band, label)

@@ -77,6 +77,11 @@ def chosen_scale(fit: FitView, block: int, scale: str | None) -> str | None:
     return "probability" if scale == "response" and "probability" in scales else scale
 
 
+def is_by_visit(fit: FitView) -> bool:
+    """Whether the model knows scheduled visits alone, whose means are drawn as points."""
+    return all(axis.visits for axis in fit.model.encoding.axes)
+
+
 def is_ordinal(fit: FitView, block: int) -> bool:
     return fit.model.encoding.families[fit.model.structure.blocks[block].response] == "ordinal"
 

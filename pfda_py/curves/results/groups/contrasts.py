@@ -7,11 +7,11 @@ from scipy.linalg import orth
 from scipy.special import chdtrc, fdtrc, stdtr, stdtrit
 
 from pfda_py.arrays import Array
+from pfda_py.curves.core.inference.model_based import ModelBased
 from pfda_py.curves.core.inference.sandwich import Sandwich
-from pfda_py.curves.core.inference.saved import Correction
 from pfda_py.results.bands import path_length, standard_errors
 
-Inference = Sandwich | Correction
+Inference = Sandwich | ModelBased
 # On so few degrees of freedom an F statistic has no variance, and its test next to no power.
 _FEWEST_DF = 4
 
@@ -34,6 +34,10 @@ class Joint:
 def joint_test(inference: Inference, rows: Array, values: Array) -> Joint:
     """Test that contrasts `rows`, whose estimates less their null values are `values`, are zero."""
     turn = _orthonormal(inference, rows)
+    if isinstance(inference, ModelBased) and inference.ddf:
+        turn = np.eye(len(rows)) if len(turn) == len(rows) else turn
+        statistic, df = inference.joint(turn @ rows, turn @ values)
+        return Joint(statistic, len(turn), df)
     rows, values, count = turn @ rows, turn @ values, len(turn)
     covariance, (first, second) = rows @ inference.covariance @ rows.T, inference.moments(rows)
     # The error of the covariance is taken as Wishart, which is Hotelling's case, times a scalar.
@@ -60,6 +64,8 @@ def _box_test(values: Array, covariance: Array, df: float) -> Joint:
 
 def term_test(inference: Inference, rows: Array, fixed: Array, smoothed: Array) -> Joint:
     """Like `joint_test` against zero, on the directions that a penalty leaves free (Wood, 2013)."""
+    if not smoothed.any():
+        return joint_test(inference, rows, rows @ fixed)
     rows = _orthonormal(inference, rows) @ rows
     kept, turn = _freedom(inference, rows, smoothed)
     rows = turn[:, -max(int(kept.sum() + 0.5), 1) :].T @ rows

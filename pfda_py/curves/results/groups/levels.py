@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 
 from pfda_py.arrays import Array
 from pfda_py.curves.results.groups.contrasts import t_bands
+from pfda_py.curves.results.groups.multiplicity import adjusted
 from pfda_py.curves.results.groups.scales import Scale
 from pfda_py.curves.results.groups.settings import Setting
 from pfda_py.curves.results.query import Query
@@ -76,39 +77,47 @@ class Levels:
             values, change = self.scale.linked(values)
             return values, slopes * change[:, None]
 
+        if self.query.since is not None:
+            return self._bands(partial(self.linearised, setting=setting))[:, :4]
         columns = self._bands(linked)[:, :4]
         ends = self.scale.unlinked(columns)
         ends[:, 1] = columns[:, 1] / self.scale.linked(ends[:, 0])[1]
         return ends
 
-    def difference(self, setting: Setting, reference: Setting) -> Array:
-        """Those columns, and the p value."""
+    def compared(
+        self, pairs: list[tuple[Setting, Setting]], ratio: bool, adjust: str | None
+    ) -> Array:
+        """Those columns and the p value, of each first setting less its second, or over it.
 
-        def gap(points: Array) -> Linearised:
-            (a, first), (b, second) = (
-                self.linearised(points, each) for each in (setting, reference)
-            )
-            return a - b, first - second
-
-        return self._bands(gap)
-
-    def ratio(self, setting: Setting, reference: Setting) -> Array:
-        """The band is that of the log, and the p value is for a ratio of 1."""
-
-        def log_ratio(points: Array) -> Linearised:
-            (a, first), (b, second) = (
-                self.linearised(points, each) for each in (setting, reference)
-            )
-            if (a <= 0).any() or (b <= 0).any():
-                raise PfdaError(
-                    "A ratio needs positive curves. Take the difference, or other points."
-                )
-            return np.log(a / b), first / a[:, None] - second / b[:, None]
-
-        columns = self._bands(log_ratio)
-        columns[:, [0, 2, 3]] = np.exp(np.minimum(columns[:, [0, 2, 3]], 700.0))
-        columns[:, 1] *= columns[:, 0]
+        A ratio's band is that of its log, and its p value is for a ratio of 1.
+        """
+        curves = [partial(self._gap, *pair, ratio) for pair in pairs]
+        if adjust is None:
+            columns = np.vstack(list(map(self._bands, curves)))
+        else:
+            parts = zip(*(self._at(each, self.query.points) for each in curves), strict=True)
+            estimate, slopes = map(np.concatenate, parts)
+            covariance = slopes @ self.covariance(slopes) @ slopes.T
+            columns = adjusted(estimate, covariance, self.dfs(slopes), self.query.alpha, adjust)
+        if ratio:
+            columns[:, [0, 2, 3]] = np.exp(np.minimum(columns[:, [0, 2, 3]], 700.0))
+            columns[:, 1] *= columns[:, 0]
         return columns
+
+    def _gap(self, setting: Setting, reference: Setting, logs: bool, points: Array) -> Linearised:
+        (a, first), (b, second) = (self.linearised(points, each) for each in (setting, reference))
+        if not logs:
+            return a - b, first - second
+        if (a <= 0).any() or (b <= 0).any():
+            raise PfdaError("A ratio needs positive curves. Take the difference, or other points.")
+        return np.log(a / b), first / a[:, None] - second / b[:, None]
+
+    def _at(self, curve: Callable[[Array], Linearised], points: Array) -> Linearised:
+        """The curve at the points, or its change since the query's."""
+        if (since := self.query.since) is None:
+            return curve(points)
+        (values, slopes), moved = curve(np.append(since, points)), points != since
+        return (values[1:] - values[0]) * moved, (slopes[1:] - slopes[0]) * moved[:, None]
 
     def dfs(self, slopes: Array) -> Array:
         inference = self.scale.fit.inference
@@ -116,8 +125,11 @@ class Levels:
 
     def _bands(self, curve: Callable[[Array], Linearised]) -> Array:
         query = self.query
-        estimate, slopes = curve(query.points)
-        fine = curve(query.grid())[1] if query.simultaneous else None
+        estimate, slopes = self._at(curve, query.points)
+        fine = None
+        if query.simultaneous:
+            fine = self._at(curve, query.grid())[1]
+            fine = fine[fine.any(axis=1)]
         return t_bands(
             estimate, slopes, self.covariance(slopes), self.dfs(slopes), query.alpha, fine
         )

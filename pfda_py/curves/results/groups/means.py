@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from pfda_py.checks import whole_number
 from pfda_py.curves.core.families.base import Bounded
 from pfda_py.curves.results.groups.contrasts import t_bands
 from pfda_py.curves.results.groups.levels import Levels
+from pfda_py.curves.results.groups.multiplicity import ADJUSTMENTS
 from pfda_py.curves.results.groups.scales import Scale, response_scales, view_on
 from pfda_py.curves.results.groups.settings import (
     MEAN,
@@ -42,10 +44,11 @@ def mean_curve(
     covariates: Covariates = ZERO,
     by: By | None = None,
     scale: str = "link",
+    since: Any = None,
 ) -> pd.DataFrame:
     check_choice("scale", scale, ("link", "response"))
     fit = view_on(view_of_groups(fit), of, scale)
-    query = fit.query(at, of, deriv, alpha, simultaneous)
+    query = fit.query(at, of, deriv, alpha, simultaneous).changing(since)
     return _means(fit, query, scale, covariates, by, scale == "response")
 
 
@@ -75,17 +78,34 @@ def difference(
     of: str | None = None,
     covariates: Covariates = MEAN,
     scale: str = "link",
+    since: Any = None,
+    pairwise: bool = False,
+    adjust: str | None = None,
 ) -> pd.DataFrame:
     check_choice("scale", scale, ("link", "response", "ratio", "probability"))
+    check_choice("adjust", adjust, (None, *ADJUSTMENTS))
+    check_choice("pairwise", pairwise, (False, True))
+    if adjust and simultaneous:
+        raise PfdaError("adjust covers the rows returned, and simultaneous all times. Give one.")
+    if (
+        adjust
+        and scale != "link"
+        and fit.model.encoding.families[fit.model.find_response(of)] == "ordinal"
+    ):
+        raise PfdaError("adjust does not span ordered categories. Leave out scale=, or adjust=.")
     fit = view_on(view_of_groups(fit), of, scale)
-    query = fit.query(at, of, deriv, alpha, simultaneous)
+    query = fit.query(at, of, deriv, alpha, simultaneous).changing(since)
     groups = groups_of(fit, query, covariates, by, scale != "link")
-    base = groups.pop(reference_among(list(groups), by, reference))
+    base = reference_among(list(groups), by, reference)
+    others, sign = [level for level in groups if level != base], "/" if scale == "ratio" else "-"
+    pairs = {level: (groups[level], groups[base]) for level in others}
+    if pairwise:
+        both = combinations([base, *others], 2)
+        pairs = {f"{b} {sign} {a}": (groups[b], groups[a]) for a, b in both}
 
     def table(levels: Levels) -> pd.DataFrame:
-        compare = levels.ratio if scale == "ratio" else levels.difference
-        columns = np.vstack([compare(each, base) for each in groups.values()])
-        frame = band_frame(columns[:, :4], group_index(by, groups), query.index)
+        columns = levels.compared(list(pairs.values()), scale == "ratio", adjust)
+        frame = band_frame(columns[:, :4], group_index(by, pairs), query.index)
         return frame.assign(pvalue=columns[:, 4])
 
     return on_scale(fit, query, scale, table)

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from pfda_py.arrays import Array
-from pfda_py.design.columns.table import read_table
 from pfda_py.design.curves.build import Design
 from pfda_py.design.curves.encoding import Encoding
 from pfda_py.design.curves.settings import settable_columns
@@ -51,7 +50,4 @@ class Patterns:
 
     def multipliers(self, encoding: Encoding, values: Mapping[str, Any]) -> Matrix:
         """Each pattern's, with some columns set to these `values`."""
-        covariates, count = encoding.covariates, len(self.frame)
-        table = read_table(self.frame.assign(**values), list(self.frame.columns))
-        read = covariates.read(covariates.inputs(table), np.ones(count, bool), encoding.context)
-        return covariates.compact(read, count, lambda piece, i: i not in piece.timed)
+        return encoding.multipliers(self.frame.assign(**values))

@@ -24,6 +24,7 @@ from pfda_py.wide import Matrix
 
 Covariates = str | Mapping[str, Any]
 By = str | Sequence[str]
+_KINDS = ("zero", "mean", "observed", "equal")
 
 
 class Default(str):
@@ -63,9 +64,9 @@ def setting_of(
     """If `averaged`, covariates that the caller leaves open are taken as observed."""
     if isinstance(covariates, Mapping):
         return _with_values(fit, query, covariates, averaged)
-    check_choice("covariates", covariates, ("zero", "mean", "observed"))
-    if _are_observed(covariates, averaged):
-        return _with_values(fit, query, {}, True)
+    check_choice("covariates", covariates, _KINDS)
+    if _are_observed(covariates, averaged) or covariates == "equal":
+        return _with_values(fit, query, {}, covariates != "equal", covariates == "equal")
     return Setting(fit.population, query.reference(covariates), np.ones(1), np.zeros(1))
 
 
@@ -77,14 +78,15 @@ def groups_of(
     levels = [fit.averages.levels(fit.model.encoding, name) for name in names]
     if averaged:
         warn_of_unequal_spreads(fit, query.block, names)
+    equal = covariates == "equal"
     if not isinstance(covariates, Mapping):
-        check_choice("covariates", covariates, ("zero", "mean", "observed"))
+        check_choice("covariates", covariates, _KINDS)
         averaged, covariates = _are_observed(covariates, averaged), {}
     for name in (name for name in names if name in covariates):
         raise PfdaError(f"{name!r} is given both as by and in covariates. Leave one out.")
     return {
         cell[0] if len(names) == 1 else ":".join(map(str, cell)): _with_values(
-            fit, query, {**covariates, **dict(zip(names, cell, strict=True))}, averaged
+            fit, query, {**covariates, **dict(zip(names, cell, strict=True))}, averaged, equal
         )
         for cell in product(*levels)
         if fit.averages.has_cell(fit.model.encoding, dict(zip(names, cell, strict=True)))
@@ -107,7 +109,9 @@ def _are_observed(covariates: str, averaged: bool) -> bool:
     return covariates == "observed" or (averaged and isinstance(covariates, Default))
 
 
-def _with_values(fit: FitView, query: Query, values: Mapping[str, Any], observed: bool) -> Setting:
+def _with_values(
+    fit: FitView, query: Query, values: Mapping[str, Any], observed: bool, equal: bool = False
+) -> Setting:
     encoding, averages, population = fit.model.encoding, fit.averages, fit.population
     average = query.reference("mean")[0]
     if (held := pinned(encoding, values)) is not encoding:
@@ -115,6 +119,9 @@ def _with_values(fit: FitView, query: Query, values: Mapping[str, Any], observed
     block = fit.model.structure.blocks[query.block]
     for name, value in values.items():
         averages.warn_if_unseen(encoding, name, value, block.response, block.domain, query.points)
+    if equal:
+        balanced = averages.balanced(encoding).multipliers(encoding, None, values)
+        return Setting(population, balanced[None], np.ones(1), np.zeros(1))
     left = set(settable_columns(encoding, timed=False)) - set(values)
     if left and (observed or incomplete_factors(encoding, values)):
         if (patterns := fit.patterns) is not None:

@@ -1,0 +1,63 @@
+"""A domain of visits' labels, such as "Week 2", and the order that they have."""
+
+import re
+
+import pandas as pd
+
+from pfda_py.design.columns.labels import read_labels
+from pfda_py.design.columns.numbers import is_text, tidy
+from pfda_py.design.columns.table import Column, listed
+from pfda_py.errors import DataError, warn
+
+_MOST_VISITS = 100
+_NUMBERED = re.compile(r"\s*([^\W\d_][^\d]*?)[\s_]*(-?\d+(?:\.\d+)?)(\D*)")
+
+
+def names_visits(column: Column, name: str) -> bool:
+    """Whether a column has a few repeated labels that begin with a letter, and are no dates."""
+    if column.dtype.kind in "biufmM" or not is_text(column := tidy(column, name)):
+        return False
+    labels = [str(each).strip() for each in read_labels(column, name).values]
+    if not 2 <= len(labels) <= min(_MOST_VISITS, len(column) / 2):
+        return False
+    worded = sum(label[0].isalpha() and not re.search(r"\d{4}", label) for label in labels)
+    ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
+    return worded > (0 if ordered else len(labels) / 2)
+
+
+def visits_in_order(column: Column, name: str) -> tuple[object, ...]:
+    """That of a categorical, or else of the numbers in the names, after any baseline."""
+    labels = read_labels(column, name, declared_order=True).values.tolist()
+    numbered = _by_numbers(labels)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        if not column.dtype.ordered and numbered not in (None, labels):
+            warn(
+                f"The visits of {name!r} are taken in the order of its categories, "
+                f"{listed(labels, 6)}. For that of their numbers, give "
+                f"data.astype({{{name!r}: 'string'}})."
+            )
+        return tuple(labels)
+    if numbered is None:
+        raise DataError(
+            f"{name!r} must hold numbers, dates, or visits in a known order, but has text such as "
+            f"{listed(labels)}. If these are visits, give their order: data[{name!r}] = "
+            f"pd.Categorical(data[{name!r}], [first, second, ...], ordered=True)."
+        )
+    return tuple(numbered)
+
+
+def _by_numbers(labels: list[object]) -> list[object] | None:
+    """None unless the labels differ in a number alone, as "Day 7" and "Week 2" do not."""
+    first = [label for label in labels if str(label).strip().lower() == "baseline"]
+    parts = {each: _NUMBERED.fullmatch(str(each)) for each in labels if each not in first}
+    matches = {label: match for label, match in parts.items() if match}
+    if len(matches) < len(parts) or len({(m[1].lower(), m[3]) for m in matches.values()}) > 1:
+        return None
+    # In "visit-2" the dash joins two words, but in "day -2" it is a sign.
+    numbers = {
+        label: float(m[2].lstrip("-") if m.end(1) == m.start(2) else m[2])
+        for label, m in matches.items()
+    }
+    if len(set(numbers.values())) < len(numbers) or (first and min(numbers.values()) < 0):
+        return None
+    return first + sorted(numbers, key=numbers.__getitem__)
