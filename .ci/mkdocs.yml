@@ -60,6 +60,7 @@ nav:
   - Questions:
       - guide/curves.md
       - guide/arms.md
+      - guide/trial.md
       - guide/counts.md
       - guide/skewed.md
       - guide/limits.md
@@ -103,6 +104,7 @@ nav:
       - methods/errors.md
       - methods/families.md
       - methods/groups.md
+      - methods/trials.md
       - methods/levels.md
       - methods/events.md
       - methods/classes.md

@@ -60,6 +60,40 @@ def responders(seed, subjects=120):
     return data.assign(t=t[data.t], arm=data.id % 2, y=y.ravel())[seen.ravel()]
 
 
+def leavers(seed, subjects, visits=4, effect=-1.5, hazard=-1.6, jitter=0.0):
+    """A trial that high values leave, and its last difference under each strategy's assumption.
+
+    Visits are planned at 1, 2, ..., and lie within `jitter` of that. The effect grows evenly.
+    """
+    rng, arm = np.random.default_rng(seed), np.arange(subjects)[:, None] % 2
+    t = np.arange(1.0, visits + 1) + rng.uniform(-jitter, jitter, (subjects, visits))
+    points = np.column_stack([t, np.full(subjects, visits)])
+    gaps = np.abs(points[:, :, None] - points[:, None])
+    covariances = 0.5 + 0.1 * points[:, :, None] * points[:, None] + np.exp(-gaps / 2)
+    covariances += 0.2 * np.eye(visits + 1)
+    errors = (np.linalg.cholesky(covariances) @ rng.normal(size=(subjects, visits + 1, 1)))[..., 0]
+    treated = arm * effect * points / visits
+    y = (np.sqrt(points) + treated + errors)[:, :-1]
+    leaves = rng.random(y.shape) < 1 / (1 + np.exp(-hazard - 0.4 * (y - np.sqrt(t))))
+    seen = (np.cumsum(leaves, axis=1) - leaves) == 0
+    counts, pairs = seen.sum(axis=1), seen[:, :, None] & seen[:, None]
+    known = np.where(pairs, covariances[:, :-1, :-1], np.eye(visits))
+    slopes = np.linalg.solve(known, (covariances[:, -1, :-1] * seen)[..., None])[..., 0]
+    kept = {
+        "at_random": treated[:, -1],
+        "jump_to_reference": 0.0,
+        "copy_reference": (slopes * treated[:, :-1]).sum(axis=1),
+        "copy_increments": treated[np.arange(subjects), counts - 1],
+    }
+    truths = {
+        name: np.where(counts < visits, effects, treated[:, -1])[1::2].mean()
+        for name, effects in kept.items()
+    }
+    ids = np.arange(subjects).repeat(visits)
+    data = pd.DataFrame({"id": ids, "t": t.ravel(), "arm": ids % 2, "y": y.ravel()})
+    return data[seen.ravel()].reset_index(drop=True), truths
+
+
 def survey(seed, subjects=400):
     """A sample that favours steep subjects, with weights w. In the population, the mean curve is
     1 + t, x has the effect 0.5, and levels and slopes have the variances 1 and 3.

@@ -79,7 +79,9 @@ class CurveInfluence:
     @cached_property
     def _rows(self) -> Array:
         fit = self._fit
-        found = left_out(fit.model.structure, fit.observations, fit.estimate.fit, refit=True)
+        found = left_out(
+            fit.model.structure, fit.observations, fit.estimate.fit, refit=not fit.model.named
+        )
         placed = np.empty(found.shape)
         placed[:, np.argsort(fit.design.rows.subjects, kind="stable")] = found
         return self._with_set_aside(placed)

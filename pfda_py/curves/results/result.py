@@ -590,7 +590,7 @@ class CurveResults(Results):
     ) -> Figure:
         """The `dropout_sensitivity` against `delta`, marked where an interval reaches zero.
 
-        By default `delta` runs from zero until the differences are gone.
+        By default `delta` runs from zero past the tipping points.
         """
         return Analysis.of(self._view, by, at, reference, strategies).plot(delta, alpha, ax)
 

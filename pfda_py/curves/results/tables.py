@@ -53,7 +53,10 @@ def summarise(fit: FitView, alpha: float) -> Summary:
 
 def _topics(fit: FitView) -> list[ModuleType]:
     """The modules that add `facts`, `tables` and `notes` for the model's optional parts."""
-    parts = {event_tables: fit.model.event, class_tables: fit.model.classes}
+    parts: dict[ModuleType, object] = {
+        event_tables: fit.model.event,
+        class_tables: fit.model.classes,
+    }
     parts[trial_tables] = fit.model.named
     return [topic for topic, part in parts.items() if part is not None]
 

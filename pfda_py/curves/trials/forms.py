@@ -75,6 +75,12 @@ FORMS = {
 }
 
 
+def holds(larger: str, smaller: str) -> bool:
+    """Whether one form is a special case of another."""
+    cases = {"toeplitz": ("ar1", "compound_symmetry"), "heterogeneous_ar1": ("ar1",)}
+    return smaller in cases.get(larger, ()) or larger == "unstructured" != smaller
+
+
 @dataclass(frozen=True)
 class VisitCovariance:
     """A `form` over so many `visits`, for each of so many `groups` of subjects.

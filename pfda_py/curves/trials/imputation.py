@@ -114,12 +114,12 @@ class Gaps:
         for name in {name for variable in (domain, *timed) for name in variable.columns}:
             found[name] = frame[name].array.take(rows.positions[nearest[places]])
         if not np.array_equal(rows.domains[nearest, 0], self.times):
-            if (name := domain.expression.column) is None:
+            if (column := domain.expression.column) is None:
                 raise PfdaError(
                     f"No row has {domain.name} at exactly those times, and it cannot be undone. "
                     "Make it a column of the data, and fit again."
                 )
-            found[name] = encoding.axes[0].from_numbers(self.times)[places]
+            found[column] = encoding.axes[0].from_numbers(self.times)[places]
         return found
 
     @cached_property

@@ -1,5 +1,7 @@
 """How the estimates would move without each subject, by one Newton step."""
 
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,10 +11,14 @@ from pfda_py.curves.core.fit import Fit
 from pfda_py.curves.core.inference.leverage import Bread, WhiteRows
 from pfda_py.curves.core.parameters import Layout, Parameters
 from pfda_py.curves.core.sample import Sample
+from pfda_py.curves.model import settings_of
 from pfda_py.curves.results.view import FitView
+from pfda_py.curves.trials.fitting import as_parameters, profile_of
+from pfda_py.errors import DataError
 
 # Derivatives are differences over this share of a standard error.
 STEP = 1e-3
+_MOST_REFITS = 40
 
 
 @dataclass(frozen=True)
@@ -65,6 +71,20 @@ class Moves:
         """The parameters after a change."""
         moved = self.layout.unpack(self.layout.pack(self.parameters) + change)
         return replace(moved, smooth_penalties=self.parameters.smooth_penalties)
+
+    def refits(self, view: FitView) -> Iterator[tuple[int, Parameters]]:
+        """Under a named covariance, the exact estimates without each subject that moves them much.
+
+        One step falls short for those, and is as good as exact for the others.
+        """
+        model, everyone = view.model, np.arange(len(self.loads))
+        if model.named is None:
+            return
+        settings = settings_of(view.estimate.control).loosened(STEP)
+        for subject in np.argsort(-np.square(self.loads).sum(axis=1))[:_MOST_REFITS]:
+            with suppress(DataError):
+                others = view.observations.take(np.delete(everyone, subject))
+                yield subject, as_parameters(model, profile_of(model, others, settings)[0])
 
     def draw(self, rng: np.random.Generator) -> Parameters:
         """From the normal distribution of the estimates."""

@@ -87,6 +87,10 @@ class Analysis:
         )
         of_subjects, of_penalties = np.split(slopes, [moves.loads.shape[1]])
         deletions[..., gaps.owners] += np.tensordot(of_subjects, moves.loads, (0, 1))
+        for subject, parameters in moves.refits(gaps.fit):
+            values[:, missing], own = gaps.means(parameters, self.strategies), gaps.owners[subject]
+            others, moved_again = self._with_deletions(values)
+            deletions[..., own] = others + moved_again[..., own] - estimates
         return estimates, deletions, np.square(of_penalties).sum(axis=0)
 
     @cached_property
@@ -108,17 +112,25 @@ class Analysis:
         pvalues = 2 * stdtr(df, -np.abs(estimates) / se)
         return band_frame(columns, *index).assign(pvalue=pvalues.ravel())
 
-    def _erasing_deltas(self) -> Array:
-        """From zero to the delta that would erase every difference."""
+    def _telling_deltas(self, alpha: float) -> Array:
+        """From zero to the delta that would erase a difference, or make an unclear one clear."""
         slopes = self._of_delta[0]
         if not self.gaps.departed.any():
             raise PfdaError("Nobody outside the reference level had left, so delta does nothing.")
-        ends = (-self._without_delta[0] / np.where(np.abs(slopes) > 1e-9, slopes, np.inf)).ravel()
+        slopes = np.where(np.abs(slopes) > 1e-9, slopes, np.inf)
+        table = self.table(np.zeros(1), alpha).to_numpy().reshape(len(self.strategies), -1, 5)
+        estimate, lower, upper, pvalue = (table[..., j] for j in (0, 2, 3, 4))
+        # An interval widens as delta grows, so it must go further than its present end.
+        ends = (
+            np.where(pvalue < alpha, -estimate, -2 * np.where(estimate > 0, lower, upper)) / slopes
+        )
         return np.linspace(min(ends.min(), 0.0), max(ends.max(), 0.0), 101)
 
     def plot(self, delta: Any, alpha: float, ax: Axes | None) -> Figure:
         deltas = (
-            self._erasing_deltas() if delta is None else np.unique(finite_vector("delta", delta))
+            self._telling_deltas(alpha)
+            if delta is None
+            else np.unique(finite_vector("delta", delta))
         )
         table, axis = self.table(deltas, alpha), self.gaps.fit.model.encoding.axes[0]
         levels = table.index.unique(2)
@@ -126,7 +138,7 @@ class Analysis:
         for level, panel in zip(levels, panels, strict=True):
             drawing.draw_zero(panel)
             for strategy in self.strategies:
-                band = table.xs((strategy, level), level=[0, 2])
+                band = pd.DataFrame(table.xs((strategy, level), level=[0, 2]))
                 points = [
                     x for end in ("lower", "upper") for x in _zeros(deltas, band[end].to_numpy())
                 ]

@@ -14,6 +14,7 @@ from pfda_py.curves.results.groups.contrasts import Joint, term_test
 from pfda_py.curves.results.groups.hypotheses import f_test_of
 from pfda_py.curves.results.result import CurveResults
 from pfda_py.curves.steps import fit_curves
+from pfda_py.curves.trials.forms import holds
 from pfda_py.errors import DataError, PfdaError
 from pfda_py.running import Progress
 from pfda_py.wide import dense
@@ -155,9 +156,25 @@ def _matched(*fits: CurveResults) -> list[tuple[CurveResults, Array]]:
     return found
 
 
+def _of_named(small: CurveResults, large: CurveResults) -> tuple[str, float, float, float, float]:
+    """The likelihood ratio of two named covariances with the same covariates."""
+    first, second = small.model.named, large.model.named
+    if not (first and second and first.reml == second.reml and holds(second.name, first.name)):
+        raise PfdaError(
+            "Neither covariance is a special case of the other, or only one is fitted by REML. "
+            "Compare named covariances by their AIC."
+        )
+    if small.model.exog_names != large.model.exog_names and first.reml:
+        raise PfdaError("REML likelihoods compare only if the covariates are written alike.")
+    statistic, df = max(2 * (large.llf - small.llf), 0.0), large.edf - small.edf
+    return "chi2", statistic, df, np.nan, float(chdtrc(df, statistic))
+
+
 def _likelihood_ratio(
     small: CurveResults, large: CurveResults
 ) -> tuple[str, float, float, float, float]:
+    if small.model.named or large.model.named:
+        return _of_named(small, large)
     parts = [set(fit.model.structure.error_parts) for fit in (small, large)]
     if parts[1] < parts[0] or (parts[0] == parts[1] and np.all(np.greater_equal(small.k, large.k))):
         small, large, parts = large, small, parts[::-1]
