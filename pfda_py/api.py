@@ -60,6 +60,7 @@ def pfda(
     covariance: str | None = None,
     ddf: str | None = None,
     reml: bool | None = None,
+    spread: str | None = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
     progress: bool | None = None,
@@ -121,6 +122,9 @@ def pfda(
         scheduled visits, in place of components: the mixed model for repeated measures (MMRM).
     ddf, reml : optional
         The controls of these names, which apply to `covariance`.
+    spread : str, optional
+        A column that is constant within subjects. Each of its levels has its own variances, its own
+        dispersion and share of zeros, or its own `covariance`. With `classes`, give "classes".
     missing : {"drop", "raise"}
         What to do with a row that lacks a value.
     context : mapping, optional
@@ -156,6 +160,7 @@ def pfda(
         errors,
         classes,
         covariance,
+        spread,
     )
     parsed, serial = read_formula(formula, driver, context)
     visits = "ar1" if serial else "mixed"
@@ -167,13 +172,11 @@ def pfda(
         raise PfdaError(f"The {name} driver cannot run on a Dask frame. Pass data.compute().")
     check_weights_argument(weights)
     of_curves = {"weights": weights, "period": period, "link": link}
-    for option, value in (of_curves | {"classes": classes, "covariance": covariance}).items():
+    of_models = {"classes": classes, "covariance": covariance, "spread": spread}
+    for option, value in (of_curves | of_models).items():
         if parsed.is_scalar and value is not None:
             raise PfdaError(f"The {name} driver does not take {option}: only curve models do.")
-    if membership is not None:
-        if classes is None:
-            raise PfdaError("membership describes latent classes. Give classes= too.")
-        parsed = parsed.with_membership(membership)
+    parsed = with_groups(parsed, classes, membership, spread)
     with within_memory():
         if plain:
             return _fit_visits(parsed, data, visits, arguments, missing, context)
@@ -213,6 +216,17 @@ def read_formula(text: str, driver: str | None, context: Any) -> tuple[ModelForm
     taken = function_names(checked_context(context))
     scalar = (isinstance(driver, str) and driver in SCALAR_DRIVERS) or mentions_ar1(text, taken)
     return without_ar1(parse_formula(text, scalar=scalar), taken)
+
+
+def with_groups(formula: ModelFormula, classes: Any, membership: Any, spread: Any) -> ModelFormula:
+    """The formula with the columns that these arguments name."""
+    if classes is None:
+        if membership is not None:
+            raise PfdaError("membership describes latent classes. Give classes= too.")
+        return formula if spread is None else formula.with_spread(spread)
+    if spread not in (None, "classes"):
+        raise PfdaError(f"Beside latent classes, spread must be 'classes', not {spread!r}.")
+    return formula if membership is None else formula.with_membership(membership)
 
 
 def _fit_curves(

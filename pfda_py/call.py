@@ -11,7 +11,8 @@ class Arguments:
     """The gateway's arguments that drivers read, as the caller gave them.
 
     `pfda` documents `knots`, `penalties`, `df`, `k`, `control`, `method`, `basis`, `family`,
-    `progress`, `errors`, `classes` and `covariance`.
+    `progress`, `errors`, `classes`,
+    `covariance` and `spread`.
     """
 
     knots: Any = None
@@ -26,3 +27,4 @@ class Arguments:
     errors: Any = None
     classes: Any = None
     covariance: Any = None
+    spread: Any = None

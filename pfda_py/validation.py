@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pfda_py.api import pfda, read_formula
+from pfda_py.api import pfda, read_formula, with_groups
 from pfda_py.arrays import Array
 from pfda_py.checks import random_generator, whole_number
 from pfda_py.control import as_control
@@ -156,8 +156,7 @@ def cross_validate(
     parsed, serial = read_formula(formula, options.get("driver"), options.get("context"))
     if (landmarks is None) != (horizon is None) or (horizon is not None and parsed.event is None):
         raise PfdaError("landmarks and horizon go together, and need Surv() in the formula.")
-    if options.get("membership") is not None:
-        parsed = parsed.with_membership(options["membership"])
+    parsed = with_groups(parsed, *map(options.get, ("classes", "membership", "spread")))
     times = list(landmarks) if np.ndim(landmarks) else [landmarks]
     plan = None if horizon is None else (times, horizon)
     frame, rng = as_frame(data), random_generator(0 if seed is None else seed)

@@ -316,7 +316,7 @@ class CurveModel:
     def fitted_observations(self, design: Design) -> Observations:
         """The `observations` of a design, with what completes its subjects' curves."""
         rows = self.observations(design.rows)
-        if rows.baseline is not None or self.encoding.formula.event is not None:
+        if self.encoding.formula.event is not None:
             return rows
         scaling, times = self.covariate_scaling, study_times(design.rows)
         shapes = self.shapes.at(0, times) + (self.shapes.crossed < 0)

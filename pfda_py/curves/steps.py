@@ -206,6 +206,9 @@ def specify(design: Design, arguments: Arguments, choice: Choice) -> CurveModel:
         rows.row_weights, robust=is_robust(arguments), center=control.center
     )
     scalings = scaling, Whitening.with_smooths(design.centred_covariates, encoding.covariates)
+    membership = None
+    if rows.membership is not None:
+        membership = Scaling.of(rows.membership, exempt=encoding.formula.spread is not None)
     model = CurveModel(
         design.driver,
         encoding,
@@ -213,7 +216,7 @@ def specify(design: Design, arguments: Arguments, choice: Choice) -> CurveModel:
         structure,
         *scalings,
         design.mean_multipliers,
-        membership_scaling=None if rows.membership is None else Scaling.of(rows.membership),
+        membership_scaling=membership,
     )
     return driver.adapted(model, control)
 

@@ -53,6 +53,8 @@ class ModelFormula:
         How many of those, the first, stand before the slash of ``%|% school/child``.
     event : Surv or None
         The ``Surv()`` beside the responses.
+    spread : str or None
+        The column whose levels vary in their own ways. It is then read as the `membership`.
     membership : tuple of Term
         The covariates of latent classes' shares, which the gateway adds.
     """
@@ -70,6 +72,7 @@ class ModelFormula:
     n_outer: int = 0
     event: Surv | None = None
     membership: tuple[Term, ...] = ()
+    spread: str | None = None
 
     def __str__(self) -> str:
         return self.text
@@ -127,6 +130,12 @@ class ModelFormula:
         return replace(
             self, membership=parse_formula(f"membership ~ {terms}", scalar=True).covariates
         )
+
+    def with_spread(self, column: object) -> "ModelFormula":
+        """With the column that the gateway's `spread` names."""
+        if not isinstance(column, str) or not column or "`" in column:
+            raise FormulaError(f"spread must be the name of one column, not {column!r}.")
+        return replace(self.with_membership(f"C(`{column}`)"), spread=column)
 
     @property
     def dot(self) -> Dot | None:

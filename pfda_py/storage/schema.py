@@ -51,7 +51,7 @@ SCHEMA = {
     "Formula": (
         "formula.model.ModelFormula",
         "text response_expressions domain_expressions subject_expression covariates components gp "
-        "is_scalar n_left subject_parts n_outer event membership",
+        "is_scalar n_left subject_parts n_outer event membership spread",
     ),
     "Expression": ("formula.expression.Expression", "code place"),
     "Term": ("formula.expression.Term", "factors label smooth"),

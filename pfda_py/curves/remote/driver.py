@@ -122,6 +122,7 @@ def _refuse_local_work(formula: ModelFormula, arguments: Arguments) -> None:
         "A model with two levels": formula.n_outer,
         "A model with an event": formula.event,
         "A model with classes": arguments.classes is not None,
+        "A model with spread=": arguments.spread is not None,
         "A named covariance": arguments.covariance is not None,
         "penalty_method='CV'": control.penalty_method == "CV",
         "Stochastic approximation (the binary_* controls)": control.changed(*STOCHASTIC),

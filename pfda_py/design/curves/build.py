@@ -25,6 +25,7 @@ from pfda_py.design.curves.families import read_families, read_links, read_outco
 from pfda_py.design.curves.mistakes import (
     check_offsets,
     check_rows,
+    check_spread,
     warn_of_copied_baselines,
     warn_of_split_subjects,
 )
@@ -287,6 +288,8 @@ def _learn_membership(
     )
     matrix = dense(matrix)
     own = matrix[np.unique(subjects.codes, return_index=True)[1]]
+    if source.formula.spread is not None:
+        check_spread(source.formula.spread, coding.factors[0].levels, matrix, subjects)
     for term, differs in zip(coding.terms, ~np.isclose(matrix, own[subjects.codes]).T, strict=True):
         if differs.any():
             raise DataError(

@@ -54,7 +54,7 @@ class Rows:
     weights : ndarray, shape (subjects,), or None
         The sampling weights of fitted subjects, scaled as `Weighting` says.
     membership : ndarray, shape (n, m), or None
-        The covariates of latent classes' shares.
+        The covariates of latent classes' shares, or the dummies of the column in `spread`.
     """
 
     responses: Array
@@ -148,6 +148,14 @@ class Encoding:
         if rows.offsets is None:
             return np.broadcast_to(0.0, (len(rows.domains), len(counts)))
         return np.outer(rows.offsets, counts if counts.any() else ~counts)
+
+    @property
+    def spread_levels(self) -> tuple[Any, ...]:
+        """Those of the column that `spread` names; none without one."""
+        if self.formula.spread is None or self.membership is None:
+            return ()
+        levels = self.membership.factors[0].levels
+        return () if levels is None else tuple(levels.tolist())
 
     @property
     def predictor_columns(self) -> set[str]:
@@ -287,6 +295,11 @@ def _ids(table: Table, names: tuple[str, ...], given: bool) -> Labels:
     if given:
         return read_ids(table, names)
     return Labels(np.full(len(table.index), -1, np.intp), pd.Index([], name=":".join(names)))
+
+
+def level_codes(dummies: Array) -> Array:
+    """The place among its levels of the column that `spread` names, from `Rows.membership`."""
+    return np.rint(dummies @ np.arange(1, dummies.shape[1] + 1)).astype(np.intp)
 
 
 def usable(required: Iterable[Inputs], responses: Sequence[Inputs]) -> Array:

@@ -1,16 +1,18 @@
 """What shows before anything is fitted: data that determine nothing, and common slips."""
 
 from itertools import compress
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.design.columns.ids import read_ids
+from pfda_py.design.columns.labels import Labels
 from pfda_py.design.columns.numbers import is_text
 from pfda_py.design.columns.table import Index, Table, listed
 from pfda_py.design.covariates.rank import check_covariates
-from pfda_py.design.curves.encoding import Encoding, Rows
+from pfda_py.design.curves.encoding import Encoding, Rows, level_codes
 from pfda_py.design.curves.families import LOG_LINKED
 from pfda_py.design.curves.shapes import Shapes
 from pfda_py.errors import DataError, warn
@@ -20,6 +22,7 @@ from pfda_py.wide import dense, stacked
 _NEARLY_ALL = 0.9
 # Offsets that differ by this much make one row's exposure a trillion times another's.
 _ABSURD_RANGE = np.log(1e12)
+_MOST_SPREADS, _FEWEST_IN_A_SPREAD = 20, 3
 
 
 def check_rows(rows: Rows, encoding: Encoding) -> None:
@@ -137,3 +140,21 @@ def check_offsets(rows: Rows, encoding: Encoding) -> None:
         if np.ptp(offsets) > _ABSURD_RANGE:
             raise DataError(message)
         warn(message)
+
+
+def check_spread(name: str, levels: Any, dummies: Array, subjects: Labels) -> None:
+    """Refuse a column whose levels cannot each have a variation of their own."""
+    codes, own = level_codes(dummies), np.zeros(len(subjects.values), np.intp)
+    own[subjects.codes] = codes
+    if len(changing := np.unique(subjects.codes[codes != own[subjects.codes]])):
+        raise DataError(
+            f"{name!r} changes within {subjects.values.name} {listed(subjects.values[changing])}, "
+            "but spread needs a column that is constant within subjects."
+        )
+    if len(levels) > _MOST_SPREADS:
+        raise DataError(f"spread takes at most {_MOST_SPREADS} levels; {name!r} has {len(levels)}.")
+    if (few := np.bincount(own) < _FEWEST_IN_A_SPREAD).any():
+        raise DataError(
+            f"Fewer than {_FEWEST_IN_A_SPREAD} subjects have {name} = {listed(levels[few])}, which "
+            "is too few to show a spread. Merge that level with another."
+        )

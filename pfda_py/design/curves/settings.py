@@ -38,8 +38,10 @@ class Averages:
     @classmethod
     def of(cls, design: Design) -> "Averages":
         encoding, covariates = design.encoding, design.encoding.covariates
+        name = encoding.formula.spread
+        spread = {} if name is None else {name: encoding.spread_levels}
         if not covariates.factors:
-            return cls((), {})
+            return cls((), spread)
         table = read_table(design.frame, list(design.frame.columns))
         keep = np.zeros(len(table.index), dtype=bool)
         keep[design.rows.positions] = True
@@ -59,6 +61,7 @@ class Averages:
                     groups[name] = found
                     if name in changing:
                         spans[name] = _spans(design, pd.Index(found).get_indexer(typed[keep]))
+        groups = spread | groups
         return cls(tuple(means), groups, {k: v for k, v in spans.items() if np.isfinite(v).any()})
 
     def levels(self, encoding: Encoding, name: object) -> tuple[Any, ...]:
@@ -224,12 +227,15 @@ def settable_columns(encoding: Encoding, *, timed: bool) -> list[str]:
         own = {i for piece in pieces if piece.factors == piece.timed for i in piece.timed}
         following -= {i for i in own if factors[i].schedule is not None}
     used = sorted({i for piece in pieces for i in piece.factors} - following)
-    return list(dict.fromkeys(name for i in used for name in factors[i].variable.columns))
+    names = [name for i in used for name in factors[i].variable.columns]
+    return list(dict.fromkeys([*names, *filter(None, [encoding.formula.spread])]))
 
 
 def membership_columns(encoding: Encoding) -> set[str]:
     """Those on which the shares of latent classes depend."""
-    factors = encoding.membership.factors if encoding.membership else ()
+    factors = (
+        encoding.membership.factors if encoding.membership and not encoding.spread_levels else ()
+    )
     return {name for factor in factors for name in factor.variable.columns}
 
 

@@ -46,7 +46,7 @@ def conf_int(fit: FitView, alpha: float = 0.05) -> pd.DataFrame:
 
 
 def odds_ratios(fit: FitView) -> pd.DataFrame:
-    of_classes = fit.model.encoding.membership is not None
+    of_classes = fit.model.classes is not None and fit.model.encoding.membership is not None
     if "logit" not in fit.model.encoding.links and not of_classes:
         raise PfdaError(
             "Odds ratios need a response with link='logit', or classes with membership=."
