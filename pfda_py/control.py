@@ -62,9 +62,10 @@ class Control:
 
     **Curve models under the classic method**
 
-    - `optim_method` : {"Nelder-Mead", "Powell", "BFGS", "L-BFGS-B", "CG", "Brent"}, optional.
+    - `optim_method` : {"Nelder-Mead", "Powell", "BFGS", "L-BFGS-B", "CG", "Brent", "SANN"}.
       The optimiser of the classic method's penalties. Nelder-Mead if left out. With several open,
-      Brent's search runs along each of Powell's directions.
+      Brent's search runs along each of Powell's directions. "SANN" is simulated annealing,
+      whose steps are drawn from `seed`.
     - `optim_start` : float or sequence of float, optional.
       Starting values for the penalties that are left open, in the order of `penalties`.
 
@@ -207,7 +208,7 @@ _CHECKS: dict[str, Check] = {
     "max_iterations": partial(whole_number, least=1),
     "nfolds": partial(whole_number, least=2),
     "nknots": partial(whole_number, least=2, most=MAX_KNOTS),
-    "optim_method": _one_of("Nelder-Mead", "Powell", "BFGS", "L-BFGS-B", "CG", "Brent"),
+    "optim_method": _one_of("Nelder-Mead", "Powell", "BFGS", "L-BFGS-B", "CG", "Brent", "SANN"),
     "optim_start": _several(positive_number),
     "binary_k0": partial(whole_number, least=1),
     "binary_kr": partial(whole_number, least=1),

@@ -93,12 +93,12 @@ class Family:
         high = 1.0 if self.name == "binomial" else np.inf
         return (mean >= low) & (mean <= high)
 
-    def deviance(self, y: Array, mean: Array) -> float:
+    def deviance(self, y: Array, mean: Array, trials: Array | None = None) -> float:
         """The deviance, or infinity if any mean is outside the family's range."""
         if not self.allows(mean).all():
             return np.inf
         with np.errstate(all="ignore"):
-            deviance = float(self.glm.deviance(y, mean))
+            deviance = float(self.glm.deviance(y, mean, 1.0 if trials is None else trials))
         return deviance if np.isfinite(deviance) else np.inf
 
     def working(self, y: Array, predictor: Array) -> tuple[Array, Array]:

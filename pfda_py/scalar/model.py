@@ -257,6 +257,7 @@ class Fitted:
     response : (N,), or empty if responses were not read.
     matrix : (N, P), the model matrix.
     inputs, groups : the inputs (N, d) and the group labels of `gp()` or `ar1()`, or None.
+    trials : (N,), if the responses are shares of so many.
     """
 
     ids: "pd.Index[Any]"
@@ -264,11 +265,12 @@ class Fitted:
     matrix: Array
     inputs: Array | None = None
     groups: "pd.Index[Any] | None" = None
+    trials: Array | None = None
 
     @classmethod
     def of(cls, cases: Cases, matrix: Array) -> "Fitted":
         response = np.empty(0) if cases.response is None else cases.response
-        return cls(cases.ids, response, matrix, cases.gp_inputs, cases.gp_groups)
+        return cls(cases.ids, response, matrix, cases.gp_inputs, cases.gp_groups, cases.trials)
 
     @property
     def table(self) -> Array:

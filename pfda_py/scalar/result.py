@@ -51,6 +51,8 @@ class ScalarInfluence:
         """By subject: student_resid (with it left out), pvalue, hat_diag and cooks_d."""
         estimate, glm = self._estimate, self._family.glm
         variances = np.maximum(estimate.scale * glm.variance(self._means), 1e-300)
+        if self._fitted.trials is not None:
+            variances = variances / self._fitted.trials
         slopes = glm.link.deriv(self._means)
         errors = standard_errors(self._fitted.matrix, estimate.covariance) / slopes
         leverage = np.minimum(errors**2 / variances, 1 - 1e-9)

@@ -141,7 +141,7 @@ SCHEMA = {
     "Weighting": ("design.curves.weights.Weighting", "column scale effective n_zero"),
     "Averages": (
         "design.curves.settings.Averages",
-        "factors{_} groups spans{_,responses,domains,2}",
+        "factors{_} groups spans{_,responses,domains,2} ties far_from_zero",
     ),
     "Structure": (
         "curves.core.structure.Structure",
@@ -229,7 +229,8 @@ SCHEMA = {
     "RandomEffect": ("scalar.model.RandomEffect", "kernel scaling converged"),
     "Fitted": (
         "scalar.model.Fitted",
-        "ids[cases] response[cases] matrix[cases,columns] inputs[cases,gp] groups[cases]",
+        "ids[cases] response[cases] matrix[cases,columns] inputs[cases,gp] groups[cases] "
+        "trials[cases]",
     ),
     "Components": (
         "scalar.gfera.result.Components",

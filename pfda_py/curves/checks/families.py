@@ -75,8 +75,11 @@ def separation(design: Design, structure: Structure) -> Iterator[str]:
         ends = np.array([0, top])
         if rows.limits is not None and encoding.extras.is_censored(r):
             ends = rows.limits[:, r].T
+        seen = ~np.isnan(y)
+        if rows.limits is not None and encoding.extras.has_trials(r):
+            seen &= rows.limits[:, r, 1] > 0
         for word, end in zip(("lowest", "highest"), ends, strict=True):
-            for term in _one_sided(columns[~np.isnan(y)], terms, (y == end)[~np.isnan(y)]):
+            for term in _one_sided(columns[seen], terms, (y == end)[seen]):
                 note = (
                     f"At some value of {term!r}, {name!r} is always at its {word}. Only a weak "
                     "ridge keeps that effect finite: do not read its size or its test."
@@ -112,9 +115,12 @@ def _by_term(
 
 
 def separating_terms(covariates: Matrix, terms: tuple[str, ...], outcome: Array) -> list[str]:
-    """The terms with a column, or a reference level, that has all the ones on one side."""
+    """The terms with a column, or a reference level, that has all the ones on one side.
+
+    A share between 0 and 1 has both ones and zeros.
+    """
     found = []
-    for term, a, b in _by_term(covariates[outcome == 1], covariates[outcome == 0], terms):
+    for term, a, b in _by_term(covariates[outcome > 0], covariates[outcome < 1], terms):
         varies = np.ptp(np.vstack([a, b]), axis=0) > 0
         if (varies & ((a.min(axis=0) >= b.max(axis=0)) | (a.max(axis=0) <= b.min(axis=0)))).any():
             found.append(term)

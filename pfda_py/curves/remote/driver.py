@@ -99,7 +99,7 @@ def fit_remote(
     held, counts = _share(partitions, reader, share)
     _, dropped, subjects, lost = map(int, counts[:, :4].sum(axis=0))
     if reader.weights is not None and subjects:
-        options["weights"] = Weighting.of(reader.weights, counts[:, 4:].sum(axis=0))
+        options["weights"] = Weighting.of(reader.weights, counts[:, 4:])
     design = build_design(formula, held, family=arguments.family, states=reader.states, **options)
     tick()
     design = replace(with_detail(design), dropped_rows=dropped, lost_subjects=lost)

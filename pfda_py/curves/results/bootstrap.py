@@ -17,6 +17,7 @@ from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.structure import Structure
 from pfda_py.curves.model import CurveModel, Estimate, settings_of
+from pfda_py.curves.results.groups.settings import ZERO
 from pfda_py.curves.results.population import Population
 from pfda_py.curves.results.query import Query
 from pfda_py.curves.tuning.request import refit
@@ -77,7 +78,7 @@ class Bootstrap:
         deriv: int = 0,
         alpha: float = 0.05,
         simultaneous: bool = False,
-        covariates: str = "zero",
+        covariates: str = ZERO,
     ) -> pd.DataFrame:
         """As `CurveResults.mean_curve`, with bootstrap bands."""
         query = Query.read(self._fitted, at, of, deriv, alpha, simultaneous)

@@ -1,5 +1,6 @@
 """The arguments that all curve methods share, checked once."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +13,10 @@ from pfda_py.curves.results.population import Population
 from pfda_py.design.columns.table import listed
 from pfda_py.errors import check_choice, warn
 from pfda_py.results.bands import TUBE_POINTS, band_columns, check_alpha, read_points
+
+
+class Default(str):
+    """A `covariates` that the caller left out. It gives way to "observed" on a response's scale."""
 
 
 @dataclass(frozen=True)
@@ -66,16 +71,21 @@ class Query:
     def labels(self) -> "pd.Index[Any]":
         return pd.Index(self.population.labels, name="component")[self.columns]
 
-    def reference(self, covariates: str) -> Array:
-        """The covariates at which a mean curve is shown."""
+    def reference(self, covariates: str, given: Collection[str] = ()) -> Array:
+        """The covariates at which a mean curve is shown, before any `given` columns are set."""
         check_choice("covariates", covariates, ("zero", "mean"))
         model, zero = self.population.model, covariates == "zero"
-        self.warn_of_frozen_terms(zero=zero)
+        self.warn_of_frozen_terms(zero=zero, given=given)
+        if zero and isinstance(covariates, Default) and model.averages:
+            model.averages.warn_of_zeros(model.encoding, self.deriv)
         return (model.shapes.baseline if zero else model.mean_multipliers)[None]
 
-    def warn_of_frozen_terms(self, *, zero: bool = False) -> None:
+    def warn_of_frozen_terms(self, *, zero: bool = False, given: Collection[str] = ()) -> None:
         """Say which terms change with the domain in the model, but not in its curves."""
-        if terms := self.population.model.shapes.frozen_terms(alone=zero):
+        model = self.population.model
+        if model.averages:
+            model.averages.warn_of_ties(model.encoding, given)
+        if terms := model.shapes.frozen_terms(alone=zero):
             warn(
                 f"These curves hold {listed(terms)} at {'zero' if zero else 'an average'}, though "
                 "it changes with the domain. Use predict() for values along it, or write the term "

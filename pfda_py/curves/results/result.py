@@ -21,6 +21,7 @@ from pfda_py.curves.results.groups import features, hypotheses, means
 from pfda_py.curves.results.groups.features import LEVELS
 from pfda_py.curves.results.groups.settings import MEAN, ZERO, By, Covariates
 from pfda_py.curves.results.influence import CurveInfluence
+from pfda_py.curves.results.spellings import cov_type_first
 from pfda_py.curves.results.tables import summarise
 from pfda_py.curves.results.view import FitView
 from pfda_py.design import Design
@@ -528,12 +529,14 @@ class CurveResults(Results):
         check_choice("scalar", scalar, (True,))
         return hypotheses.wald_test_terms(self._view)
 
+    @cov_type_first
     def get_robustcov_results(self, groups: Any = None, *, cov_type: str = "cluster") -> Self:
         """This fit with cluster-robust errors (CR2) in its tests, and in the bands of its means.
 
         `groups` is a Series under the data's index, such as ``data["school"]``, with one value for
         each subject. By default the clusters are the subjects, or the outer level.
-        `cov_type` is there for statsmodels' spelling, and must be "cluster".
+        `cov_type` is there for statsmodels' spelling, and must be "cluster". It may also come
+        first, as in ``get_robustcov_results("cluster", groups=data["school"])``.
         """
         check_choice("cov_type", cov_type, ("cluster",))
         return type(self)(self.model, hypotheses.clustered(self._view, groups), self._view.data)

@@ -1,5 +1,6 @@
 """The search of the classic method, which chooses penalties by minimising a criterion."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -73,13 +74,31 @@ def optimise_penalties(
             best, lowest = fit, value
         return value
 
+    method, size = request.control.optim_method or "Nelder-Mead", len(directions)
+    if method == "SANN":
+        _anneal(criterion, size, np.random.default_rng(request.control.seed))
+        return best.penalties
+
     from scipy.optimize import minimize
 
-    method, size = request.control.optim_method or "Nelder-Mead", len(directions)
     method = "Powell" if method == "Brent" else method
     options = _options(method, size) | ({"maxfev": size + 3} if brief else {})
     minimize(criterion, np.zeros(size), method=method, options=options)
     return best.penalties
+
+
+def _anneal(criterion: Callable[[Array], float], size: int, rng: np.random.Generator) -> None:
+    """Take Metropolis steps from 0, whose size and temperature fall as 1 / log (Belisle, 1992).
+
+    The `criterion` keeps the best point. It is tried as often as by Powell's method.
+    """
+    point = np.zeros(size)
+    value = criterion(point)
+    for step in range(50 * size):
+        temperature = 1 / np.log(step + np.e)
+        proposal = np.clip(point + rng.normal(0, _REACH / 2 * temperature, size), -_REACH, _REACH)
+        if (found := criterion(proposal)) < value + temperature * rng.exponential():
+            point, value = proposal, found
 
 
 def _starting_penalties(sample: Sample, guide: Fit, request: Request) -> Array:

@@ -55,7 +55,7 @@ class Axis:
                 f"The time zone of {name!r} has no name, so times without a zone will be read as "
                 'UTC. Name it, as in .dt.tz_convert("Europe/Paris").'
             )
-        return cls(name, _KINDS.get(column.dtype.kind, "number"), zone_name(column))
+        return cls(name, kind_of(column), zone_name(column))
 
     def around(self, column: Column, period: Any) -> "Axis":
         """This axis as a circle if it has a `period`, and past midnight if the `column` runs so."""
@@ -74,6 +74,12 @@ class Axis:
             raise PfdaError(
                 f"period={period!r} is {length / (span or 1):.0f} times as long as the "
                 f"data.{advice}"
+            )
+        if self.unit and isinstance(period, Real) and not _is_usual_in_days(length):
+            warn(
+                f"period={length:g} is taken as {length:g} days, the unit of {self.name!r}. Name "
+                f'its unit: period="{length:g}h" for hours, or "{length:g}D" for days. A day is '
+                '"24h", and a year "365.25D".'
             )
         return length
 
@@ -131,7 +137,7 @@ class Axis:
     def read(self, column: Column) -> Array:
         """Return a column as numbers, refusing one of another kind than this axis."""
         column = as_quantity(column, self.name)
-        kind = _KINDS.get(column.dtype.kind, "number")
+        kind = kind_of(column)
         if kind != self.kind and column.notna().any():
             raise DataError(
                 f"{self.name!r} was fitted on {self.kind}s, but is given {kind}s such as "
@@ -169,6 +175,16 @@ class Axis:
             return pd.to_timedelta(column)
         except (ValueError, TypeError) as error:
             raise DataError(f"Values of {self.name!r} must be durations: {error}.") from None
+
+
+def kind_of(column: Column) -> str:
+    """The kind of axis of a column that `as_quantity` has read."""
+    return _KINDS.get(column.dtype.kind, "number")
+
+
+def _is_usual_in_days(length: float) -> bool:
+    """Whether it is at most a day, some weeks, a month or a year."""
+    return length <= 1 or length in (7, 14, 21) or 28 <= length <= 31 or 364 <= length <= 366
 
 
 def _evening_start(days: Array) -> float | None:

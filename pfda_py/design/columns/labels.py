@@ -111,7 +111,7 @@ def fold(label: object) -> str:
 
 def warn_of_lookalikes(values: Index, name: str, noun: str) -> None:
     """Warn of labels that are probably one label typed in two ways."""
-    if values.dtype.kind != "O" or not (sets := _lookalikes(values.tolist())):
+    if values.dtype.kind != "O" or not (sets := lookalikes(values.tolist())):
         return
     alike = [value for group in sets for value in group]
     cure = '.astype("string").str.strip().str.lower()'
@@ -124,7 +124,7 @@ def warn_of_lookalikes(values: Index, name: str, noun: str) -> None:
     )
 
 
-def _lookalikes(labels: list[object]) -> list[list[object]]:
+def lookalikes(labels: list[object]) -> list[list[object]]:
     """The groups of labels that differ only in case, spacing, markup or a trailing note."""
     forms = list(map(_normalised, labels))
     known = set(forms)

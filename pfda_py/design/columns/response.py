@@ -18,9 +18,10 @@ from pfda_py.design.columns.numbers import (
     read_numbers,
     spelling,
 )
+from pfda_py.design.columns.order import spelt_order
 from pfda_py.design.columns.table import Column, Table, listed, locate, plain
 from pfda_py.design.columns.variable import Inputs, Variable
-from pfda_py.errors import DataError
+from pfda_py.errors import DataError, warn
 
 Levels = tuple[object, ...]
 
@@ -84,6 +85,11 @@ def read_response(column: Column, name: str) -> Response:
     if is_text(column) and (labels := _binary_labels(column, name)) is not None:
         levels = tuple(map(as_level, labels.values))
         check_varies(len(levels) > 1, name, levels[0])
+        if any(map(str.isdigit, str(levels[0]))) and (order := spelt_order(levels)):
+            warn(
+                f"{name!r} is coded 1 for {levels[1]!r}, which comes last as text. To code 1 for "
+                f"{levels[0]!r}, use pd.Categorical(column, {order})."
+            )
         return Response(name, labels.codes.astype(float), (levels[0], levels[1]), numeric=False)
     values = measurements(column, name)
     low, high = values.min(), values.max()

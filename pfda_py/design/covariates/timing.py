@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
 from pfda_py.arrays import Array
 from pfda_py.basis import BSplineBasis
@@ -12,7 +13,7 @@ from pfda_py.design.columns.variable import Variable
 from pfda_py.design.covariates.factors import Factor
 
 _MOST_ROWS, _MOST_VALUES, _TABLE_POINTS = 5_000, 100, 201
-_UNEXPLAINED = 1e-3
+UNEXPLAINED = 1e-3
 # A schedule that this share of the rows keep is taken as everyone's.
 _NEARLY_ALL = 0.9
 # The default spline has ten intervals, so it can move across a gap of nearly a tenth of the domain.
@@ -72,7 +73,10 @@ class Domain:
         order, examples = np.argsort(medians), table[np.unique(codes, return_index=True)[1]]
         repeated = len(codes) - len(pd.unique(self.subjects * len(levels) + codes))
         if repeated <= (1 - _NEARLY_ALL) * len(codes):
-            if np.mean((self.points - medians[codes]) ** 2) > (1 - _NEARLY_ALL) * self.points.var():
+            scatter = np.mean((self.points - medians[codes]) ** 2)
+            if scatter > (1 - _NEARLY_ALL) * self.points.var():
+                return None
+            if self._shared_times(codes, medians, np.sqrt(scatter)) > 1 - _NEARLY_ALL:
                 return None
             schedule = np.vstack([medians[order], examples[order].T])
             return replace(factor, schedule=schedule), True
@@ -86,6 +90,20 @@ class Domain:
         schedule = np.vstack([ends.ravel(), examples[order].repeat(2, axis=0).T])
         return replace(factor, schedule=schedule), bool(held)
 
+    def _shared_times(self, codes: Array, medians: Array, scatter: float) -> float:
+        """The share of rows whose time has another value in other subjects, as arm times week has.
+
+        Where times scatter, those are values that lie together in time but never in one subject.
+        """
+        times, _, places = self._distinct
+        if len(times) <= len(medians):
+            cells = np.bincount(places * len(medians) + codes, minlength=len(times) * len(medians))
+            return float(1 - cells.reshape(len(times), -1).max(axis=1).sum() / len(codes))
+        has = csr_array((np.ones(len(codes)), (codes, self.subjects)))
+        rivals = ((has @ has.T).toarray() == 0) & (np.abs(medians[:, None] - medians) <= scatter)
+        counts = np.bincount(codes)
+        return float(counts @ (rivals & (counts >= counts[:, None])).any(axis=1) / len(codes))
+
     def _spline_of(self, factor: Factor, values: Array) -> Array | None:
         """A table of times above the factor's columns, if a mean curve can follow those."""
         if not np.ptp(self.points):
@@ -96,7 +114,7 @@ class Domain:
         splines = basis(self.points[rows])
         coefficients = np.linalg.lstsq(splines, columns, rcond=None)[0]
         left = np.mean((columns - splines @ coefficients) ** 2, axis=0)
-        if np.any(left > _UNEXPLAINED * columns.var(axis=0)) or len(rows) < 2 * basis.size:
+        if np.any(left > UNEXPLAINED * columns.var(axis=0)) or len(rows) < 2 * basis.size:
             return None
         times = np.unique(np.quantile(self.points[rows], np.linspace(0, 1, _TABLE_POINTS)))
         return np.vstack([times, (basis(times) @ coefficients).T])

@@ -23,11 +23,13 @@ from pfda_py.design.curves.encoding import Encoding, Rows, read_domain
 from pfda_py.design.curves.extras import check_censoring, within
 from pfda_py.design.curves.families import read_families, read_links, read_outcome
 from pfda_py.design.curves.mistakes import (
-    check_offsets,
     check_rows,
+    warn_of_clock_changes,
     warn_of_copied_baselines,
+    warn_of_missed_spellings,
     warn_of_split_subjects,
 )
+from pfda_py.design.curves.offsets import check_offsets
 from pfda_py.design.curves.restarts import warn_of_restarts
 from pfda_py.design.curves.shapes import Shapes
 from pfda_py.design.curves.source import Source, States
@@ -237,7 +239,12 @@ def build_design(
     tick()
     warn_of_split_subjects(rows, source.table, formula)
     warn_of_copied_baselines(rows, encoding)
-    check_offsets(rows, encoding)
+    check_offsets(rows, encoding, source.table, keep)
+    for part in (source.responses, source.factors):
+        for variable, inputs in zip(part.variables, part.inputs, strict=True):
+            warn_of_missed_spellings(variable, inputs)
+    for variable, axis in zip(domain_variables, axes, strict=True):
+        warn_of_clock_changes(source.table[variable.columns[0]], axis)
     warn_of_restarts(rows, source.factors.inputs, formula)
     complete_ids = rows.ids if whole is keep else source.subjects.take(whole).values
     dropped, lost = int((~whole).sum()), len(source.subjects.values) - len(complete_ids)

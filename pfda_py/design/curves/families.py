@@ -10,6 +10,7 @@ from pfda_py.arrays import Array
 from pfda_py.checks import by_name
 from pfda_py.design.columns.labels import read_labels
 from pfda_py.design.columns.numbers import is_missing_mark, is_number, is_text
+from pfda_py.design.columns.order import spelt_order
 from pfda_py.design.columns.response import (
     Response,
     as_level,
@@ -170,6 +171,11 @@ def _ordinal(column: Column, name: str) -> Response:
             warn(
                 f"The categories of {name!r} are numbers in the order {listed(levels, 12)}, as if "
                 "they had been sorted as text. Give them as numbers, with family='ordinal'."
+            )
+        elif order := spelt_order(levels):
+            warn(
+                f"The categories of {name!r} are in the order {listed(levels, 12)}, as if they had "
+                f"been sorted as text. Put them in order, as with .cat.reorder_categories({order})."
             )
     else:
         if is_text(column) and not all(map(is_number, found := column.unique().tolist())):

@@ -8,20 +8,22 @@ import numpy as np
 import pandas as pd
 
 from pfda_py.arrays import Array
+from pfda_py.design.columns.axis import kind_of
 from pfda_py.design.columns.ids import read_ids
 from pfda_py.design.columns.labels import Labels, find_labels
-from pfda_py.design.columns.numbers import check_finite, is_text
+from pfda_py.design.columns.numbers import as_quantity, check_finite
 from pfda_py.design.columns.table import Column, Table, listed, read_table
 from pfda_py.design.columns.variable import Variable, complete
 from pfda_py.design.curves.build import Design
 from pfda_py.design.curves.encoding import Encoding
+from pfda_py.design.curves.mistakes import warn_of_missed_spellings
+from pfda_py.design.curves.status import read_causes, warn_of_status
 from pfda_py.design.curves.weights import by_subject, read_weights
 from pfda_py.errors import DataError, warn
 from pfda_py.formula import Expression
 
 # Weeks are 7 days, so follow-up in a smaller unit than the visits' looks over this much longer.
 _OTHER_UNIT = 5.0
-_CATEGORICAL = 'a categorical whose first level is "censored" and whose others are the causes'
 
 
 @dataclass(frozen=True)
@@ -82,6 +84,14 @@ class FollowUp:
         assert event is not None
         domain, time = design.encoding.domain_names[0], event.time.name
         visits, everyone = rows.domains[:, 0], Labels(rows.subjects, self.ids)
+        table, context = (
+            read_table(design.frame, list(design.frame.columns)),
+            design.encoding.context,
+        )
+        status = Variable.bind(event.status, table, context).as_stored(table)
+        inputs = status.inputs(table)
+        warn_of_missed_spellings(status, inputs)
+        warn_of_status(status.compute_column(inputs, complete(inputs), context)[0], event.status)
         if not self.names:
             raise DataError(f"There are no events: {event.status.name!r} censors every subject.")
         if (early := self.times <= self.entries).any():
@@ -130,11 +140,17 @@ def read_outcomes(
 
     def time_of(expression: Expression) -> Array:
         column, rows = read(expression, True)
+        if rows.any() and (kind := kind_of(as_quantity(column, expression.name))) != axis.kind:
+            raise DataError(
+                f"{expression.name!r} holds {kind}s, but {axis.name!r} holds {axis.kind}s. Give "
+                "both in one form. pd.to_timedelta(column, unit='D') turns days into durations, "
+                "and a date less the starting date is a duration."
+            )
         check_finite(values := axis.read(column), expression.name, column.index)
         return _one_each(values[:, None], rows, subjects, [expression.name])[:, 0]
 
     status, rows = read(event.status, False)
-    codes, names = _causes(status, event.status)
+    codes, names = read_causes(status, event.status)
     entries = (
         np.full(len(subjects.values), -np.inf) if event.entry is None else time_of(event.entry)
     )
@@ -170,28 +186,6 @@ def _one_each(values: Array, rows: Array, subjects: Labels, names: Iterable[str]
                 "A measurement that changes can be a second response."
             )
     return found
-
-
-def _causes(column: Column, source: Expression) -> tuple[Array, tuple[str, ...]]:
-    name = source.name
-    if isinstance(column.dtype, pd.CategoricalDtype) or is_text(column):
-        levels = column.astype("category").cat.categories.tolist()
-        if not isinstance(column.dtype, pd.CategoricalDtype):
-            levels.sort(key=lambda level: str(level).lower() != "censored")
-        if levels and str(levels[0]).lower() != "censored":
-            raise DataError(
-                f"The status {name!r} has the levels {listed(levels)}. Give {_CATEGORICAL}, or "
-                f"pick one cause, as in Surv(time, {source.typed} == {levels[-1]!r})."
-            )
-        return pd.Index(levels).get_indexer(column).astype(float), tuple(map(str, levels[1:]))
-    values = column.to_numpy(dtype=float)
-    if not set(seen := np.unique(values).tolist()) <= {0, 1}:
-        raise DataError(
-            f"The status {name!r} has the values {listed(seen)}, but must be 0 for censored and 1 "
-            f"for the event. Write {source.typed} == {seen[-1]:g} for that one, as with R's 1 and "
-            f"2. For competing causes give {_CATEGORICAL}."
-        )
-    return values, (name if source.column else "event",)
 
 
 def _who(subjects: Labels, which: Array) -> str:

@@ -1,25 +1,28 @@
 """What shows before anything is fitted: data that determine nothing, and common slips."""
 
+import ast
 from itertools import compress
 
 import numpy as np
 import pandas as pd
 
 from pfda_py.arrays import Array
+from pfda_py.design.columns.axis import Axis
 from pfda_py.design.columns.ids import read_ids
+from pfda_py.design.columns.labels import lookalikes, read_labels
 from pfda_py.design.columns.numbers import is_text
-from pfda_py.design.columns.table import Index, Table, listed
+from pfda_py.design.columns.table import Column, Index, Table, listed
+from pfda_py.design.columns.variable import Inputs, Variable
 from pfda_py.design.covariates.rank import check_covariates
 from pfda_py.design.curves.encoding import Encoding, Rows
-from pfda_py.design.curves.families import LOG_LINKED
 from pfda_py.design.curves.shapes import Shapes
 from pfda_py.errors import DataError, warn
 from pfda_py.formula import ModelFormula
 from pfda_py.wide import dense, stacked
 
 _NEARLY_ALL = 0.9
-# Offsets that differ by this much make one row's exposure a trillion times another's.
-_ABSURD_RANGE = np.log(1e12)
+_MOST_TIMES = 2_000
+_OFFSET = r"(?:Z|[-+]\d\d:?\d\d)$"
 
 
 def check_rows(rows: Rows, encoding: Encoding) -> None:
@@ -117,23 +120,37 @@ def warn_of_copied_baselines(rows: Rows, encoding: Encoding) -> None:
             )
 
 
-def check_offsets(rows: Rows, encoding: Encoding) -> None:
-    """Speak if the offset more than doubles the variance of a response's logs."""
-    if rows.offsets is None:
+def warn_of_missed_spellings(variable: Variable, inputs: Inputs) -> None:
+    """Name a label that ``status == "dead"`` misses, such as "Dead"."""
+    tree = variable.expression.syntax.tree
+    named = {node.value for node in ast.walk(tree) if isinstance(node, ast.Constant)}
+    for name, column in inputs.items() if any(isinstance(each, str) for each in named) else ():
+        labels = read_labels(column, name).values.tolist() if is_text(column) else []
+        for alike in lookalikes(labels):
+            found, missed = ([v for v in alike if (v in named) == is_in] for is_in in (True, False))
+            if found and missed:
+                warn(
+                    f"{variable.name!r} names {found[0]!r}, but {name!r} also has "
+                    f"{listed(missed)}, which it does not match. To merge them, use "
+                    f".astype(object).replace({missed}, {found[0]!r})."
+                )
+
+
+def warn_of_clock_changes(column: Column, axis: Axis) -> None:
+    """Warn if a period of up to a week runs over times whose offsets from UTC differ."""
+    if axis.timezone is None or not axis.period or axis.period > 7:
         return
-    names = [variable.name for variable in encoding.extras.offsets]
-    for r in np.flatnonzero(np.isin(encoding.families, LOG_LINKED)):
-        seen = ~np.isnan(rows.responses[:, r])
-        logs, offsets = np.log(rows.responses[seen, r] + 0.5), rows.offsets[seen]
-        # A log of a small count has a variance of about 1 that its own values do not show.
-        if np.var(logs - offsets) < 2 * max(logs.var(), 1 / (1 + np.exp(logs).mean())):
-            continue
-        message = (
-            f"The offset {' + '.join(names)} runs from {offsets.min():.3g} to {offsets.max():.3g}, "
-            f"and {encoding.response_names[r]!r} does not follow it. An offset is on the log scale"
+    given = column.dropna()
+    some = given.iloc[:: len(given) // _MOST_TIMES + 1].astype(str)
+    if some.str.extract(f"({_OFFSET})")[0].nunique() > 1:
+        zoned = isinstance(column.dtype, pd.DatetimeTZDtype)
+        local = (
+            ".dt.tz_localize(None)"
+            if zoned
+            else f".astype('string').str.replace(r'{_OFFSET}', '', regex=True)"
         )
-        unlogged = offsets.min() > 0 and not any("log" in name for name in names)
-        message += f": write offset(log({names[0]}))." if unlogged else ", with the coefficient 1."
-        if np.ptp(offsets) > _ABSURD_RANGE:
-            raise DataError(message)
-        warn(message)
+        warn(
+            f"{axis.name!r} runs across a change of clocks, but its period follows UTC, so one "
+            f"local time falls at two places on the circle. For the local clock use {local}. To "
+            "keep UTC, use pd.to_datetime(column, utc=True)."
+        )

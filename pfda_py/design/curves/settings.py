@@ -1,6 +1,6 @@
 """Covariates set to chosen values, with the others at their averages."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,7 +12,9 @@ from pfda_py.design.columns.table import listed, read_table
 from pfda_py.design.covariates.factors import Factor
 from pfda_py.design.curves.build import Design
 from pfda_py.design.curves.encoding import Encoding
+from pfda_py.design.curves.ties import Ties, find_ties
 from pfda_py.errors import DataError, PfdaError, suggest, warn
+from pfda_py.formula.expression import quoted
 
 _MOST_GROUPS, _FEW_GROUPS = 20, 8
 # A group reaches this share of the domain past its last row, or so many times its rows' spacing.
@@ -29,11 +31,15 @@ class Averages:
     groups : by column, its values if they are few: the reference, and then the others.
     spans : for a column whose effect changes over a domain and whose groups were not all seen
         throughout, where they were: (groups, responses, domains, 2).
+    ties : the columns that the time or a group determines, each with what determines it.
+    far_from_zero : the names of the factors that were never seen near zero.
     """
 
     factors: tuple[Array, ...]
     groups: dict[str, tuple[Any, ...]]
     spans: dict[str, Array] = field(default_factory=dict)
+    ties: Ties = field(default_factory=dict)
+    far_from_zero: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, design: Design) -> "Averages":
@@ -59,7 +65,12 @@ class Averages:
                     groups[name] = found
                     if name in changing:
                         spans[name] = _spans(design, pd.Index(found).get_indexer(typed[keep]))
-        return cls(tuple(means), groups, {k: v for k, v in spans.items() if np.isfinite(v).any()})
+        spans = {name: each for name, each in spans.items() if np.isfinite(each).any()}
+        free = set(settable_columns(encoding, timed=False))
+        free -= {name for variable in encoding.domain_variables for name in variable.columns}
+        own = {name: c for columns in inputs for name, c in columns.items() if name in free}
+        ties = find_ties(own, groups, design.rows, encoding.domain_names)
+        return cls(tuple(means), groups, spans, ties, _far_from_zero(encoding, read))
 
     def levels(self, encoding: Encoding, name: object) -> tuple[Any, ...]:
         """The groups of a column."""
@@ -95,6 +106,43 @@ class Averages:
                 f"No row with {name} = {value} is as {side} as {axis.name} = "
                 f"{axis.show(high if side == 'late' else low)}. That group's curve is "
                 "extrapolated from there on, and its band and tests rest on the model's form alone."
+            )
+
+    def warn_of_ties(self, encoding: Encoding, given: Collection[str]) -> None:
+        """Name the columns that a curve holds still, though the time or `given` ones move them."""
+        for name, causes in self.ties.items():
+            if name in given:
+                continue
+            if causes[0] in encoding.domain_names:
+                time = encoding.domain_variables[
+                    encoding.domain_names.index(causes[0])
+                ].expression.typed
+                by = list(map(quoted, causes[1:]))
+                advice = (
+                    f"Put a term such as {by[0]} * {time} in its place"
+                    if by
+                    else f"Give the formula its value at the first visit, or its slope times {time}"
+                )
+                warn(
+                    f"{name!r} follows from {' and '.join(map(repr, causes))}, but these curves "
+                    f"hold it at one value, which describes nobody. {advice}, or call predict() "
+                    "on rows that give it."
+                )
+            elif by := [each for each in causes if each in given]:
+                warn(
+                    f"{name!r} has a single value in some group of {by[0]!r}, but these curves "
+                    "give all groups its average, which describes nobody there. Set it for each "
+                    f"group, as in mean_curve(covariates={{{by[0]!r}: ..., {name!r}: ...}})."
+                )
+
+    def warn_of_zeros(self, encoding: Encoding, deriv: int) -> None:
+        """Name the covariates for which zero is an extrapolation that bears on this derivative."""
+        factors, pieces = encoding.covariates.factors, encoding.covariates.pieces
+        used = {factors[i].variable.name for p in pieces if p.timed or not deriv for i in p.factors}
+        if names := [name for name in self.far_from_zero if name in used]:
+            warn(
+                f"This curve sets {listed(names)} to zero, which is outside the data. For the "
+                'average subject give covariates="mean". To keep zero, give covariates="zero".'
             )
 
     def multipliers(self, encoding: Encoding, average: Array, settings: Mapping[str, Any]) -> Array:
@@ -134,6 +182,18 @@ def _groups(factor: Factor, column: "pd.Series[Any]") -> tuple[Any, ...]:
     if len(distinct) > _MOST_GROUPS:
         return ()
     return tuple(sorted(distinct, key=lambda v: (str(type(v)), v)))
+
+
+def _far_from_zero(encoding: Encoding, values: list[Array]) -> tuple[str, ...]:
+    factors, pieces = encoding.covariates.factors, encoding.covariates.pieces
+    names = []
+    for i in sorted({i for piece in pieces for i in piece.factors if i not in piece.timed}):
+        if factors[i].levels is None:
+            columns = factors[i].columns(values[i], full=False)
+            low, high = columns.min(axis=0), columns.max(axis=0)
+            if (np.maximum(low, -high) > _SLACK * (high - low)).any():
+                names.append(factors[i].variable.name)
+    return tuple(names)
 
 
 def _changing_columns(encoding: Encoding) -> set[str]:

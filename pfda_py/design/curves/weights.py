@@ -34,11 +34,12 @@ class Weighting:
 
     @classmethod
     def of(cls, column: str, sums: Array) -> "Weighting":
-        """From the `weight_sums` of all subjects."""
-        total, squares, n_zero = sums.tolist()
+        """From the `weight_sums` of all subjects, or a row of them for each part of the data."""
+        totals, norms, zeros = np.atleast_2d(sums).T
+        total, norm = float(totals.sum()), float(np.hypot.reduce(norms))
         if not total:
             raise DataError(f"The weights {column!r} are all zero, so there is nothing to fit.")
-        return cls(column, total / squares, total / squares * total, int(n_zero))
+        return cls(column, total / norm / norm, (total / norm) ** 2, int(zeros.sum()))
 
 
 def check_weights_argument(weights: object) -> None:
@@ -82,6 +83,9 @@ def by_subject(values: Array, subjects: Labels) -> Array:
 
 
 def weight_sums(values: Array, subjects: Array) -> Array:
-    """The sum of the subjects' weights, that of their squares, and how many are zero."""
+    """The sum of the subjects' weights, their norm, and how many are zero.
+
+    Their squares could overflow or vanish.
+    """
     weights = values[np.unique(subjects, return_index=True)[1]]
-    return np.array([weights.sum(), weights @ weights, np.count_nonzero(weights == 0)])
+    return np.array([weights.sum(), np.hypot.reduce(weights), np.count_nonzero(weights == 0)])

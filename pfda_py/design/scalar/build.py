@@ -18,6 +18,7 @@ from pfda_py.design.drivers import VISIT_DRIVERS, check_driver
 from pfda_py.design.scalar.encoding import Cases, ScalarEncoding
 from pfda_py.design.scalar.predictors import check_curve, read_curves
 from pfda_py.design.scalar.source import ScalarSource
+from pfda_py.design.scalar.trials import read_trials
 from pfda_py.errors import DataError, PfdaError, check_choice, warn
 from pfda_py.formula import Block, ModelFormula, parse_formula
 from pfda_py.formula.expression import quoted
@@ -113,6 +114,9 @@ def read_scalar_design(
     context = checked_context(context)
     source = ScalarSource.read(formula, data, context, groups)
     keep = source.usable_subjects(missing)
+    keep, trials = read_trials(source.response, source.scalars.response, keep, context)
+    if not keep.any():
+        raise DataError("No subject has a trial: the successes and the failures are all zero.")
     _check_subjects(source, keep)
     source = source.without_constants(keep)
     if source.constants:
@@ -124,10 +128,22 @@ def read_scalar_design(
     codes = source.subjects.recode(keep)
     context = {name: context[name] for name in source.context_names}
     encoding, cases = _learn(source, keep, codes, context, driver)
+    cases = replace(cases, trials=trials)
+    if driver != "gfera":
+        warn_of_unused_trials(cases, encoding)
     _check_names(encoding)
     _check_cases(cases, encoding, driver)
     dropped, lost = int(np.count_nonzero(codes < 0)), len(keep) - len(cases.ids)
     return ScalarDesign(encoding, cases, driver, _groups(source, groups, keep), dropped, lost)
+
+
+def warn_of_unused_trials(cases: Cases, encoding: ScalarEncoding) -> None:
+    """For a fit that takes the shares of ``cbind()`` as measurements."""
+    if cases.trials is not None and np.ptp(cases.trials):
+        warn(
+            f"This fit takes {encoding.response_name!r} as plain shares, and so weighs a few "
+            "trials like many. The gfera driver counts them, under the binomial family."
+        )
 
 
 def _learn(

@@ -23,6 +23,7 @@ from pfda_py.design.scalar.predictors import (
     read_curves,
 )
 from pfda_py.design.scalar.subjects import Subjects
+from pfda_py.design.scalar.trials import read_trials
 from pfda_py.formula import ModelFormula
 from pfda_py.wide import Matrix, dense
 
@@ -50,6 +51,8 @@ class Cases:
         Also the subjects that were left out for a missing scalar.
     positions : ndarray, shape (N,)
         Each usable subject's position in `all_ids`.
+    trials : ndarray, shape (N,), or None
+        The number of trials of which a response ``cbind(successes, failures)`` is the share.
     """
 
     response: Array | None
@@ -61,6 +64,7 @@ class Cases:
     ids: "pd.Index[Any]"
     all_ids: "pd.Index[Any]"
     positions: Array
+    trials: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -165,12 +169,15 @@ class ScalarEncoding:
             [*self.block_variables, self.gp_variables],
             [self.gp_by],
         )
-        keep = scalars.usable(len(subjects.ids))
+        keep, trials = scalars.usable(len(subjects.ids)), None
+        if responses:
+            keep, trials = read_trials(self.response_variable, scalars.response, keep, self.context)
         sets = [matrix for matrix, _ in scalars.matrices(keep, self.context)]
         curves, _ = read_curves(self.curve_variables, table, subjects.recode(keep), self.context)
         response = self._response(scalars.response, keep) if responses else None
         covariates = self.covariates.encode(scalars.factors, keep, self.context)
-        return scalars.cases(subjects, keep, response, covariates, curves, sets, self.gp_by)
+        cases = scalars.cases(subjects, keep, response, covariates, curves, sets, self.gp_by)
+        return replace(cases, trials=trials)
 
     def columns(self, *, responses: bool) -> set[str]:
         """The names of the data's columns that the variables read."""

@@ -13,7 +13,8 @@ from pfda_py.control import Control
 from pfda_py.criteria import information_criterion
 from pfda_py.curves.core.fit import Settings
 from pfda_py.design import ScalarDesign
-from pfda_py.errors import PfdaError, warn_of_convergence
+from pfda_py.design.scalar.build import warn_of_unused_trials
+from pfda_py.errors import PfdaError, warn, warn_of_convergence
 from pfda_py.scalar.arguments import (
     FOLD_CONTROLS,
     read_penalty,
@@ -36,11 +37,9 @@ _CONTROLS = ("penalty_method", "nknots", "convergence_tolerance", "max_iteration
 def fit_gfera(design: ScalarDesign, arguments: Arguments) -> GferaResults:
     """Choose any open penalties, and fit the components beside any random effect."""
     refuse_unused(arguments, design.driver, ("knots", "basis", "penalties", "family"), _CONTROLS)
-    family = Family.read(arguments.family, binary=design.encoding.levels is not None)
-    design = design.as_binary() if family.name == "binomial" else design
+    family, design = _with_family(design, arguments.family)
     encoding, y, control = design.encoding, design.cases.response, arguments.control
     assert y is not None
-    family.check(y, encoding.response_name)
     if encoding.gp_by is not None and not family.is_linear:
         raise PfdaError("gp() needs the Gaussian family with the identity link.")
     with running(arguments) as settings:
@@ -48,6 +47,7 @@ def fit_gfera(design: ScalarDesign, arguments: Arguments) -> GferaResults:
         names = ["Intercept", *encoding.components, *encoding.covariate_names]
         model, fitted = replace(model, exog_names=names), Fitted.of(design.cases, matrix)
         problem, coordinates = diagonalise(model, matrix, y)
+        problem = replace(problem, trials=design.cases.trials)
         given = _penalties(arguments.penalties, model, problem)
         problem = guard(problem, given, design, settings, notes)
         penalties, start, selection = _choose(problem, given, design, control, settings)
@@ -74,6 +74,26 @@ def fit_gfera(design: ScalarDesign, arguments: Arguments) -> GferaResults:
         slopes @ estimate.coefficients, slopes, penalties, edf, criterion, selection
     )
     return GferaResults(model, estimate, components, fitted)
+
+
+def _with_family(design: ScalarDesign, given: Any) -> tuple[Family, ScalarDesign]:
+    """The family, and the design with its response as that family takes it."""
+    encoding, counted = design.encoding, design.cases.trials is not None
+    family = Family.read(given, binary=counted or encoding.levels is not None)
+    if family.name == "binomial":
+        design = design.as_binary()
+    else:
+        warn_of_unused_trials(design.cases, encoding)
+        design = replace(design, cases=replace(design.cases, trials=None))
+    y = design.cases.response
+    assert y is not None
+    family.check(y, encoding.response_name)
+    if family.name == "binomial" and not counted and (y % 1).any():
+        warn(
+            f"{encoding.response_name!r} holds shares, and each counts as one trial. If they come "
+            "from several, the standard errors are too large: write cbind(successes, failures)."
+        )
+    return family, design
 
 
 def _solve(

@@ -122,4 +122,4 @@ def _separated(columns: Array, y: Array, settings: Settings) -> bool:
     free = Problem(columns, y, np.full(size, -1), np.zeros(size), Family("binomial", "Logit"))
     brief = Settings(1e-4, 25, tick=settings.tick)
     coefficients, converged = solver.alternate(free, np.empty(0), free.null(), brief)
-    return not converged or free.deviance(coefficients) < 1e-3
+    return not converged or (free.deviance(coefficients) < 1e-3 and np.isin(y, (0, 1)).all().item())

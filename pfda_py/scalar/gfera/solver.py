@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import gammaln, xlogy
 
 from pfda_py.arrays import Array, solve
 from pfda_py.curves.core.fit import Settings
@@ -31,6 +32,7 @@ class Problem:
     roughness : (P,), the penalty of a unit weight on each column.
     ridge : a penalty on every coefficient but the intercept, used under separation.
     response, family : (N,), and its family with the link.
+    trials : (N,), if the responses are binomial shares of so many.
     """
 
     design: Array
@@ -39,6 +41,7 @@ class Problem:
     roughness: Array
     family: Family
     ridge: float = 0.0
+    trials: Array | None = None
 
     @cached_property
     def membership(self) -> Array:
@@ -46,22 +49,29 @@ class Problem:
         return (self.owners[:, None] == np.arange(self.owners.max() + 1)).astype(float)
 
     def take(self, rows: Array) -> "Problem":
-        return replace(self, design=self.design[rows], response=self.response[rows])
+        trials = None if self.trials is None else self.trials[rows]
+        return replace(self, design=self.design[rows], response=self.response[rows], trials=trials)
 
     def null(self) -> Array:
         """The coefficients of the model with an intercept alone."""
         coefficients = np.zeros(len(self.owners))
-        coefficients[0] = self.family.glm.link(self.response.mean())
+        coefficients[0] = self.family.glm.link(np.average(self.response, weights=self.trials))
         return coefficients
 
     def deviance(self, coefficients: Array) -> float:
-        return self.family.deviance(self.response, self.family.mean(self.design @ coefficients))
+        mean = self.family.mean(self.design @ coefficients)
+        return self.family.deviance(self.response, mean, self.trials)
+
+    def working(self, coefficients: Array) -> tuple[Array, Array]:
+        """The IRLS weights and working response."""
+        weights, working = self.family.working(self.response, self.design @ coefficients)
+        return weights if self.trials is None else weights * self.trials, working
 
     def normal_equations(self, coefficients: Array) -> tuple[Array, Array]:
         """Z'WZ plus the ridge, and Z'Wt, for the IRLS weights W and working response t."""
         if self.family.is_linear:
             return self._linear
-        weights, working = self.family.working(self.response, self.design @ coefficients)
+        weights, working = self.working(coefficients)
         scaled = self.design * np.sqrt(weights)[:, None]
         gram = scaled.T @ scaled
         gram.flat[len(gram) + 1 :: len(gram) + 1] += self.ridge
@@ -153,6 +163,10 @@ def likelihood(problem: Problem, coefficients: Array, edf: float) -> tuple[float
     """The log likelihood and the scale, by the conventions of statsmodels' GLM."""
     family, y = problem.family, problem.response
     mean = family.mean(problem.design @ coefficients)
+    if (n := problem.trials) is not None:
+        ones, zeros = n * y, n * (1 - y)
+        ways = gammaln(n + 1) - gammaln(ones + 1) - gammaln(zeros + 1)
+        return float(np.sum(ways + xlogy(ones, mean) + xlogy(zeros, 1 - mean))), 1.0
     pearson = max(float(np.sum((y - mean) ** 2 / family.glm.variance(mean))), 1e-300)
     scale = pearson / max(len(y) - edf, 1e-8) if family.has_scale else 1.0
     llf = family.glm.loglike(y, mean, scale=pearson / len(y) if family.is_linear else scale)
@@ -180,7 +194,7 @@ def follow(problem: Problem, given: Array, settings: Settings) -> Path:
     """
     settings = settings.loosened(_PATH_TOLERANCE).capped(_PATH_ITERATIONS)
     coefficients, n = problem.null(), len(problem.response)
-    weights, working = problem.family.working(problem.response, problem.design @ coefficients)
+    weights, working = problem.working(coefficients)
     total = weights @ (working - coefficients[0]) ** 2
     bends = problem.membership * problem.roughness[:, None]
     units = total / bends.min(axis=0, where=bends > 0, initial=np.inf)

@@ -132,6 +132,11 @@ class AutoregressionResults(MixedResults):
         )
         return self._summary("Autoregression", facts, [table], [note])
 
+    def _test(self, name: str, r_matrix: Any, options: dict[str, Any]) -> Any:
+        """By t or F, as `pvalues` are, unless the caller says otherwise."""
+        key = "use_t" if name == "t_test" else "use_f"
+        return super()._test(name, r_matrix, options | {key: options.get(key) in (None, True)})
+
     def _forecast(self, new: Any, given: Any, recursive: bool) -> NormalPrediction:
         check_choice("recursive", recursive, (False, True))
         new, given = self._lagged(new, given)

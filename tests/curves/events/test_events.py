@@ -357,7 +357,7 @@ def test_the_scores_are_not_started_from_another_rotation():
         ({"t": 365 * DATA.t}, "in the same units"),
         ({"time": 12 * DATA.time}, "in the same units"),
         ({"status": DATA.status + 1}, "Write status == 2"),
-        ({"status": np.where(DATA.status, "dead", "alive")}, "status == 'dead'"),
+        ({"status": np.where(DATA.status, "dead", "alive")}, "status == LEVEL"),
         ({"status": 0}, "no events"),
     ],
 )

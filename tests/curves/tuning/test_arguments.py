@@ -53,12 +53,22 @@ def test_every_criterion_finds_the_components(method, criterion):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("optimiser", ["Nelder-Mead", "Powell", "BFGS", "L-BFGS-B", "CG"])
+@pytest.mark.parametrize("optimiser", ["Nelder-Mead", "Powell", "BFGS", "L-BFGS-B", "CG", "SANN"])
 def test_open_penalty_is_a_minimum_of_aic(optimiser):
     best = fit(k=2, penalties=(None, 0.5), control={"optim_method": optimiser, "optim_start": 50})
     assert best.penalties[1] == pytest.approx(0.5)
     for factor in (0.1, 10):
         assert fit(k=2, penalties=(best.penalties[0] * factor, 0.5)).aic > best.aic - 0.1
+
+
+@pytest.mark.slow
+def test_annealing_draws_its_steps_from_the_seed():
+    first, again, other = (
+        fit(k=1, penalties=(None, 0.5), control={"optim.method": "SANN", "seed": seed})
+        for seed in (1, 1, 2)
+    )
+    assert first.penalties == again.penalties != other.penalties
+    assert first.aic == pytest.approx(other.aic, abs=0.1)
 
 
 def test_df_inverts_the_trace_as_r_does():

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 from simulated import weekly
 
-from pfda_py import DataError, PfdaError, PfdaWarning, pfda
+from pfda_py import DataError, PfdaError, PfdaWarning, datasets, pfda
 
 AR1, WEEKS = "y ~ z + ar1(week, by=id)", [1, 2, 3, 4, 6, 8, 10, 12]
 
@@ -99,3 +99,11 @@ def test_an_unseen_patient_can_take_the_average_of_the_fitted_ones():
     each = [fit.predict(new.assign(id=i)) for i in range(12)]
     assert_allclose(fit.predict(new, unseen="average"), np.mean(each, axis=0))
     assert_allclose(fit.predict(new), fit.params.iloc[0] + fit.params.z * new.z)
+
+
+def test_the_tests_of_an_autoregression_agree():
+    fit = pfda("albumin ~ age + ar1(day, by=id)", datasets.load("pbcseq").query("id < 9"))
+    for test in (fit.t_test, fit.wald_test, fit.f_test):
+        assert test("age = 0").pvalue == pytest.approx(fit.pvalues["age"])
+    assert fit.t_test("age = 0").conf_int()[0] == pytest.approx(fit.conf_int().loc["age"].tolist())
+    assert fit.t_test("age = 0", use_t=False).pvalue < fit.pvalues["age"]

@@ -11,7 +11,7 @@ import pandas as pd
 from pfda_py.arrays import Array
 from pfda_py.curves.results.groups.spreads import warn_of_unequal_spreads
 from pfda_py.curves.results.population import Population
-from pfda_py.curves.results.query import Query
+from pfda_py.curves.results.query import Default, Query
 from pfda_py.curves.results.view import FitView
 from pfda_py.design.curves.settings import (
     incomplete_factors,
@@ -24,10 +24,6 @@ from pfda_py.wide import Matrix
 
 Covariates = str | Mapping[str, Any]
 By = str | Sequence[str]
-
-
-class Default(str):
-    """A `covariates` that the caller left out. It gives way to "observed" on a response's scale."""
 
 
 ZERO, MEAN = Default("zero"), Default("mean")
@@ -109,7 +105,7 @@ def _are_observed(covariates: str, averaged: bool) -> bool:
 
 def _with_values(fit: FitView, query: Query, values: Mapping[str, Any], observed: bool) -> Setting:
     encoding, averages, population = fit.model.encoding, fit.averages, fit.population
-    average = query.reference("mean")[0]
+    average = query.reference("mean", values)[0]
     if (held := pinned(encoding, values)) is not encoding:
         population = replace(population, model=replace(fit.model, encoding=held))
     block = fit.model.structure.blocks[query.block]
