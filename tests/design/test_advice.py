@@ -41,7 +41,8 @@ def read(formula, data, **options):
 
 
 def quoted(pattern, said):
-    assert (match := re.search(pattern, said)), said
+    match = re.search(pattern, said)
+    assert match, said
     return match[0]
 
 
@@ -90,17 +91,29 @@ FORMULAS = [
     (E.replace("status", "CNSR"), "CNSR", {"CNSR": 1 - DATA.status}, {}, r"CNSR == 0"),
     (E.replace("status", "`is alive`"), "`is alive`", {"is alive": ~DIED}, {}, r"`is alive` == 0"),
     (F + " + offset(w)", "offset(w)", {"y": COUNTS, "w": YEARS}, POISSON, r"offset\(log\(w\)\)"),
-    (F + " + offset(`a b`)", "offset(`a b`)", {"y": COUNTS, "a b": 99 * YEARS}, POISSON, r"offset\(.*\)"),
+    (
+        F + " + offset(`a b`)",
+        "offset(`a b`)",
+        {"y": COUNTS, "a b": 99 * YEARS},
+        POISSON,
+        r"offset\(.*\)",
+    ),
     (F + " + offset(years)", "offset(years)", {"y": COUNTS, "years": 2}, POISSON, r"offset\(.*\)"),
     (F + " + a", "a", {"a": (ID % 3).astype(str)}, {}, r"as\.numeric\(a\)"),
     (F + " + a", "a", {"a": (ID % 3).astype(str)}, {}, r"C\(a\)"),
     ("y ~ t %|% a/id", "%|% a/id", {"a": 1}, {}, r"%\|% id"),
     ("y ~ t %|% id/a", "%|% id/a", {"a": ID // 4}, {}, r"%\|% a/id"),
-    (F + " + s(t, by=a * b)", "by=a * b", {"a": np.where(DIED, "p", "q"), "b": ID < 20}, {}, "by=a:b"),
+    (
+        F + " + s(t, by=a * b)",
+        "by=a * b",
+        {"a": np.where(DIED, "p", "q"), "b": ID < 20},
+        {},
+        "by=a:b",
+    ),
     (F, "y", {}, {"family": "binomial"}, r"I\(y > 0\)"),
     ("x ~ block(time) + y + t %|% id", "y", {}, {}, r"curve\(y\)"),
     ("x ~ block(time) + Intercept + t %|% id", "Intercept", {"Intercept": ID % 3}, {}, r"I\(\w+\)"),
-]  # fmt: skip
+]
 
 
 @pytest.mark.parametrize(("formula", "old", "columns", "options", "pattern"), FORMULAS)

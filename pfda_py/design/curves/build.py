@@ -19,18 +19,18 @@ from pfda_py.design.columns.table import listed, read_table
 from pfda_py.design.columns.variable import Inputs, Variable, checked_context, complete
 from pfda_py.design.covariates.matrix import Covariates, learn_covariates
 from pfda_py.design.covariates.timing import Domain
-from pfda_py.design.curves.encoding import Encoding, Rows, read_domain
-from pfda_py.design.curves.extras import check_censoring, within
-from pfda_py.design.curves.families import read_families, read_links, read_outcome
-from pfda_py.design.curves.mistakes import (
+from pfda_py.design.curves.checks.mistakes import (
     check_rows,
     warn_of_clock_changes,
     warn_of_copied_baselines,
     warn_of_missed_spellings,
     warn_of_split_subjects,
 )
-from pfda_py.design.curves.offsets import check_offsets
-from pfda_py.design.curves.restarts import warn_of_restarts
+from pfda_py.design.curves.checks.offsets import check_offsets
+from pfda_py.design.curves.checks.restarts import warn_of_restarts
+from pfda_py.design.curves.encoding import Encoding, Rows, read_domain
+from pfda_py.design.curves.extras import check_censoring, within
+from pfda_py.design.curves.families import read_families, read_links, read_outcome
 from pfda_py.design.curves.shapes import Shapes
 from pfda_py.design.curves.source import Source, States
 from pfda_py.design.curves.weights import Weighting, by_subject, weight_sums

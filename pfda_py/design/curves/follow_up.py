@@ -15,8 +15,8 @@ from pfda_py.design.columns.numbers import as_quantity, check_finite
 from pfda_py.design.columns.table import Column, Table, listed, read_table
 from pfda_py.design.columns.variable import Variable, complete
 from pfda_py.design.curves.build import Design
+from pfda_py.design.curves.checks.mistakes import warn_of_missed_spellings
 from pfda_py.design.curves.encoding import Encoding
-from pfda_py.design.curves.mistakes import warn_of_missed_spellings
 from pfda_py.design.curves.status import read_causes, warn_of_status
 from pfda_py.design.curves.weights import by_subject, read_weights
 from pfda_py.errors import DataError, warn

@@ -11,8 +11,8 @@ from pfda_py.arrays import Array
 from pfda_py.design.columns.table import listed, read_table
 from pfda_py.design.covariates.factors import Factor
 from pfda_py.design.curves.build import Design
+from pfda_py.design.curves.checks.ties import Ties, find_ties
 from pfda_py.design.curves.encoding import Encoding
-from pfda_py.design.curves.ties import Ties, find_ties
 from pfda_py.errors import DataError, PfdaError, suggest, warn
 from pfda_py.formula.expression import quoted
 

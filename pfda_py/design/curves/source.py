@@ -10,9 +10,9 @@ from pfda_py.design.columns.labels import Labels
 from pfda_py.design.columns.response import response_inputs
 from pfda_py.design.columns.table import Table, locate, read_table
 from pfda_py.design.columns.variable import Context, Inputs, Variable, function_names
+from pfda_py.design.curves.checks.mistakes import check_crossed_groups
 from pfda_py.design.curves.encoding import usable
 from pfda_py.design.curves.extras import Extras
-from pfda_py.design.curves.mistakes import check_crossed_groups
 from pfda_py.design.curves.weights import read_weights
 from pfda_py.errors import DataError
 from pfda_py.formula import ModelFormula

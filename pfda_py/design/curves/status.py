@@ -32,7 +32,9 @@ def read_causes(column: Column, source: Expression) -> tuple[Array, tuple[str, .
                 f"The status {name!r} has the levels {listed(kept)}. Write {choice}. For "
                 f"competing causes give {_CATEGORICAL}."
             )
-        codes = np.array([*map(kept.index, merged), -1.0])[pd.Index(levels).get_indexer(column)]
+        codes = np.array([*map(kept.index, merged), -1.0])[
+            pd.Index(levels).get_indexer(pd.Index(column))
+        ]
         return codes, tuple(map(str, kept[1:]))
     values = column.to_numpy(dtype=float)
     if not set(seen := np.unique(values).tolist()) <= {0, 1}:
@@ -69,7 +71,7 @@ def warn_of_status(column: Column, source: Expression) -> None:
 def _levels(column: Column) -> tuple[list[object], list[object]]:
     """The levels, and for each the commonest of those that look like it."""
     levels = column.astype("category").cat.categories.tolist()
-    counts = column.value_counts()
+    counts = column.value_counts().to_dict()
     usual = {
         level: max(alike, key=lambda each: (_is_censoring(each), counts[each]))
         for alike in lookalikes(levels)

@@ -26,9 +26,12 @@ def fit(terms, data):
 
 @pytest.mark.parametrize("scatter", [0, 4])
 @pytest.mark.parametrize(
-    "made", ["x * t", "(x - 0.5) * t**2", "x * (t > 6)", "age * sqrt(t + 1)", "t * (id % 7)", "x * (id % 3)",
-             "(x + 1) * t", "(x - 0.5) * (t // 4)"]
-)  # fmt: skip
+    "made",
+    [
+        *("x * t", "(x + 1) * t", "(x - 0.5) * t**2", "x * (t > 6)", "(x - 0.5) * (t // 4)"),
+        *("age * sqrt(t + 1)", "t * (id % 7)", "x * (id % 3)"),
+    ],
+)
 @pytest.mark.filterwarnings("ignore:.*misses the data")
 def test_a_column_made_by_hand_is_named(made, scatter):
     data = trial(scatter)

@@ -26,8 +26,9 @@ def find_ties(
     """Search the `columns` of the covariates, some of which make `groups`, in some subjects."""
     if not columns:
         return {}
-    drawn = np.random.default_rng(0).random(len(rows.ids)) * len(rows.subjects) < _MOST_ROWS
-    some = np.flatnonzero((drawn | (drawn.sum() < 2))[rows.subjects])
+    rng = np.random.default_rng(0)
+    drawn = rng.random(len(rows.ids)) * len(rows.subjects) < _MOST_ROWS
+    some = rng.permutation(np.flatnonzero((drawn | (drawn.sum() < 2))[rows.subjects]))
     subjects, places = pd.factorize(rows.subjects[some])[0], rows.positions[some]
     values = {name: _numbers(column.iloc[places], name) for name, column in columns.items()}
     first = np.unique(subjects, return_index=True)[1][subjects]
@@ -97,6 +98,10 @@ def _residuals(
         if name in codes and 2 * curves.shape[1] * (codes[name].max() + 1) <= len(times):
             cells = (codes[name] == code for code in range(codes[name].max() + 1))
             yield (name,), np.vstack([_unexplained(table[own], curves[own]) for own in cells])
+            if not few:
+                # Splines cannot follow steps, in which each row is like the one before or after it.
+                steps = np.abs(np.diff(table[np.lexsort((times, codes[name]))], axis=0))
+                yield (name,), np.minimum(steps[1:], steps[:-1])
         elif 4 * curves.shape[1] <= len(times):
             products = curves * (values - values.mean())[:, None] / (values.std() or 1.0)
             yield (name,), _unexplained(table, np.hstack([curves, products]))

@@ -1,0 +1,1 @@
+"""What the data of a curve model show before anything is fitted."""
