@@ -41,7 +41,7 @@ class Control:
     - `nfolds` : int.
       The number of groups of subjects in cross-validation.
     - `seed` : int, optional.
-      Seeds the stochastic approximation, and shuffles the folds. Fits repeat without it too.
+      Seeds the stochastic methods, and shuffles the folds. Fits repeat without it too.
 
     **Curve models**
 

@@ -54,7 +54,9 @@ def rebuild(fit, data, blocks, covariates=()):
         mean = rows[list(covariates)].to_numpy(float) @ coefficients
         loadings = np.zeros((len(rows), len(labels)))
         for of, _, domain in (block for block in blocks if block[1] == response):
-            mean = mean + fit.mean_curve(rows[domain], of=of)["estimate"].to_numpy()
+            mean = (
+                mean + fit.mean_curve(rows[domain], of=of, covariates="zero")["estimate"].to_numpy()
+            )
             curves = fit.component_curves(rows[domain], of=of)["estimate"]
             columns = [labels.index(label) for label in curves.index.unique(0)]
             loadings[:, columns] = curves.to_numpy().reshape(len(columns), -1).T

@@ -123,7 +123,7 @@ def of_the_model(fit, new):
     if fit.model.classes:
         numbers |= {"classes": fit.classify(new), "curves": fit.class_curves(GRID)}
     return numbers | {
-        "mean": fit.mean_curve(GRID, of=of, simultaneous=True),
+        "mean": fit.mean_curve(GRID, of=of, simultaneous=True, covariates="zero"),
         "components": fit.component_curves(GRID, of=of),
         "new": _numbers(fit.get_prediction(new, of=response)),
         "given": _numbers(fit.get_prediction(new, given=new, of=response)),

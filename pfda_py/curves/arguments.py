@@ -159,8 +159,10 @@ def warn_of_unused(arguments: Arguments, design: Design) -> None:
         ("selection among curves and scalars", False, list(LARS)),
         ("a binary response", "binomial" in design.encoding.families, list(STOCHASTIC)),
         (
-            "cross-validation and the stochastic approximation",
-            control.penalty_method == "CV" or control.changed(*STOCHASTIC),
+            "cross-validation, annealing and the stochastic approximation",
+            control.penalty_method == "CV"
+            or control.optim_method == "SANN"
+            or control.changed(*STOCHASTIC),
             ["seed"],
         ),
     ]

@@ -76,7 +76,7 @@ def optimise_penalties(
 
     method, size = request.control.optim_method or "Nelder-Mead", len(directions)
     if method == "SANN":
-        _anneal(criterion, size, np.random.default_rng(request.control.seed))
+        _anneal(criterion, size, np.random.default_rng(request.control.seed or 0))
         return best.penalties
 
     from scipy.optimize import minimize

@@ -62,6 +62,7 @@ def test_open_penalty_is_a_minimum_of_aic(optimiser):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error:seed")
 def test_annealing_draws_its_steps_from_the_seed():
     first, again, other = (
         fit(k=1, penalties=(None, 0.5), control={"optim.method": "SANN", "seed": seed})
