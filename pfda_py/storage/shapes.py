@@ -86,7 +86,10 @@ def _curve_model(model: Any, _: Sizes) -> Sizes:
 
 
 def _extended(record: Any, outer: Sizes) -> Sizes:
-    return _of_parameters(record.parameters) | {
+    """Its sandwich is that of the `whole` of the parameters."""
+    sizes = _of_parameters(record.parameters)
+    return sizes | {
+        "whole": sizes["parameters"],
         "shape": outer["shape"] + record.units.shape[1],
         "smooths": outer["smooths"] + outer["added_smooths"],
     }
@@ -109,6 +112,7 @@ _COMPUTED: dict[str, Callable[[Any, Sizes], Sizes]] = {
     "Working": lambda r, _: _of_structure(r.structure),
     "Predictor": lambda r, _: _of_structure(r.structure) | _of_parameters(r.parameters),
     "Extended": _extended,
+    "Clustered": lambda r, outer: {"fixed": outer.get("whole", outer["fixed"])},
     "Parameters": lambda r, _: {"k": sum(r.k)},
     "Block": lambda r, _: {"functions": r.basis.size},
     "TransformedBasis": lambda r, _: {"parent": r.parent.size},

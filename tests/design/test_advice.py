@@ -9,8 +9,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pfda_py import PfdaError, pfda
+from pfda_py.curves.events.follow_up import FollowUp
 from pfda_py.design import build_design, build_scalar_design
-from pfda_py.design.curves.follow_up import FollowUp
 from pfda_py.formula import parse_formula
 
 F, E = "y ~ t %|% id", "y %&% Surv(time, status) ~ t %|% id"

@@ -5,12 +5,12 @@ import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.curves.events.fitting import hazard_of
+from pfda_py.curves.events.follow_up import baseline_covariates, read_outcomes
 from pfda_py.curves.results.view import FitView
 from pfda_py.design import Rows
 from pfda_py.design.columns.labels import find_labels
 from pfda_py.design.columns.table import read_table
 from pfda_py.design.columns.variable import Variable
-from pfda_py.design.curves.follow_up import baseline_covariates, read_outcomes
 
 _MOST_DRAWS = 200
 

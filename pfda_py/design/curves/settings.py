@@ -114,10 +114,8 @@ class Averages:
             if name in given:
                 continue
             if causes[0] in encoding.domain_names:
-                time = encoding.domain_variables[
-                    encoding.domain_names.index(causes[0])
-                ].expression.typed
-                by = list(map(quoted, causes[1:]))
+                domain = encoding.domain_variables[encoding.domain_names.index(causes[0])]
+                time, by = domain.expression.typed, list(map(quoted, causes[1:]))
                 advice = (
                     f"Put a term such as {by[0]} * {time} in its place"
                     if by
@@ -135,18 +133,27 @@ class Averages:
                     f"group, as in mean_curve(covariates={{{by[0]!r}: ..., {name!r}: ...}})."
                 )
 
-    def warn_of_zeros(self, encoding: Encoding, deriv: int) -> None:
-        """Name the covariates for which zero is an extrapolation that bears on this derivative."""
+    def warn_of_zeros(self, encoding: Encoding, *, of_change: bool) -> None:
+        """Name those for which zero is an extrapolation. Only interactions bear on a change."""
         factors, pieces = encoding.covariates.factors, encoding.covariates.pieces
-        used = {factors[i].variable.name for p in pieces if p.timed or not deriv for i in p.factors}
+        bearing = [piece for piece in pieces if piece.timed or not of_change]
+        used = {factors[i].variable.name for piece in bearing for i in piece.factors}
         if names := [name for name in self.far_from_zero if name in used]:
             warn(
                 f"This curve sets {listed(names)} to zero, which is outside the data. For the "
                 'average subject give covariates="mean". To keep zero, give covariates="zero".'
             )
 
-    def multipliers(self, encoding: Encoding, average: Array, settings: Mapping[str, Any]) -> Array:
-        """The `average` multipliers, with these columns set."""
+    def balanced(self, encoding: Encoding) -> "Averages":
+        """As if each factor's levels were equally common."""
+        pairs = zip(encoding.covariates.factors, self.factors, strict=True)
+        means = (m if f.levels is None else np.full(len(m), 1 / len(m)) for f, m in pairs)
+        return replace(self, factors=tuple(means))
+
+    def multipliers(
+        self, encoding: Encoding, average: Array | None, settings: Mapping[str, Any]
+    ) -> Array:
+        """The `average` multipliers, or else products of `factors`, with these columns set."""
         covariates, values = encoding.covariates, _read(encoding, settings)
         for factor in incomplete_factors(encoding, settings):
             absent = sorted(set(factor.variable.columns) - set(settings))
@@ -157,11 +164,10 @@ class Averages:
             for i, full in zip(piece.factors, piece.full, strict=True):
                 row = self._row(covariates.factors[i], i, values.get(i), full)
                 product = np.kron(np.ones(len(row)) if i in piece.timed else row, product)
-            parts.append(
-                product if values.keys() & {*piece.factors} - {*piece.timed} else product * np.nan
-            )
+            is_set = average is None or values.keys() & {*piece.factors} - {*piece.timed}
+            parts.append(product if is_set else product * np.nan)
         chosen = np.concatenate([np.empty(0), *parts])
-        return np.where(np.isnan(chosen), average, chosen)
+        return chosen if average is None else np.where(np.isnan(chosen), average, chosen)
 
     def _row(self, factor: Factor, place: int, value: Array | None, full: bool) -> Array:
         if value is not None:

@@ -67,4 +67,5 @@ def test_a_bare_mean_curve_names_a_zero_outside_the_data():
     assert_allclose(zero, bare)
     assert (mean.se < zero.se).all()
     result.mean_curve(deriv=1), result.mean_curve(by="arm"), result.features(), result.centiles()
+    result.mean_curve(since=4)
     fit("arm + I(age - 60) + noise", trial()).mean_curve()
