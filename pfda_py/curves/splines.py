@@ -47,10 +47,13 @@ def knot_choices(design: Design, rough: Array) -> list[KnotChoice]:
 
 
 def _intervals_of_groups(design: Design, domain: int) -> int:
-    """The most intervals of a smooth term that departs from this domain's mean curve."""
+    """The most intervals of a group's spline that departs from this domain's mean curve."""
     coding = design.encoding.covariates
     splines = (coding.factors[p.factors[-1]].spline for p in coding.pieces if p.domain == domain)
-    return max((s.size - 2 * isinstance(s.parent, BSplineBasis) for s in splines if s), default=0)
+    sizes = [s.size - 2 * isinstance(s.parent, BSplineBasis) for s in splines if s]
+    held = (coding.factors[p.timed[0]] for p in coding.pieces if p.held and p.domain == domain)
+    sizes += [len(f.names) - 2 for f in held if f.levels is None and f.spline is None]
+    return max([0, *sizes])
 
 
 def with_detail(design: Design) -> Design:

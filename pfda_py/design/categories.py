@@ -17,7 +17,7 @@ from pfda_py.design.curves.build import build_design
 from pfda_py.design.curves.source import Source
 from pfda_py.design.scalar.source import ScalarSource
 from pfda_py.formula import ModelFormula, Term
-from pfda_py.formula.functions import Categories
+from pfda_py.formula.categories import Categories
 
 _OF_DESIGN = ("driver", "missing", "context", "family", "weights", "link", "period")
 

@@ -6,6 +6,14 @@ _NAME = r"(?:`[^`]+`|[\w.]+)"
 _GROUP = rf"\s*({_NAME}(?:\s*[:/]\s*{_NAME})*)"
 
 FOREIGN_CALLS = {
+    **{
+        name: (
+            f"There is no {name}(). For a surface, cross two splines, as in ns(age, 3) * ns(t, 3). "
+            "In a curve model, s(t, by=age) lets the slope of age vary along the domain t, and "
+            "y ~ t %&% age %|% id adds curves over two domains."
+        )
+        for name in ("te", "ti", "t2")
+    },
     "offset": (
         "offset() is only for the right of a curve model. Subtract it from a continuous scalar "
         "response, as in I(y - log(days)) ~ ..., or add it as a covariate, as in + log(days)."

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pfda_py.formula.comparisons import comparable
 from pfda_py.formula.expression import Expression, unlisted
 from pfda_py.formula.functions import CONSTANTS, FUNCTIONS, LABEL_FUNCTIONS, in_days, is_stateful
 
@@ -64,7 +65,7 @@ def evaluate(
     """
     check_calls(expression, context)
     with np.errstate(all="ignore"):
-        return _Interpreter({**CONSTANTS, **context, **columns}, context, state).run(
+        return _Interpreter(expression, {**CONSTANTS, **context, **columns}, context, state).run(
             expression.syntax.tree
         )
 
@@ -75,12 +76,14 @@ class _Interpreter:
 
     Attributes
     ----------
+    expression : what is evaluated.
     values : the constants, context and columns, by name.
     context : the source of the caller's functions.
     state : what each stateful transform has learnt.
     stateful_calls : the number of such transforms called so far, which keys `state`.
     """
 
+    expression: Expression
     values: Mapping[str, Any]
     context: Mapping[str, Any]
     state: State
@@ -126,17 +129,26 @@ class _Interpreter:
 
     def compare(self, node: ast.Compare) -> Any:
         sides = [self.run(side) for side in (node.left, *node.comparators)]
-        pairs = zip(node.ops, sides, sides[1:], strict=False)
-        return reduce(
-            np.logical_and, (_OPERATORS[type(sign)](*_alike(a, b, "m")) for sign, a, b in pairs)
-        )
+        results = []
+        for sign, first, second in zip(node.ops, sides, sides[1:], strict=False):
+            if isinstance(sign, ast.In | ast.NotIn) and isinstance(second, str | int | float):
+                second = [second]
+            if not self.expression.is_legacy:
+                first, second = comparable(first, second, self.expression.name)
+            results.append(_OPERATORS[type(sign)](*_alike(first, second, "m")))
+        return reduce(np.logical_and, results)
 
     def call(self, name: str, node: ast.Call) -> Any:
         function = self.context[name] if callable(self.context.get(name)) else FUNCTIONS[name]
         arguments = [self.run(argument) for argument in node.args]
         if function is FUNCTIONS.get(name) and name not in LABEL_FUNCTIONS:
             arguments = list(map(in_days, arguments))
+            if arguments and np.ndim(arguments[0]) and not self.expression.is_legacy:
+                # NumPy would compute with truth values in half precision.
+                arguments[0] = arguments[0] * 1.0 if _kind(arguments[0]) == "b" else arguments[0]
         options = {str(option.arg): self.run(option.value) for option in node.keywords}
+        if function is FUNCTIONS.get(name):
+            options = {key.replace(".", "_"): value for key, value in options.items()}
         if is_stateful(function):
             self.stateful_calls += 1
             options["_state"] = self.state.setdefault(f"{self.stateful_calls}:{name}", {})

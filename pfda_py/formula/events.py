@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pfda_py.formula.expression import Expression, part_of
 
 ASSOCIATIONS = ("value", "slope", "area")
+_ARGUMENTS = ("time", "time2", "event")
 _FORM = "y %&% Surv(time, status) ~ t %|% id"
 
 
@@ -34,14 +35,23 @@ def without_event(left: tuple[Expression, ...]) -> tuple[tuple[Expression, ...],
 
 
 def _read(source: Expression) -> Surv:
-    match source.syntax.tree:
-        case ast.Call(
-            ast.Name("Surv"), [_, _] | [_, _, _] as given, [] | [ast.keyword("on")] as named
-        ):
-            *entry, time, status = (part_of(source, each) for each in given)
-        case _:
-            raise source.place.error(f"Write {_FORM}, or Surv(entry, time, status) for late entry.")
-    nodes = getattr(named[0].value, "elts", [named[0].value]) if named else [ast.Constant("value")]
+    call = source.syntax.tree
+    usage = source.place.error(f"Write {_FORM}, or Surv(entry, time, status) for late entry.")
+    if not isinstance(call, ast.Call) or getattr(call.func, "id", None) != "Surv":
+        raise usage
+    named = {str(option.arg): option.value for option in call.keywords}
+    association, kind = named.pop("on", ast.Constant("value")), named.pop("type", None)
+    # As in R, arguments without a name take the places that are left.
+    free = [name for name in _ARGUMENTS if name not in named]
+    given = named | dict(zip(free, call.args, strict=False))
+    if len(call.args) > len(free) or given.keys() - _ARGUMENTS or "time" not in given:
+        raise usage
+    if len(given) < 2:
+        raise usage
+    *entry, time, status = (part_of(source, given[name]) for name in _ARGUMENTS if name in given)
+    if kind and getattr(kind, "value", None) not in ("counting" if entry else "right", "mstate"):
+        raise source.place.error("Surv() takes right censoring and late entry only, no other type.")
+    nodes = getattr(association, "elts", [association])
     on = tuple(dict.fromkeys(str(getattr(node, "value", None)) for node in nodes))
     if not on or set(on) - set(ASSOCIATIONS):
         raise source.place.error('on= takes "value", "slope" or "area", or a tuple of them.')

@@ -6,7 +6,7 @@ import re
 import warnings
 from collections.abc import Iterable
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from pfda_py.errors import FormulaError, suggest
@@ -17,23 +17,30 @@ MAX_DEPTH = 100
 
 STRING = r""" "(?:\\.|[^"\\])*" | '(?:\\.|[^'\\])*' """
 _PIECE = re.compile(
-    rf"""(?P<literal> {STRING} | (?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)? )
+    rf"""(?P<first>\d+) : (?P<last>\d+) (?![\w.]|[^{{]*}})
+       | (?P<literal> {STRING} | (?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)? )
        | `(?P<quoted>[^`]+)`
        | (?P<name> (?:(?<![)\]'"`])\.)? [^\W\d][\w.]* )
-       | (?P<symbol> %in% | %/% | %% | \^ | &&? | \|\|? | !(?!=) | \# )""",
+       | (?P<symbol> %in% | %/% | %% | \^ | &&? | \|\|? | !(?!=) | \# | @ )""",
     re.VERBOSE,
 )
 # `and` and `or` give & and | the precedence that they have in R: a > 1 & b < 2 needs no brackets.
 _FROM_R = {
-    **{"^": "**", "%%": "%", "%/%": "//", "%in%": " in ", "!": " not ", "#": "?"},
+    **{"^": "**", "%%": "%", "%/%": "//", "%in%": " in ", "!": " not ", "#": "?", "@": "?"},
     **{"&": " and ", "&&": " and ", "|": " or ", "||": " or ", "TRUE": "True", "FALSE": "False"},
 }
+_SPECIAL = {"%%": ast.Mod, "%/%": ast.FloorDiv, "%in%": ast.In}
+_PRODUCTS = ast.Mult | ast.Div | ast.Mod | ast.FloorDiv
+# The arguments in which T and F cannot be columns.
+_FLAGS = {"right", "include.lowest", "labels", "raw", "center", "scale"}
+_MAKE_CATEGORIES = {"C", "factor", "as.factor", "relevel", "interaction", "cut"}
 # The columns of ``s(t, by=arm:sex)``, which Python cannot read.
 _CELL = r"`[^`]+`|C\([^()]*\)|[\w.]+"
 _CELLS = re.compile(rf"^(\s*s\(.*,\s*by\s*=\s*)((?:{_CELL})(?:\s*:\s*(?:{_CELL}))+)")
 _ALLOWED = (
     *(ast.Name, ast.Load, ast.Constant, ast.Call, ast.keyword, ast.List, ast.Tuple, ast.Dict),
     *(ast.BinOp, ast.Add, ast.Sub, ast.Mult, ast.Div, ast.FloorDiv, ast.Mod, ast.Pow),
+    ast.MatMult,
     *(ast.UnaryOp, ast.unaryop, ast.BoolOp, ast.boolop),
     *(ast.Compare, ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.In, ast.NotIn),
 )
@@ -90,10 +97,14 @@ class Expression:
         The text as typed, such as ``np.log(`2nd dose`)``. A plain column is in backticks.
     place : Place
         Where it stands in the formula.
+    is_legacy : bool
+        Whether it comes from a fit saved before format 6, and is read as it was then: R's ``%``
+        operators bind as Python's do, and text never equals a number.
     """
 
     code: str
     place: Place
+    is_legacy: bool = False
 
     @classmethod
     def of_column(cls, name: str, place: Place) -> "Expression":
@@ -125,7 +136,7 @@ class Expression:
     def syntax(self) -> Syntax:
         """The tree, always derived from `code` and checked, wherever `code` came from."""
         try:
-            return _analyse(self.code)
+            return _analyse(self.code, self.is_legacy)
         except FormulaError as error:
             raise self.place.error(str(error)) from None
 
@@ -165,7 +176,7 @@ def part_of(source: Expression, node: ast.expr) -> Expression:
     for each in ast.walk(node):
         if isinstance(each, ast.Name) and each not in called:
             each.id = f"`{each.id}`"
-    return Expression(ast.unparse(node), source.place)
+    return replace(source, code=ast.unparse(node))
 
 
 def calling(term: Term, name: str) -> Expression | None:
@@ -197,10 +208,11 @@ def unlisted(name: str) -> str:
 
 
 @lru_cache(maxsize=4096)
-def _analyse(code: str) -> Syntax:
-    python, spellings = _to_python(_CELLS.sub(_as_interaction, code))
+def _analyse(code: str, is_legacy: bool) -> Syntax:
+    python, spellings, specials = _to_python(_CELLS.sub(_as_interaction, code), is_legacy)
     tree = _parse(python)
     _check_nodes(tree)
+    tree = _Specials(tree, specials).visit(tree)
     tree = _Names(spellings).visit(tree)
     nodes = list(ast.walk(tree))
     called = [node.func for node in nodes if isinstance(node, ast.Call)]
@@ -222,11 +234,20 @@ def _identifiers(nodes: list[ast.expr] | list[ast.AST]) -> tuple[str, ...]:
     return tuple(dict.fromkeys(node.id for node in nodes if isinstance(node, ast.Name)))
 
 
-def _to_python(code: str) -> tuple[str, dict[str, str]]:
-    """Translate R's operators to Python's, and replace each name by a valid identifier."""
+def _to_python(code: str, is_legacy: bool) -> tuple[str, dict[str, str], list[str]]:
+    """Translate R's operators to Python's, and replace each name by a valid identifier.
+
+    Each of R's ``%`` operators becomes ``@``, and they are also returned in their order.
+    """
     spellings: dict[str, str] = {}
+    specials: list[str] = []
 
     def respell(match: re.Match[str]) -> str:
+        if match["first"]:
+            return f" seq({match['first']}, {match['last']}) "
+        if match[0] in _SPECIAL and not is_legacy:
+            specials.append(match[0])
+            return "@"
         if match["literal"] or match[0] in _FROM_R or keyword.iskeyword(match[0]):
             return _FROM_R.get(match[0], match[0])
         check_name(match["name"] or "")
@@ -234,7 +255,7 @@ def _to_python(code: str) -> tuple[str, dict[str, str]]:
         spellings[alias] = match["quoted"] or match["name"]
         return f" {alias} "
 
-    return _PIECE.sub(respell, code), spellings
+    return _PIECE.sub(respell, code), spellings, specials
 
 
 def _parse(python: str) -> ast.expr:
@@ -278,6 +299,40 @@ def _fault(node: ast.AST) -> str | None:
     return None if isinstance(node, _ALLOWED) else f"Python's {type(node).__name__} syntax"
 
 
+class _Specials(ast.NodeTransformer):
+    """Put R's ``%`` operators in place of ``@``. They bind tighter than ``*`` and ``/``."""
+
+    def __init__(self, tree: ast.expr, symbols: list[str]) -> None:
+        nodes = [
+            n for n in ast.walk(tree) if isinstance(n, ast.BinOp) and type(n.op) is ast.MatMult
+        ]
+        nodes.sort(key=lambda node: node.right.col_offset)
+        self.symbols = dict(zip(nodes, symbols, strict=True))
+        self.done: set[ast.expr] = set()
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.expr:
+        bracketed = node.left.col_offset > node.col_offset
+        self.generic_visit(node)
+        if node not in self.symbols:
+            return node
+        left = node.left
+        is_open = not bracketed and left not in self.done
+        if is_open and isinstance(left, ast.BinOp) and isinstance(left.op, _PRODUCTS):
+            left.right = self.apply(node, left.right)
+            return left
+        return self.apply(node, left)
+
+    def apply(self, node: ast.BinOp, left: ast.expr) -> ast.expr:
+        sign = _SPECIAL[self.symbols[node]]()
+        found: ast.expr
+        if isinstance(sign, ast.operator):
+            found = ast.BinOp(left, sign, node.right)
+        else:
+            found = ast.Compare(left, [ast.In()], [node.right])
+        self.done.add(found)
+        return found
+
+
 class _Names(ast.NodeTransformer):
     """Put the real names back, and read ``Q("a b")`` as the name ``a b``."""
 
@@ -291,13 +346,19 @@ class _Names(ast.NodeTransformer):
         name = self.spellings.get(node.arg or "", "_")
         if name.startswith("_"):
             raise FormulaError(f"The argument {name!r} is not allowed. {_RULE}")
-        return ast.keyword(name, self.visit(node.value))
+        value = self.visit(node.value)
+        if name in _FLAGS and isinstance(value, ast.Name) and value.id in ("T", "F"):
+            value = ast.Constant(value.id == "T")
+        return ast.keyword(name, value)
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         self.generic_visit(node)
         match node:
             case ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
                 return ast.Name(name, ast.Load())
+            case ast.Call(ast.Name("as.numeric"), [ast.Call(ast.Name(inner))], []):
+                if inner in _MAKE_CATEGORIES:
+                    node.func = ast.Name("as.integer", ast.Load())
         return node
 
 

@@ -66,7 +66,7 @@ def successes_and_failures(response: Expression) -> tuple[Expression, Expression
 
 def _trials(response: Expression) -> Limits | None:
     parts = successes_and_failures(response)
-    return parts and (None, Expression(" + ".join(f"({p.code})" for p in parts), response.place))
+    return parts and (None, replace(response, code=" + ".join(f"({p.code})" for p in parts)))
 
 
 def _censored(source: Expression) -> tuple[Expression, Limits]:

@@ -1,7 +1,6 @@
 """The functions and constants that a formula may use without `context`."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import partial
 from typing import Any, cast
 
@@ -13,19 +12,12 @@ from pfda_py.arrays import Array
 from pfda_py.basis import BSplineBasis
 from pfda_py.checks import whole_number
 from pfda_py.errors import warn
+from pfda_py.formula import categories
+from pfda_py.formula.categories import MAX_LEVELS, Baseline, Categories
 
 MAX_BASIS_COLUMNS = 200
 
 Function = Callable[..., Any]
-
-
-@dataclass(frozen=True)
-class Categories:
-    """What ``C()`` returns: `values` to be read as labels, with any `contrasts` and `levels`."""
-
-    values: Any
-    contrasts: Any = None
-    levels: Sequence[Any] | None = None
 
 
 def in_days(values: Any) -> Any:
@@ -44,29 +36,27 @@ def is_stateful(function: Function) -> bool:
     return getattr(function, "__is_stateful_transform__", False)
 
 
-def _categories(values: Any, contrasts: Any = None, *, levels: Any = None) -> Categories:
-    if levels is not None and not pd.api.types.is_list_like(levels):
-        raise TypeError("`levels` must be a list")
-    if isinstance(values, Categories):
-        values, levels = values.values, values.levels if levels is None else levels
-    return Categories(values, contrasts, levels)
+def _combine(*values: Any) -> list[Any]:
+    """R's ``c()``, which flattens lists."""
+    return [each for value in values for each in (value if isinstance(value, list) else [value])]
 
 
-def _factor(values: Any, levels: Any = None) -> Categories:
-    return _categories(values, levels=levels)
+def _sequence(start: float, to: float, by: float | None = None) -> list[Any]:
+    """R's ``seq()``, with both ends."""
+    by = (1 if to >= start else -1) if by is None else by
+    if not by or not 0 <= (steps := (to - start) / by + 1e-10) < MAX_LEVELS:
+        raise ValueError(f"a sequence must reach its end in fewer than {MAX_LEVELS:,} steps")
+    return [start + by * step for step in range(int(steps) + 1)]
 
 
-def _relevel(values: Any, ref: Any) -> Categories:
-    return _categories(values, TRANSFORMS["Treatment"](ref))
+def _quantile(values: Any, probs: Any = (0, 0.25, 0.5, 0.75, 1), _state: Any = None) -> Any:
+    if "value" not in _state:
+        _state["value"] = np.quantile(np.asarray(values), probs).tolist()
+    return _state["value"]
 
 
-def _cells(*columns: Any) -> Categories:
-    """R's ``interaction()``: a level for each combination, named like "B:m"."""
-    parts = [pd.Series(each.values if isinstance(each, Categories) else each) for each in columns]
-    labels = [
-        part.map(lambda v: f"{v:g}" if isinstance(v, float) else str(v).strip()) for part in parts
-    ]
-    return Categories(pd.Series(list(map(":".join, zip(*labels, strict=True))), parts[0].index))
+def _round(values: Any, decimals: int = 0, *, digits: int | None = None) -> Any:
+    return np.round(values, decimals if digits is None else digits)
 
 
 def _share(successes: Any, failures: Any) -> Array:
@@ -139,6 +129,7 @@ def _natural(values: Any, df: Any = None, knots: Any = None, _state: Any = None)
 def _where(condition: Any, yes: Any, no: Any) -> Array:
     if not pd.api.types.is_numeric_dtype(np.asarray(condition)):
         raise TypeError("the condition must be true or false")
+    yes, no = (each.values if isinstance(each, Categories) else each for each in (yes, no))
     return np.asarray(np.where(condition, yes, no))
 
 
@@ -152,29 +143,32 @@ _NUMPY: dict[str, Function] = {
     **{name: _elementwise(getattr(np, name), 2) for name in ("power", "minimum", "maximum")},
     **{name: _remembered(getattr(np, name)) for name in ("mean", "median", "std", "min", "max")},
     "clip": _elementwise(np.clip, 3),
-    "round": lambda values, decimals=0: np.round(values, decimals),
+    "round": _round,
     "where": _where,
     "log": _log,
 }
 _CONTRASTS: dict[str, Function] = {
     **{name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")},
+    **{f"contr.{name}": partial(Baseline, name) for name in ("treatment", "SAS")},
+    **{f"contr.{name}": getattr(TRANSFORMS["contr"], name) for name in ("diff", "custom")},
     **{
-        f"contr.{name}": getattr(TRANSFORMS["contr"], name)
-        for name in ("treatment", "sum", "helmert", "diff", "poly", "SAS", "custom")
+        f"contr.{name}": categories.counting(getattr(TRANSFORMS["contr"], name))
+        for name in ("sum", "helmert", "poly")
     },
 }
 LABEL_FUNCTIONS: dict[str, Function] = {
     **_CONTRASTS,
-    "C": _categories,
-    "factor": _factor,
-    "as.factor": _factor,
-    "relevel": _relevel,
-    "interaction": _cells,
+    "C": categories.categories,
+    "factor": categories.factor,
+    "as.factor": categories.factor,
+    "as.integer": stateful_transform(categories.as_integer),
+    "relevel": categories.relevel,
+    "interaction": categories.cells,
     "ifelse": _where,
     "where": _where,
     "np.where": _where,
     "I": lambda values: values,
-    "c": lambda *values: list(values),
+    "c": _combine,
 }
 FUNCTIONS: dict[str, Function] = {
     **_NUMPY,
@@ -185,7 +179,17 @@ FUNCTIONS: dict[str, Function] = {
     "ns": stateful_transform(_natural),
     "sd": _remembered(partial(np.std, ddof=1)),
     "cbind": _share,
+    "cut": stateful_transform(categories.cut),
+    "quantile": stateful_transform(_quantile),
+    "seq": _sequence,
     "as.numeric": lambda values: values * 1.0,
     **LABEL_FUNCTIONS,
 }
-CONSTANTS: dict[str, Any] = {"pi": np.pi, "np.pi": np.pi, "np.e": np.e, **_CONTRASTS}
+CONSTANTS: dict[str, Any] = {
+    "pi": np.pi,
+    "np.pi": np.pi,
+    "np.e": np.e,
+    "Inf": np.inf,
+    "np.inf": np.inf,
+    **_CONTRASTS,
+}

@@ -183,7 +183,9 @@ def parse_formula(text: str, *, scalar: bool = False, sides: bool = False) -> Mo
         raise FormulaError(f"The formula must be text such as {FORM!r}, not {type(text).__name__}.")
     _check_size(text)
     try:
-        return _parse(text, scalar or sides, sides)
+        # Reading %in% may warn, which a remembered formula would not do again.
+        read = _parse.__wrapped__ if "%in%" in text else _parse
+        return read(text, scalar or sides, sides)
     except RecursionError:
         raise FormulaError(f"A formula may be at most {MAX_DEPTH} operations deep.") from None
 
@@ -362,6 +364,11 @@ def _ids(node: Node) -> tuple[Expression, ...]:
 
 def _check_roles(formula: ModelFormula) -> None:
     """Refuse a variable that has two parts. Only a domain or the subject may be a covariate."""
+    for each in (*formula.domain_expressions, *formula.predictors):
+        if "cbind" in each.syntax.calls:
+            raise each.place.error(
+                "To the right of ~, cbind() can only list covariates, as in + cbind(a, log(b))."
+            )
     responses = formula.response_expressions
     keys = {response.key for response in responses}
     echoes = [factor for factor in formula.predictors if factor.key in keys]

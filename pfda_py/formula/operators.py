@@ -66,7 +66,12 @@ class CurveOperatorResolver(DefaultOperatorResolver):
             Operator(symbol, arity=2, precedence=precedence, associativity="left", structural=True)
             for symbol, precedence in ((AND, 260), (GIVEN, 250))
         ]
-        return [*super().operators, *added]
+        usual = super().operators
+        for operator in usual:
+            if operator.symbol == "in":
+                # As in R, it binds tighter than * and /, but not as tightly as a colon.
+                operator.precedence = 240
+        return [*usual, *added]
 
 
 _RESOLVER = CurveOperatorResolver()

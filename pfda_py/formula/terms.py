@@ -1,10 +1,11 @@
 """From branches of the tree to variables and covariate terms."""
 
+import ast
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from pfda_py.errors import FormulaError
-from pfda_py.formula.expression import Expression, Term, check_name, unlisted
+from pfda_py.errors import FormulaError, warn
+from pfda_py.formula.expression import Expression, Term, check_name, part_of, unlisted
 from pfda_py.formula.functions import FUNCTIONS
 from pfda_py.formula.operators import AND, FORM, GIVEN, Node, Product, combine
 
@@ -63,8 +64,16 @@ def to_expression(leaf: Node) -> Expression:
 
 def covariate_terms(branches: Iterable[Summand]) -> tuple[Term, ...]:
     """Expand branches into terms, main effects first as formulaic orders them."""
-    expander = _Expander()
+    expander, branches = _Expander(), list(branches)
     products = sorted(expander.add(branches), key=len)
+    if expander.has_nested:
+        in_r = set(map(frozenset, _Expander(as_in_r=True).add(branches)))
+        for keys in [each for each in products if frozenset(each) not in in_r][:1]:
+            term = ":".join(expander.variables[key].typed for key in keys)
+            warn(
+                f"%in% also adds the term {term}, which R leaves out. Write + {term} to say that "
+                "you want it, or a colon in place of %in% for R's model."
+            )
     return tuple(Term(tuple(expander.variables[key] for key in keys)) for keys in products)
 
 
@@ -73,10 +82,13 @@ class _Expander:
     """Expands terms a step at a time, so that a huge formula is refused before it is built.
 
     `variables` has the expressions met so far by key, and `products` counts the products formed.
+    ``b %in% a`` is ``a + a:b``, or just ``a:b`` if `as_in_r`; `has_nested` says that one was met.
     """
 
     variables: dict[str, Expression] = field(default_factory=dict)
     products: int = 0
+    as_in_r: bool = False
+    has_nested: bool = False
 
     def add(self, branches: Iterable[Summand]) -> list[Product]:
         terms: dict[frozenset[str], Product] = {}
@@ -99,9 +111,10 @@ class _Expander:
 
     def expand(self, node: Node) -> list[Product]:
         if node.kind != "operator":
-            expression = to_expression(node)
-            self.variables.setdefault(expression.key, expression)
-            return [(expression.key,)]
+            columns = {each.key: each for each in _columns(to_expression(node))}
+            for key, expression in columns.items():
+                self.variables.setdefault(key, expression)
+            return [(key,) for key in columns]
         if node.is_operator(GIVEN, AND, "~"):
             raise _misplaced(node)
         if node.is_operator("+", "-"):
@@ -109,7 +122,9 @@ class _Expander:
         left, right = node.operands
         if node.is_operator("**", "^"):
             return self.power(node, self.expand(left), right)
-        return self.multiply(node, node.symbol, self.expand(left), self.expand(right))
+        self.has_nested |= node.symbol == "in"
+        symbol = ":" if self.as_in_r and node.symbol == "in" else node.symbol
+        return self.multiply(node, symbol, self.expand(left), self.expand(right))
 
     def power(self, node: Node, base: list[Product], exponent: Node) -> list[Product]:
         if exponent.kind != "value" or exponent.symbol not in map(str, range(1, MAX_ORDER + 1)):
@@ -136,6 +151,16 @@ class _Expander:
         if max(map(len, terms)) > MAX_ORDER:
             raise node.place.error(f"An interaction may have at most {MAX_ORDER} variables.")
         return terms
+
+
+def _columns(expression: Expression) -> list[Expression]:
+    """The variables that a covariate stands for: ``cbind(a, b)`` is ``(a + b)``."""
+    match expression.syntax.tree:
+        case ast.Call(ast.Name("cbind"), [_, *_] as parts, []):
+            found = [each for part in parts for each in _columns(part_of(expression, part))]
+            if all(each.syntax.names for each in found):
+                return found
+    return [expression]
 
 
 def _not_alone(leaf: Node, term: str) -> FormulaError:

@@ -104,6 +104,7 @@ def _formula(record: Any) -> Claims:
 def _covariates(record: Any) -> Claims:
     for piece in record.pieces:
         yield "a term's factor", _within([*piece.factors, *piece.timed], len(record.factors))
+        yield "a term's columns", _within(piece.dropped, record.width(piece) + len(piece.dropped))
 
 
 def _rows(record: Any) -> Claims:

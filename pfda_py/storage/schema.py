@@ -53,7 +53,7 @@ SCHEMA = {
         "text response_expressions domain_expressions subject_expression covariates components gp "
         "is_scalar n_left subject_parts n_outer event membership",
     ),
-    "Expression": ("formula.expression.Expression", "code place"),
+    "Expression": ("formula.expression.Expression", "code place is_legacy"),
     "Term": ("formula.expression.Term", "factors label smooth"),
     "Place": ("formula.expression.Place", "text start stop"),
     "BlockTerm": ("formula.scalar_terms.Block", "members place"),
@@ -62,7 +62,7 @@ SCHEMA = {
     "ProcessTerm": ("formula.scalar_terms.Process", "inputs by"),
     "Axis": ("design.columns.axis.Axis", "name kind timezone period start"),
     "Covariates": ("design.covariates.matrix.Covariates", "factors pieces"),
-    "Piece": ("design.covariates.matrix.Piece", "term factors full domain timed held"),
+    "Piece": ("design.covariates.matrix.Piece", "term factors full domain timed held dropped"),
     "Factor": (
         "design.covariates.factors.Factor",
         "variable names[names] full_names levels[levels] contrasts[levels,names] spline "

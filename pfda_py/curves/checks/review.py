@@ -26,6 +26,13 @@ def check_covariates(model: CurveModel, sample: Sample) -> None:
             column = left[j:, j] - root[j:, :j] @ root[j, :j]
             if column[0] <= 1e-9 * max(gram[j - q, j - q], 1.0):
                 domains = " and ".join(map(repr, encoding.domain_names))
+                if encoding.covariate_terms.count(term) > 1:
+                    raise DataError(
+                        f"The column {encoding.covariate_names[j]!r} of {term!r} adds nothing: "
+                        f"where {response!r} is observed, the mean curve over {domains} and the "
+                        "columns before it can already follow it. If the term is a function of "
+                        f"{domains} alone, remove it: the mean has as many knots as the data need."
+                    )
                 raise DataError(
                     f"The covariate {term!r} adds nothing: where {response!r} is observed, it is "
                     f"a function of {domains} that the mean curve"

@@ -1,5 +1,6 @@
 """An expression tied to the columns that it reads and the state that it has learnt."""
 
+import ast
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,12 +10,14 @@ import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.design.columns.labels import read_labels
-from pfda_py.design.columns.numbers import as_quantity, is_text, tidy
+from pfda_py.design.columns.numbers import as_quantity, is_number, is_text, tidy
 from pfda_py.design.columns.table import Column, Index, Table, take
-from pfda_py.errors import DataError, FormulaError, PfdaError
+from pfda_py.errors import DataError, FormulaError, PfdaError, warn
 from pfda_py.formula import Expression
+from pfda_py.formula.categories import Categories, find_level
 from pfda_py.formula.evaluate import check_calls, evaluate
-from pfda_py.formula.functions import CONSTANTS, FUNCTIONS, Categories, is_stateful
+from pfda_py.formula.expression import quoted
+from pfda_py.formula.functions import CONSTANTS, FUNCTIONS, is_stateful
 
 Context = Mapping[str, Any]
 Inputs = dict[str, Column]
@@ -49,6 +52,8 @@ class Variable:
         columns = tuple(name for name in syntax.names if name not in known) or syntax.names
         borrowed = [name for name in outside if name in context and name not in columns]
         borrowed += [name for name in syntax.calls if callable(context.get(name))]
+        if "as.numeric" in syntax.calls and "as.numeric" not in borrowed:
+            _check_counted_levels(expression, table)
         return cls(expression, columns, tuple(borrowed))
 
     @property
@@ -143,8 +148,40 @@ def complete(inputs: Inputs) -> Array:
     return ~gaps
 
 
+def is_logical(value: Any, inputs: Inputs, expression: Expression) -> bool:
+    """Whether a variable holds truth values, even if missing ones have made its column numbers."""
+    if expression.column in inputs and inputs[expression.column].attrs.get("logical"):
+        return True
+    return isinstance(value, pd.Series) and value.dtype.kind == "b"
+
+
+def _check_counted_levels(expression: Expression, table: Table) -> None:
+    """Speak if ``as.numeric()`` reads the labels of a categorical, where R counts its levels."""
+    for node in ast.walk(expression.syntax.tree):
+        match node:
+            case ast.Call(ast.Name("as.numeric"), [ast.Name(name)]) if name in table.columns:
+                if not isinstance((column := table[name]).dtype, pd.CategoricalDtype):
+                    continue
+                advice = (
+                    f"To number the levels 1, 2, 3 as R does, write as.integer({quoted(name)})."
+                )
+                try:
+                    labels = as_quantity(column, name)
+                except DataError as error:
+                    words = f"as.numeric() reads labels, and those of {name!r} are no numbers."
+                    some = any(map(is_number, column.cat.categories))
+                    raise DataError(f"{error if some else words} {advice}") from None
+                if (labels != column.cat.codes + 1)[labels.notna()].any():
+                    warn(
+                        f"as.numeric() gives the values that label {name!r}. {advice} "
+                        f"For the values without this warning, write I(1 * {quoted(name)})."
+                    )
+
+
 def _as_given(column: Column, name: str) -> Column:
-    column = tidy(column, name)
+    given, column = column, tidy(column, name)
+    if column.dtype != given.dtype and pd.api.types.infer_dtype(given, skipna=True) == "boolean":
+        column.attrs["logical"] = True
     if not is_text(column):
         return column
     present = read_labels(column, name).codes >= 0
@@ -171,11 +208,17 @@ def _shape(value: Any, index: Index, name: str) -> Any:
 
 def _as_categorical(value: Categories, name: str) -> Column:
     column: Column = value.values.astype("category")
-    if value.levels is None:
-        return column
-    if not column.isin(value.levels).all():
-        raise DataError(f"{name!r} has values that are not among its levels.")
-    return column.cat.set_categories(pd.Index(value.levels).unique())
+    # Levels that these rows lack keep their places, so that all rows are coded alike.
+    labels = column.cat.categories.tolist()
+    if value.levels is not None:
+        labels = column.cat.remove_unused_categories().cat.categories.tolist()
+    named = [*(() if value.levels is None else value.levels)]
+    named += [each for each in value.references if isinstance(each, str)]
+    labels += [each for each in dict.fromkeys(named) if find_level(each, labels) is None]
+    try:
+        return column.cat.set_categories(value.arranged(labels))
+    except ValueError as error:
+        raise DataError(f"{name!r} has values that are not among its levels: {error}") from None
 
 
 @dataclass(frozen=True)

@@ -25,9 +25,8 @@ from pfda_py.design.columns.repairs import canonical
 from pfda_py.design.columns.table import Column, Index, listed, locate, plain
 from pfda_py.design.columns.variable import Variable
 from pfda_py.errors import DataError, suggest, warn
-from pfda_py.formula.functions import Categories
+from pfda_py.formula.categories import MAX_LEVELS, Baseline, Categories, find_level
 
-MAX_LEVELS = 1_000
 _FEW_LEVELS = 10
 SPLINE_INTERVALS = 10
 
@@ -222,9 +221,9 @@ def _categorical(variable: Variable, value: Categories, levels: Index) -> Factor
             "Leave it out; the model already has an intercept."
         )
     try:
-        levels = levels if value.levels is None else _in_given_order(levels, value.levels)
-        labels = levels.tolist()
-        contrasts = _contrasts(value.contrasts)
+        labels = value.arranged(seen := levels.tolist())
+        levels = levels if labels == seen else levels.take(list(map(seen.index, labels)))
+        contrasts = _contrasts(value.contrasts, labels)
         matrix = np.array(contrasts.get_coding_matrix(labels), dtype=float)
         fields = contrasts.get_coding_column_names(labels)
     except (ValueError, TypeError) as error:
@@ -236,18 +235,15 @@ def _categorical(variable: Variable, value: Categories, levels: Index) -> Factor
     return Factor(variable, names, tuple(f"{name}[{label}]" for label in labels), levels, matrix)
 
 
-def _in_given_order(seen: Index, given: Any) -> Index:
-    ordered: Index = pd.Index(given).unique()
-    if len(extra := seen[~seen.isin(ordered)]):
-        raise ValueError(f"`levels` leaves out {listed(extra)}.")
-    return ordered.take(np.flatnonzero(ordered.isin(seen)))
-
-
-def _contrasts(given: Any) -> Contrasts:
+def _contrasts(given: Any, labels: list[Any]) -> Contrasts:
+    given = given() if callable(given) else given
     if given is None:
         return TreatmentContrasts()
-    if callable(given):
-        given = given()
+    if isinstance(given, Baseline):
+        given = given.contrasts(labels)
+    if isinstance(given, TreatmentContrasts):
+        place = find_level(given.base, labels)
+        return given if place is None else type(given)(labels[place])
     return given if isinstance(given, Contrasts) else CustomContrasts(given)
 
 

@@ -10,10 +10,11 @@ import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.design.columns.table import Table
-from pfda_py.design.columns.variable import Context, Inputs, Variable
+from pfda_py.design.columns.variable import Context, Inputs, Variable, is_logical
 from pfda_py.design.covariates.factors import Factor, learn_factor, learn_spline
+from pfda_py.design.covariates.rank import spanned_columns
 from pfda_py.design.covariates.timing import Domain
-from pfda_py.errors import DataError
+from pfda_py.errors import DataError, warn
 from pfda_py.formula import Term
 from pfda_py.wide import Matrix, in_blocks
 
@@ -31,7 +32,8 @@ class Piece:
     full : for each factor, whether it has a column for every level rather than contrasts.
     domain : the index of the first domain of which a factor is a function, or -1.
     timed : the factors that are functions of that domain.
-    held : whether there is one such factor, and the mean curve stands in for its main effect.
+    held : whether the mean curve stands in for the main effect of their product.
+    dropped : the places among the products of those that are left out, as others span them.
     """
 
     term: str
@@ -40,6 +42,11 @@ class Piece:
     domain: int = -1
     timed: tuple[int, ...] = ()
     held: bool = False
+    dropped: tuple[int, ...] = ()
+
+    def kept(self, products: Array) -> Array:
+        """Its columns, from all the products along the last axis."""
+        return np.delete(products, self.dropped, axis=-1) if self.dropped else products
 
 
 @dataclass(frozen=True)
@@ -58,7 +65,8 @@ class Covariates:
         return tuple(
             ":".join(reversed(parts))
             for piece in self.pieces
-            for parts in product(*reversed(self._factor_names(piece)))
+            for place, parts in enumerate(product(*reversed(self._factor_names(piece))))
+            if place not in piece.dropped
         )
 
     @property
@@ -106,7 +114,7 @@ class Covariates:
 
     def width(self, piece: Piece) -> int:
         """Return the number of columns in a piece."""
-        return prod(map(len, self._factor_names(piece)))
+        return prod(map(len, self._factor_names(piece))) - len(piece.dropped)
 
     def restricted(self, terms: Collection[str]) -> "Covariates":
         """Return the coding of some terms alone, each with the columns that it has here."""
@@ -165,7 +173,7 @@ class Covariates:
                 for i, full, names in parts
             ]
             stop = start + self.width(piece)
-            matrix[:, start:stop], start = reduce(_interact, columns), stop
+            matrix[:, start:stop], start = piece.kept(reduce(_interact, columns)), stop
         return matrix
 
     def _factor_names(self, piece: Piece) -> list[tuple[str, ...]]:
@@ -181,13 +189,15 @@ def learn_covariates(
     context: Context,
     max_columns: int = MAX_COLUMNS,
     domains: Sequence[Domain] = (),
+    trim: Callable[[Covariates, Matrix, list[Array]], tuple[Covariates, Matrix]] | None = None,
 ) -> tuple[Covariates, Matrix]:
     """Learn the coding of `terms` from the rows of a mask, and return it with their matrix.
 
     `variables` are the distinct factors of the terms, and `inputs` their columns. The mean curves
     hold smooth functions of `domains`, so interactions with those are coded by contrasts.
+    `trim` may leave out columns, given the coding, its matrix and each factor's values.
     """
-    factors, values, places, held = [], [], [], []
+    factors, values, places, held, logical, visits = [], [], [], [], [], []
     crossed = {factor for term in terms if len(term.factors) > 1 for factor in term.factors}
     smoothed = {term.factors[-1] for term in terms if term.smooth}
     periods = {domain.variable.name: domain.period for domain in domains}
@@ -203,11 +213,23 @@ def learn_covariates(
         place, factor, is_held = next(((d, *t) for d, t in timings if t), (-1, factor, False))
         factors.append(factor)
         places.append(place)
-        held += [i] * (is_held and is_crossed)
-    pieces = (_with_timing(piece, places, held) for piece in _pieces(terms, factors, held))
+        overlaps = place >= 0 and not is_held and _holds_a_line(factor, values[-1], domains[place])
+        if overlaps and not is_crossed:
+            warn(
+                f"{variable.name!r} is left to the mean curve, a spline that takes as many knots "
+                "as the data need. To set their number, leave the term out and give knots=."
+            )
+        if overlaps or (is_held and is_crossed):
+            held.append(i)
+            visits += [i] * _names_each_time(factor, domains[place])
+        logical += [i] * (is_crossed and is_logical(value, columns, variable.expression))
+    pieces = (_with_timing(piece, places, held, visits) for piece in _pieces(terms, factors, held))
     covariates = Covariates(tuple(factors), tuple(pieces))
     _check_width(covariates, max_columns)
-    return covariates, covariates.compact(values, int(np.count_nonzero(rows)))
+    if logical:
+        _warn_of_logicals(terms, covariates, held, logical)
+    matrix = covariates.compact(values, int(np.count_nonzero(rows)))
+    return trim(covariates, matrix, values) if trim and covariates.pieces else (covariates, matrix)
 
 
 def _interact(left: Array, right: Array) -> Array:
@@ -215,11 +237,45 @@ def _interact(left: Array, right: Array) -> Array:
     return np.asarray(left[:, None, :] * right[:, :, None]).reshape(len(left), -1)
 
 
-def _with_timing(piece: Piece, places: list[int], held: list[int]) -> Piece:
-    """Tie a piece to the first domain that determines one of its factors."""
+def _names_each_time(factor: Factor, domain: Domain) -> bool:
+    return factor.levels is not None and len(factor.levels) == len(np.unique(domain.points))
+
+
+def _holds_a_line(factor: Factor, values: Array, domain: Domain) -> bool:
+    """Whether it is a basis that overlaps every mean curve, as a fine spline does."""
+    if factor.levels is not None or len(factor.names) < 2:
+        return False
+    return bool(spanned_columns(np.column_stack([values, domain.points]))[-1])
+
+
+def _warn_of_logicals(
+    terms: Sequence[Term], covariates: Covariates, held: list[int], logical: list[int]
+) -> None:
+    """Warn where R, which takes truth values for two categories, would fit more columns."""
+    factors = list(covariates.factors)
+    for i in logical:
+        factors[i] = replace(factors[i], full_names=("False", "True"))
+    in_r = Covariates(tuple(factors), tuple(_pieces(terms, factors, held)))
+    for piece in in_r.pieces if len(in_r.terms) > len(covariates.terms) else ():
+        if in_r.terms.count(piece.term) > covariates.terms.count(piece.term):
+            for i in sorted({*logical} & {*piece.factors})[:1]:
+                code = factors[i].variable.expression.typed
+                warn(
+                    f"In {piece.term!r}, {code} counts as 0 or 1, so the term is zero where it is "
+                    f"false. R gives those rows an effect too: for that, write C({code}). To keep "
+                    f"this model without the warning, write as.numeric({code})."
+                )
+
+
+def _with_timing(piece: Piece, places: list[int], held: list[int], visits: list[int]) -> Piece:
+    """Tie a piece to the first domain that determines one of its factors.
+
+    A mean that holds a factor of `visits`, with a level at each time, holds any product with it.
+    """
     domain = min((places[i] for i in piece.factors if places[i] >= 0), default=-1)
     timed = tuple(i for i in piece.factors if places[i] == domain >= 0)
-    left = len(timed) == 1 and timed[0] in held
+    timed = tuple(sorted(timed, key=lambda i: i not in visits))
+    left = bool(timed) and timed[0] in (visits if timed[1:] else held)
     return replace(piece, domain=domain, timed=timed, held=left)
 
 

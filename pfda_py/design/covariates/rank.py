@@ -45,6 +45,25 @@ def check_covariates(
         )
 
 
+def spanned_columns(matrix: Matrix) -> Array:
+    """The mask of the columns that a constant and the columns before them span."""
+    low, high = extremes(matrix)
+    spanned = high - low <= 1e-15 * np.abs(high)
+    if not len(varying := np.flatnonzero(~spanned)):
+        return spanned
+    triangle = unit_triangle(matrix[:, varying])
+    # Past a spanned column the diagonal cannot be trusted, so each is projected afresh.
+    directions, rank = np.empty_like(triangle), 0
+    for place, column in zip(varying, triangle.T, strict=True):
+        for _ in range(2):
+            column = column - (directions[:rank] @ column) @ directions[:rank]
+        if (length := np.linalg.norm(column)) < _TOLERANCE:
+            spanned[place] = True
+        else:
+            directions[rank], rank = column / length, rank + 1
+    return spanned
+
+
 def unit_triangle(matrix: Matrix) -> Array:
     """Return R of the QR decomposition of the centred columns, each scaled to length one."""
     if issparse(matrix):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from pfda_py.design.columns.response import Response
 from pfda_py.design.columns.table import listed, read_table
 from pfda_py.design.columns.variable import Inputs, Variable, checked_context, complete
 from pfda_py.design.covariates.matrix import Covariates, learn_covariates
+from pfda_py.design.covariates.overlap import without_overlap
 from pfda_py.design.covariates.timing import Domain
 from pfda_py.design.curves.encoding import Encoding, Rows, read_domain
 from pfda_py.design.curves.extras import check_censoring, within
@@ -186,16 +188,19 @@ def build_design(
     domain_variables, axes, domains = _learn_domains(
         source, keep, by_name("period", period, formula.domains)
     )
+    timings = [
+        Domain(variable, points, subjects.codes, axis.period)
+        for variable, points, axis in zip(domain_variables, domains.T, axes, strict=True)
+    ]
+    observed = dict(zip(formula.responses, present, strict=True))
     covariates, covariate_matrix = learn_covariates(
         formula.covariates,
         source.factors.variables,
         source.factors.inputs,
         keep,
         source.context,
-        domains=[
-            Domain(variable, points, subjects.codes, axis.period)
-            for variable, points, axis in zip(domain_variables, domains.T, axes, strict=True)
-        ],
+        domains=timings,
+        trim=partial(without_overlap, domains=timings, observed=observed),
     )
     membership, members = _learn_membership(source, keep, subjects)
     tick()

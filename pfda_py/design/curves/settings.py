@@ -109,6 +109,7 @@ class Averages:
             for i, full in zip(piece.factors, piece.full, strict=True):
                 row = self._row(covariates.factors[i], i, values.get(i), full)
                 product = np.kron(np.ones(len(row)) if i in piece.timed else row, product)
+            product = piece.kept(product)
             parts.append(
                 product if values.keys() & {*piece.factors} - {*piece.timed} else product * np.nan
             )
@@ -214,7 +215,7 @@ def settable_columns(encoding: Encoding, *, timed: bool) -> list[str]:
     factors, pieces = encoding.covariates.factors, encoding.covariates.pieces
     following = {i for piece in pieces for i in piece.timed}
     if timed:
-        own = {i for piece in pieces if piece.factors == piece.timed for i in piece.timed}
+        own = {i for piece in pieces if {*piece.factors} == {*piece.timed} for i in piece.timed}
         following -= {i for i in own if factors[i].schedule is not None}
     used = sorted({i for piece in pieces for i in piece.factors} - following)
     return list(dict.fromkeys(name for i in used for name in factors[i].variable.columns))

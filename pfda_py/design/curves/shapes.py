@@ -39,7 +39,9 @@ class Shapes:
     def baseline(self) -> Array:
         """The multipliers when all else is zero: 1 for a function of a domain alone."""
         pieces = self.encoding.covariates.pieces
-        return self.encoding.covariates.by_column([float(p.timed == p.factors) for p in pieces])
+        return self.encoding.covariates.by_column(
+            [float({*p.timed} == {*p.factors}) for p in pieces]
+        )
 
     def frozen_terms(self, *, alone: bool) -> list[str]:
         """The terms that read a domain's column but cannot be computed along that domain.
@@ -123,6 +125,9 @@ class Shapes:
             scheduled = {i for i, f in enumerate(coding.factors) if f.schedule is not None}
             labelled = coding.by_column([bool(scheduled & {*p.timed}) for p in coding.pieces])
             known |= timed & (labelled > 0) & np.isclose(first, multipliers).all(axis=0)
+            # A shared baseline, as in arm:post:C(t), adjusts the later visits only if the
+            # covariance weighs them, as it does when a column holds the product arm times post.
+            known &= ~coding.by_column([bool(p.dropped and p.timed[1:]) for p in coding.pieces])
         return known
 
     def at(self, domain: int, points: Array) -> Array:

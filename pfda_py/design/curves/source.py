@@ -10,6 +10,7 @@ from pfda_py.design.columns.labels import Labels
 from pfda_py.design.columns.response import response_inputs
 from pfda_py.design.columns.table import Table, locate, read_table
 from pfda_py.design.columns.variable import Context, Inputs, Variable, function_names
+from pfda_py.design.covariates.cells import with_visits_apart
 from pfda_py.design.curves.encoding import usable
 from pfda_py.design.curves.extras import Extras
 from pfda_py.design.curves.mistakes import check_crossed_groups
@@ -134,4 +135,5 @@ def used_columns(
     names = [n for part in (*parts, *others) for each in part for n in each.syntax.names]
     names += [each.name for each in event]
     names += [] if weights is None else [weights]
-    return formula, terms, read_table(data, [*names, *formula.subject_columns, *formula.responses])
+    table = read_table(data, [*names, *formula.subject_columns, *formula.responses])
+    return formula if "interaction" in taken else with_visits_apart(formula, table), terms, table

@@ -10,9 +10,8 @@ from pfda_py.arrays import Array
 from pfda_py.design.columns.numbers import as_quantity, is_text
 from pfda_py.design.columns.table import take
 from pfda_py.design.columns.variable import Context, Inputs, Variable, complete
-from pfda_py.design.covariates.factors import MAX_LEVELS
 from pfda_py.design.curves.source import Source
-from pfda_py.formula.functions import Categories
+from pfda_py.formula.categories import MAX_LEVELS, Categories
 
 Lesson = tuple[Variable, Inputs]
 

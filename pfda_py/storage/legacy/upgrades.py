@@ -9,6 +9,8 @@ from pfda_py.storage.schema import class_named
 
 def upgraded(version: int, name: str, fields: dict[str, Any]) -> dict[str, Any]:
     """The fields of a record of this `name`, from a file of this `version`."""
+    if version < 6 and name == "Expression":
+        return fields | {"is_legacy": True}
     if version < 5 and name == "Clustered":
         return _clustered(fields)
     return _structure(version, fields) if version < 5 and name == "Structure" else fields
