@@ -47,7 +47,6 @@ def test_cells_give_the_differences_of_the_means(terms):
         ("treated * C(t)", "treated"),
         ("given * visit", "given"),
         ("interaction(given, t)", "given"),
-        ("arm:post:C(t)", "arm"),
     ],
 )
 def test_a_common_baseline_gives_the_analysis_of_covariance(terms, by, tmp_path):
@@ -61,6 +60,23 @@ def test_a_common_baseline_gives_the_analysis_of_covariance(terms, by, tmp_path)
     assert_allclose(difference[1:], GAPS[1:] - slope * GAPS[0], atol=0.15 * abs(GAPS[0]))
     found.save(tmp_path / "fit.pfda")
     assert_allclose(load(tmp_path / "fit.pfda").predict(DATA[:7]), found.predict(DATA[:7]))
+
+
+def test_no_difference_at_the_baseline_leaves_the_later_means():
+    found = fit("arm:post:C(t)").difference("arm", WEEKS).estimate
+    assert_allclose(found, GAPS * (WEEKS > 0), atol=1e-4)
+
+
+def test_a_measurement_in_few_rows_is_not_taken_for_a_visit():
+    data = DATA[:60].assign(t=lambda d: d.t + d.id / 20, w=np.sin(np.arange(60) ** 2))
+    assert list(fit("w * arm", data).params.index) == ["w", "arm[T.B]", "w:arm[T.B]"]
+
+
+@pytest.mark.filterwarnings("ignore:The mean curve")
+def test_cells_of_visits_whose_times_scatter():
+    data = DATA.assign(t=DATA.t + 0.3 * np.sin(DATA.index**2) * DATA.post)
+    found = fit("interaction(arm, visit)", data).params
+    assert_allclose(found[[f"arm[T.B]:visit[week {t:g}]" for t in WEEKS]], GAPS, atol=0.05)
 
 
 def test_a_column_of_cells_with_one_baseline():

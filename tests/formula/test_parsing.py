@@ -58,6 +58,7 @@ def test_parts(text, responses, domains, subject):
         "(a + b):(c - a) + log(a)",
     ],
 )
+@pytest.mark.filterwarnings("ignore:%in% also adds")
 def test_terms_are_formulaics_before_or_after_the_subject(covariates):
     expected = [str(term) for term in Formula(covariates) if term != "1"]
     assert terms(f"y ~ t %|% id + {covariates}") == expected
@@ -186,6 +187,7 @@ def test_formulaic_inserts_an_intercept_after_each_bar_and_we_do_not():
     assert parse_formula("y ~ t %|% id").covariates == ()
 
 
+@pytest.mark.filterwarnings("ignore:%in% also adds")
 def test_random_text_gives_a_formula_or_a_formula_error():
     pieces = [
         *"~+-*/:^|&%()[]{}`'\",.=\\#!\n\0 012ytaé²⧛",

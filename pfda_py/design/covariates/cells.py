@@ -6,8 +6,9 @@ from dataclasses import replace
 import pandas as pd
 
 from pfda_py.design.columns.labels import factorize
-from pfda_py.design.columns.numbers import is_text
+from pfda_py.design.columns.numbers import is_text, read_numbers, tidy
 from pfda_py.design.columns.table import Table
+from pfda_py.design.covariates.timing import NEARLY_ALL
 from pfda_py.formula import Expression, ModelFormula, Term
 from pfda_py.formula.expression import part_of
 
@@ -37,14 +38,21 @@ def _parts(factor: Expression, formula: ModelFormula, table: Table) -> list[Expr
 
 
 def _follows(part: Expression, domain: Expression, table: Table) -> bool:
-    """Whether it reads the domain's columns alone, or labels that a repeated time determines."""
+    """Whether it reads the domain's columns alone, or labels of visits or of periods."""
     own, times = ([n for n in e.syntax.names if n in table.columns] for e in (part, domain))
     if not own or not times or set(own) <= set(times):
         return bool(own and times)
     codes = pd.DataFrame({name: factorize(table[name], name)[0] for name in {*own, *times}})
     codes = codes[(codes >= 0).all(axis=1)]
     n_times = len(codes[times].drop_duplicates())
-    return 0 < 2 * n_times <= len(codes) and len(codes.drop_duplicates()) == n_times
+    if 0 < 2 * n_times <= len(codes) and len(codes.drop_duplicates()) == n_times:
+        return True
+    if times[1:] or is_text(column := tidy(table[times[0]], times[0])):
+        return False
+    points = pd.Series(read_numbers(column, times[0]))[codes.index]
+    labels = points.groupby([codes[name] for name in own])
+    scatter = (points - labels.transform("median")).pow(2).mean()
+    return bool(2 * labels.ngroups <= len(points) and scatter < (1 - NEARLY_ALL) * points.var())
 
 
 def _as_categories(part: Expression, table: Table) -> Expression:

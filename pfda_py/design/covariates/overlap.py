@@ -80,7 +80,7 @@ class _Coding:
         A term over a domain comes before its margins, so that a treatment which starts after the
         baseline keeps an effect at each later visit. Within a term, the first levels go.
         """
-        fixed, timed, changing, plain = [], [], [], []
+        fixed, timed, changing, plain = (list[int]() for _ in range(4))
         for piece, columns in zip(self.covariates.pieces, self.columns, strict=True):
             if any(self.covariates.factors[i].spline for i in piece.factors):
                 continue

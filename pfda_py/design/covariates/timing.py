@@ -14,7 +14,7 @@ from pfda_py.design.covariates.factors import Factor
 _MOST_ROWS, _MOST_VALUES, _TABLE_POINTS = 5_000, 100, 201
 _UNEXPLAINED = 1e-3
 # A schedule that this share of the rows keep is taken as everyone's.
-_NEARLY_ALL = 0.9
+NEARLY_ALL = 0.9
 # The default spline has ten intervals, so it can move across a gap of nearly a tenth of the domain.
 _GAP = 1 / 12
 
@@ -66,20 +66,21 @@ class Domain:
     def _by_levels(self, factor: Factor, table: Array) -> Timing | None:
         """For values that name visits, which a subject has once, or periods of several rows."""
         codes, levels = pd.factorize(table[:, 0])
-        if len(levels) > _MOST_VALUES:
+        # Values that hardly repeat are measurements, however few the rows are.
+        if len(levels) > min(_MOST_VALUES, len(codes) / 2):
             return None
         medians = pd.Series(self.points).groupby(codes).median().to_numpy()
         order, examples = np.argsort(medians), table[np.unique(codes, return_index=True)[1]]
         repeated = len(codes) - len(pd.unique(self.subjects * len(levels) + codes))
-        if repeated <= (1 - _NEARLY_ALL) * len(codes):
-            if np.mean((self.points - medians[codes]) ** 2) > (1 - _NEARLY_ALL) * self.points.var():
+        if repeated <= (1 - NEARLY_ALL) * len(codes):
+            if np.mean((self.points - medians[codes]) ** 2) > (1 - NEARLY_ALL) * self.points.var():
                 return None
             schedule = np.vstack([medians[order], examples[order].T])
             return replace(factor, schedule=schedule), True
         # The periods in their order, each with its number of rows, against the rows in theirs.
         by_time, counts = np.argsort(self.points, kind="stable"), np.bincount(codes)[order]
         astray = np.count_nonzero(codes[by_time] != order.repeat(counts))
-        if astray > (1 - _NEARLY_ALL) * (len(codes) - counts.max()):
+        if astray > (1 - NEARLY_ALL) * (len(codes) - counts.max()):
             return None
         ends = self.points[by_time[np.c_[np.cumsum(counts) - counts, np.cumsum(counts) - 1]]]
         held = not astray and (ends[1:, 0] - ends[:-1, 1]).min() >= _GAP * np.ptp(self.points)

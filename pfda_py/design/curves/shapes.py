@@ -125,9 +125,6 @@ class Shapes:
             scheduled = {i for i, f in enumerate(coding.factors) if f.schedule is not None}
             labelled = coding.by_column([bool(scheduled & {*p.timed}) for p in coding.pieces])
             known |= timed & (labelled > 0) & np.isclose(first, multipliers).all(axis=0)
-            # A shared baseline, as in arm:post:C(t), adjusts the later visits only if the
-            # covariance weighs them, as it does when a column holds the product arm times post.
-            known &= ~coding.by_column([bool(p.dropped and p.timed[1:]) for p in coding.pieces])
         return known
 
     def at(self, domain: int, points: Array) -> Array:
