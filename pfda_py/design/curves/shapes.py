@@ -39,7 +39,9 @@ class Shapes:
     def baseline(self) -> Array:
         """The multipliers when all else is zero: 1 for a function of a domain alone."""
         pieces = self.encoding.covariates.pieces
-        return self.encoding.covariates.by_column([float(p.timed == p.factors) for p in pieces])
+        return self.encoding.covariates.by_column(
+            [float({*p.timed} == {*p.factors}) for p in pieces]
+        )
 
     def frozen_terms(self, *, alone: bool) -> list[str]:
         """The terms that read a domain's column but cannot be computed along that domain.
