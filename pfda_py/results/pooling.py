@@ -39,6 +39,8 @@ def pool(fits: Iterable[Any], alpha: float = 0.05) -> pd.DataFrame:
     results = list(fits) if isinstance(fits, Iterable) else []
     if len(results) < 2 or not all(hasattr(each, "cov_params") for each in results):
         raise PfdaError("pool needs two or more fitted results, each with params and cov_params().")
+    if any(np.ndim(each.params) > 1 for each in results):
+        raise PfdaError("pool needs one vector of params from each fit, not a table of them.")
     params = [pd.Series(each.params) for each in results]
     if not all(each.index.equals(params[0].index) for each in params):
         raise PfdaError("The fits have different coefficients. Fit the same model to each frame.")

@@ -22,9 +22,10 @@ from pfda_py.curves.results.scoring.subjects import Subjects, row_design
 from pfda_py.curves.results.simulation import draw_responses
 from pfda_py.curves.results.view import FitView
 from pfda_py.curves.trials.moves import Moves
-from pfda_py.curves.trials.visits import arms_of, visit_times
+from pfda_py.curves.trials.visits import arms_of, visits_of
 from pfda_py.design import Rows
-from pfda_py.errors import PfdaError, check_choice
+from pfda_py.design.columns.table import listed
+from pfda_py.errors import DataError, PfdaError, check_choice, warn
 from pfda_py.results.bands import check_size
 
 STRATEGIES = ("at_random", "jump_to_reference", "copy_reference", "copy_increments")
@@ -34,11 +35,13 @@ STRATEGIES = ("at_random", "jump_to_reference", "copy_reference", "copy_incremen
 class Gaps:
     """The values that a `fit` lacks at some `times`, with the arms `by` and their `reference`.
 
-    Subjects that have covariates but no response at all are completed too.
+    Subjects that have covariates but no response at all are completed too. Each fitted row stands
+    for the time in `row_times`: its own, or that of its visit if the times are the visits'.
     """
 
     fit: FitView
     times: Array
+    row_times: Array
     by: str | None
     reference: Any
 
@@ -48,25 +51,95 @@ class Gaps:
         fit.refuse_extensions("Imputation")
         if structure.blocks[1:] or structure.n_levels > 1 or not structure.gaussian.all():
             raise PfdaError("Imputation needs one Gaussian response, one domain and one level.")
-        times = visit_times(fit, "Give at=.") if at is None else fit.query(at, None).points
+        if at is None:
+            times, places = visits_of(fit, "Give at=.")
+            row_times = times[places]
+        else:
+            times, row_times = fit.query(at, None).points, fit.design.rows.domains[:, 0]
+        axis = fit.model.encoding.axes[0]
+        if not len(times):
+            raise PfdaError("at must hold at least one time.")
+        if axis.visits and not np.isin(times, axis.visits).all():
+            raise PfdaError(
+                "A named covariance knows nothing between its visits, so at must be among "
+                f"{', '.join(map(axis.show, axis.visits))}."
+            )
         check_size(f"{len(times):,} visits of all subjects", len(times) * fit.estimate.n_subjects)
         if by is not None:
             levels = list(fit.averages.levels(fit.model.encoding, by))
             reference = reference_among(levels, by, reference)
         elif reference is not None:
             raise PfdaError("reference is a level of the arm: give by= too.")
-        return cls(fit, np.unique(times), by, reference)
+        gaps = cls(fit, np.unique(times), row_times, by, reference)
+        gaps._warn_of_unfitted()
+        return gaps
+
+    def _warn_of_unfitted(self) -> None:
+        """A value that was seen counts as missing if the fit had to drop its row."""
+        design, encoding = self.fit.design, self.fit.model.encoding
+        needed = [*encoding.response_variables[0].columns, *encoding.domain_variables[0].columns]
+        seen = design.frame[needed].notna().all(axis=1).to_numpy(copy=True)
+        seen[design.rows.positions] = False
+        ids = self._ids(design.frame[seen])
+        if len(ids := ids[ids.isin(self._ids(self.everyones_frame))]):
+            warn(
+                f"{len(ids)} value(s) that were seen, of {design.rows.ids.name} "
+                f"{listed([':'.join(map(str, each)) for each in ids.unique()])}, count as missing, "
+                "because the fit dropped their rows. Fill in their covariates, and fit again."
+            )
+
+    def _ids(self, frame: pd.DataFrame) -> pd.MultiIndex:
+        columns = self.fit.model.encoding.formula.subject_columns
+        return pd.MultiIndex.from_frame(frame[list(columns)])
+
+    @cached_property
+    def _timed(self) -> list[str]:
+        """The columns of the time, of a visit's label, and of whatever else the time determines."""
+        encoding = self.fit.model.encoding
+        timed = [f.variable for f in encoding.covariates.factors if f.schedule is not None]
+        variables = (encoding.domain_variables[0], *timed)
+        return sorted({name for variable in variables for name in variable.columns})
+
+    @cached_property
+    def _data(self) -> pd.DataFrame:
+        """The frame without the visits that have no response, such as a change's baseline.
+
+        A subject that has no other row keeps one, which is moved to a visit of the fit.
+        """
+        design, encoding = self.fit.design, self.fit.model.encoding
+        frame, fitted = design.frame, design.rows.positions
+        factors = [f for f in encoding.covariates.factors if f.schedule is not None]
+        labels = [f.variable for f in factors if f.levels is not None]
+        labels += encoding.domain_variables[:1] * bool(encoding.axes[0].visits)
+        stray = np.zeros(len(frame), bool)
+        for name in {name for variable in labels for name in variable.columns}:
+            stray |= ~frame[name].isin(frame[name].iloc[fitted]).to_numpy()
+        ids = self._ids(frame)
+        alone = ~ids.isin(ids[~stray]) & ~ids.duplicated()
+        kept = np.flatnonzero(~stray | alone)
+        sources = np.where(stray, fitted[0], np.arange(len(frame)))[kept]
+        return frame.iloc[kept].assign(**{n: frame[n].array.take(sources) for n in self._timed})
 
     @cached_property
     def everyone(self) -> Rows:
         """All rows that have a subject, a time and covariates."""
-        frame, encoding = self.fit.design.frame, self.fit.model.encoding
-        rows = encoding.encode(frame, responses=False)
+        frame, encoding = self._data, self.fit.model.encoding
+        try:
+            rows = encoding.encode(frame, responses=False)
+        except DataError as error:
+            raise DataError(
+                f"Some rows without a response cannot be completed. {error} Drop those rows, or "
+                "merge their level with another, and fit again."
+            ) from None
         kept = rows.subjects >= 0
         if encoding.weighting is not None:
             kept &= np.isin(rows.subjects, rows.ids.get_indexer(self.fit.design.rows.ids))
         positions = rows.positions[kept]
         return replace(encoding.encode(frame.iloc[positions], responses=False), positions=positions)
+
+    @cached_property
+    def everyones_frame(self) -> pd.DataFrame:
+        return self._data.iloc[self.everyone.positions]
 
     @cached_property
     def owners(self) -> Array:
@@ -77,15 +150,14 @@ class Gaps:
     def arms(self) -> Array:
         """Each subject's place among the levels."""
         rows = self.everyone
-        frame = self.fit.design.frame.iloc[rows.positions]
-        return arms_of(self.fit, self.by, frame, rows.subjects, rows.ids)
+        return arms_of(self.fit, self.by, self.everyones_frame, rows.subjects, rows.ids)
 
     @cached_property
     def observed(self) -> Array:
         """(subjects, times), NaN where missing. Several rows at one time are averaged."""
         rows, shape = self.fit.design.rows, (len(self.everyone.ids), len(self.times))
-        places = self.times.searchsorted(rows.domains[:, 0]).clip(max=shape[1] - 1)
-        own = self.times[places] == rows.domains[:, 0]
+        places = self.times.searchsorted(self.row_times).clip(max=shape[1] - 1)
+        own = self.times[places] == self.row_times
         cells = (self.owners[rows.subjects] * shape[1] + places)[own]
         sums, counts = (
             np.bincount(cells, y, np.prod(shape)) for y in (rows.responses[own, 0], None)
@@ -101,18 +173,17 @@ class Gaps:
     def frame(self) -> pd.DataFrame:
         """A row for each missing value. Covariates that change keep their latest value."""
         (subjects, places), rows = self.cells, self.everyone
-        encoding, frame = self.fit.model.encoding, self.fit.design.frame
+        encoding, frame = self.fit.model.encoding, self.everyones_frame
         order = np.lexsort((rows.domains[:, 0], rows.subjects))
         keys = (rows.subjects + 1j * rows.domains[:, 0])[order]
         latest = keys.searchsorted(subjects + 1j * self.times[places], "right") - 1
         sources = order[np.maximum(latest, rows.subjects[order].searchsorted(subjects))]
-        found = frame.iloc[rows.positions[sources]].reset_index(drop=True)
+        found = frame.iloc[sources].reset_index(drop=True)
         # A visit's label, and whatever else the time determines, come from any row at that time.
         nearest = np.array([np.abs(rows.domains[:, 0] - t).argmin() for t in self.times])
         domain = encoding.domain_variables[0]
-        timed = [f.variable for f in encoding.covariates.factors if f.schedule is not None]
-        for name in {name for variable in (domain, *timed) for name in variable.columns}:
-            found[name] = frame[name].array.take(rows.positions[nearest[places]])
+        for name in self._timed:
+            found[name] = frame[name].array.take(nearest[places])
         if not np.array_equal(rows.domains[nearest, 0], self.times):
             if (column := domain.expression.column) is None:
                 raise PfdaError(
@@ -145,8 +216,9 @@ class Gaps:
         usual = [np.median(waits[np.argsort(np.abs(ends - t))[:near]]) for t in self.times]
         # Where the time is itself a visit, no allowance is needed.
         is_visit = np.count_nonzero(~np.isnan(self.observed), axis=0) >= near
+        is_visit |= np.isin(self.times, self.fit.model.encoding.axes[0].visits)
         latest = self.times - np.where(is_visit, 0.0, usual) / 2
-        left = np.append(rows.domains[:, 0], -np.inf)[self._last_rows] < latest[self.cells[1]]
+        left = np.append(self.row_times, -np.inf)[self._last_rows] < latest[self.cells[1]]
         return left if self.by is None else left & (self.arms[self.cells[0]] != self.reference_arm)
 
     @property

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_list_like
 from scipy.linalg import orth
 from scipy.special import stdtr, stdtrit
 
@@ -30,12 +31,14 @@ class Analysis:
 
     @classmethod
     def of(cls, fit: FitView, by: str, at: Any, reference: Any, strategies: Any) -> "Analysis":
-        names = [strategies] if isinstance(strategies, str) else list(strategies or STRATEGIES)
+        strategies = STRATEGIES if strategies is None else strategies
+        if not (names := list(strategies) if is_list_like(strategies) else [strategies]):
+            raise PfdaError("strategies must name at least one strategy.")
         for name in names:
             check_choice("strategies", name, STRATEGIES)
         if by is None or at is None or len((gaps := Gaps.of(fit, at, by, reference)).times) != 1:
             raise PfdaError("Name the arm in by, and one time in at: that of the primary analysis.")
-        return cls(gaps, tuple(names))
+        return cls(gaps, tuple(dict.fromkeys(map(str, names))))
 
     @cached_property
     def _levels(self) -> list[int]:
@@ -46,7 +49,7 @@ class Analysis:
     def _design(self) -> Array:
         """The arms, and then a basis of the constant and the other subject-constant covariates."""
         gaps, rows, encoding = self.gaps, self.gaps.everyone, self.gaps.fit.model.encoding
-        covariates, table = encoding.covariates, gaps.fit.design.frame.iloc[rows.positions]
+        covariates, table = encoding.covariates, gaps.everyones_frame
         values = dense(encoding.multipliers(table))
         first = values[np.unique(rows.subjects, return_index=True)[1]]
         others = [
@@ -100,6 +103,8 @@ class Analysis:
         return self._with_deletions(departed)
 
     def table(self, deltas: Array, alpha: float) -> pd.DataFrame:
+        if not len(deltas):
+            raise PfdaError("delta must hold at least one number.")
         (estimates, deletions, added), (slopes, changes) = self._without_delta, self._of_delta
         (n, size), gaps = self._design.shape, self.gaps
         estimates = estimates[:, None] + deltas[:, None] * slopes
@@ -145,7 +150,7 @@ class Analysis:
                 label = strategy.replace("_", " ") + f", {level}" * (
                     ax is not None and len(levels) > 1
                 )
-                label += "".join(f": tips at {x:.3g}" for x in points[:1])
+                label += "".join(f": tips at {x:.3g}" for x in sorted(points, key=abs)[:1])
                 style = {"marker": "o"} if len(deltas) == 1 else {}
                 colour = drawing.draw_band(panel, band, label, 0.08, **style)
                 panel.plot(deltas, band[["lower", "upper"]], ":", color=colour, linewidth=1)

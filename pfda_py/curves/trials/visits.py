@@ -13,21 +13,30 @@ from pfda_py.design.columns.table import listed
 from pfda_py.errors import DataError, PfdaError
 
 
-def visit_times(fit: FitView, advice: str) -> Array:
-    """The scheduled times: of the visits' labels, or those at which many subjects were seen."""
-    if visits := fit.model.encoding.axes[0].visits:
-        return np.array(visits)
-    rows = fit.design.rows
-    times = np.unique(rows.domains[:, 0])
-    for factor in fit.model.encoding.covariates.factors:
-        if factor.levels is not None and factor.schedule is not None:
-            times = factor.schedule[0] if len(factor.schedule[0]) == len(factor.levels) else times
+def visits_of(fit: FitView, advice: str) -> tuple[Array, Array]:
+    """The scheduled times, and each fitted row's place among them.
+
+    They are the median times of a visit's label, if the formula has one, or else the few distinct
+    times.
+    """
+    rows, encoding = fit.design.rows, fit.model.encoding
+    if visits := encoding.axes[0].visits:
+        return np.array(visits), np.searchsorted(visits, rows.domains[:, 0])
+    values = encoding.covariates.read(*fit.design.covariate_inputs, encoding.context)
+    for factor, codes in zip(encoding.covariates.factors, values, strict=True):
+        if factor.levels is None or factor.schedule is None:
+            continue
+        once = not pd.MultiIndex.from_arrays([rows.subjects, codes]).has_duplicates
+        if once or len(factor.schedule[0]) == len(factor.levels):
+            medians = pd.Series(rows.domains[:, 0]).groupby(codes).transform("median")
+            return np.unique(medians.to_numpy(), return_inverse=True)
+    times, places = np.unique(rows.domains[:, 0], return_inverse=True)
     if len(times) > 2 * np.bincount(rows.subjects).max():
         raise PfdaError(
-            f"The visits are not scheduled: {fit.model.encoding.domain_names[0]!r} has "
+            f"The visits are not scheduled: {encoding.domain_names[0]!r} has "
             f"{len(times):,} distinct values. {advice}"
         )
-    return times
+    return times, places
 
 
 def arms_of(fit: FitView, by: Any, frame: pd.DataFrame, subjects: Array, ids: Any) -> Array:
@@ -57,14 +66,16 @@ def visit_table(
     model, rows, r = fit.model, fit.design.rows, fit.model.find_response(of)
     if model.has_two_domains or model.encoding.families[r] == "ordinal":
         raise PfdaError("visit_table needs one domain, and a response that has a mean.")
-    times = visit_times(fit, "Use difference(by, at), or add the visit's label as in arm * visit.")
+    times, places = visits_of(
+        fit, "Use difference(by, at), or add the visit's label as in arm * visit."
+    )
     at = model.encoding.axes[0].from_numbers(times)
     scale = "response" if model.structure.discrete[r] else "link"
     options: dict[str, Any] = {"of": of, "alpha": alpha, "covariates": covariates, "scale": scale}
     means = mean_curve(fit, at, by=by, **options)
     gaps = difference(fit, by, at, reference=reference, **options).reindex(means.index)
     arms = arms_of(fit, by, fit.design.frame.iloc[rows.positions], rows.subjects, rows.ids)
-    cells = arms[rows.subjects] * len(times) + _visits_of(fit, times)
+    cells = arms[rows.subjects] * len(times) + places
     values = rows.responses[:, r]
     seen = ~np.isnan(values)
     weights = seen * (1.0 if rows.row_weights is None else rows.row_weights)
@@ -80,14 +91,3 @@ def visit_table(
     )
     table = pd.concat([table, gaps.rename(columns={"estimate": "difference"})], axis=1)
     return table.swaplevel().iloc[np.arange(len(table)).reshape(-1, len(times)).T.ravel()]
-
-
-def _visits_of(fit: FitView, times: Array) -> Array:
-    """Each fitted row's visit: by its label, if the formula has one, or else by its time."""
-    covariates, (inputs, keep) = fit.model.encoding.covariates, fit.design.covariate_inputs
-    values = covariates.read(inputs, keep, fit.model.encoding.context)
-    for factor, codes in zip(covariates.factors, values, strict=True):
-        schedule = factor.schedule
-        if factor.levels is not None and schedule is not None and len(factor.levels) == len(times):
-            return np.argsort(schedule[1])[codes]
-    return times.searchsorted(fit.design.rows.domains[:, 0])

@@ -11,17 +11,27 @@ from pfda_py.errors import DataError, warn
 
 _MOST_VISITS = 100
 _NUMBERED = re.compile(r"\s*([^\W\d_][^\d]*?)[\s_]*(-?\d+(?:\.\d+)?)(\D*)")
+_WITH_UNIT = re.compile(r"\d+(?:\.\d+)?\s*(?![ap]m$)[^\W\d_]+", re.IGNORECASE)
 
 
 def names_visits(column: Column, name: str) -> bool:
-    """Whether a column has a few repeated labels that begin with a letter, and are no dates."""
+    """Whether a column has a few repeated labels that begin with a letter, and are no dates.
+
+    In an ordered categorical they may also be like "3 months".
+    """
     if column.dtype.kind in "biufmM" or not is_text(column := tidy(column, name)):
         return False
-    labels = [str(each).strip() for each in read_labels(column, name).values]
+    values = read_labels(column, name).values
+    # Numbers among the labels are times of which only some have a value label, as Stata allows.
+    if not all(isinstance(each, str) for each in values):
+        return False
+    labels = [each.strip() for each in values]
     if not 2 <= len(labels) <= min(_MOST_VISITS, len(column) / 2):
         return False
     worded = sum(label[0].isalpha() and not re.search(r"\d{4}", label) for label in labels)
     ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
+    if ordered and all(_WITH_UNIT.fullmatch(label) for label in labels):
+        return True
     return worded > (0 if ordered else len(labels) / 2)
 
 
@@ -35,6 +45,12 @@ def visits_in_order(column: Column, name: str) -> tuple[object, ...]:
                 f"The visits of {name!r} are taken in the order of its categories, "
                 f"{listed(labels, 6)}. For that of their numbers, give "
                 f"data.astype({{{name!r}: 'string'}})."
+            )
+        elif not (column.dtype.ordered or numbered) and labels == sorted(labels, key=str):
+            warn(
+                f"The visits of {name!r} are taken in the order of the alphabet, "
+                f"{listed(labels, 6)}. Give their order: data[{name!r}] = "
+                f"pd.Categorical(data[{name!r}], [first, second, ...], ordered=True)."
             )
         return tuple(labels)
     if numbered is None:
@@ -53,11 +69,9 @@ def _by_numbers(labels: list[object]) -> list[object] | None:
     matches = {label: match for label, match in parts.items() if match}
     if len(matches) < len(parts) or len({(m[1].lower(), m[3]) for m in matches.values()}) > 1:
         return None
-    # In "visit-2" the dash joins two words, but in "day -2" it is a sign.
-    numbers = {
-        label: float(m[2].lstrip("-") if m.end(1) == m.start(2) else m[2])
-        for label, m in matches.items()
-    }
+    # In "visit-2" the dash joins two words, but in "day -2", or beside "day1", it is a sign.
+    joined = all(m.end(1) == m.start(2) and m[2].startswith("-") for m in matches.values())
+    numbers = {label: float(m[2][joined:]) for label, m in matches.items()}
     if len(set(numbers.values())) < len(numbers) or (first and min(numbers.values()) < 0):
         return None
     return first + sorted(numbers, key=numbers.__getitem__)

@@ -3,11 +3,12 @@
 import designs
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
-from pfda_py import DataError, PfdaError, pfda, pool
+from pfda_py import DataError, PfdaError, PfdaWarning, pfda, pool
 
 FORMULA = "y ~ t %|% id + arm * C(t)"
 DATA = designs.leavers(0, 60)[0]
@@ -69,6 +70,53 @@ def test_a_subject_without_any_response_is_completed_too():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("subject", ["id", "site:id"])
+def test_a_visit_without_any_response_is_not_completed_but_its_subjects_are(subject):
+    data = DATA.assign(site=DATA.id // 10)
+    baseline, later = data.drop_duplicates("id").assign(t=0, y=np.nan), data[data.id > 1]
+    found, expected = (
+        pfda(FORMULA.replace("id", subject), each, covariance="unstructured").impute()
+        for each in (pd.concat([baseline, later]), data.assign(y=data.y.where(data.id > 1)))
+    )
+    assert len(found) == 240
+    assert_allclose(found.y, expected.y, atol=1e-6)
+
+
+def test_a_subject_that_cannot_be_completed_is_explained():
+    data = DATA.assign(
+        y=DATA.y.where(DATA.id > 0),
+        site=np.array(list("abc"))[DATA.id.clip(0, 9) // 5 + (DATA.id > 0)],
+    )
+    with pytest.raises(DataError, match="without a response cannot be completed"):
+        pfda(FORMULA + " + site", data, covariance="ar1").impute()
+
+
+def test_a_seen_value_is_not_imputed_in_silence():
+    data = DATA.assign(x=np.random.default_rng(0).normal(size=len(DATA)))
+    data.loc[data.index[data.t == 4][0], "x"] = np.nan
+    with pytest.warns(PfdaWarning, match="1 value.s. that were seen"):
+        pfda(FORMULA + " + x", data, covariance="ar1").impute()
+
+
+def test_those_who_miss_a_close_last_visit_have_left_however_few_come():
+    data = DATA[(DATA.t < 4) | DATA.id.isin(DATA.id[DATA.t == 4].iloc[:10])]
+    data = data.assign(t=data.t.map({1: 0, 2: 12, 3: 24, 4: 25}))
+    fit = pfda("y ~ t %|% id + arm", data, covariance="ar1")
+    plain, shifted = fit.impute(), fit.impute(delta=1)
+    assert_allclose(shifted.y - plain.y, plain.imputed, atol=1e-9)
+
+
+@pytest.mark.parametrize("whole_days", [True, False])
+def test_a_label_beside_the_actual_day_names_the_visits(whole_days):
+    late = np.random.default_rng(0).uniform(-2, 2, len(DATA))
+    data = DATA.assign(day=30 * DATA.t + (late.round() if whole_days else late))
+    fit = pfda("y ~ day %|% id + arm * C(t)", data, k=1)
+    assert_allclose(fit.visit_table("arm").observed, data.groupby(["t", "arm"]).y.mean())
+    whole = fit.impute()
+    assert list(whole.groupby("t").size()) == [60] * 4
+    assert_allclose(whole.y[~whole.imputed], data.y)
+
+
 def test_the_errors_are_the_jackknifes():
     tables = [
         mmrm(DATA[DATA.id != each]).impute("copy_reference", by="arm", at=4) for each in range(60)
@@ -118,7 +166,33 @@ def test_the_plot_marks_where_the_interval_reaches_zero():
     plt.close("all")
 
 
+def test_the_legend_names_the_nearest_tipping_point():
+    fit = mmrm(DATA.assign(y=DATA.y + 5 * DATA.arm))
+    axes = fit.plot_sensitivity("arm", 4, strategies=["at_random"] * 2, delta=range(-99, 9)).axes[0]
+    points = axes.lines[-1].get_xdata()
+    assert len(points) == 2
+    assert axes.get_legend().get_texts()[0].get_text().endswith(f"{min(points, key=abs):.3g}")
+    fit = mmrm(DATA.assign(y=DATA.y - 5 * DATA.arm))
+    axes = fit.plot_sensitivity("arm", 4, strategies="at_random", delta=range(99)).axes[0]
+    assert (
+        axes.get_legend()
+        .get_texts()[0]
+        .get_text()
+        .endswith(f"{min(axes.lines[-1].get_xdata()):.3g}")
+    )
+    plt.close("all")
+
+
 def test_bad_requests_are_refused():
+    fit = mmrm()
+    for options in ({"delta": []}, {"strategies": []}, {"strategies": 3}):
+        with pytest.raises(PfdaError, match=next(iter(options))):
+            fit.dropout_sensitivity("arm", 4, **options)
+    for at, message in (([], "at least one time"), (3.5, "between its visits")):
+        with pytest.raises(PfdaError, match=message):
+            fit.impute(at=at)
+    with pytest.raises(PfdaError, match="one vector of params"):
+        pool([smf.mnlogit("t ~ y", DATA).fit(disp=0)] * 2)
     with pytest.raises(PfdaError, match="not among the levels"):
         mmrm().dropout_sensitivity("arm", 4, reference="placebo")
     with pytest.raises(PfdaError, match="one time"):

@@ -13,6 +13,7 @@ from pfda_py import DataError, PfdaError, PfdaWarning, anova, load, pfda
 FEV = "FEV1 ~ AVISIT %|% USUBJID + RACE + SEX + ARMCD * AVISIT"
 FORMULA = "y ~ t %|% id + arm * C(t)"
 DATA = designs.leavers(0, 60)[0]
+MONTHS = ["3 months", "6 months", "12 months", "2 years"]
 COMPLETE = designs.leavers(1, 24, hazard=-50)[0]
 
 
@@ -112,6 +113,8 @@ def test_nested_covariances_get_a_likelihood_ratio():
     [
         ["Baseline", "Week 2", "Week 10", "Week 12"],
         pd.Categorical(["start", "early", "late", "end"], ["start", "early", "late", "end"]),
+        ["Day-14", "Day0", "Day7", "Day21"],
+        pd.Categorical(MONTHS, MONTHS, ordered=True),
     ],
 )
 def test_labels_are_visits_in_their_order(labels, covariance, tmp_path):
@@ -144,6 +147,9 @@ def test_an_unclear_order_of_visits_is_not_guessed():
     with pytest.warns(PfdaWarning, match="order of its categories"):
         mmrm(data, "y ~ visit %|% id")
     assert mmrm(data.astype({"visit": "string"}), "y ~ visit %|% id").mean_curve().index[0] == "V4"
+    data["visit"] = pd.Categorical(COMPLETE.t.map({1: "start", 2: "early", 3: "late", 4: "end"}))
+    with pytest.warns(PfdaWarning, match="order of the alphabet"):
+        mmrm(data, "y ~ visit %|% id")
 
 
 @pytest.mark.parametrize("covariance", ["unstructured", None])
