@@ -92,7 +92,7 @@ def fit_curves(
             checked_follow_up(design),
         )
     elif arguments.classes is not None:
-        count = read_count(arguments.classes, len(design.rows.ids))
+        count = read_count(arguments.classes, arguments.spread, len(design.rows.ids))
         arguments = for_extension(arguments, design, "latent classes")
     arguments = for_estimators(arguments, design)
     warn_of_unused(arguments, design)
@@ -104,7 +104,8 @@ def fit_curves(
     if follow_up is not None:
         return with_event(design, follow_up, model, estimate, settings)
     if arguments.classes is not None:
-        return with_classes(tuned.outcome.sample, tuned.request, count, model, estimate)
+        asked = count, arguments.spread is not None
+        return with_classes(tuned.outcome.sample, tuned.request, *asked, model, estimate)
     return model, estimate
 
 
@@ -176,7 +177,7 @@ def remarks(design: Design, arguments: Arguments, tuned: Tuned, estimate: Estima
         *stiff_means(model, request, estimate.fit, sample),
         *shrunken_variances(request, estimate.fit, sample),
         *short_share(model, request, estimate.fit),
-        *disagreements(design, model, sample, estimate.fit.parameters),
+        *disagreements(design, model, sample, estimate.fit.parameters, takes_spread=takes_robust),
     ]
 
 

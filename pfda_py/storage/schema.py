@@ -183,7 +183,7 @@ SCHEMA = {
     "ClassModel": (
         "curves.classes.model.ClassModel",
         "shares[classes] share_covariance[classes,classes] assigned[classes] certainty[classes] "
-        "entropy covariances[classes,fixed,fixed]",
+        "entropy covariances[classes,fixed,fixed] n_spreads",
     ),
     "Extended": (
         "curves.extended.Extended",

@@ -82,7 +82,9 @@ def _curve_model(model: Any, _: Sizes) -> Sizes:
     if model.classes and len(model.classes.shares) > 1:
         added = len(model.structure.blocks)
     membership = len(model.encoding.membership.names) if model.encoding.membership else 0
-    return _of_structure(model.structure) | {"membership": membership, "added_smooths": added}
+    spreads = model.classes.n_spreads if model.classes else 0
+    own = {"membership": membership, "added_smooths": added, "spreads": spreads}
+    return _of_structure(model.structure) | own
 
 
 def _extended(record: Any, outer: Sizes) -> Sizes:
@@ -90,7 +92,7 @@ def _extended(record: Any, outer: Sizes) -> Sizes:
     sizes = _of_parameters(record.parameters)
     return sizes | {
         "whole": sizes["parameters"],
-        "shape": outer["shape"] + record.units.shape[1],
+        "shape": outer["shape"] + outer["spreads"] + record.units.shape[1],
         "smooths": outer["smooths"] + outer["added_smooths"],
     }
 

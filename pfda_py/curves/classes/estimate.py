@@ -8,12 +8,14 @@ import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.curves.checks.families import separating_terms
-from pfda_py.curves.classes.mixture import Mixture, class_slopes, normalised, with_constant
+from pfda_py.curves.classes.mixture import Mixture, normalised, with_constant
 from pfda_py.curves.classes.model import ClassModel
 from pfda_py.curves.classes.search import LEAST_CLASS, ClassSearch, Solution, entropy
 from pfda_py.curves.classes.skew import could_be_one_population
+from pfda_py.curves.classes.spreads import SpreadMixture
 from pfda_py.curves.core.components import principal
 from pfda_py.curves.core.inference.sandwich import Sandwich
+from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.extended import Extended, extended, regrouped
 from pfda_py.curves.model import CurveModel, Estimate, Predictor
@@ -32,12 +34,14 @@ class _Shares:
 
     Attributes
     ----------
+    average : everyone's mean, and the variances within an average class.
     covariance, class_covariances : those of the shares, and of each class's fixed effects.
     by_class, overall : the slopes of each class's plain parameters, and of everyone's.
     inference : the sandwich of everyone's fixed effects.
     """
 
     shares: Array
+    average: Parameters
     covariance: Array
     class_covariances: Array
     by_class: Array
@@ -56,15 +60,16 @@ class _Shares:
         moved = priors[:, None] * (np.eye(count)[..., None] - priors) * each @ design
         by_share = np.einsum("cdm,da->cam", moved, mixture.contrasts).reshape(count, -1)
         by_share = np.pad(by_share, ((0, 0), (size - by_share.shape[1], 0)))
-        by_class = class_slopes(count, sample.structure.n_curve, size - mixture.size, mixture.size)
-        overall = np.tensordot(shares, by_class, 1)
-        overall[fixed] += means.T @ by_share
+        average, parts, pulls = _average(classes, shares)
+        by_class = mixture.slopes(whole.parameters)
+        overall = np.einsum("ca,cab->ab", parts, by_class) + pulls.T @ by_share
         # The shares also vary with the sample's covariates of membership.
         gaps = (priors - shares[:, None]) * each
         gaps = gaps if clusters is None else np.array([np.bincount(clusters, g) for g in gaps])
         sampled, inference = gaps @ gaps.T, whole.inference_of(overall[fixed])
         return cls(
             shares,
+            average,
             by_share @ whole.robust @ by_share.T + sampled,
             by_class[:, fixed] @ whole.robust @ by_class[:, fixed].swapaxes(1, 2),
             by_class,
@@ -74,18 +79,23 @@ class _Shares:
 
 
 def with_classes(
-    sample: Sample, request: Request, count: int | None, model: CurveModel, one: Estimate
+    sample: Sample,
+    request: Request,
+    count: int | None,
+    separate: bool,
+    model: CurveModel,
+    one: Estimate,
 ) -> tuple[CurveModel, Estimate]:
     """The estimate's own parameters have everyone's mean, and the components within a class."""
     search = ClassSearch(sample, one.fit, request)
-    solution, trials = search.run(count)
+    solution, trials = search.run(count, separate)
     solution = _largest_first(solution)
     mixture, fit, chances = solution.mixture, solution.fit, solution.chances()
     (classes, logits), design = mixture.split(fit.parameters), with_constant(sample.observations)
     names, units = _log_odds(model, mixture)
     whole = extended(solution.sample, fit, units)
     found = _Shares.of(solution.sample, mixture, whole, None)
-    shares, means = found.shares, np.array([own.fixed for own in classes])
+    shares = found.shares
     likeliest = chances.argmax(axis=0)
     assigned = np.bincount(likeliest, minlength=mixture.count)
     record = ClassModel(
@@ -96,8 +106,14 @@ def with_classes(
         / np.maximum(assigned, 1),
         entropy=entropy(chances),
         covariances=found.class_covariances,
+        n_spreads=mixture.n_spreads,
     )
     notes = (*_doubts(record, search, chances), *_separation(model, design[:, 1:], likeliest))
+    if solution.has_collapsed:
+        notes += (
+            "A class has next to no error variance, as when its subjects' values are tied. The "
+            "likelihood then means little: leave out spread='classes', or choose another family.",
+        )
     for note in notes:
         warn(note)
     if not fit.converged:
@@ -106,7 +122,7 @@ def with_classes(
     predictors = zip(shares, classes, found.by_class, logits, strict=True)
     return replace(model, classes=record, extra_names=names), replace(
         one,
-        fit=replace(fit, parameters=replace(classes[0], fixed=shares @ means)),
+        fit=replace(fit, parameters=found.average),
         covariance=found.overall @ whole.covariance @ found.overall.T,
         inference=found.inference,
         trials=trials,
@@ -134,7 +150,8 @@ def clustered_classes(
     assert model.classes is not None and estimate.extended is not None
     clusters = None if groups is None else read_clusters(groups, design.rows)
     subjects = model.observations(design.rows)
-    mixture = Mixture.of(model.structure, subjects, len(model.classes.shares))
+    kind = SpreadMixture if model.classes.n_spreads else Mixture
+    mixture = kind.of(model.structure, subjects, len(model.classes.shares))
     sample = Sample(replace(model.structure, extension=mixture), subjects, estimate.control.n_jobs)
     whole = regrouped(estimate.extended, sample, estimate.fit, clusters)
     found = _Shares.of(sample, mixture, whole, clusters)
@@ -145,13 +162,39 @@ def clustered_classes(
     return replace(model, classes=record), estimate
 
 
+def _average(classes: list[Parameters], shares: Array) -> tuple[Parameters, Array, Array]:
+    """Everyone's mean, beside the average of the classes' variances and shapes.
+
+    Its slopes by each class's same parameter, and by each share, follow: (classes, parameters).
+    """
+    first = classes[0]
+    means, variances, shapes = (
+        np.array([getattr(own, name) for own in classes])
+        for name in ("fixed", "variances", "shape")
+    )
+    squares = np.array([np.square(own.loadings).sum(axis=1) for own in classes]) + 1e-200
+    of_scores, of_errors = squares / (shares @ squares), variances / (shares @ variances)
+    average = replace(
+        first,
+        fixed=shares @ means,
+        loadings=first.loadings / np.sqrt(of_scores[0])[:, None],
+        variances=shares @ variances,
+        shape=shares @ shapes,
+    )
+    of_factor = of_scores.repeat(sum(first.k), axis=1)
+    parts = np.hstack([np.ones(means.shape), np.sqrt(of_factor), of_errors, np.ones(shapes.shape)])
+    pulls = np.hstack([means, of_factor * average.factor.ravel() / 2, of_errors, shapes])
+    return average, shares[:, None] * parts, pulls
+
+
 def _largest_first(solution: Solution) -> Solution:
     mixture, fit, sample = solution.mixture, solution.fit, solution.sample
-    classes, logits = mixture.split(principal(sample.structure, fit.parameters))
-    priors = normalised(logits @ with_constant(sample.observations).T)[0]
+    parameters = principal(sample.structure, fit.parameters)
+    parts = mixture.by_class(parameters)
+    priors = normalised(parts[-1] @ with_constant(sample.observations).T)[0]
     order = np.argsort(-sample.observations.weights.total(priors), kind="stable")
-    means = np.array([classes[c].fixed for c in order])
-    parameters = mixture.joined(classes[0], means, logits[order], solution.smoothing)
+    parts = [each[order] for each in parts]
+    parameters = mixture.joined(mixture.shared(parameters), parts, solution.smoothing)
     return replace(solution, fit=replace(fit, parameters=parameters, information=None))
 
 
@@ -165,7 +208,7 @@ def _log_odds(model: CurveModel, mixture: Mixture) -> tuple[tuple[str, ...], Arr
         mixture.contrasts[1:] - mixture.contrasts[0], np.pad(np.diag(1 / scales), ((0, 0), (1, 0)))
     )
     names = tuple(f"class {c + 1}:{name}" for c in range(1, mixture.count) for name in columns)
-    return names, np.pad(units, ((0, 0), (mixture.size - units.shape[1], 0)))
+    return names, np.pad(units, ((0, 0), (mixture.size - mixture.n_spreads - units.shape[1], 0)))
 
 
 def _separation(model: CurveModel, covariates: Array, likeliest: Array) -> Iterator[str]:
@@ -196,7 +239,7 @@ def _doubts(record: ClassModel, search: ClassSearch, chances: Array) -> Iterator
             f"The classes overlap too much to assign subjects: the members of class {unsure[0]} "
             f"belong to it with a mean probability of {record.certainty[unsure[0] - 1]:.2f}."
         )
-    if could_be_one_population(search.scores.mean, chances[:, search.scores.subjects]):
+    if could_be_one_population(search.sample, search.scores, chances, record.n_spreads > 0):
         yield (
             "The classes fit no better than one skewed population does. They may describe its "
             "shape, but are no evidence of distinct kinds of subjects."

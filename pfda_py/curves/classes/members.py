@@ -72,7 +72,7 @@ def _within(fit: FitView, c: int) -> FitView:
         members = max(round(classes.shares[c] * estimate.n_subjects), 2)
         inference = uncorrected(classes.covariances[c], members)
     else:
-        sizes = structure.n_curve, len(own.covariance), whole.units.shape[1]
+        sizes = structure.n_curve, len(own.covariance) + classes.n_spreads, whole.units.shape[1]
         slopes = class_slopes(len(classes.shares), *sizes)
         inference = whole.inference_of(slopes[c, : structure.n_fixed])
     estimate = replace(

@@ -43,45 +43,74 @@ class Mixture(Extension):
         """(classes, classes - 1)."""
         return helmert(self.count).T
 
+    @property
+    def n_ratios(self) -> int:
+        """How many numbers describe a class's own spread."""
+        return 0
+
+    @property
+    def n_spreads(self) -> int:
+        """How many contrasts those have. They come before all the others."""
+        return (self.count - 1) * self.n_ratios
+
     @cached_property
     def roughness(self) -> Array:
         curves = np.tile(self.bends, self.count - 1)[: len(self.bends) * (self.count > 1)]
-        return np.pad(curves, ((0, 0), (0, (self.count - 1) * (1 + self.n_covariates))))
+        odds = (self.count - 1) * (1 + self.n_covariates)
+        return np.pad(curves, ((0, 0), (self.n_spreads, odds)))
 
     def chunk(
         self, structure: Structure, bands: list[Band], subjects: Observations
     ) -> "ClassChunk":
         return ClassChunk(structure, bands, subjects, self)
 
+    def by_class(self, parameters: Parameters) -> list[Array]:
+        """Its parameters with a row for each class: of any spreads, the curves and the log odds."""
+        widths = np.array([self.n_ratios, self.bends.shape[1], 1 + self.n_covariates])
+        own = parameters.shape[len(parameters.shape) - self.size :]
+        parts = np.split(own, np.cumsum(widths[:-1]) * (self.count - 1))
+        return [
+            self.contrasts @ part.reshape(self.count - 1, width)
+            for part, width in zip(parts, widths, strict=True)
+        ]
+
+    def shared(self, parameters: Parameters) -> Parameters:
+        """The plain parameters from which the classes depart."""
+        shape, smooths = parameters.shape, parameters.smooth_penalties
+        return replace(
+            parameters,
+            shape=shape[: len(shape) - self.size],
+            smooth_penalties=smooths[: len(smooths) - len(self.roughness)],
+        )
+
     def split(self, parameters: Parameters) -> tuple[list[Parameters], Array]:
         """Each class's plain parameters, and the coefficients (classes, 1 + m) of its log odds."""
-        p, first = self.bends.shape[1], len(parameters.shape) - self.size
-        plain, curves, logits = np.split(parameters.shape, [first, first + p * (self.count - 1)])
-        curves = np.pad(
-            self.contrasts @ curves.reshape(-1, p), ((0, 0), (0, len(parameters.fixed) - p))
-        )
-        smooths = parameters.smooth_penalties[
-            : len(parameters.smooth_penalties) - len(self.roughness)
-        ]
-        classes = [
-            replace(
-                parameters, fixed=parameters.fixed + each, shape=plain, smooth_penalties=smooths
-            )
-            for each in curves
-        ]
-        return classes, self.contrasts @ logits.reshape(-1, 1 + self.n_covariates)
+        plain, (_, curves, logits) = self.shared(parameters), self.by_class(parameters)
+        means = np.tile(plain.fixed, (self.count, 1))
+        means[:, : curves.shape[1]] += curves
+        return [replace(plain, fixed=each) for each in means], logits
 
-    def joined(
-        self, plain: Parameters, means: Array, logits: Array, smoothing: Array
-    ) -> Parameters:
-        """The reverse of `split`, from the classes' fixed effects and the contrasts' penalties."""
-        own = (self.contrasts.T @ each for each in (means[:, : self.bends.shape[1]], logits))
+    def joined(self, plain: Parameters, parts: list[Array], smoothing: Array) -> Parameters:
+        """The reverse of `shared` and `by_class`, with the penalties of the curves' contrasts."""
+        centre = np.pad(parts[1].mean(axis=0), (0, len(plain.fixed) - parts[1].shape[1]))
+        own = ((self.contrasts.T @ each).ravel() for each in parts)
         return replace(
             plain,
-            fixed=means.mean(axis=0),
-            shape=np.concatenate([plain.shape, *(each.ravel() for each in own)]),
+            fixed=plain.fixed + centre,
+            shape=np.concatenate([plain.shape, *own]),
             smooth_penalties=np.append(plain.smooth_penalties, smoothing[: len(self.roughness)]),
         )
+
+    def slopes(self, parameters: Parameters) -> Array:
+        """Those of each class's plain parameters by all the parameters, in white coordinates."""
+        plain = self.shared(parameters)
+        parts = plain.fixed, plain.loadings, plain.variances, plain.shape
+        return self.mean_slopes(sum(each.size for each in parts))
+
+    def mean_slopes(self, n_plain: int) -> Array:
+        """Those `slopes`, if only the curves differ."""
+        sizes = n_plain + self.n_spreads, self.size - self.n_spreads
+        return class_slopes(self.count, self.bends.shape[1], *sizes)[:, :n_plain]
 
 
 def class_slopes(count: int, n_curve: int, n_plain: int, n_own: int) -> Array:
@@ -120,6 +149,8 @@ class ClassChunk(Chunk):
     If it `is_linear`, as Gaussian rows are, one E-step serves all the classes.
     """
 
+    shares_covariance = True
+
     def __init__(
         self, structure: Structure, bands: list[Band], subjects: Observations, mixture: Mixture
     ) -> None:
@@ -127,15 +158,19 @@ class ClassChunk(Chunk):
         for term in first.terms:
             term.keep_rows()
         self.members = [first, *(first.copy() for _ in range(mixture.count - 1))]
-        self.is_linear = not first.sites and not issparse(subjects.covariates)
+        self.is_alike = self.shares_covariance and not first.sites
+        self.is_linear = self.is_alike and not issparse(subjects.covariates)
         self.structure, self.subjects, self.terms = structure, subjects, first.terms
         self.mixture, self.design = mixture, with_constant(subjects)
 
     def by_subject(self, parameters: Parameters, tolerance: float) -> tuple[Array, Array]:
         (classes, logits), contrasts = self.mixture.split(parameters), self.mixture.contrasts
         self._priors, total = normalised(logs := logits @ self.design.T)
-        average = self._together if self.is_linear else self._in_turn
-        llfs, gradients = average(classes, logs - total, tolerance)
+        if self.is_linear:
+            llfs, gradients = self._together(classes, logs - total, tolerance)
+        else:
+            llfs, gradients = self._in_turn(classes, logs - total, tolerance)
+            gradients = self._averaged(parameters, gradients)
         curves = np.tensordot(contrasts, self._pulls * self.chances[..., None], (0, 0))
         odds = (contrasts.T @ (self.chances - self._priors))[..., None] * self.design
         return llfs, np.hstack([gradients, *curves, *odds])
@@ -143,7 +178,7 @@ class ClassChunk(Chunk):
     def _in_turn(
         self, classes: list[Parameters], log_priors: Array, tolerance: float
     ) -> tuple[Array, Array]:
-        """Each subject's log likelihood, and its gradient by what the classes share.
+        """Each subject's log likelihood, and its gradient in each class.
 
         It also sets `chances`, and `_pulls`: the gradients by each class's curve.
         """
@@ -154,12 +189,16 @@ class ClassChunk(Chunk):
         llfs, gradients = map(np.array, zip(*parts, strict=True))
         self.chances, llfs = normalised(llfs + log_priors)
         self._pulls = gradients[..., : self.structure.n_curve].copy()
-        return llfs, np.einsum("cn,cnj->nj", self.chances, gradients)
+        return llfs, gradients
+
+    def _averaged(self, parameters: Parameters, gradients: Array) -> Array:
+        """From the `gradients` in each class, that by all before the curves' contrasts."""
+        return np.einsum("cn,cnj->nj", self.chances, gradients)
 
     def _together(
         self, classes: list[Parameters], log_priors: Array, tolerance: float
     ) -> tuple[Array, Array]:
-        """The same, from the first class and the `gaps` between its mean and the others'.
+        """The same with the gradients averaged, from the first class and the others' `gaps`.
 
         A gap d takes Hd from a subject's pull u, and adds d'u - d'Hd / 2 to its log likelihood,
         with H and u as in `Projections`. The scores absorb part of it, and the rest `moves` the
@@ -206,9 +245,10 @@ class ClassChunk(Chunk):
         """Each class's rows, weighed by its posterior probability, and those of the log odds."""
         self.by_subject(parameters, tolerance)
         mixture, structure, parts = self.mixture, self.structure, []
-        slopes = class_slopes(mixture.count, structure.n_curve, structure.n_fixed, mixture.size)
+        n_own = mixture.size - mixture.n_spreads
+        slopes = class_slopes(mixture.count, structure.n_curve, structure.n_fixed, n_own)
         for c, own in enumerate(mixture.split(parameters)[0]):
-            if self.sites or not c:
+            if not (self.is_alike and c):
                 rows = marker_rows(self.members[c], own, np.eye(structure.n_fixed))
             design = rows.design * np.sqrt(self.chances[c, rows.units, None]) @ slopes[c]
             parts.append(replace(rows, design=design))
@@ -250,16 +290,8 @@ class ClassChunk(Chunk):
 
     def information(self, parameters: Parameters, tolerance: float) -> Information:
         """What it would be if the classes were known, and alike in their visits."""
-        self.by_subject(parameters, tolerance)
-        weights, contrasts, p = (
-            self.subjects.weights,
-            self.mixture.contrasts,
-            self.structure.n_curve,
-        )
-        classes, shares = (
-            self.mixture.split(parameters)[0],
-            weights.total(self.chances) / weights.count(len(self.design)),
-        )
+        shares, classes = self._shares(parameters, tolerance), self.mixture.split(parameters)[0]
+        contrasts, p = self.mixture.contrasts, self.structure.n_curve
         distinct = zip(self.members[: None if self.sites else 1], classes, strict=False)
         matrices = np.array([chunk.information(own, tolerance).matrix for chunk, own in distinct])
         matrices = matrices * shares[:, None, None]
@@ -267,8 +299,19 @@ class ClassChunk(Chunk):
             [matrices[:, :, :0].sum(axis=0), *np.tensordot(contrasts, matrices[:, :, :p], (0, 0))]
         )
         curves = _among_contrasts(contrasts, matrices[:, :p, :p])
+        matrix = np.block([[matrices.sum(axis=0), cross], [cross.T, curves]])
+        return self._with_log_odds(matrix, shares)
+
+    def _shares(self, parameters: Parameters, tolerance: float) -> Array:
+        """The classes' average posterior probabilities."""
+        self.by_subject(parameters, tolerance)
+        weights = self.subjects.weights
+        return weights.total(self.chances) / weights.count(len(self.design))
+
+    def _with_log_odds(self, matrix: Array, shares: Array) -> Information:
+        """The whole information, from the `matrix` of all other parameters."""
+        weights, contrasts = self.subjects.weights, self.mixture.contrasts
         spread = contrasts.T @ (np.diag(shares) - np.outer(shares, shares)) @ contrasts
         odds = np.kron(spread, weights.contract(self.design, self.design))
-        matrix = block_diag(np.block([[matrices.sum(axis=0), cross], [cross.T, curves]]), odds)
         pulls = self._pulls * np.sqrt(weights.times(self.chances))[..., None]
-        return Information(matrix, np.tensordot(pulls, pulls, ([0, 1], [0, 1])))
+        return Information(block_diag(matrix, odds), np.tensordot(pulls, pulls, ([0, 1], [0, 1])))

@@ -15,6 +15,7 @@ class ClassModel:
     assigned, certainty : how many subjects are likeliest in each, and their mean probability.
     entropy : 1 less the subjects' mean entropy as a share of its maximum, so 1 if all are sure.
     covariances : the cluster-robust covariance of each class's fixed effects.
+    n_spreads : the number of parameters by which the classes' spreads differ; 0 if they share one.
     """
 
     shares: Array
@@ -23,3 +24,4 @@ class ClassModel:
     certainty: Array
     entropy: float
     covariances: Array
+    n_spreads: int = 0

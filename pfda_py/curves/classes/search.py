@@ -11,6 +11,7 @@ from pfda_py.arrays import Array
 from pfda_py.checks import whole_number
 from pfda_py.criteria import information_criterion
 from pfda_py.curves.classes.mixture import ClassChunk, Mixture
+from pfda_py.curves.classes.spreads import SpreadMixture
 from pfda_py.curves.classes.starts import Mixtures, Scores
 from pfda_py.curves.core.components import leading, orthogonal, sizes
 from pfda_py.curves.core.fit import Fit
@@ -31,15 +32,21 @@ _RIVALS, _NEAR = 3, 3.0
 _SLIGHT = 2.0
 # The information, its penalty, their sum, its root and its inverse are held at once.
 _SQUARE_MATRICES = 5
+# The log ratios with which the halves of a class start.
+_FIRST_RATIO = 0.7
+# A class has collapsed if its errors' standard deviation is under a hundredth of another's.
+_LEAST_NOISE = 1e-4
 
 
-def read_count(classes: Any, n_subjects: int) -> int | None:
+def read_count(classes: Any, spread: str | None, n_subjects: int) -> int | None:
     """None to choose it."""
     if isinstance(classes, str):
         if classes != "auto":
             raise PfdaError(f"classes must be a number or 'auto', not {classes!r}.")
         return None
     count, most = whole_number("classes", classes, 1), _most(n_subjects, _MOST_CLASSES)
+    if count == 1 and spread is not None:
+        raise PfdaError("spread='classes' needs at least two classes.")
     if count > most:
         raise PfdaError(
             f"classes={count} is more than these data can hold: {n_subjects} subjects allow at "
@@ -69,6 +76,12 @@ class Solution:
         """The penalties of the differences between the classes."""
         return self.fit.parameters.smooth_penalties[len(self.sample.structure.smoothed) :]
 
+    @property
+    def has_collapsed(self) -> bool:
+        """Whether a class with its own spread has next to no error, as tied values allow."""
+        variances = np.array([own.variances for own in self.mixture.split(self.fit.parameters)[0]])
+        return bool((variances < _LEAST_NOISE * variances.max(axis=0)).any())
+
     def chances(self) -> Array:
         """Each subject's posterior probabilities: (classes, subjects)."""
         return np.hstack(list(self.sample.each(partial(_chances, self.fit.parameters))))
@@ -76,8 +89,9 @@ class Solution:
     def trial(self, chosen: bool) -> Trial:
         fit, chances, weights = self.fit, self.chances(), self.sample.observations.weights
         smallest = weights.total(chances).min() / self.sample.weighted.subjects
-        columns = {
+        columns: dict[str, Any] = {
             "classes": len(chances),
+            "spread": "separate" if self.mixture.n_spreads else "shared",
             "entropy": entropy(chances),
             "smallest": float(smallest),
         }
@@ -105,24 +119,35 @@ class ClassSearch:
     def __init__(self, sample: Sample, one: Fit, request: Request) -> None:
         self.sample, self.one, self.request = sample, one, request
         self.scores = Scores.of(sample, one.parameters)
+        self.smoothing = np.maximum(one.penalties[:, 0], 1e-6)
         self.rough = request.settings.loosened(_ROUGH_TOLERANCE).capped(_ROUGH_STEPS)
 
-    def run(self, count: int | None) -> tuple[Solution, tuple[Trial, ...]]:
-        """Without a `count`, classes are added until two in a row have not lowered the BIC."""
+    def run(self, count: int | None, separate: bool) -> tuple[Solution, tuple[Trial, ...]]:
+        """Without a `count`, classes are added until two in a row have not lowered the BIC.
+
+        Spreads by class are then tried too, until one more class does not lower their BIC. If they
+        must be `separate`, classes with a shared spread serve only as starts.
+        """
         self._check_size(count or 2)
         found: list[Solution] = []
-        mixtures, k = None, self.one.parameters.k
+        mixtures, k, last = None, self.one.parameters.k, None
         for size in range(1, 1 + (count or _most(self.sample.n_subjects, _MOST_SEARCHED))):
             mixtures = self.scores.mixtures(size, mixtures) if size > 1 else None
-            # On the way to a given count, a fit serves only to lower k.
-            if count in (None, size) or self._reducible(k):
-                found.append(self._pruned(self._best(size, mixtures, k)))
-                k = found[-1].fit.parameters.k
-            if (
-                not count
-                and found[2:]
-                and min(each.bic for each in found[-2:]) > min(each.bic for each in found)
-            ):
+            # On the way to a given count, a fit serves only to lower k, or to start the next.
+            if not (separate or count in (None, size) or self._reducible(k)):
+                continue
+            shared = self._pruned(self._best(size, mixtures, k))
+            k = shared.fit.parameters.k
+            if size == 1 or not separate:
+                found.append(shared)
+            if size == 1:
+                last = shared if separate or not count else None
+            elif last is not None:
+                own = self._separated(shared, last)
+                last = own if separate or own.bic < last.bic else None
+                if count or not own.has_collapsed:
+                    found.append(own)
+            if not count and size - min(found, key=lambda each: each.bic).mixture.count >= 2:
                 break
         found = found[-1:] if count else found
         best = min(found, key=lambda each: each.bic)
@@ -143,28 +168,58 @@ class ClassSearch:
             "Use fewer classes, knots or responses.",
         )
 
+    def _with(self, mixture: Mixture) -> Sample:
+        structure = replace(self.sample.structure, extension=mixture)
+        return Sample(structure, self.sample.observations, self.sample.n_jobs).with_pilot()
+
     def _best(self, count: int, mixtures: Mixtures | None, k: tuple[int, ...]) -> Solution:
-        structure, subjects = self.sample.structure, self.sample.observations
-        mixture = Mixture.of(structure, subjects, count)
-        sample = Sample(
-            replace(structure, extension=mixture), subjects, self.sample.n_jobs
-        ).with_pilot()
+        mixture = Mixture.of(self.sample.structure, self.sample.observations, count)
+        sample = self._with(mixture)
         if mixtures is None:
             return Solution(sample, mixture, self.one)
-        smoothing, fits = np.maximum(self.one.penalties[:, 0], 1e-6), []
+        fits = []
         for j in np.flatnonzero(mixtures.llf > mixtures.llf[0] - _NEAR)[:_RIVALS]:
-            within, means = self.scores.start(mixtures, j)
+            within, curves = self.scores.start(mixtures, j)
             logits = np.pad(
                 np.log(mixtures.shares[j] + 1e-4)[:, None], ((0, 0), (0, mixture.n_covariates))
             )
-            start = leading(sample.structure, mixture.joined(within, means, logits, smoothing), k)
+            start = mixture.joined(within, [np.empty((count, 0)), curves, logits], self.smoothing)
+            start = leading(sample.structure, start, k)
             fits.append(self._fit(sample.pilot or sample, start, self.one.penalties))
-        fit = max(fits, key=lambda each: each.llf - each.edf)
-        return Solution(
-            sample,
-            mixture,
-            self._fit(sample, fit.parameters, self.one.penalties) if sample.pilot else fit,
-        )
+        return self._on_all(sample, mixture, max(fits, key=lambda each: each.llf - each.edf))
+
+    def _on_all(self, sample: Sample, mixture: Mixture, fit: Fit) -> Solution:
+        """From the `fit` of any pilot."""
+        if sample.pilot:
+            fit = self._fit(sample, fit.parameters, self.one.penalties)
+        return Solution(sample, mixture, fit)
+
+    def _separated(self, shared: Solution, smaller: Solution) -> Solution:
+        """With spreads by class, from the better of two starts.
+
+        One is the `shared` fit. The other is for classes with like curves: the largest class of
+        the `smaller` fit is split into a quiet half and a variable one.
+        """
+        count = shared.mixture.count
+        mixture = SpreadMixture.of(self.sample.structure, self.sample.observations, count)
+        sample, largest = self._with(mixture), smaller.chances().sum(axis=1).argmax()
+        some, halves = sample.pilot or sample, [largest, count - 1]
+
+        def parts(source: Solution, classes: Array) -> list[Array]:
+            ratios, *rest = (own[classes] for own in source.mixture.by_class(source.fit.parameters))
+            return [ratios if ratios.size else np.zeros((count, mixture.n_ratios)), *rest]
+
+        plain = shared.mixture.shared(shared.fit.parameters)
+        start = mixture.joined(plain, parts(shared, np.arange(count)), shared.smoothing)
+        first = Solution(some, mixture, self._fit(some, start, shared.fit.penalties))
+        ratios, curves, logits = parts(smaller, np.append(np.arange(count - 1), largest))
+        ratios[halves] += _FIRST_RATIO * np.array([[-1], [1]])
+        logits[halves, 0] -= np.log(2)
+        plain = smaller.mixture.shared(smaller.fit.parameters)
+        start = mixture.joined(plain, [ratios, curves, logits], self.smoothing)
+        second = replace(first, fit=self._fit(some, start, smaller.fit.penalties, first))
+        best = min(first, second, key=lambda each: (each.has_collapsed, each.bic))
+        return self._pruned(self._on_all(sample, mixture, best.fit))
 
     def _reducible(self, k: tuple[int, ...]) -> list[int]:
         """The score sets that may lose a component."""

@@ -145,7 +145,7 @@ class Scores:
         )
 
     def start(self, mixtures: Mixtures, which: int) -> tuple[Parameters, Array]:
-        """One mixture's parameters within a class, and each class's fixed effects."""
+        """One mixture's parameters within a class, and each class's curve less the mean."""
         one, axes = self.parameters, self.axes
         white = (
             np.eye(len(axes)) + axes @ (mixtures.covariance[which] - np.eye(axes.shape[1])) @ axes.T
@@ -154,5 +154,4 @@ class Scores:
         roots = block_diag(*(np.linalg.cholesky(covariance[own, own]) for own in one.columns))
         correlation = np.linalg.solve(roots, np.linalg.solve(roots, covariance).T)
         curves = mixtures.means[which] @ (one.factor @ axes).T
-        means = one.fixed + np.pad(curves, ((0, 0), (0, len(one.fixed) - curves.shape[1])))
-        return replace(one, loadings=one.loadings @ roots, correlation=correlation), means
+        return replace(one, loadings=one.loadings @ roots, correlation=correlation), curves

@@ -123,12 +123,14 @@ class Observations:
 
     def take(self, units: Array) -> "Observations":
         """These units in this order. One named twice becomes two; subject -1 has no rows."""
-        subjects, nesting = units, None
-        if self.nesting is not None:
-            subjects = _runs(self.nesting.offsets, units)[0]
-            nesting = Nesting(self.nesting.sizes[units])
+        subjects = self.subjects_in(units)
+        nesting = None if self.nesting is None else Nesting(self.nesting.sizes[units])
         rows, offsets = _runs(self.offsets, subjects)
         return self._select(rows, offsets=offsets, nesting=nesting, **self._of_subjects(subjects))
+
+    def subjects_in(self, units: Array) -> Array:
+        """The places of the subjects that `take` keeps."""
+        return units if self.nesting is None else _runs(self.nesting.offsets, units)[0]
 
     def _of_subjects(self, which: Array) -> dict[str, Any]:
         """The fields that have an entry for each subject, for some of them."""

@@ -94,6 +94,11 @@ class Extension(ABC):
     def size(self) -> int:
         return self.roughness.shape[1]
 
+    @property
+    def ridge(self) -> Array:
+        """The precision of a weak normal prior on each of its parameters."""
+        return np.full(self.size, RIDGE)
+
 
 def consecutive(sizes: list[int] | tuple[int, ...], start: int = 0) -> tuple[slice, ...]:
     """Slices of the given sizes, laid end to end."""

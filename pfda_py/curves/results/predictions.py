@@ -9,6 +9,7 @@ import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.checks import random_generator, whole_number
+from pfda_py.curves.classes.predictions import Ordered, by_class, in_classes
 from pfda_py.curves.core.families.base import Bounded
 from pfda_py.curves.events.simulation import draw_events
 from pfda_py.curves.results.bootstrap import Bootstrap, resample
@@ -144,6 +145,9 @@ def get_prediction(
         fitted = replace(
             fitted, predicted_mean=exact if fitted.predicted_mean.ndim > 1 else exact[:, r]
         )
+    if fit.model.classes and isinstance(fitted, Ordered):
+        classes = by_class(fit.scored(given, rows), rows, r)
+        fitted = in_classes(fit, r, fitted, (fit.spread(each, rows, new)[0] for each in classes))
     if not _to_undo(fit, r, scale):
         return fitted
     own, *columns = _undone(fit, rows, r, moments.T)

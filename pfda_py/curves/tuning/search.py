@@ -64,7 +64,7 @@ class Trial:
     edf: float
     criterion: float
     chosen: bool
-    basis: dict[str, float] = field(default_factory=dict)
+    basis: dict[str, float | str] = field(default_factory=dict)
     rank: int | None = None
 
 

@@ -45,7 +45,7 @@ def dense_heights(fit, data):
 
 def test_auto_finds_the_classes():
     fit = fitted()
-    table, shares = fit.selection, fit.class_shares
+    table, shares = fit.selection.query("spread == 'shared'").reset_index(), fit.class_shares
     assert (
         table.classes.tolist() == [1, 2, 3, 4, 5]
         and table.chosen.idxmax() == table.bic.idxmin() == 2

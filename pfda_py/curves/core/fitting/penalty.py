@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 from pfda_py.arrays import Array
 from pfda_py.curves.core.errors.curvature import definite
 from pfda_py.curves.core.parameters import Layout, Parameters
-from pfda_py.curves.core.structure import RIDGE, Structure
+from pfda_py.curves.core.structure import Structure
 
 _RIDGE = 4.0
 # The default's is a standard normal prior, as a standardised response has a variance of 1.
@@ -72,7 +72,7 @@ class Penalty:
         ) / np.append(structure.by_row(of_blocks), units.repeat(structure.n_covariates))
         ridge[layout.loadings] = by_row[layout.entries[0]]
         shapes = [value for ridge in structure.ridges for value in ridge]
-        shapes += [RIDGE] * (structure.n_shape - len(shapes))
+        shapes += list(structure.extension.ridge) if structure.extension else []
         ridge[layout.shape] = np.multiply(shapes, 1.0 if self.penalties[:, 1:].any() else 1e-3)
         return ridge
 

@@ -9,6 +9,8 @@ import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.checks import finite_vector
+from pfda_py.curves.checks.spreads import warn_of_one_spread
+from pfda_py.curves.classes.predictions import by_class, in_classes
 from pfda_py.curves.results.families.predictions import CountPrediction
 from pfda_py.curves.results.groups.levels import Levels
 from pfda_py.curves.results.groups.means import on_scale
@@ -29,7 +31,7 @@ from pfda_py.curves.results.scoring.intervals import prediction_of
 from pfda_py.curves.results.view import FitView
 from pfda_py.errors import PfdaError, check_choice
 from pfda_py.results.bands import band_frame, standard_errors
-from pfda_py.results.prediction import NormalPrediction
+from pfda_py.results.prediction import NormalPrediction, Prediction
 
 LEVELS = (0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97)
 _GRID, _STEP = 401, 1e-6
@@ -140,6 +142,7 @@ def centiles(
     shares = given / 100 if given.max(initial=0) >= 1 else given
     if not len(shares) or shares.min() <= 0 or shares.max() >= 1:
         raise PfdaError(f"levels must lie between 0 and 1, or 0 and 100, not {levels!r}.")
+    warn_of_one_spread(fit.estimate.notes)
     fit = view_of_groups(fit)
     query, columns = fit.query(at, of), np.atleast_1d(levels).tolist()
 
@@ -167,13 +170,16 @@ def zscores(
     fit: FitView, new: Any, given: Any = None, *, of: str | None = None
 ) -> "pd.Series[float]":
     r, rows = fit.model.find_response(of), fit.encode(new, responses=True)
-    moments = fit.scored(given, rows, fit.nobody).predict(rows, uncertain=True)[:, :, r].T
-    scores = _continuous(fit, r, moments, rows.index[rows.positions]).zscores(rows.responses[:, r])
+    warn_of_one_spread(fit.estimate.notes)
+    subjects = fit.scored(given, rows, fit.nobody)
+    moments = subjects.predict(rows, uncertain=True)[:, :, r].T
+    whole = _continuous(fit, r, moments, rows.index[rows.positions])
+    scores = in_classes(fit, r, whole, by_class(subjects, rows, r)).zscores(rows.responses[:, r])
     values, index = fit.spread(scores[:, None], rows, new)
     return pd.Series(values[:, 0], index, name="z")
 
 
-def _reference(fit: FitView, query: Query, setting: Setting) -> NormalPrediction | CountPrediction:
+def _reference(fit: FitView, query: Query, setting: Setting) -> Prediction:
     """The distribution of a new subject's observation at each of the query's points."""
     model, structure = fit.model, fit.model.structure
     r = structure.blocks[query.block].response
@@ -181,8 +187,13 @@ def _reference(fit: FitView, query: Query, setting: Setting) -> NormalPrediction
     own = setting.population.design(query.block, query.points, 0, setting.multipliers)[0]
     design[:, r] = own / model.response_scaling.scales[r]
     (batch,) = fit.nobody.batches(np.array([-1]), uncertain=True)
-    moments = batch.moments(np.zeros(len(design), dtype=np.intp), query.points, design)
-    return _continuous(fit, r, moments[:, :, r].T, query.index)
+    rows = np.zeros(len(design), dtype=np.intp), query.points, design
+    classes = (
+        np.column_stack([chance[rows[0]], each.moments(*rows)[:, :, r].T])
+        for chance, each in zip(batch.weights, batch.batches, strict=True)
+    )
+    whole = _continuous(fit, r, batch.moments(*rows)[:, :, r].T, query.index)
+    return in_classes(fit, r, whole, classes)
 
 
 def _continuous(

@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from pfda_py.arrays import Array
-from pfda_py.curves.results.groups.spreads import warn_of_unequal_spreads
 from pfda_py.curves.results.population import Population
 from pfda_py.curves.results.query import Query
 from pfda_py.curves.results.view import FitView
@@ -76,8 +75,6 @@ def groups_of(
     """The setting of each level of a column, or of each cell of several; the reference's first."""
     names = columns_of(by)
     levels = [fit.averages.levels(fit.model.encoding, name) for name in names]
-    if averaged:
-        warn_of_unequal_spreads(fit, query.block, names)
     equal = covariates == "equal"
     if not isinstance(covariates, Mapping):
         check_choice("covariates", covariates, _KINDS)

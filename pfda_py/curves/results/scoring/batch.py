@@ -96,6 +96,8 @@ class Batch:
         parameters = self.population.parameters
         if not self.population.model.structure.serial:
             root = population.deviations[:, None] * parameters.root[population.kept]
+            if self.heights is not None:  # a class may have its own variances
+                root *= (sizes(parameters) / sizes(population.parameters))[population.kept, None]
             spread = np.tensordot(root, self.scores.covariance, 1)
             return (root @ self.scores.mean).T, np.einsum("jkn,jk->nj", spread, root)
         factor = np.pad(
