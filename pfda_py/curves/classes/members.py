@@ -59,12 +59,12 @@ def class_probabilities(fit: FitView, new: Any = None) -> pd.DataFrame:
 
 def class_curves(fit: FitView, at: Any = None, **options: Any) -> pd.DataFrame:
     curves = {
-        number: mean_curve(_within(fit, c), at, **options) for c, number in enumerate(_numbers(fit))
+        number: mean_curve(within(fit, c), at, **options) for c, number in enumerate(_numbers(fit))
     }
     return pd.concat(curves, names=["class"])
 
 
-def _within(fit: FitView, c: int) -> FitView:
+def within(fit: FitView, c: int) -> FitView:
     """One class, as if it were the whole fit. Its scores are normal."""
     estimate, classes, own = fit.estimate, classes_of(fit), fit.estimate.predictors[c]
     structure, whole = fit.model.structure, estimate.extended

@@ -123,12 +123,25 @@ class ClassSearch:
         self.rough = request.settings.loosened(_ROUGH_TOLERANCE).capped(_ROUGH_STEPS)
 
     def run(self, count: int | None, separate: bool) -> tuple[Solution, tuple[Trial, ...]]:
+        """The best candidate, fitted in full. Unless it was asked for, it has no collapsed class."""
+        self._check_size(count or 2)
+        found = self._candidates(count, separate)
+        settings = self.request.settings.loosened(_TOLERANCE).capped(_MOST_STEPS)
+        while True:
+            best = min(found, key=lambda each: each.bic)
+            fit = fit_marginal(best.sample, best.fit.parameters, best.fit.penalties, settings)
+            final = replace(best, fit=fit)
+            if count or not final.has_collapsed:
+                break
+            found = [each for each in found if each is not best]
+        return final, tuple((final if each is best else each).trial(each is best) for each in found)
+
+    def _candidates(self, count: int | None, separate: bool) -> list[Solution]:
         """Without a `count`, classes are added until two in a row have not lowered the BIC.
 
-        Spreads by class are then tried too, until one more class does not lower their BIC. If they
-        must be `separate`, classes with a shared spread serve only as starts.
+        Spreads by class are then tried too, until one more class collapses or does not lower their
+        BIC. If they must be `separate`, classes with a shared spread serve only as starts.
         """
-        self._check_size(count or 2)
         found: list[Solution] = []
         mixtures, k, last = None, self.one.parameters.k, None
         for size in range(1, 1 + (count or _most(self.sample.n_subjects, _MOST_SEARCHED))):
@@ -144,18 +157,12 @@ class ClassSearch:
                 last = shared if separate or not count else None
             elif last is not None:
                 own = self._separated(shared, last)
-                last = own if separate or own.bic < last.bic else None
-                if count or not own.has_collapsed:
-                    found.append(own)
+                usable = count is not None or not own.has_collapsed
+                found += [own] * usable
+                last = own if usable and (separate or own.bic < last.bic) else None
             if not count and size - min(found, key=lambda each: each.bic).mixture.count >= 2:
                 break
-        found = found[-1:] if count else found
-        best = min(found, key=lambda each: each.bic)
-        settings = self.request.settings.loosened(_TOLERANCE).capped(_MOST_STEPS)
-        final = replace(
-            best, fit=fit_marginal(best.sample, best.fit.parameters, best.fit.penalties, settings)
-        )
-        return final, tuple((final if each is best else each).trial(each is best) for each in found)
+        return found[-1:] if count else found
 
     def _check_size(self, count: int) -> None:
         """Refuse classes if the information, and each class's slopes by it, cannot be held."""
@@ -218,7 +225,7 @@ class ClassSearch:
         plain = smaller.mixture.shared(smaller.fit.parameters)
         start = mixture.joined(plain, [ratios, curves, logits], self.smoothing)
         second = replace(first, fit=self._fit(some, start, smaller.fit.penalties, first))
-        best = min(first, second, key=lambda each: (each.has_collapsed, each.bic))
+        best = min(first, second, key=lambda each: each.bic)
         return self._pruned(self._on_all(sample, mixture, best.fit))
 
     def _reducible(self, k: tuple[int, ...]) -> list[int]:

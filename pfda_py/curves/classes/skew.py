@@ -22,7 +22,7 @@ _STEP, _MARGIN = 0.2, 1.0
 
 
 def could_be_one_population(sample: Sample, scores: Scores, chances: Array, separate: bool) -> bool:
-    """By BIC, from the `chances` (classes, subjects) of classes that may have `separate` spreads."""
+    """By BIC, from the `chances` (classes, subjects) of classes with any `separate` spreads."""
     some, chances = sample.take(scores.subjects), chances[:, scores.subjects]
     count, n = chances.shape
     centres = (scores.mean - scores.mean.mean(axis=1, keepdims=True)) @ chances.T
@@ -39,7 +39,7 @@ def could_be_one_population(sample: Sample, scores: Scores, chances: Array, sepa
 
 
 def _likelihoods(sample: Sample, one: Parameters, axis: Array, grid: Array) -> Array:
-    """(grid, subjects), up to a factor for each subject, if its score on an `axis` is near there."""
+    """(grid, subjects), up to a factor a subject, if its score on an `axis` is near there."""
     curve = one.factor @ axis
     narrow = one.factor - (1 - _STEP) * np.outer(curve, axis)
     one = replace(one, loadings=narrow, correlation=np.eye(len(axis)))

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.checks import random_generator, whole_number
+from pfda_py.curves.classes.members import within
 from pfda_py.curves.classes.predictions import Ordered, by_class, in_classes
 from pfda_py.curves.core.families.base import Bounded
 from pfda_py.curves.events.simulation import draw_events
@@ -16,6 +17,7 @@ from pfda_py.curves.results.bootstrap import Bootstrap, resample
 from pfda_py.curves.results.families.predictions import UndonePrediction
 from pfda_py.curves.results.groups.scales import Scale, response_scales
 from pfda_py.curves.results.scoring.intervals import prediction_of
+from pfda_py.curves.results.scoring.subjects import Subjects
 from pfda_py.curves.results.simulation import as_observed, draw_in_classes, draw_responses
 from pfda_py.curves.results.view import FitView
 from pfda_py.design import Rows
@@ -86,6 +88,17 @@ def _undone(fit: FitView, rows: Rows, r: int, moments: Array) -> tuple[Scale, Ar
     return scale, columns[:, 0], columns[:, 1]
 
 
+def _class_factors(fit: FitView, subjects: Subjects, rows: Rows, r: int, expected: Array) -> Array:
+    """What multiplies `expected` values in a response's own units, if classes differ in spread."""
+    if fit.model.classes is None or not fit.model.classes.n_spreads:
+        return np.ones(len(expected))
+    parts = [
+        each[:, 0] * _undone(within(fit, c), rows, r, each[:, 1:].T)[1]
+        for c, each in enumerate(by_class(subjects, rows, r))
+    ]
+    return np.sum(parts, axis=0) / expected
+
+
 def _to_undo(fit: FitView, r: int, scale: str | None) -> bool:
     """Whether the `scale` asks for more than the family's own expectation gives."""
     check_choice("scale", scale, (None, "response"))
@@ -105,6 +118,7 @@ def predict(
         moments = subjects.predict(rows, uncertain=True)
         for r in undone:
             expected[:, r] = _undone(fit, rows, r, moments[..., r])[1]
+            expected[:, r] *= _class_factors(fit, subjects, rows, r, expected[:, r])
     means = fit.by_row(*fit.spread(expected, rows, new))
     if "ordinal" not in encoding.families:
         return means
@@ -136,7 +150,8 @@ def get_prediction(
     scale: str | None = None,
 ) -> Prediction:
     r, rows = fit.model.find_response(of), fit.new_rows(new)
-    moments = fit.scored(given, rows).predict(rows, uncertain=True)[:, :, r].T
+    subjects = fit.scored(given, rows)
+    moments = subjects.predict(rows, uncertain=True)[:, :, r].T
     spread, index = fit.spread(moments, rows, new)
     fitted = prediction_of(fit.model, fit.estimate, r, spread, index)
     if fit.model.classes and fit.model.structure.discrete[r]:
@@ -146,17 +161,20 @@ def get_prediction(
             fitted, predicted_mean=exact if fitted.predicted_mean.ndim > 1 else exact[:, r]
         )
     if fit.model.classes and isinstance(fitted, Ordered):
-        classes = by_class(fit.scored(given, rows), rows, r)
+        classes = by_class(subjects, rows, r)
         fitted = in_classes(fit, r, fitted, (fit.spread(each, rows, new)[0] for each in classes))
     if not _to_undo(fit, r, scale):
         return fitted
     own, *columns = _undone(fit, rows, r, moments.T)
-    expected, se, times = fit.spread(np.column_stack([*columns, rows.domains[:, 0]]), rows, new)[
-        0
-    ].T
+    factors = _class_factors(fit, subjects, rows, r, columns[0])
+    table = np.column_stack([*(factors * each for each in columns), factors, rows.domains[:, 0]])
+    expected, se, factors, times = fit.spread(table, rows, new)[0].T
     if (transform := fit.model.transforms[r]) is None:
         return replace(fitted, predicted_mean=expected)
-    expectation = partial(own.of_subject, np.nan_to_num(times), variance=0.0)
+
+    def expectation(level: Array) -> Array:
+        return factors * own.of_subject(np.nan_to_num(times), level, 0.0)
+
     return UndonePrediction(expected, se, index, fitted, transform, expectation)
 
 
