@@ -280,7 +280,7 @@ def _tune_basis(
     best = min(fitted, key=lambda choice: fitted[choice].criterion, default=choices[-1])
     tuned = _tune(design, sample_of, arguments, settings, best)
     trials = tuple(
-        replace(trial, chosen=trial.chosen and choice == best, basis=choice.columns)
+        replace(trial, chosen=trial.chosen and choice == best, basis={**choice.columns})
         for choice, selection in (fitted | {best: tuned.outcome.selection}).items()
         for trial in selection.trials
     )

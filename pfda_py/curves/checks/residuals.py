@@ -155,7 +155,7 @@ def shared_errors(sample: Sample, parameters: Parameters, pair: tuple[int, int])
             chunk.condition(parameters, 1e-3),
             ~np.isnan(chunk.subjects.responses[:, pair]),
         )
-        both, slopes, loadings = seen.all(axis=1), [], []
+        both, slopes, loadings = seen[:, 0] & seen[:, 1], [], []
         for r, own in zip(pair, seen.T, strict=True):
             term = chunk.terms[r]
             if isinstance(term, Sites):

@@ -123,7 +123,7 @@ class ClassSearch:
         self.rough = request.settings.loosened(_ROUGH_TOLERANCE).capped(_ROUGH_STEPS)
 
     def run(self, count: int | None, separate: bool) -> tuple[Solution, tuple[Trial, ...]]:
-        """The best candidate, fitted in full. Unless it was asked for, it has no collapsed class."""
+        """The best candidate, fitted in full. Only with a `count` may a class have collapsed."""
         self._check_size(count or 2)
         found = self._candidates(count, separate)
         settings = self.request.settings.loosened(_TOLERANCE).capped(_MOST_STEPS)

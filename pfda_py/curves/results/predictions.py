@@ -10,12 +10,12 @@ import pandas as pd
 from pfda_py.arrays import Array
 from pfda_py.checks import random_generator, whole_number
 from pfda_py.curves.classes.members import within
-from pfda_py.curves.classes.predictions import Ordered, by_class, in_classes
 from pfda_py.curves.core.families.base import Bounded
 from pfda_py.curves.events.simulation import draw_events
 from pfda_py.curves.results.bootstrap import Bootstrap, resample
 from pfda_py.curves.results.families.predictions import UndonePrediction
 from pfda_py.curves.results.groups.scales import Scale, response_scales
+from pfda_py.curves.results.scoring.classes import Ordered, by_class, in_classes
 from pfda_py.curves.results.scoring.intervals import prediction_of
 from pfda_py.curves.results.scoring.subjects import Subjects
 from pfda_py.curves.results.simulation import as_observed, draw_in_classes, draw_responses

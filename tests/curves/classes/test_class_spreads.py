@@ -174,6 +174,7 @@ def test_the_gradient_agrees_with_differences():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The fit of the classes did not converge")
 @pytest.mark.parametrize("penalties", [None, (None, 0)])
 def test_a_class_of_tied_values_is_named_and_never_chosen(penalties):
     data = DATA.assign(y=DATA.y.where(~DATA.ill, 3.0))

@@ -10,7 +10,6 @@ import pandas as pd
 from pfda_py.arrays import Array
 from pfda_py.checks import finite_vector
 from pfda_py.curves.checks.spreads import warn_of_one_spread
-from pfda_py.curves.classes.predictions import by_class, in_classes
 from pfda_py.curves.results.families.predictions import CountPrediction
 from pfda_py.curves.results.groups.levels import Levels
 from pfda_py.curves.results.groups.means import on_scale
@@ -27,6 +26,7 @@ from pfda_py.curves.results.groups.settings import (
 )
 from pfda_py.curves.results.groups.shapes import FEATURES, Features, features_of, weights_of
 from pfda_py.curves.results.query import Query
+from pfda_py.curves.results.scoring.classes import by_class, in_classes
 from pfda_py.curves.results.scoring.intervals import prediction_of
 from pfda_py.curves.results.view import FitView
 from pfda_py.errors import PfdaError, check_choice
