@@ -10,6 +10,7 @@ from pfda_py.control import Control, as_control
 from pfda_py.design import SCALAR_DRIVERS, ScalarDesign, build_design, build_scalar_design
 from pfda_py.design.columns.table import is_dask
 from pfda_py.design.columns.variable import checked_context, function_names
+from pfda_py.design.curves.charts import with_subjects
 from pfda_py.design.curves.weights import check_weights_argument
 from pfda_py.errors import PfdaError
 from pfda_py.formula import ModelFormula, parse_formula
@@ -99,7 +100,8 @@ def pfda(
         In curve models "gaussian", "binomial", "ordinal", "gamma", "poisson", "negative_binomial",
         or either of the last two after "zero_inflated_"; for several responses a tuple, or a dict
         by name. By default two values are binomial, and an ordered categorical is ordinal. The
-        gfera driver takes statsmodels' exponential families.
+        gfera driver takes statsmodels' exponential families. "lms" fits a reference chart to a
+        positive response; with one row a subject its formula may be just ``"y ~ age + sex"``.
     link : {"probit", "logit"}, optional
         For binomial and ordinal responses of a curve model. By default the probit, or the link of
         a statsmodels family.
@@ -162,6 +164,7 @@ def pfda(
         covariance,
         spread,
     )
+    formula, data = with_subjects(formula, data, family)
     parsed, serial = read_formula(formula, driver, context)
     visits = "ar1" if serial else "mixed"
     if serial and driver not in (None, visits):
@@ -232,6 +235,8 @@ def with_groups(formula: ModelFormula, classes: Any, membership: Any, spread: An
 def _fit_curves(
     formula: ModelFormula, data: Any, arguments: Arguments, options: dict[str, Any]
 ) -> Any:
+    from pfda_py.curves.charts.fitting import fit_chart
+    from pfda_py.curves.charts.result import ChartResults
     from pfda_py.curves.results.result import CurveResults
     from pfda_py.curves.splines import with_detail
     from pfda_py.curves.steps import fit_curves
@@ -243,6 +248,8 @@ def _fit_curves(
 
             return fit_remote(formula, data, arguments, tick, **options)
         design = build_design(formula, data, family=arguments.family, tick=tick, **options)
+        if "lms" in design.encoding.families:
+            return ChartResults(*fit_chart(design, arguments, tick), design)
         design = with_detail(design)
         return CurveResults(*fit_curves(design, arguments, tick), design)
 

@@ -17,6 +17,7 @@ from pfda_py.design.categories import CategoryUse
 from pfda_py.design.columns.ids import read_ids
 from pfda_py.design.columns.table import as_frame, listed, read_table
 from pfda_py.design.columns.variable import Variable, checked_context
+from pfda_py.design.curves.charts import with_subjects
 from pfda_py.design.curves.clusters import read_groups
 from pfda_py.design.scalar.predictors import numbers_by_row
 from pfda_py.errors import DataError, PfdaError, Remarks, check_choice, collected_warnings, warn
@@ -153,6 +154,7 @@ def cross_validate(
     check_choice("given", given, (None, "earlier"))
     if refit and options.get("driver") not in ("flars", "group.lasso"):
         raise PfdaError("refit=True needs driver='flars' or 'group.lasso'.")
+    formula, data = with_subjects(formula, data, options.get("family"))
     parsed, serial = read_formula(formula, options.get("driver"), options.get("context"))
     if (landmarks is None) != (horizon is None) or (horizon is not None and parsed.event is None):
         raise PfdaError("landmarks and horizon go together, and need Surv() in the formula.")

@@ -34,7 +34,8 @@ STAGES = [
     "curves.results curves.classes.members curves.classes.tables curves.events.figures "
     "curves.events.risks curves.events.scoring curves.events.simulation curves.events.tables "
     "curves.trials.imputation curves.trials.moves curves.trials.sensitivity curves.trials.tables "
-    "curves.trials.visits",
+    "curves.trials.visits curves.charts.curves curves.charts.figures curves.charts.predictions "
+    "curves.charts.result curves.charts.tables curves.charts.view",
     "curves.remote",
     "scalar",
     "motion",

@@ -30,6 +30,7 @@ _SINGLE = {
     "binomial": "binary",
     "ordinal": "ordinal",
     "gamma": "continuous",
+    "lms": "continuous",
 }
 
 

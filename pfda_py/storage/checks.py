@@ -56,6 +56,8 @@ def check_result(name: str, parts: tuple[Any, ...]) -> None:
     """Refuse a curve fit whose model, estimate and data do not belong together."""
     if name == "CurveResults":
         _verify(name, _curve_fit(*parts))
+    if name == "ChartResults":
+        _verify(name, _curve_fit(*parts[:2], parts[-1]))
 
 
 def _verify(name: str, claims: Claims) -> None:

@@ -17,6 +17,7 @@ from typing import Any
 # A result is saved as its constructor's arguments, and has no fields.
 SCHEMA = {
     "CurveResults": ("curves.results.result.CurveResults", ""),
+    "ChartResults": ("curves.charts.result.ChartResults", ""),
     "GferaResults": ("scalar.gfera.result.GferaResults", ""),
     "SelectionResults": ("scalar.selection.result.SelectionResults", ""),
     "GroupLassoResults": ("scalar.selection.result.GroupLassoResults", ""),
@@ -174,6 +175,12 @@ SCHEMA = {
         "membership_scaling extra_names[extras] named",
     ),
     "NamedCovariance": ("curves.trials.model.NamedCovariance", "name reml ddf"),
+    "Chart": (
+        "curves.charts.model.Chart",
+        "coefficients[2,bends] covariance[fixed+bends+bends,fixed+bends+bends] edf[3] stretch "
+        "reach tracking",
+    ),
+    "Tracking": ("curves.charts.model.Tracking", "model estimate"),
     "Surv": ("formula.events.Surv", "entry time status on"),
     "EventModel": (
         "curves.events.model.EventModel",

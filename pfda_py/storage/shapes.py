@@ -108,6 +108,7 @@ def _completion(record: Any, _: Sizes) -> Sizes:
 # The sizes that a kind of record computes, from itself and from the sizes around it.
 _COMPUTED: dict[str, Callable[[Any, Sizes], Sizes]] = {
     "CurveModel": _curve_model,
+    "Tracking": lambda r, outer: _curve_model(r.model, outer),
     "Estimate": lambda r, _: _of_parameters(r.fit.parameters),
     "Working": lambda r, _: _of_structure(r.structure),
     "Predictor": lambda r, _: _of_structure(r.structure) | _of_parameters(r.parameters),

@@ -73,16 +73,22 @@ def copied_rows(design: Design, part: Observations, noiseless: bool) -> Iterator
     )
 
 
+def has_repeats(subjects: Array, domains: Array) -> bool:
+    """Whether enough subjects were seen at two times to tell their curves from the errors."""
+    first = np.unique(subjects, return_index=True)[1]
+    moved = (domains != domains[first[subjects]]).any(axis=1)
+    return bool(np.count_nonzero(np.bincount(subjects, moved)) >= max(2, len(first) / 100))
+
+
 def inseparable(design: Design, part: Observations) -> Iterator[str]:
     """Too few subjects with two visits, or a first visit that is the same for all."""
     encoding, starts = design.encoding, part.offsets[:-1]
-    moved = (part.domains != part.domains[part.offsets[part.subjects]]).any(axis=1)
-    if np.count_nonzero(np.bincount(part.subjects, moved)) < max(2, part.n_subjects / 100):
+    if not has_repeats(part.subjects, part.domains):
         domain, subject = encoding.domain_names[0], encoding.subject_name
         yield (
             f"Almost every {subject!r} is seen at one value of {domain!r}, so curves and errors "
-            "cannot be told apart. Are the time and the subject swapped? The time comes first, as "
-            "in y ~ time %|% id."
+            "cannot be told apart. For centiles from one row a subject, give family='lms'. Or are "
+            "the time and the subject swapped? The time comes first, as in y ~ time %|% id."
         )
         return
     for r, (name, values) in enumerate(zip(encoding.response_names, part.responses.T, strict=True)):

@@ -17,7 +17,7 @@ from pfda_py.curves.events.tables import hazard_ratios
 from pfda_py.curves.model import CurveModel, Estimate
 from pfda_py.curves.results import estimates, predictions
 from pfda_py.curves.results.bootstrap import Bootstrap
-from pfda_py.curves.results.figures import checks, curves, groups
+from pfda_py.curves.results.figures import centiles, checks, curves, groups
 from pfda_py.curves.results.groups import features, hypotheses, means
 from pfda_py.curves.results.groups.features import LEVELS
 from pfda_py.curves.results.groups.settings import MEAN, ZERO, By, Covariates
@@ -27,7 +27,7 @@ from pfda_py.curves.results.view import FitView
 from pfda_py.curves.trials import imputation, visits
 from pfda_py.curves.trials.sensitivity import Analysis
 from pfda_py.design import Design
-from pfda_py.errors import check_choice
+from pfda_py.errors import PfdaError, check_choice
 from pfda_py.results.base import ByResponse, Results
 from pfda_py.results.drawing import Axes, Figure
 from pfda_py.results.prediction import Prediction
@@ -706,12 +706,35 @@ class CurveResults(Results):
         of: str | None = None,
         covariates: Covariates = "mean",
         by: By | None = None,
+        scale: str = "link",
+        given: Any = None,
     ) -> pd.DataFrame:
         """Reference curves for one observation of a new subject, a column for each of `levels`.
 
-        `levels` are probabilities, or percentages if any is 1 or more. See `mean_curve`.
+        `levels` are probabilities, or percentages if any is 1 or more. ``scale="response"`` undoes
+        a log or a root. `given` holds the rows of one subject, whose own centiles are then meant.
+        See `mean_curve`.
         """
-        return features.centiles(self._view, at, levels, of=of, covariates=covariates, by=by)
+        return features.centiles(
+            self._view, at, levels, of=of, covariates=covariates, by=by, scale=scale, given=given
+        )
+
+    def lms_table(
+        self, at: Any = None, by: By | None = None, *, covariates: Covariates = "mean"
+    ) -> pd.DataFrame:
+        """Under ``family="lms"``, the Box-Cox power L, the median M and the spread S.
+
+        The centile whose normal quantile is z is M (1 + L S z)^(1/L). Each level of `spread` has
+        its own rows. See `mean_curve`.
+
+        Examples
+        --------
+        >>> from pfda_py import datasets, pfda
+        >>> first = datasets.load("pbcseq").query("day == 0")
+        >>> list(pfda("bili ~ age", first, family="lms").lms_table([40, 60]))
+        ['L', 'M', 'S']
+        """
+        raise PfdaError("lms_table needs a fit with family='lms'. See centiles().")
 
     def zscores(self, new: Any, given: Any = None, *, of: str | None = None) -> "pd.Series[float]":
         """Where the responses in `new` stand on the reference curves, as standard normal scores.
@@ -826,8 +849,12 @@ class CurveResults(Results):
         return groups.plot_term(self._view, term, at, ax=ax, **options)
 
     def plot_centiles(self, *arguments: Any, ax: Axes | None = None, **options: Any) -> Figure:
-        """The `centiles`: over the data, unless covariates are set."""
-        return groups.plot_centiles(self._view, *arguments, ax=ax, **options)
+        """The `centiles`, with a panel for each group: over the data, unless covariates are set.
+
+        A subject that is `given` is drawn on the chart of its like, with its own centiles as a fan
+        from its last visit on. With `ax`, groups share it.
+        """
+        return centiles.plot_centiles(self._view, self.centiles, *arguments, ax=ax, **options)
 
     @property
     def hazard_ratios(self) -> pd.DataFrame:

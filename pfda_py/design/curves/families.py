@@ -25,12 +25,13 @@ COUNTS = (
     *("zero_inflated_poisson", "zero_inflated_negative_binomial"),
 )
 LOG_LINKED = (*COUNTS, "gamma")
-FAMILIES = ("gaussian", "binomial", *LOG_LINKED, "ordinal")
+FAMILIES = ("gaussian", "binomial", *LOG_LINKED, "ordinal", "lms")
 MOST_CATEGORIES = 30
 _MOST_COUNT = 1e12
 # Each family's links, the default first.
 LINKS = {
     "gaussian": ("identity",),
+    "lms": ("log",),
     **dict.fromkeys(("binomial", "ordinal"), ("probit", "logit")),
     **dict.fromkeys(LOG_LINKED, ("log",)),
 }
@@ -120,9 +121,9 @@ def read_values(column: Column, name: str, family: str) -> Array:
     if family in COUNTS:
         return _counts(column, name)
     values = measurements(column, name)
-    if family == "gamma" and (faulty := values <= 0).any():
+    if family in ("gamma", "lms") and (faulty := values <= 0).any():
         raise DataError(
-            f"family='gamma' needs positive values, but {name!r} is {values[faulty][0]:g} in "
+            f"family={family!r} needs positive values, but {name!r} is {values[faulty][0]:g} in "
             f"{locate(faulty, column.index)}. With true zeros, fit it as it is, without a family: "
             "the mean is still the average."
         )

@@ -1,4 +1,4 @@
-"""The plots of differences, smooth terms and centiles. Each takes `ax=` and returns the figure."""
+"""The plots of differences and smooth terms. Each takes `ax=` and returns the figure."""
 
 from itertools import product
 from typing import Any
@@ -9,9 +9,7 @@ from pfda_py.curves.results.figures.observed import (
     chosen_scale,
     is_by_visit,
     level_label,
-    observed_rows,
 )
-from pfda_py.curves.results.groups.features import centiles
 from pfda_py.curves.results.groups.means import difference, reference_among, term_curve
 from pfda_py.curves.results.groups.settings import By, columns_of
 from pfda_py.curves.results.view import FitView
@@ -22,8 +20,17 @@ from pfda_py.results.drawing import Axes, Figure
 def plot_difference(
     fit: FitView, by: By, at: Any = None, *, ax: Axes | None = None, **options: Any
 ) -> Figure:
-    bands, ax = difference(fit, by, at, **options), drawing.axes(ax)
+    bands = difference(fit, by, at, **options)
     block, scale = fit.model.find_block(options.get("of")), options.get("scale", "link")
+    own = None if scale == "link" else chosen_scale(fit, block, "response")
+    return draw_difference(fit, bands, by, level_label(fit, block, own), ax, options)
+
+
+def draw_difference(
+    fit: FitView, bands: pd.DataFrame, by: By, label: str, ax: Axes | None, options: dict[str, Any]
+) -> Figure:
+    """The `bands` that `difference` gave for these `options`, of what the `label` names."""
+    ax, scale = drawing.axes(ax), options.get("scale", "link")
     cells = product(*(fit.averages.groups[name] for name in columns_of(by)))
     levels = [cell[0] if len(cell) == 1 else ":".join(map(str, cell)) for cell in cells]
     reference = reference_among(levels, by, options.get("reference"))
@@ -34,9 +41,6 @@ def plot_difference(
         "" if options.get("pairwise") else f" {sign} {reference}",
         float(scale == "ratio"),
         is_by_visit(fit),
-    )
-    label = level_label(
-        fit, block, None if scale == "link" else chosen_scale(fit, block, "response")
     )
     label = f"{'ratio of ' * (scale == 'ratio')}{'slope of ' * options.get('deriv', 0)}{label}"
     kind = "simultaneous" if options.get("simultaneous") or options.get("adjust") else "pointwise"
@@ -55,28 +59,16 @@ def plot_term(
     return drawing.finish(ax, term, bands.index.unique(-1), "effect")
 
 
-def plot_centiles(fit: FitView, *arguments: Any, ax: Axes | None = None, **options: Any) -> Figure:
-    curves, ax = centiles(fit, *arguments, **options), drawing.axes(ax)
-    block = fit.model.find_block(options.get("of"))
-    scale = chosen_scale(fit, block, None)
-    if fit.data is not None and not isinstance(options.get("covariates"), dict):
-        drawing.draw_points(ax, *observed_rows(fit, block, scale)[:2])
-    parts = curves.groupby(level=0, sort=False) if curves.index.nlevels > 1 else [(None, curves)]
-    for place, (group, part) in enumerate(parts):
-        x = drawing.positions(part.index.get_level_values(-1))
-        for j, (level, values) in enumerate(part.items()):
-            label = None if j or group is None else drawing.plain(group)
-            ax.plot(x, values, color=f"C{place}", linewidth=1, label=label)
-            text = f" {float(str(level)) * (100 if curves.columns.to_numpy().max() < 1 else 1):g}"
-            ax.annotate(text, (x[-1], values.iloc[-1]), va="center", fontsize="x-small")
-    return drawing.finish(ax, "Centiles", curves.index.unique(-1), level_label(fit, block, scale))
-
-
 def draw_bands(
-    ax: Axes, bands: pd.DataFrame, suffix: str = "", null: float = 0.0, by_visit: bool = False
+    ax: Axes,
+    bands: pd.DataFrame,
+    suffix: str = "",
+    null: float | None = 0.0,
+    by_visit: bool = False,
 ) -> None:
     """A curve for each group, and for each of any categories; or points, if `by_visit`."""
-    drawing.draw_zero(ax, null)
+    if null is not None:
+        drawing.draw_zero(ax, null)
     if bands.index.nlevels == 1:
         drawing.draw_band(ax, bands)
         return

@@ -48,6 +48,8 @@ def anova(*fits: CurveResults) -> pd.DataFrame:
         raise PfdaError(
             "anova compares two or more curve fits. For one, use fit.wald_test_terms()."
         )
+    if any(fit.family == "lms" for fit in fits):
+        raise PfdaError("anova is not built for family='lms'. See wald_test_terms() and aic.")
     tests = [("", *[np.nan] * 4), *(_compare(a, b) for a, b in pairwise(fits))]
     table = pd.DataFrame(tests, columns=_COLUMNS)
     table.insert(0, "formula", [fit.model.formula for fit in fits])

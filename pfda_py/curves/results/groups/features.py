@@ -12,7 +12,7 @@ from pfda_py.checks import finite_vector
 from pfda_py.curves.results.families.predictions import CountPrediction
 from pfda_py.curves.results.groups.levels import Levels
 from pfda_py.curves.results.groups.means import on_scale
-from pfda_py.curves.results.groups.scales import Scale, view_on
+from pfda_py.curves.results.groups.scales import Scale, response_scales, view_on
 from pfda_py.curves.results.groups.settings import (
     MEAN,
     By,
@@ -27,7 +27,10 @@ from pfda_py.curves.results.groups.shapes import FEATURES, Features, features_of
 from pfda_py.curves.results.query import Query
 from pfda_py.curves.results.scoring.intervals import prediction_of
 from pfda_py.curves.results.view import FitView
-from pfda_py.errors import PfdaError, check_choice
+from pfda_py.design import Rows
+from pfda_py.design.columns.table import as_frame
+from pfda_py.design.curves.build import reread
+from pfda_py.errors import DataError, PfdaError, check_choice
 from pfda_py.results.bands import band_frame, standard_errors
 from pfda_py.results.prediction import NormalPrediction
 
@@ -133,34 +136,68 @@ def centiles(
     of: str | None = None,
     covariates: Covariates = "mean",
     by: By | None = None,
+    scale: str = "link",
+    given: Any = None,
 ) -> pd.DataFrame:
     if fit.model.has_two_domains:
         raise PfdaError("Centiles need one domain. zscores(new) places rows of an additive fit.")
-    given = finite_vector("levels", levels)
-    shares = given / 100 if given.max(initial=0) >= 1 else given
-    if not len(shares) or shares.min() <= 0 or shares.max() >= 1:
-        raise PfdaError(f"levels must lie between 0 and 1, or 0 and 100, not {levels!r}.")
-    fit = view_of_groups(fit)
+    check_choice("scale", scale, ("link", "response"))
+    check_settled(covariates)
+    fit, shares = view_of_groups(fit) if given is None else fit, shares_of(levels)
     query, columns = fit.query(at, of), np.atleast_1d(levels).tolist()
+    transform = fit.model.transforms[query.block] if scale == "response" else None
+    if scale == "response" and transform is None:
+        response_scales(fit, query.block)  # This refuses a transform that cannot be undone.
 
-    def curves(setting: Setting) -> pd.DataFrame:
-        prediction = _reference(fit, query, setting)
-        ends = [
-            prediction.conf_int(True, min(2 * p, 2 - 2 * p, 1 - 1e-12))[:, int(p > 0.5)]
-            for p in shares
-        ]
-        return pd.DataFrame(np.transpose(ends), query.index, columns)
-
-    if covariates == "observed":
-        raise PfdaError(
-            "Centiles are for given covariates: use 'mean', 'zero' or a dict of values."
+    def curves(setting: Setting, rows: Rows | None = None) -> pd.DataFrame:
+        prediction = _reference(fit, query, setting, rows)
+        ends = np.transpose(
+            [
+                prediction.conf_int(True, min(2 * p, 2 - 2 * p, 1 - 1e-12))[:, int(p > 0.5)]
+                for p in shares
+            ]
         )
+        return pd.DataFrame(transform.undone(ends) if transform else ends, query.index, columns)
+
+    if given is not None:
+        rows, setting = one_subject(fit, given, covariates, by)
+        return curves(setting, rows)
     if by is None:
         return curves(setting_of(fit, query, covariates))
     groups = groups_of(fit, query, covariates, by)
     return pd.concat(
         {level: curves(each) for level, each in groups.items()}, names=[group_index(by, ()).name]
     )
+
+
+def shares_of(levels: Sequence[float]) -> Array:
+    """The levels of centiles as probabilities."""
+    given = finite_vector("levels", levels)
+    shares = given / 100 if given.max(initial=0) >= 1 else given
+    if not len(shares) or shares.min() <= 0 or shares.max() >= 1:
+        raise PfdaError(f"levels must lie between 0 and 1, or 0 and 100, not {levels!r}.")
+    return shares
+
+
+def check_settled(covariates: Covariates) -> None:
+    if covariates == "observed":
+        raise PfdaError(
+            "Centiles are for given covariates: use 'mean', 'zero' or a dict of values."
+        )
+
+
+def one_subject(
+    fit: FitView, given: Any, covariates: Covariates, by: By | None
+) -> tuple[Rows, Setting]:
+    """The rows of the one subject in `given`, and the setting of its average covariates."""
+    if by is not None or covariates != "mean":
+        raise PfdaError("The subject in given has its own covariates. Leave out by and covariates.")
+    design = reread(fit.model.encoding, fit.model.driver, as_frame(given), fitted=False)
+    if design is None or len(design.rows.ids) > 1:
+        count = 0 if design is None else len(design.rows.ids)
+        raise DataError(f"given must hold the complete rows of one subject, but has {count}.")
+    setting = Setting(fit.population, design.multipliers, np.ones(1), np.zeros(1))
+    return fit.encode(given, responses=True), setting
 
 
 def zscores(
@@ -173,14 +210,17 @@ def zscores(
     return pd.Series(values[:, 0], index, name="z")
 
 
-def _reference(fit: FitView, query: Query, setting: Setting) -> NormalPrediction | CountPrediction:
-    """The distribution of a new subject's observation at each of the query's points."""
+def _reference(
+    fit: FitView, query: Query, setting: Setting, rows: Rows | None
+) -> NormalPrediction | CountPrediction:
+    """The distribution of an observation at each point: a new subject's, or that with `rows`."""
     model, structure = fit.model, fit.model.structure
     r = structure.blocks[query.block].response
     design = np.zeros((len(query.points), structure.n_responses, structure.n_fixed))
     own = setting.population.design(query.block, query.points, 0, setting.multipliers)[0]
     design[:, r] = own / model.response_scaling.scales[r]
-    (batch,) = fit.nobody.batches(np.array([-1]), uncertain=True)
+    subjects, place = (fit.nobody, -1) if rows is None else (fit.subjects_of(rows), 0)
+    (batch,) = subjects.batches(np.array([place]), uncertain=True)
     moments = batch.moments(np.zeros(len(design), dtype=np.intp), query.points, design)
     return _continuous(fit, r, moments[:, :, r].T, query.index)
 

@@ -1,7 +1,8 @@
 """Mean curves: overall and by group, their differences, and smooth terms."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from itertools import combinations
 from typing import Any
 
@@ -83,10 +84,7 @@ def difference(
     adjust: str | None = None,
 ) -> pd.DataFrame:
     check_choice("scale", scale, ("link", "response", "ratio", "probability"))
-    check_choice("adjust", adjust, (None, *ADJUSTMENTS))
-    check_choice("pairwise", pairwise, (False, True))
-    if adjust and simultaneous:
-        raise PfdaError("adjust covers the rows returned, and simultaneous all times. Give one.")
+    check_comparison(pairwise, adjust, simultaneous)
     if (
         adjust
         and scale != "link"
@@ -96,19 +94,36 @@ def difference(
     fit = view_on(view_of_groups(fit), of, scale)
     query = fit.query(at, of, deriv, alpha, simultaneous).changing(since)
     groups = groups_of(fit, query, covariates, by, scale != "link")
+    table = partial(compared, groups, by, reference, scale == "ratio", pairwise, adjust)
+    return on_scale(fit, query, scale, table)
+
+
+def check_comparison(pairwise: bool, adjust: str | None, simultaneous: bool) -> None:
+    check_choice("adjust", adjust, (None, *ADJUSTMENTS))
+    check_choice("pairwise", pairwise, (False, True))
+    if adjust and simultaneous:
+        raise PfdaError("adjust covers the rows returned, and simultaneous all times. Give one.")
+
+
+def compared(
+    groups: Mapping[Any, Any],
+    by: By,
+    reference: Any,
+    ratio: bool,
+    pairwise: bool,
+    adjust: str | None,
+    levels: Levels,
+) -> pd.DataFrame:
+    """The table of `difference`, from each group's setting."""
     base = reference_among(list(groups), by, reference)
-    others, sign = [level for level in groups if level != base], "/" if scale == "ratio" else "-"
+    others, sign = [level for level in groups if level != base], "/" if ratio else "-"
     pairs = {level: (groups[level], groups[base]) for level in others}
     if pairwise:
         both = combinations([base, *others], 2)
         pairs = {f"{b} {sign} {a}": (groups[b], groups[a]) for a, b in both}
-
-    def table(levels: Levels) -> pd.DataFrame:
-        columns = levels.compared(list(pairs.values()), scale == "ratio", adjust)
-        frame = band_frame(columns[:, :4], group_index(by, pairs), query.index)
-        return frame.assign(pvalue=columns[:, 4])
-
-    return on_scale(fit, query, scale, table)
+    columns = levels.compared(list(pairs.values()), ratio, adjust)
+    frame = band_frame(columns[:, :4], group_index(by, pairs), levels.query.index)
+    return frame.assign(pvalue=columns[:, 4])
 
 
 def reference_among(levels: list[Any], by: By, reference: Any) -> Any:
@@ -145,15 +160,17 @@ def _means(
     fit: FitView, query: Query, scale: str, covariates: Covariates, by: By | None, averaged: bool
 ) -> pd.DataFrame:
     if by is None:
-        settings, outer = [setting_of(fit, query, covariates, averaged)], []
+        groups = {None: setting_of(fit, query, covariates, averaged)}
     else:
         groups = groups_of(fit, query, covariates, by, averaged)
-        settings, outer = list(groups.values()), [group_index(by, groups)]
+    return on_scale(fit, query, scale, partial(bands_of, groups, by))
 
-    def table(levels: Levels) -> pd.DataFrame:
-        return band_frame(np.array(list(map(levels.bands, settings))), *outer, query.index)
 
-    return on_scale(fit, query, scale, table)
+def bands_of(groups: Mapping[Any, Any], by: By | None, levels: Levels) -> pd.DataFrame:
+    """The table of `mean_curve`, from each group's setting."""
+    outer = [] if by is None else [group_index(by, groups)]
+    bands = np.array(list(map(levels.bands, groups.values())))
+    return band_frame(bands, *outer, levels.query.index)
 
 
 def term_curve(

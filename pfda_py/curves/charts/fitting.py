@@ -1,0 +1,159 @@
+"""From a design to a chart. Its log median is written as the mean of a model of the core.
+
+So the coefficients, their tests and the settings of covariates follow as for any other fit.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from pfda_py.arrays import Array
+from pfda_py.basis.placement import Times
+from pfda_py.call import Arguments
+from pfda_py.curves.arguments import warn_of_unused
+from pfda_py.curves.bases import Choice
+from pfda_py.curves.charts.likelihood import Point, Problem, log_jacobian, maximised
+from pfda_py.curves.charts.model import (
+    Chart,
+    Tracking,
+    design_of_zscores,
+    median_design,
+    shape_design,
+    spread_codes,
+)
+from pfda_py.curves.charts.refusals import check_call, check_scatter, misfits
+from pfda_py.curves.checks.layout import far_times, has_repeats
+from pfda_py.curves.checks.review import check_covariates
+from pfda_py.curves.core.fit import Fit
+from pfda_py.curves.core.inference.model_based import ModelBased
+from pfda_py.curves.core.parameters import Parameters
+from pfda_py.curves.core.sample import Sample
+from pfda_py.curves.core.structure import RIDGE
+from pfda_py.curves.model import CurveModel, Estimate
+from pfda_py.curves.steps import fit_curves, specify
+from pfda_py.design import Design
+from pfda_py.design.curves.settings import Averages
+from pfda_py.errors import warn, warn_of_convergence
+
+# Stretches are tried in these steps, up to a pace that changes 400-fold along the domain.
+_STRETCH_STEP, _MOST_STRETCH = 1.5, 6.0
+
+
+def fit_chart(
+    design: Design, arguments: Arguments, tick: Callable[[], None]
+) -> tuple[CurveModel, Estimate, Chart]:
+    """Fit L, M and S, and then any curves of the z-scores."""
+    rows, logs = design.rows, np.log(design.rows.responses[:, 0])
+    repeated = has_repeats(rows.subjects, rows.domains)
+    check_call(design, arguments, repeated)
+    times = Times(np.sort(rows.domains[:, 0]))
+
+    @cache
+    def fitted(stretch: float) -> tuple[CurveModel, Point, int, bool]:
+        model = _median_model(design, times, stretch)
+        problem = _problem(design, model)
+        check_scatter(design, problem)
+        return model, *maximised(problem, tick)
+
+    effect = fitted(0.0)[1].design_effects[0]
+    stretch = _best_stretch(lambda each: fitted(each)[1].evidence(effect), times.lean)
+    model, point, steps, settled = fitted(stretch)
+    levels = point.levels + np.outer([1, 0, 0], model.response_scaling.centres)
+    parts = point.problem.parts
+    chart = Chart(
+        point.coefficients[parts[0].stop :].reshape(2, -1),
+        point.covariance(),
+        np.array([point.edf[own].sum() for own in parts]),
+        stretch,
+        2 * float(np.abs((logs - levels[0]) / np.exp(levels[1])).max()),
+    )
+    notes = [*misfits(design, point.z), *(() if repeated else far_times(design))]
+    for note in notes:
+        warn(note)
+    if not settled:
+        notes.append(f"L, M and S did not converge in {steps} steps. Look for wild values.")
+        warn_of_convergence(notes[-1])
+    llf, edf = -np.sum(point.z**2 + np.log(2 * np.pi)) / 2, chart.edf.sum()
+    if repeated:
+        plain = replace(arguments, family=None, spread=None)
+        curves, found = fit_curves(design_of_zscores(design, levels), plain, tick)
+        chart, edf = replace(chart, tracking=Tracking(curves, found)), edf + found.fit.edf
+        llf = found.fit.llf - len(logs) * np.log(curves.response_scaling.scales[0])
+        settled &= found.fit.converged
+    else:
+        warn_of_unused(arguments, design)
+    # The core's likelihood is that of the standardised response.
+    llf += log_jacobian(logs, levels).sum() + len(logs) * np.log(model.response_scaling.scales[0])
+    fixed, none = point.coefficients[parts[0]], np.empty((model.structure.n_curve, 0))
+    stiffness = point.weights[1 : 1 + len(model.structure.smooths)]
+    parameters = Parameters(fixed, none, np.eye(0), np.ones(1), (0,), np.empty(0), stiffness)
+    fit = Fit(parameters, np.zeros((1, 2)), llf, edf, np.zeros((1, 2)), steps, 0.0, settled)
+    inference = _inference(design, point, chart.covariance)
+    estimate = Estimate(
+        method="marginal",
+        control=arguments.control,
+        fit=fit,
+        covariance=np.pad(inference.covariance, (0, 1)),
+        inflation=1.0,
+        trials=(),
+        counts=np.array([len(logs)]),
+        n_subjects=len(rows.ids),
+        dropped_rows=design.dropped_rows,
+        lost_subjects=design.lost_subjects,
+        notes=tuple(notes),
+        inference=inference,
+    )
+    return replace(model, encoding=design.encoding, averages=Averages.of(design)), estimate, chart
+
+
+def _best_stretch(evidence: Callable[[float], float], lean: float) -> float:
+    """Walk from no stretch while the evidence rises, first in the way that the visits `lean`."""
+    best = 0.0
+    for step in np.array([1, -1]) * np.copysign(_STRETCH_STEP, lean):
+        while abs(best + step) <= _MOST_STRETCH and evidence(best + step) > evidence(best):
+            best = float(best + step)
+    return best
+
+
+def _median_model(design: Design, times: Times, stretch: float) -> CurveModel:
+    """The model of the logs. Its knots grow as the fifth root of the rows, as a spline's need."""
+    encoding = replace(design.encoding, families=("gaussian",), links=("identity",))
+    rows = replace(design.rows, responses=np.log(design.rows.responses))
+    intervals = int(4 * len(times.ordered) ** 0.2)
+    spline = Arguments(knots=[None], basis=[times.spline(intervals, stretch)])
+    model = specify(replace(design, encoding=encoding, rows=rows), spline, Choice(intervals, None))
+    if not stretch:
+        check_covariates(model, Sample(model.structure, model.observations(rows)))
+    return model
+
+
+def _problem(design: Design, model: CurveModel) -> Problem:
+    """The bends of each curve have a penalty. So has the slope of L, which the data barely show."""
+    rows, structure = design.rows, model.structure
+    shape = shape_design(model, rows.domains[:, 0], spread_codes(rows))
+    bends = structure.roughness
+    slope = (bends == 0) & (np.arange(len(bends)) > 0)
+    first = np.arange(shape.shape[1] // len(bends)) == 0
+    groups = [each for each in (first, ~first) if each.any()]
+    roughness = block_diag(
+        np.vstack([np.pad(bends, (0, structure.n_covariates)), structure.smoothed]),
+        [np.kron(group, bends) for group in groups],
+        [np.kron(group, each) for group in groups for each in (bends, slope)],
+    )
+    ridge = RIDGE * ~roughness.any(axis=0)
+    ridge[: -shape.shape[1]] = 0.0
+    logs: Array = np.log(rows.responses[:, 0]) - model.response_scaling.centres[0]
+    designs = median_design(model, rows), shape, shape
+    return Problem(logs, rows.subjects, designs, roughness, ridge)
+
+
+def _inference(design: Design, point: Point, covariance: Array) -> ModelBased:
+    """The subjects, less the plain covariates, give the degrees of freedom."""
+    own, plain = point.problem.parts[0], design.encoding.covariates.unpenalised.sum()
+    inference = ModelBased.none(
+        covariance[own, own], float(max(len(design.rows.ids) - 1 - plain, 1))
+    )
+    return replace(inference, penalty=(point.penalty / point.prior_effects)[own])
