@@ -63,6 +63,7 @@ nav:
       - guide/trial.md
       - guide/counts.md
       - guide/skewed.md
+      - guide/charts.md
       - guide/limits.md
       - guide/levels.md
       - guide/events.md
@@ -105,6 +106,7 @@ nav:
       - methods/families.md
       - methods/groups.md
       - methods/trials.md
+      - methods/charts.md
       - methods/levels.md
       - methods/events.md
       - methods/classes.md

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from pfda_py.arrays import Array
+from pfda_py.curves.charts.likelihood import quantiles
 from pfda_py.curves.charts.model import shape_design, spread_codes
 from pfda_py.curves.charts.view import ChartView
 from pfda_py.curves.results.groups import features as reference
@@ -156,8 +157,8 @@ def centiles(
     def table(lms: Array, index: "pd.Index[Any]", z: Array | None = None) -> pd.DataFrame:
         z = ndtri(shares)[:, None] if z is None else z
         if (lms[2] * np.exp(lms[1]) * z <= -1).any():
-            warn("A centile lies beyond the end of the Box-Cox distribution, and is cut off.")
-        return pd.DataFrame(fit.chart.values(z, lms).T, index, np.atleast_1d(levels).tolist())
+            warn("A centile lies beyond the end of its Box-Cox distribution, at zero or infinity.")
+        return pd.DataFrame(quantiles(z, lms).T, index, np.atleast_1d(levels).tolist())
 
     if given is None:
         return _by_group(fit, query, covariates, by, table)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from pfda_py.curves.charts.model import spread_codes
 from pfda_py.curves.charts.view import ChartView
@@ -34,10 +34,10 @@ def plot_worms(fit: ChartView) -> Figure:
             named = encoding.spread_levels and not place
             label = drawing.plain(encoding.spread_levels[code]) if named else None
             ax.plot(expected, ordered - expected, ".", color=f"C{code}", markersize=3, label=label)
-        shares = np.linspace(0.5, max(sizes) - 0.5, 400) / max(sizes)
-        density = np.exp(-(ndtri(shares) ** 2) / 2) / np.sqrt(2 * np.pi)
+        grid = np.linspace(-1, 1, 101) * ndtri(0.5 / max(sizes))
+        shares, density = ndtr(grid), np.exp(-(grid**2) / 2) / np.sqrt(2 * np.pi)
         margin = normal_critical(0.05) * np.sqrt(shares * (1 - shares) / min(sizes)) / density
-        ax.fill_between(ndtri(shares), -margin, margin, color="0.9", linewidth=0, zorder=0)
+        ax.fill_between(grid, -margin, margin, color="0.9", linewidth=0, zorder=0)
         drawing.draw_zero(ax)
         low, high = (axis.show(each) for each in (times[own].min(), times[own].max()))
         title = f"{axis.name} {low}" + f" to {high}" * (low != high)

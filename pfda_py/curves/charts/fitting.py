@@ -31,7 +31,6 @@ from pfda_py.curves.core.fit import Fit
 from pfda_py.curves.core.inference.model_based import ModelBased
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
-from pfda_py.curves.core.structure import RIDGE
 from pfda_py.curves.model import CurveModel, Estimate
 from pfda_py.curves.steps import fit_curves, specify
 from pfda_py.design import Design
@@ -40,6 +39,9 @@ from pfda_py.errors import warn, warn_of_convergence
 
 # Stretches are tried in these steps, up to a pace that changes 400-fold along the domain.
 _STRETCH_STEP, _MOST_STRETCH = 1.5, 6.0
+# A Box-Cox distribution ends at z = -1 / (L S). A normal prior on L S expects that this far out,
+# and weighs as much as five rows.
+_USUAL_END = 3.0
 
 
 def fit_chart(
@@ -68,7 +70,7 @@ def fit_chart(
         point.covariance(),
         np.array([point.edf[own].sum() for own in parts]),
         stretch,
-        2 * float(np.abs((logs - levels[0]) / np.exp(levels[1])).max()),
+        float(np.abs((logs - levels[0]) / np.exp(levels[1])).max()),
     )
     notes = [*misfits(design, point.z), *(() if repeated else far_times(design))]
     for note in notes:
@@ -131,19 +133,20 @@ def _median_model(design: Design, times: Times, stretch: float) -> CurveModel:
 
 
 def _problem(design: Design, model: CurveModel) -> Problem:
-    """The bends of each curve have a penalty. So has the slope of L, which the data barely show."""
+    """The bends of each curve have a penalty, and so have the slopes of S and L."""
     rows, structure = design.rows, model.structure
     shape = shape_design(model, rows.domains[:, 0], spread_codes(rows))
     bends = structure.roughness
     slope = (bends == 0) & (np.arange(len(bends)) > 0)
     first = np.arange(shape.shape[1] // len(bends)) == 0
     groups = [each for each in (first, ~first) if each.any()]
+    of_shape = [np.kron(group, each) for group in groups for each in (bends, slope)]
     roughness = block_diag(
         np.vstack([np.pad(bends, (0, structure.n_covariates)), structure.smoothed]),
-        [np.kron(group, bends) for group in groups],
-        [np.kron(group, each) for group in groups for each in (bends, slope)],
+        of_shape,
+        of_shape,
     )
-    ridge = RIDGE * ~roughness.any(axis=0)
+    ridge = _USUAL_END**2 * ~roughness.any(axis=0)
     ridge[: -shape.shape[1]] = 0.0
     logs: Array = np.log(rows.responses[:, 0]) - model.response_scaling.centres[0]
     designs = median_design(model, rows), shape, shape
@@ -151,9 +154,8 @@ def _problem(design: Design, model: CurveModel) -> Problem:
 
 
 def _inference(design: Design, point: Point, covariance: Array) -> ModelBased:
-    """The subjects, less the plain covariates, give the degrees of freedom."""
+    """Degrees of freedom are those that are left of the subjects, or of the rows if fewer."""
     own, plain = point.problem.parts[0], design.encoding.covariates.unpenalised.sum()
-    inference = ModelBased.none(
-        covariance[own, own], float(max(len(design.rows.ids) - 1 - plain, 1))
-    )
+    left = min(len(design.rows.ids) - 1 - plain, len(point.z) - point.edf.sum())
+    inference = ModelBased.none(covariance[own, own], float(max(left, 1)))
     return replace(inference, penalty=(point.penalty / point.prior_effects)[own])

@@ -27,6 +27,13 @@ def standardised(logs: Array, levels: Array) -> Array:
     return ratios * exprel(levels[2] * ratios) / np.exp(levels[1])
 
 
+def quantiles(z: Array, levels: Array) -> Array:
+    """The responses M (1 + L S z)^(1 / L); zero or infinite where the distribution has ended."""
+    power = np.where(levels[2] == 0, 1e-100, levels[2])
+    with np.errstate(divide="ignore", over="ignore"):
+        return np.exp(levels[0] + np.log1p(np.maximum(power * np.exp(levels[1]) * z, -1)) / power)
+
+
 def log_jacobian(logs: Array, levels: Array) -> Array:
     """The log of the slope of each z-score by its response."""
     return levels[2] * (logs - levels[0]) - levels[1] - logs
@@ -41,7 +48,7 @@ class Problem:
     logs, subjects : each row's log response, less a constant, and its subject's code.
     designs : a matrix for each level. The first column of each is a constant.
     roughness : (penalties, coefficients), the diagonal of each self-tuned penalty.
-    ridge : the diagonal of a fixed one.
+    ridge : the diagonal of a fixed one, for S = 1. The fit multiplies it by the usual S^2.
     """
 
     logs: Array
@@ -127,9 +134,13 @@ class Point:
     @cached_property
     def inverse(self) -> Array:
         """That of the penalised information."""
-        whole = self.information + np.diag(self.penalty)
-        sizes = np.sqrt(np.outer(whole.diagonal(), whole.diagonal()))
-        return np.linalg.inv(whole / sizes + 1e-12 * np.eye(len(whole))) / sizes
+        return _inverse(self.information + np.diag(self.penalty))
+
+    @cached_property
+    def median_inverse(self) -> Array:
+        """The same for the median alone, as if S and L were known."""
+        own = self.problem.parts[0]
+        return _inverse(self.information[own, own] + np.diag(self.penalty[own]))
 
     @cached_property
     def edf(self) -> Array:
@@ -163,13 +174,13 @@ class Point:
 
         As in REML, the spread is credited with each row's leverage on the median.
         """
-        problem, median, own = self.problem, self.problem.designs[0], self.problem.parts[0]
-        leverages = (median @ self.inverse[own, own] * median).sum(axis=1)
-        leverages *= self.row_information[0, 0]
+        problem, median = self.problem, self.problem.designs[0]
+        leverages = (median @ self.median_inverse * median).sum(axis=1)
+        leverages *= np.exp(-2 * self.levels[1])
         start, slopes = replace(self, weights=weights), self.slopes + np.outer([0, 1, 0], leverages)
         gradient = np.hstack(list(map(np.matmul, slopes, problem.designs)))
-        whole = self.information + np.diag(start.penalty)
-        step = np.linalg.solve(whole, gradient - start.penalty * self.coefficients)
+        inverse = _inverse(self.information + np.diag(start.penalty))
+        step = inverse @ (gradient - start.penalty * self.coefficients)
         best, most = start, 0.0
         for halvings in range(_MOST_HALVINGS):
             with np.errstate(all="ignore"):
@@ -189,18 +200,19 @@ class Point:
     def covariance(self) -> Array:
         """The sandwich by subjects, with the penalty as a prior (Wahba, 1983).
 
-        The median's residuals are raised by (1 - leverage)^-1/2, as in CR2.
+        The median's residuals are those that leave the subject out (CR3). CR2 would be too small
+        here, as the rows' weights are estimated too.
         """
-        problem, slopes, own = self.problem, self.slopes.copy(), self.problem.parts[0]
+        problem, slopes = self.problem, self.slopes.copy()
         roots = np.sqrt(self.row_information[0, 0])
         order = np.argsort(problem.subjects, kind="stable")
         counts = np.bincount(problem.subjects)[problem.subjects[order]]
         for count in np.unique(counts):
             rows = order[counts == count].reshape(-1, count)
             white = problem.designs[0][rows] * roots[rows, None]
-            leverages, axes = np.linalg.eigh(white @ self.inverse[own, own] @ white.swapaxes(1, 2))
+            leverages, axes = np.linalg.eigh(white @ self.median_inverse @ white.swapaxes(1, 2))
             turned = np.einsum("sij,si->sj", axes, slopes[0, rows] / roots[rows])
-            turned /= np.sqrt(np.maximum(1 - leverages, 1e-6))
+            turned /= np.maximum(1 - leverages, 1e-3)
             slopes[0, rows] = np.einsum("sij,sj->si", axes, turned) * roots[rows]
         scores = problem.by_subject @ problem.scores(slopes)
         meat = scores.T @ scores + np.diag(self.penalty * self.prior_effects)
@@ -222,6 +234,11 @@ def maximised(problem: Problem, tick: Callable[[], None]) -> tuple[Point, int, b
     return point, steps, False
 
 
+def _inverse(matrix: Array) -> Array:
+    sizes = np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))
+    return np.linalg.inv(matrix / sizes + 1e-12 * np.eye(len(matrix))) / sizes
+
+
 def _start(problem: Problem) -> Point:
     """A log-normal chart of one spread. Each penalty halves the middle one of its coefficients."""
     (median, spread, _), parts = problem.designs, problem.parts
@@ -237,4 +254,5 @@ def _start(problem: Problem) -> Point:
     coefficients[parts[1].start] = np.log(variance) / 2 / spread[0, 0]
     # The spread and the power start with only their smoothest bend left free.
     stiff = np.array([np.max(sizes[r > 0] / r[r > 0]) for r in problem.roughness])
+    problem = replace(problem, ridge=problem.ridge * variance)
     return Point(problem, coefficients, np.where(of_median, weights / variance, stiff))

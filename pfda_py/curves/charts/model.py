@@ -6,14 +6,14 @@ import numpy as np
 from scipy.linalg import helmert
 
 from pfda_py.arrays import Array
-from pfda_py.curves.charts.likelihood import standardised
+from pfda_py.curves.charts.likelihood import quantiles, standardised
 from pfda_py.curves.model import CurveModel, Estimate
 from pfda_py.design import Design, Rows
 from pfda_py.design.covariates.matrix import Covariates
 from pfda_py.design.curves.encoding import level_codes
 from pfda_py.wide import dense
 
-# An even grid integrates over a normal distribution, and is not upset by a cap on the values.
+# An even grid integrates over a normal distribution, and is not upset by a kink in the values.
 _NODES = np.linspace(-7, 7, 57)
 _CHANCES = np.exp(-(_NODES**2) / 2) / np.exp(-(_NODES**2) / 2).sum()
 
@@ -36,8 +36,7 @@ class Chart:
     covariance : that of the median's coefficients, followed by these.
     edf : the effective degrees of freedom of each level.
     stretch : that of the time axis: see `Times`.
-    reach : twice the largest size of log(y / M) / S that was seen. No value is put further out,
-        though a Box-Cox tail ends at zero or infinity.
+    reach : the largest size of log(y / M) / S that was seen.
     tracking : with repeated visits, the curves of the z-scores.
     """
 
@@ -49,11 +48,16 @@ class Chart:
     tracking: Tracking | None = None
 
     def values(self, z: Array, levels: Array) -> Array:
-        """The responses M (1 + L S z)^(1 / L) that have these z-scores."""
-        spread, power = np.exp(levels[1]), np.where(levels[2] == 0, 1e-100, levels[2])
-        with np.errstate(divide="ignore"):
-            ratios = np.log1p(np.maximum(power * spread * z, -1.0)) / power
-        return np.exp(levels[0] + np.clip(ratios, -self.reach * spread, self.reach * spread))
+        """As `quantiles`, but finite and positive, for means and draws.
+
+        Under a negative L the mean would be infinite, so past `reach` the upper tail is log-normal.
+        The lower one stops twice as far out.
+        """
+        spread = np.exp(levels[1])
+        edge = levels[0] + self.reach * spread
+        highest = edge + spread * np.maximum(z - standardised(edge, levels), 0.0)
+        lowest = levels[0] - 2 * self.reach * spread
+        return np.clip(quantiles(z, levels), np.exp(lowest), np.exp(highest))
 
     def expected(self, mean: Array | float, deviation: Array | float, levels: Array) -> Array:
         """The expected responses, if their z-scores are normal with these moments."""

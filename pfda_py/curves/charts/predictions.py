@@ -8,7 +8,7 @@ import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.checks import random_generator
-from pfda_py.curves.charts.likelihood import log_jacobian, standardised
+from pfda_py.curves.charts.likelihood import log_jacobian, quantiles, standardised
 from pfda_py.curves.charts.model import Chart, as_zscores, median_design
 from pfda_py.curves.charts.view import ChartView
 from pfda_py.curves.results.scoring.intervals import prediction_of
@@ -34,7 +34,7 @@ class ChartPrediction(Prediction):
     def conf_int(self, obs: bool = False, alpha: float = 0.05) -> Array:
         ends = self.z.conf_int(obs, alpha).T
         if obs:
-            return self.chart.values(ends, self.levels).T
+            return quantiles(ends, self.levels).T
         lower, upper = (self.chart.expected(end, self.noise, self.levels) for end in ends)
         return np.column_stack(
             [np.minimum(lower, self.predicted_mean), np.maximum(upper, self.predicted_mean)]
@@ -54,14 +54,16 @@ def get_prediction(fit: ChartView, rows: Rows, new: Any, given: Any) -> ChartPre
     if chart.tracking is None and given is None:
         errors = standard_errors(median_design(fit.model, rows), fit.inference.covariance)
         se = fit.spread(errors[:, None], rows, new)[0][:, 0] / np.exp(levels[1])
-        z, noise = NormalPrediction(0 * se, se, index, np.ones(len(se)), np.inf), np.ones(len(se))
+        df = float(fit.inference.dfs(fit.estimate.fit.parameters.fixed[None])[0])
+        z = NormalPrediction(0 * se, se, index, np.hypot(1, se), df)
+        noise = whole = np.ones(len(se))
     else:
         z = _of_zscores(fit, rows, new, given, strangers=False)
-        noise = np.sqrt(np.maximum(z.se_obs**2 - z.se_mean**2, 0.0))
+        noise, whole = np.sqrt(np.maximum(z.se_obs**2 - z.se_mean**2, 0.0)), z.se_obs
     below, above = (
         chart.expected(z.predicted_mean + s * z.se_mean, noise, levels) for s in (-1, 1)
     )
-    means = chart.expected(z.predicted_mean, z.se_obs, levels)
+    means = chart.expected(z.predicted_mean, whole, levels)
     return ChartPrediction(means, (above - below) / 2, index, z, noise, chart, levels)
 
 

@@ -49,7 +49,7 @@ class ChartResults(CurveResults):
 
     def summary(self, alpha: float = 0.05) -> Summary:
         """Tables that describe the chart. Coefficients are logs of ratios of medians."""
-        return summarise(self._view, self.lms_table(), alpha)
+        return summarise(self._view, alpha)
 
     def lms_table(
         self, at: Any = None, by: By | None = None, *, covariates: Covariates = "mean"
@@ -73,7 +73,7 @@ class ChartResults(CurveResults):
         return curves.centiles(self._view, at, levels, of, covariates, by, given)
 
     def zscores(self, new: Any, given: Any = None, *, of: str | None = None) -> "pd.Series[float]":
-        """Where the rows of `new` stand on the chart, or on their subject's own if it is `given`."""
+        """Where the rows of `new` stand on the chart, or on that of their subject if `given`."""
         self.model.find_response(of)
         return predictions.zscores(self._view, new, given)
 

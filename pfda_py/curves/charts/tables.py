@@ -4,14 +4,17 @@ import numpy as np
 import pandas as pd
 
 from pfda_py.criteria import information_criterion
+from pfda_py.curves.charts.curves import lms_table
 from pfda_py.curves.charts.view import ChartView
 from pfda_py.curves.results import estimates
 from pfda_py.curves.results.groups import hypotheses
+from pfda_py.curves.results.groups.features import LEVELS
+from pfda_py.errors import collected_warnings
 from pfda_py.results.summary import Summary
 
 
-def summarise(fit: ChartView, table: pd.DataFrame, alpha: float) -> Summary:
-    """Facts, coefficients, the ranges of L, M and S in their `table`, and any components."""
+def summarise(fit: ChartView, alpha: float) -> Summary:
+    """Facts, coefficients, the ranges of L, M and S, and any components."""
     estimate, llf, nobs = fit.estimate, estimates.llf(fit), int(fit.estimate.counts.sum())
     facts: dict[str, object] = {
         "Family": "lms",
@@ -24,8 +27,10 @@ def summarise(fit: ChartView, table: pd.DataFrame, alpha: float) -> Summary:
             for c in ("AIC", "BIC")
         },
         "Effective Df": f"{estimate.fit.edf:.1f}",
-        "Converged": f"{'Yes' if estimate.fit.converged else 'No'} ({estimate.fit.iterations} steps)",
+        "Converged": "Yes" if estimate.fit.converged else "No",
     }
+    with collected_warnings():  # a group need not have been seen throughout
+        table = lms_table(fit, None, None, "mean")
     curves = table[["M", "S", "L"]].agg(["min", "max"]).T
     curves.index = pd.Index(["M, median", "S, spread", "L, Box-Cox power"], name="Curve")
     curves["effective df"] = [f"{edf:.1f}" for edf in fit.chart.edf]
@@ -47,6 +52,11 @@ def _notes(fit: ChartView) -> list[str]:
         notes.append(
             "Coefficients are logs of ratios of medians. Their standard errors are cluster-robust, "
             "by subject."
+        )
+    if fit.estimate.n_subjects * LEVELS[0] < 1:
+        notes.append(
+            "With so few subjects, the outer centiles rest on the model's form, and lie too close "
+            "together. get_prediction() allows for part of that doubt."
         )
     if axis.unit:
         notes.append(f"{axis.name} is measured in {axis.unit}.")

@@ -112,7 +112,7 @@ def _label_curves(ax: Axes, curves: pd.DataFrame, shares: Array) -> None:
     """At the curves' ends, moved apart where they would collide."""
     order, x = np.argsort(shares), drawing.positions(curves.index)
     steps = _LABEL_GAP * np.ptp(ax.get_ylim()) * np.arange(len(order))
-    ends = curves.to_numpy()[x.argmax(), order] - steps
+    ends = np.clip(curves.to_numpy()[x.argmax(), order], *ax.get_ylim()) - steps
     heights = (np.maximum.accumulate(ends) + np.minimum.accumulate(ends[::-1])[::-1]) / 2 + steps
     for share, height in zip(shares[order], heights, strict=True):
         place = {"xytext": (3, 0), "textcoords": "offset points", "va": "center"}
