@@ -139,8 +139,8 @@ class ClassSearch:
     def _candidates(self, count: int | None, separate: bool) -> list[Solution]:
         """Without a `count`, classes are added until two in a row have not lowered the BIC.
 
-        Spreads by class are then tried too, until one more class collapses or does not lower their
-        BIC. If they must be `separate`, classes with a shared spread serve only as starts.
+        Spreads by class are then tried too, until one more class is tiny, collapses or does not
+        lower their BIC. If they must be `separate`, classes with a shared spread are only starts.
         """
         found: list[Solution] = []
         mixtures, k, last = None, self.one.parameters.k, None
@@ -157,7 +157,8 @@ class ClassSearch:
                 last = shared if separate or not count else None
             elif last is not None:
                 own = self._separated(shared, last)
-                usable = count is not None or not own.has_collapsed
+                is_tiny = own.chances().sum(axis=1).min() < LEAST_CLASS
+                usable = count is not None or not (is_tiny or own.has_collapsed)
                 found += [own] * usable
                 last = own if usable and (separate or own.bic < last.bic) else None
             if not count and size - min(found, key=lambda each: each.bic).mixture.count >= 2:
