@@ -192,5 +192,6 @@ def _same_visit(
             f"The errors of {first!r} and {second!r} at the same visit are correlated (their "
             f"residuals by {correlation:.2f}), but the fit takes them as independent. That "
             "inflates the correlation of their scores, and what one seems to say of the other. "
-            "Their mean curves hold. If you gave k, try more. Else take the two from different visits."
+            "Their mean curves hold. Try a larger k. If the two are measured on one sample, take "
+            "them from different visits."
         )
