@@ -35,7 +35,7 @@ STAGES = [
     "curves.events.risks curves.events.scoring curves.events.simulation curves.events.tables "
     "curves.trials.imputation curves.trials.moves curves.trials.sensitivity curves.trials.tables "
     "curves.trials.visits curves.charts.curves curves.charts.figures curves.charts.predictions "
-    "curves.charts.result curves.charts.tables curves.charts.view",
+    "curves.charts.result curves.charts.tables curves.charts.view curves.spread.tables",
     "curves.remote",
     "scalar",
     "motion",

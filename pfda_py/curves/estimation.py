@@ -33,6 +33,12 @@ class Tuned:
     request: Request
     outcome: ErrorFit
 
+    def has_sizes(self, fit: Fit) -> bool:
+        """Whether subjects' intervals may differ in size."""
+        structure = self.outcome.sample.structure
+        sized = structure.is_completed and structure.n_levels == 1
+        return (sized or "varying" in structure.error_parts) and not self.request.is_exact(fit)
+
 
 def estimate_of(design: Design, tuned: Tuned) -> Estimate:
     """The estimate, as yet without remarks."""
@@ -50,19 +56,32 @@ def estimate_of(design: Design, tuned: Tuned) -> Estimate:
         sample, parameters, fit.penalties, classic, rough=restricted, fixed=fixed
     )
     own = Predictor(1.0, structure, parameters, covariance, inflation)
-    sized = structure.is_completed and structure.n_levels == 1
-    if (sized or "varying" in structure.error_parts) and not request.is_exact(fit):
-        own = own.with_sizes(sample)
-    estimate = Estimate(
-        method=request.method,
-        control=request.control,
+    inference = widened(robust, sample, fit, covariance)
+    estimate = assembled(design, tuned, fit, covariance, inference, inflation)
+    if tuned.has_sizes(fit) and (own := own.with_sizes(sample)).size_df is not None:
+        estimate = replace(estimate, predictors=(own,))
+    if sample.is_whole or not tuned.model.has_logs:
+        return estimate
+    sample = sample.weighed(parameters)
+    smearings = tuned.model.smearings(sample, fit, covariance, inference.covariance)
+    return replace(estimate, smearings=smearings)
+
+
+def assembled(
+    design: Design, tuned: Tuned, fit: Fit, covariance: Array, inference: Sandwich, inflation: float
+) -> Estimate:
+    """These results, with the facts of the sample and of the search."""
+    outcome, sample, structure = tuned.outcome, tuned.outcome.sample, tuned.outcome.sample.structure
+    return Estimate(
+        method=tuned.request.method,
+        control=tuned.request.control,
         fit=fit,
         covariance=covariance,
-        inference=(inference := _widened(robust, sample, fit, covariance)),
+        inference=inference,
         inflation=inflation,
         trials=tuple(
             replace(each, llf=fit.llf, edf=fit.edf)
-            if each.chosen and structure.is_completed
+            if each.chosen and (structure.is_completed or design.encoding.spread_levels)
             else each
             for each in outcome.selection.trials
         ),
@@ -74,14 +93,8 @@ def estimate_of(design: Design, tuned: Tuned) -> Estimate:
         dropped_rows=design.dropped_rows,
         lost_subjects=design.lost_subjects,
         notes=(),
-        predictors=() if own.size_df is None else (own,),
         component_covariance=_component_covariance(tuned, fit) if structure.serial else None,
     )
-    if sample.is_whole or not tuned.model.has_logs:
-        return estimate
-    sample = sample.weighed(parameters)
-    smearings = tuned.model.smearings(sample, fit, covariance, inference.covariance)
-    return replace(estimate, smearings=smearings)
 
 
 def _refined(sample: Sample, request: Request, fit: Fit) -> Fit:
@@ -102,7 +115,7 @@ def _refined(sample: Sample, request: Request, fit: Fit) -> Fit:
     return approximate(sample, fit, classic, schedule, request.settings, control.seed or 0)
 
 
-def _widened(robust: Sandwich, sample: Sample, fit: Fit, covariance: Array) -> Sandwich:
+def widened(robust: Sandwich, sample: Sample, fit: Fit, covariance: Array) -> Sandwich:
     """Coefficients that maximise the likelihood also share the doubt about the covariance."""
     structure = sample.structure
     if not structure.is_completed:

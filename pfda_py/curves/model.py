@@ -182,6 +182,16 @@ class CurveModel:
         return np.array([term not in smooths for term in self.encoding.covariate_terms], dtype=bool)
 
     @property
+    def has_kinds(self) -> bool:
+        """Whether its predictors are kinds of subjects: latent classes, or levels of `spread`."""
+        return self.classes is not None or bool(self.encoding.spread_levels)
+
+    @property
+    def has_spreads(self) -> bool:
+        """Whether those differ in their variances."""
+        return bool(self.classes.n_spreads if self.classes else self.encoding.spread_levels)
+
+    @property
     def has_two_domains(self) -> bool:
         return len(self.bases) > 1
 
@@ -367,7 +377,8 @@ class Predictor:
     companion : in formats 4 and 5, a smoother model that its curves are averaged with.
     size_df : for each response, how alike subjects are in size (see `sizes`); None if all are.
     logits : if it is a latent class, the coefficients of its log odds. Each subject's weight is
-        then its probability of the class.
+        then its probability of the class. A level of `spread` is a class that is certain.
+    smearings : those of a level of `spread`, as in `Estimate`.
     """
 
     weight: float
@@ -378,6 +389,7 @@ class Predictor:
     companion: Companion | None = None
     size_df: Array | None = None
     logits: Array | None = None
+    smearings: tuple[Smearing | None, ...] = ()
 
     def with_sizes(self, sample: Sample) -> "Predictor":
         """With a size of errors for each subject, as far as the `sample` shows one."""
@@ -386,6 +398,11 @@ class Predictor:
             some = some.derived(self.structure).weighed(self.parameters)
         df = estimate_size_df(some, self.parameters)
         return replace(self, size_df=df) if np.isfinite(df).any() else self
+
+
+def certain_logits(level: int, count: int) -> Array:
+    """`Predictor.logits` for (1, the dummies of `count` levels), which no likelihood outweighs."""
+    return 1e100 * (np.eye(count)[level] if level else np.append(1.0, -np.ones(count - 1)))
 
 
 @dataclass(frozen=True)

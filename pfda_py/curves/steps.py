@@ -47,6 +47,8 @@ from pfda_py.curves.extended import for_extension
 from pfda_py.curves.model import CurveModel, Estimate, Scaling, Whitening, settings_of
 from pfda_py.curves.responses import Responses
 from pfda_py.curves.splines import chosen_splines, describe, knot_choices
+from pfda_py.curves.spread.fitting import check_spread_arguments, with_spread
+from pfda_py.curves.spread.sample import Stratified
 from pfda_py.curves.trials.fitting import (
     as_parameters,
     by_visit,
@@ -84,6 +86,8 @@ def fit_curves(
     if arguments.covariance is not None:
         return _fit_named(*by_visit(design, arguments), settings)
     follow_up, count = None, None
+    if design.encoding.spread_levels:
+        check_spread_arguments(arguments, design)
     if design.encoding.formula.event is not None:
         if arguments.classes is not None:
             raise PfdaError("Latent classes cannot be combined with an event.")
@@ -121,8 +125,13 @@ def _fit_named(
     profile, steps = profile_of(model, sample.observations, settings)
     estimate = named_estimate(design, model, arguments.control, profile, steps)
     # The checks need some noise, and any split of the covariance gives the same residuals.
-    noisy = replace(estimate.fit, parameters=as_parameters(model, profile, noise=0.5))
-    notes = *alarms(design, sample, noisy, takes_robust=False), *_of_the_data(design, model)
+    noisy = [as_parameters(model, profile, each, noise=0.5) for each in profile.blocks]
+    levels = Stratified(sample.structure, sample.observations, noisy) if noisy[1:] else sample
+    fit = replace(estimate.fit, parameters=noisy[0])
+    notes = (
+        *alarms(design, sample, fit, False, levels.strata(noisy[0])),
+        *_of_the_data(design, model),
+    )
     return model, replace(estimate, notes=notes)
 
 
@@ -155,29 +164,45 @@ def _finished(
     spline_choices: list[KnotChoice],
 ) -> tuple[CurveModel, Estimate]:
     """The model and its estimate, with the remarks of every check."""
-    estimate, averages = estimate_of(design, tuned), Averages.of(design)
-    model = replace(tuned.model, averages=averages)
+    sample: Sample
+    if design.encoding.spread_levels:
+        estimate, sample = with_spread(design, tuned)
+    else:
+        estimate, sample = estimate_of(design, tuned), tuned.outcome.sample
+    model = replace(tuned.model, averages=Averages.of(design))
     notes = (
         *chain(*map(describe, design.encoding.axes, spline_choices, model.bases)),
-        *remarks(design, arguments, replace(tuned, model=model), estimate),
+        *remarks(design, arguments, replace(tuned, model=model), estimate, sample),
     )
     return model, replace(estimate, notes=notes)
 
 
-def remarks(design: Design, arguments: Arguments, tuned: Tuned, estimate: Estimate) -> list[str]:
-    """Run every check on the data and the fit. Each gives its own warnings."""
+def remarks(
+    design: Design, arguments: Arguments, tuned: Tuned, estimate: Estimate, levels: Sample
+) -> list[str]:
+    """Run every check on the data and the fit. Each gives its own warnings.
+
+    Residuals are checked within each stratum of `levels`.
+    """
     model, request, sample = tuned.model, tuned.request, tuned.outcome.sample
     takes_robust = design.encoding.formula.event is None and arguments.classes is None
+    takes_robust &= not design.encoding.spread_levels
+    strata = levels.strata(estimate.fit.parameters)
     return [
         *censoring(design.encoding, sample.total(Chunk.censored), estimate.counts),
-        *alarms(design, sample, estimate.fit, takes_robust),
+        *alarms(design, sample, estimate.fit, takes_robust, strata),
         *separation(design, sample.structure),
         *_of_the_data(design, model),
         *review(model, request, estimate.fit, sample.n_rows),
         *stiff_means(model, request, estimate.fit, sample),
         *shrunken_variances(request, estimate.fit, sample),
         *short_share(model, request, estimate.fit),
-        *disagreements(design, model, sample, estimate.fit.parameters, takes_spread=takes_robust),
+        *chain.from_iterable(
+            disagreements(
+                design, model, part, own, places if strata[1:] else None, takes_spread=takes_robust
+            )
+            for part, own, places in strata
+        ),
     ]
 
 

@@ -209,7 +209,7 @@ SCHEMA = {
     "Predictor": (
         "curves.model.Predictor",
         "weight structure parameters covariance[parameters,parameters] inflation companion "
-        "size_df[responses] logits[1+membership]",
+        "size_df[responses] logits[1+membership] smearings",
     ),
     "Estimate": (
         "curves.model.Estimate",

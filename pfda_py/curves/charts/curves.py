@@ -20,6 +20,7 @@ from pfda_py.curves.results.groups.settings import (
     By,
     Covariates,
     Setting,
+    by_spread,
     columns_of,
     group_index,
     groups_of,
@@ -122,9 +123,7 @@ def groups(
     def code(cell: Mapping[Any, Any]) -> int | None:
         if name not in cell:
             return None if name else 0
-        if cell[name] not in encoding.spread_levels:
-            raise PfdaError(f"{name} is one of {list(encoding.spread_levels)}, not {cell[name]!r}.")
-        return encoding.spread_levels.index(cell[name])
+        return fit.level_place(cell[name])
 
     if by is None:
         return {None: Group(setting_of(fit, query, covariates, averaged), code(values))}
@@ -175,11 +174,8 @@ def _by_group(
     by: By | None,
     table: Callable[[Array, "pd.Index[Any]"], pd.DataFrame],
 ) -> pd.DataFrame:
-    """Each level of `spread` has its own chart, so it makes groups unless it is set."""
     reference.check_settled(covariates)
-    name, names = fit.model.encoding.formula.spread, [] if by is None else columns_of(by)
-    if name and name not in (*names, *(covariates if isinstance(covariates, Mapping) else ())):
-        by = [*names, name]
+    by = by_spread(fit, covariates, by)
     found = groups(fit, query, covariates, by).items()
     tables = {label: table(_levels(fit, query, each), query.index) for label, each in found}
     return tables[None] if by is None else pd.concat(tables, names=[group_index(by, ()).name])

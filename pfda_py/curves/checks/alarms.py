@@ -1,6 +1,7 @@
 """The checks that every fit gets. They speak only of what changes the answer, or would have."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from pfda_py.curves.checks.layout import copied_rows, far_times, inseparable
 from pfda_py.curves.checks.left_out import left_out
 from pfda_py.curves.checks.outliers import unusual_values
 from pfda_py.curves.core.fit import Fit
-from pfda_py.curves.core.sample import Sample
+from pfda_py.curves.core.sample import Sample, Stratum
 from pfda_py.design import Design
 from pfda_py.errors import warn
 
@@ -23,8 +24,13 @@ _RIGID = {
 }
 
 
-def alarms(design: Design, sample: Sample, fit: Fit, takes_robust: bool) -> list[str]:
-    """Warn of each fault that is found, and return the remarks for the summary."""
+def alarms(
+    design: Design, sample: Sample, fit: Fit, takes_robust: bool, strata: Sequence[Stratum] = ()
+) -> list[str]:
+    """Warn of each fault that is found, and return the remarks for the summary.
+
+    Any `strata` are judged by their own variances.
+    """
     part = sample.checked_rows
     # These faults spoil the residuals, which then cannot show a wild value.
     shares = (m.share(fit.parameters.shape) for m in sample.structure.processes.values())
@@ -32,9 +38,13 @@ def alarms(design: Design, sample: Sample, fit: Fit, takes_robust: bool) -> list
         *copied_rows(design, part, max(shares, default=0.0) > _NOISELESS),
         *inseparable(design, part),
     ]
-    notes = notes or list(_overdispersion(design, sample, fit))
-    wild, skewed = unusual_values(design, sample, fit, takes_robust)
-    notes = [*far_times(design), *(notes or wild)]
+    loose, wild, skewed = list[str](), list[str](), list[str]()
+    for own, parameters, places in strata or sample.strata(fit.parameters):
+        within = replace(fit, parameters=parameters)
+        loose += [] if notes or loose else _overdispersion(design, own, within)
+        found = unusual_values(design, own, within, takes_robust, places if strata[1:] else None)
+        wild, skewed = wild + found[0], skewed or found[1]
+    notes = [*far_times(design), *(notes or loose or wild)]
     for note in notes:
         warn(note)
     return notes + skewed

@@ -37,9 +37,12 @@ _MISSING_CODE = re.compile(r"-?(99+|88+|77+|9+[78])(\.9+)?|-9|-1")
 
 
 def unusual_values(
-    design: Design, sample: Sample, fit: Fit, takes_robust: bool
+    design: Design, sample: Sample, fit: Fit, takes_robust: bool, subjects: Array | None = None
 ) -> tuple[list[str], list[str]]:
-    """The warnings of wild values, and the remarks on skewed responses."""
+    """The warnings of wild values, and the remarks on skewed responses.
+
+    If the `sample` holds only some of the design's subjects, `subjects` has their places.
+    """
     structure, rows = sample.structure, sample.observations
     measured = [r for r, levels in enumerate(design.encoding.levels) if levels is None]
     warnings, remarks = list[str](), list[str]()
@@ -61,7 +64,10 @@ def unusual_values(
         if not len(wild) and abs(skewness) <= 1 and own[far] @ own[far] > _MATTERS * len(seen):
             wild = far
         if len(wild):
-            places = np.argsort(design.rows.subjects, kind="stable")[seen[wild]]
+            order = np.argsort(design.rows.subjects, kind="stable")
+            if subjects is not None:
+                order = order[np.isin(design.rows.subjects[order], subjects)]
+            places = order[seen[wild]]
             advice = _advice(len(wild), structure.is_robust, takes_robust and gaussian)
             warnings.append(_named(design, r, places, own[wild[0]]) + advice)
         if not structure.is_robust:

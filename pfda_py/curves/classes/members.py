@@ -75,15 +75,7 @@ def within(fit: FitView, c: int) -> FitView:
         sizes = structure.n_curve, len(own.covariance) + classes.n_spreads, whole.units.shape[1]
         slopes = class_slopes(len(classes.shares), *sizes)
         inference = whole.inference_of(slopes[c, : structure.n_fixed])
-    estimate = replace(
-        estimate,
-        fit=replace(estimate.fit, parameters=own.parameters),
-        covariance=own.covariance,
-        inference=inference,
-        smearings=(None,) * structure.n_responses,
-        pooled=None,
-    )
-    return replace(fit, estimate=estimate)
+    return replace(fit, estimate=replace(fit.under(c).estimate, inference=inference))
 
 
 def plot_classes(

@@ -16,7 +16,7 @@ def orthogonal(structure: Structure, parameters: Parameters) -> Parameters:
         np.linalg.svd(parameters.loadings[own.rows, columns], full_matrices=False)[2].T
         for own, columns in zip(structure.prior.sets, parameters.columns, strict=True)
     ]
-    return _rotated(parameters, diagonal_blocks(turns))
+    return rotated(parameters, diagonal_blocks(turns))
 
 
 def leading(structure: Structure, parameters: Parameters, k: tuple[int, ...]) -> Parameters:
@@ -36,7 +36,7 @@ def leading(structure: Structure, parameters: Parameters, k: tuple[int, ...]) ->
 def aligned(parameters: Parameters, loadings: Array) -> Parameters:
     """Flip components so that each points the way of the same column of `loadings`."""
     agreement = (parameters.loadings * loadings).sum(axis=0)
-    return _rotated(parameters, np.diag(np.where(agreement < 0, -1.0, 1.0)))
+    return rotated(parameters, np.diag(np.where(agreement < 0, -1.0, 1.0)))
 
 
 def principal(structure: Structure, parameters: Parameters) -> Parameters:
@@ -48,7 +48,7 @@ def principal(structure: Structure, parameters: Parameters) -> Parameters:
     return aligned(parameters, values[peaks].T)
 
 
-def _rotated(parameters: Parameters, rotation: Array) -> Parameters:
+def rotated(parameters: Parameters, rotation: Array) -> Parameters:
     correlation = parameters.correlation
     if len(parameters.k) > 1:
         correlation = rotation.T @ correlation @ rotation

@@ -5,7 +5,7 @@ from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
 from operator import add, methodcaller
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh
@@ -77,6 +77,14 @@ class Totals:
         return np.array([self.units, self.subjects])[structure.prior.set_levels]
 
 
+class Stratum(NamedTuple):
+    """The `sample` of the subjects that share some `parameters`, and their `places` among all."""
+
+    sample: "Sample"
+    parameters: Parameters
+    places: Array
+
+
 class Sample:
     """Observations reduced to each subject's cross-products, in chunks.
 
@@ -121,6 +129,10 @@ class Sample:
     def change(self, function: Callable[[Chunk], Any]) -> list[Any]:
         """As `each`, for a function that alters the chunk."""
         return list(self.each(function))
+
+    def strata(self, parameters: Parameters) -> list[Stratum]:
+        """Its parts that have their own variances. Ordinarily there is one."""
+        return [Stratum(self, parameters, np.arange(self.observations.n_units))]
 
     def derived(self, structure: Structure, response: int | None = None) -> "Sample":
         """The same subjects under another structure; or one `response`, with its error weights."""
@@ -251,14 +263,18 @@ class Sample:
         some = self.pilot or self
         penalty = penalty * some.weighted.subjects / self.weighted.subjects
         root = inverse_root(some.fixed_information(parameters).matrix + np.diag(penalty))
+        return some.restriction_under(parameters, root)
+
+    def restriction_under(self, parameters: Parameters, root: Array) -> Array:
+        """These subjects' part of it, for a `root` of the covariance of the fixed effects."""
         covariance = root @ root.T
         if root.shape[1] > _MOST_COLUMNS:
             # Random signs keep a sum of squares on average (Hutchinson, 1989). Their error is
             # a small share of a term that is itself small beside the gradient's own noise.
             signs = np.random.default_rng(0).choice([-1.0, 1.0], (root.shape[1], _PROBES))
             root = root @ signs / np.sqrt(_PROBES)
-        parts = parameters, covariance, root, some.tolerance
-        found = some.total(methodcaller("restriction_gradient", *parts))
+        parts = parameters, covariance, root, self.tolerance
+        found = self.total(methodcaller("restriction_gradient", *parts))
         return Layout.of(self.structure, parameters.k).gradient(parameters, found)
 
     def rough_information(self, parameters: Parameters) -> Information:

@@ -71,7 +71,7 @@ class Block:
 
 @dataclass(frozen=True)
 class Extension(ABC):
-    """An event time or latent classes.
+    """An event time, latent classes, or spreads by level.
 
     Its own parameters end `Parameters.shape`, and its data are `Observations.baseline`.
 
@@ -122,7 +122,7 @@ class Structure:
     smooths : for each smooth term, the covariates whose coefficients share a ridge penalty.
     n_levels : 2 if subjects lie in clusters, which have score sets too.
     degree : 0 if subjects differ only by a constant, 1 if only by a line, and otherwise None.
-    extension : an event time or latent classes, while they are being fitted.
+    extension : an `Extension`, while it is being fitted.
     is_default : whether the errors were left open. Takeuchi's criterion then tunes the model.
     """
 

@@ -33,6 +33,7 @@ def error_argument(fit: FitView) -> str | tuple[str, ...]:
         return "auto"
     if (
         estimate.extended is None
+        and not fit.model.has_kinds
         and "varying" not in parts
         and (estimate.working or estimate.predictors or fit.model.set_aside)
     ):
@@ -40,8 +41,21 @@ def error_argument(fit: FitView) -> str | tuple[str, ...]:
     return parts if len(parts) > 1 else (*parts, "independent")[0]
 
 
-def family_params(fit: FitView) -> pd.DataFrame:
-    return own_parameters(fit.population, fit.estimate.covariance, 0.05)
+def family_params(fit: FitView, alpha: float = 0.05) -> pd.DataFrame:
+    """With `spread`, each level has its own rows, but thresholds are shared."""
+    encoding, table = (
+        fit.model.encoding,
+        own_parameters(fit.population, fit.estimate.covariance, alpha),
+    )
+    if not encoding.spread_levels or set(encoding.families) <= {"gaussian", "binomial", "ordinal"}:
+        return table
+    views = ((level, fit.at_level(level)) for level in encoding.spread_levels)
+    return pd.concat(
+        own_parameters(own.population, own.estimate.covariance, alpha).add_suffix(
+            f" [{encoding.formula.spread}={level}]", axis=0
+        )
+        for level, own in views
+    )
 
 
 def penalty_argument(fit: FitView) -> tuple[float, ...]:

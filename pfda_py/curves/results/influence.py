@@ -8,8 +8,9 @@ import pandas as pd
 from scipy.special import chdtrc, ndtr
 
 from pfda_py.arrays import Array
-from pfda_py.curves.checks.left_out import left_out
+from pfda_py.curves.checks.left_out import left_out, of_sample
 from pfda_py.curves.core.inference.leverage import cooks_distances
+from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.terms.sites import normal_scores
 from pfda_py.curves.results.scoring.intervals import prediction_of
@@ -78,10 +79,13 @@ class CurveInfluence:
 
     @cached_property
     def _rows(self) -> Array:
-        fit = self._fit
-        found = left_out(
-            fit.model.structure, fit.observations, fit.estimate.fit, refit=not fit.model.named
-        )
+        fit, rows = self._fit, self._fit.observations
+        found, whole = np.empty((4, *rows.responses.shape)), fit.estimate.fit
+        if not fit.model.encoding.spread_levels:
+            found = left_out(fit.model.structure, rows, whole, refit=not fit.model.named)
+        else:
+            for part, own, places in fit.sample().strata(whole.parameters):
+                found[:, np.isin(rows.subjects, places)] = of_sample(part, own)
         placed = np.empty(found.shape)
         placed[:, np.argsort(fit.design.rows.subjects, kind="stable")] = found
         return self._with_set_aside(placed)
@@ -99,12 +103,19 @@ class CurveInfluence:
             found[0, own, r], found[1, own, r] = errors / prediction.se_obs, 0.0
         return found
 
-    def _sample(self) -> Sample:
-        return Sample(self._fit.model.structure, self._fit.observations)
-
     def _distances(self) -> Array:
         """Squared distances and their degrees of freedom. A family's rows count by scores."""
-        sample, parameters, found = self._sample(), self._fit.estimate.fit.parameters, []
+        fit, found = self._fit, np.empty((2, len(self._fit.design.rows.ids)))
+        if not fit.model.encoding.spread_levels:
+            sample = Sample(fit.model.structure, fit.observations)
+            return self._distances_in(sample, fit.estimate.fit.parameters)
+        for part, own, places in fit.sample().strata(fit.estimate.fit.parameters):
+            found[:, places] = self._distances_in(part, own)
+        return found
+
+    @staticmethod
+    def _distances_in(sample: Sample, parameters: Parameters) -> Array:
+        found = []
         for chunk in sample.chunks:
             given = chunk.condition(parameters, 1e-4)
             scores, inner = given.scores, slice(given.scores.n_shared, None)
@@ -117,7 +128,6 @@ class CurveInfluence:
         return np.hstack(found)
 
     def _cooks(self) -> Array:
-        structure, fit = self._fit.working
-        sample = Sample(structure, self._fit.observations).weighed(fit.parameters)
+        fit, sample = self._fit.working[1], self._fit.sample()
         distances, nesting = cooks_distances(sample, fit), sample.observations.nesting
         return nesting.spread(distances) if nesting else distances

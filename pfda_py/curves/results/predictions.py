@@ -9,7 +9,6 @@ import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.checks import random_generator, whole_number
-from pfda_py.curves.classes.members import within
 from pfda_py.curves.core.families.base import Bounded
 from pfda_py.curves.events.simulation import draw_events
 from pfda_py.curves.results.bootstrap import Bootstrap, resample
@@ -64,7 +63,9 @@ def subject_curves(
                 "Subjects' slopes and ordered categories have curves on the link scale alone. "
                 "predict() gives each category's probability."
             )
-        columns = _in_own_units(own, query.points, columns)
+        for code, each in enumerate(own.by_level):
+            members = fit.spread_codes[which] == code
+            columns[members] = _in_own_units(each, query.points, columns[members])
     return band_frame(columns, units.ids[which], query.index)
 
 
@@ -89,11 +90,11 @@ def _undone(fit: FitView, rows: Rows, r: int, moments: Array) -> tuple[Scale, Ar
 
 
 def _class_factors(fit: FitView, subjects: Subjects, rows: Rows, r: int, expected: Array) -> Array:
-    """What multiplies `expected` values in a response's own units, if classes differ in spread."""
-    if fit.model.classes is None or not fit.model.classes.n_spreads:
+    """What multiplies `expected` values in a response's own units, if kinds differ in spread."""
+    if not fit.model.has_spreads:
         return np.ones(len(expected))
     parts = [
-        each[:, 0] * _undone(within(fit, c), rows, r, each[:, 1:].T)[1]
+        each[:, 0] * _undone(fit.under(c), rows, r, each[:, 1:].T)[1]
         for c, each in enumerate(by_class(subjects, rows, r))
     ]
     return np.sum(parts, axis=0) / expected
@@ -129,13 +130,13 @@ def predict(
         if not (isinstance(family, Bounded) and family.name == "ordinal"):
             parts.append(means[name])
             continue
-        chances = fit.over_classes(subjects, rows, partial(_chances, fit, r))
+        chances = fit.over_classes(subjects, rows, partial(_chances, r))
         columns = [f"{name}[{each}]" if several else each for each in encoding.levels[r] or ()]
         parts.append(pd.DataFrame(*fit.spread(chances, rows, new), columns))
     return pd.concat(parts, axis=1)
 
 
-def _chances(fit: FitView, r: int, levels: Array, variances: Array) -> Array:
+def _chances(r: int, fit: FitView, levels: Array, variances: Array) -> Array:
     family = fit.model.structure.likelihoods[r]
     assert isinstance(family, Bounded)
     return family.chances(fit.population.shape(r), levels[:, r], variances[:, r])
@@ -154,13 +155,13 @@ def get_prediction(
     moments = subjects.predict(rows, uncertain=True)[:, :, r].T
     spread, index = fit.spread(moments, rows, new)
     fitted = prediction_of(fit.model, fit.estimate, r, spread, index)
-    if fit.model.classes and fit.model.structure.discrete[r]:
-        function = partial(_chances, fit, r) if fitted.predicted_mean.ndim > 1 else fit.expectations
+    if fit.model.has_kinds and fit.model.structure.discrete[r]:
+        function = partial(_chances, r) if fitted.predicted_mean.ndim > 1 else FitView.expectations
         exact = fit.spread(fit.over_classes(fit.scored(given, rows), rows, function), rows, new)[0]
         fitted = replace(
             fitted, predicted_mean=exact if fitted.predicted_mean.ndim > 1 else exact[:, r]
         )
-    if fit.model.classes and isinstance(fitted, Ordered):
+    if fit.model.has_kinds and isinstance(fitted, Ordered):
         classes = by_class(subjects, rows, r)
         fitted = in_classes(fit, r, fitted, (fit.spread(each, rows, new)[0] for each in classes))
     if not _to_undo(fit, r, scale):
@@ -191,7 +192,7 @@ def simulate(fit: FitView, new: Any = None, *, seed: Any = None) -> pd.DataFrame
         scores, events = draw_events(
             fit, fit.design.frame if new is None else as_frame(new), rows, rng
         )
-    if fit.model.classes is None:
+    if not fit.model.has_kinds:
         values = draw_responses(fit.population, rows, rng, scores)
     else:
         values = draw_in_classes(fit.population, fit.estimate.predictors, rows, rng)
@@ -281,7 +282,7 @@ def held_out(fit: FitView, new: Any, given: Any, levels: Any = None) -> pd.DataF
     predicted = fit.expected(subjects, rows)
     for r, own in enumerate(encoding.levels):
         if own and own != levels[r]:
-            chances = fit.over_classes(subjects, rows, partial(_chances, fit, r))
+            chances = fit.over_classes(subjects, rows, partial(_chances, r))
             predicted[:, r] = chances @ [levels[r].index(each) for each in own]
     if rows.limits is not None:  # a share never exceeds its upper limit, the number of trials
         predicted = np.clip(predicted, rows.limits[..., 0], rows.limits[..., 1])

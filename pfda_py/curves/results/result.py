@@ -155,10 +155,13 @@ class CurveResults(Results):
         """
         return estimates.error_variances(self._view)
 
-    def error_variance(self, at: Any = None, *, of: str | None = None) -> "pd.Series[float]":
+    def error_variance(
+        self, at: Any = None, *, of: str | None = None, level: Any = None
+    ) -> "pd.Series[float]":
         """The variance of the noise of the response `of`, at points of the (first) domain.
 
         A subject's rows have the `covariance` at its visits, plus this on the diagonal.
+        `level` is as in `covariance`.
 
         Examples
         --------
@@ -167,7 +170,7 @@ class CurveResults(Results):
         >>> fit.error_variance([0, 2000]).round(1).tolist()
         [0.1, 0.1]
         """
-        return estimates.error_variance(self._view, at, of=of)
+        return estimates.error_variance(self._view.at_level(level), at, of=of)
 
     @property
     def variances(self) -> "pd.Series[float]":
@@ -240,9 +243,14 @@ class CurveResults(Results):
             self._view, at, of=of, deriv=deriv, alpha=alpha, simultaneous=simultaneous
         )
 
-    def covariance(self, at: Any = None, *, of: str | None = None) -> pd.DataFrame:
-        """The covariance of the subjects' curves between points `at`, without the error."""
-        return estimates.covariance_surface(self._view, at, of=of)
+    def covariance(
+        self, at: Any = None, *, of: str | None = None, level: Any = None
+    ) -> pd.DataFrame:
+        """The covariance of the subjects' curves between points `at`, without the error.
+
+        `level` names a level of `spread`, or a class by its number. The default is their average.
+        """
+        return estimates.covariance_surface(self._view.at_level(level), at, of=of)
 
     def cross_correlation(self, at: Any = None, *, of: Any = None) -> pd.DataFrame:
         """The correlation of one block's curve (rows) with another's (columns), without errors.

@@ -15,9 +15,10 @@ from pfda_py.curves.core.inference.sandwich import Sandwich
 from pfda_py.curves.drivers import driver_named
 from pfda_py.curves.events import tables as event_tables
 from pfda_py.curves.results import estimates
-from pfda_py.curves.results.families.tables import family_notes, own_parameters, ratio_tables
+from pfda_py.curves.results.families.tables import family_notes, ratio_tables
 from pfda_py.curves.results.groups import hypotheses
 from pfda_py.curves.results.view import FitView
+from pfda_py.curves.spread import tables as spread_tables
 from pfda_py.curves.trials import tables as trial_tables
 from pfda_py.curves.tuning.search import Trial
 from pfda_py.results.bands import normal_critical
@@ -35,7 +36,7 @@ def summarise(fit: FitView, alpha: float) -> Summary:
     tables += ratio_tables(fit.model, fit.params, hypotheses.conf_int(fit, alpha), alpha)
     tables += [table for topic in _topics(fit) for table in topic.tables(fit, alpha)]
     tables.append(hypotheses.smooth_table(fit))
-    own = own_parameters(fit.population, fit.estimate.covariance, alpha)
+    own = estimates.family_params(fit, alpha)
     tables.append(own.set_axis(["estimate", "std err", *interval_headings(alpha)], axis=1))
     tables.append(_components(fit, alpha))
     if structure.n_levels > 1:
@@ -58,6 +59,7 @@ def _topics(fit: FitView) -> list[ModuleType]:
         class_tables: fit.model.classes,
     }
     parts[trial_tables] = fit.model.named
+    parts[spread_tables] = fit.model.encoding.formula.spread
     return [topic for topic, part in parts.items() if part is not None]
 
 

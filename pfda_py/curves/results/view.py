@@ -25,6 +25,7 @@ from pfda_py.curves.results.population import Population
 from pfda_py.curves.results.query import Query
 from pfda_py.curves.results.scoring.nested import NestedSubjects, homes_of
 from pfda_py.curves.results.scoring.subjects import Subjects
+from pfda_py.curves.spread.sample import Stratified
 from pfda_py.design import Design, Rows
 from pfda_py.design.columns.ids import read_ids, wanted_ids
 from pfda_py.design.columns.labels import locate_labels
@@ -92,7 +93,53 @@ class FitView:
             replace(self.model, classes=None, extra_names=()), self.estimate.pooled, self.data
         )
 
+    def under(self, place: int) -> "FitView":
+        """With the parameters of one class or level of `spread`, as if they were everyone's."""
+        estimate, own = self.estimate, self.estimate.predictors[place]
+        estimate = replace(
+            estimate,
+            fit=replace(estimate.fit, parameters=own.parameters),
+            covariance=own.covariance,
+            smearings=own.smearings or (None,) * own.structure.n_responses,
+            pooled=None,
+        )
+        return replace(self, estimate=estimate)
+
+    def at_level(self, level: Any) -> "FitView":
+        """`under` the level of `spread` or the class that the caller names, if any."""
+        if level is None:
+            return self
+        if not self.model.has_kinds:
+            raise PfdaError("level needs a fit with spread= or classes=.")
+        return self.under(self.level_place(level))
+
+    def level_place(self, level: Any) -> int:
+        count = len(self.estimate.predictors)
+        levels = self.model.encoding.spread_levels or tuple(range(1, count + 1))
+        if pd.api.types.is_list_like(level) or level not in levels:
+            name = self.model.encoding.formula.spread or "level"
+            raise PfdaError(f"{name} is one of {list(levels)}, not {level!r}.")
+        return levels.index(level)
+
+    @cached_property
+    def spread_codes(self) -> Array:
+        """Each fitted subject's level of `spread`; 0 without one."""
+        rows = self.design.rows
+        return (
+            rows.spread_codes if self.model.encoding.spread_levels else np.zeros(len(rows.ids), int)
+        )
+
+    def sample(self) -> Sample:
+        """The fitted subjects under the model that gave the fixed effects."""
+        structure, fit = self.working
+        if self.model.encoding.spread_levels:
+            variances = [each.parameters for each in self.estimate.predictors]
+            return Stratified(structure, self.observations, variances)
+        return Sample(structure, self.observations).weighed(fit.parameters)
+
     def refuse_extensions(self, what: str) -> None:
+        if self.model.encoding.spread_levels:
+            raise PfdaError(f"{what} is not built for a model with spread=.")
         if self.estimate.extended is not None:
             raise PfdaError(
                 f"{what} is not built for a model with "
@@ -233,16 +280,16 @@ class FitView:
         return means * scaling.scales + scaling.centres, variances
 
     def expected(self, subjects: Subjects, rows: Rows) -> Array:
-        return self.over_classes(subjects, rows, self.expectations)
+        return self.over_classes(subjects, rows, FitView.expectations)
 
     def over_classes(
-        self, subjects: Subjects, rows: Rows, function: Callable[[Array, Array], Array]
+        self, subjects: Subjects, rows: Rows, function: Callable[["FitView", Array, Array], Array]
     ) -> Array:
-        """A `function` of `levels_of` that has a row for each row, averaged over any classes."""
-        if self.model.classes is None:
-            return function(*self.levels_of(subjects, rows))
+        """A `function` of `levels_of` that has a row for each row, averaged over any kinds."""
+        if not self.model.has_kinds:
+            return function(self, *self.levels_of(subjects, rows))
         alone = (replace(subjects, predictors=(each,)) for each in subjects.predictors)
-        found = [function(*self.levels_of(each, rows)) for each in alone]
+        found = [function(self.under(c), *self.levels_of(own, rows)) for c, own in enumerate(alone)]
         return np.einsum("cn,cnm->nm", subjects.class_chances(rows), found)
 
     def expectations(self, levels: Array, variances: Array) -> Array:

@@ -17,13 +17,14 @@ from pfda_py.curves.core.components import principal
 from pfda_py.curves.core.fit import Fit, Settings
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.parameters import Parameters
-from pfda_py.curves.model import CurveModel, Estimate
+from pfda_py.curves.model import CurveModel, Estimate, Predictor, certain_logits
 from pfda_py.curves.trials.forms import FORMS, VisitCovariance
 from pfda_py.curves.trials.likelihood import Profile, VisitRows, maximised
 from pfda_py.curves.trials.model import NamedCovariance
 from pfda_py.curves.trials.refusals import check_visits, failure
 from pfda_py.curves.tuning.search import Trial
 from pfda_py.design import Design
+from pfda_py.design.curves.encoding import level_codes
 from pfda_py.errors import PfdaError, check_choice
 from pfda_py.wide import check_memory, dense
 
@@ -80,17 +81,19 @@ def profile_of(model: CurveModel, rows: Observations, settings: Settings) -> tup
     named, visits = model.named, np.array(model.encoding.axes[0].visits)
     assert named is not None
     size, places = model.structure.n_fixed, visits.searchsorted(rows.domains[:, 0])
-    cells = 4 * rows.n_subjects * len(visits) * (size + len(visits)) + 4 * len(visits) ** 4
-    check_memory(
-        f"{len(visits)} visits", cells + (len(visits) * size) ** 2, "Leave out covariance."
-    )
+    groups = len(model.encoding.spread_levels) or 1
+    width = groups * len(visits)
+    cells = 4 * rows.n_subjects * width * (size + width) + 4 * width**4 + (width * size) ** 2
+    check_memory(f"{len(visits)} visits", cells, "Leave out covariance.")
     columns = model.structure.blocks[0].basis(visits)[places], dense(rows.covariates)
-    table = np.zeros((rows.n_subjects, len(visits), size + 2))
+    if rows.baseline is not None:
+        places = places + len(visits) * level_codes(rows.baseline)[rows.subjects]
+    table = np.zeros((rows.n_subjects, width, size + 2))
     table[rows.subjects, places] = np.column_stack([*columns, rows.responses, places >= 0])
     data = VisitRows(table[..., :size].copy(), table[..., size].copy(), table[..., -1] > 0)
     plain = np.linalg.lstsq(np.hstack(columns), rows.responses[:, 0], rcond=None)[0]
     variances = np.square(data.responses - data.design @ plain).sum(axis=0) / data.seen.sum(axis=0)
-    covariance = VisitCovariance(FORMS[named.name], len(visits))
+    covariance = VisitCovariance(FORMS[named.name], len(visits), groups)
     try:
         start = Profile(data, covariance, covariance.start(variances), named.reml)
         found = maximised(start, settings)
@@ -101,9 +104,11 @@ def profile_of(model: CurveModel, rows: Observations, settings: Settings) -> tup
     return found
 
 
-def as_parameters(model: CurveModel, profile: Profile, noise: float = NO_NOISE) -> Parameters:
-    """The same mean and covariance. The `noise` is a share of the latter's least eigenvalue."""
-    values, vectors = np.linalg.eigh(profile.matrix)
+def as_parameters(
+    model: CurveModel, profile: Profile, matrix: Array, noise: float = NO_NOISE
+) -> Parameters:
+    """The mean, with a covariance `matrix`. The `noise` is a share of its least eigenvalue."""
+    values, vectors = np.linalg.eigh(matrix)
     variance = noise * values[:1]
     loadings = np.linalg.solve(_basis(model), vectors * np.sqrt(values - variance))
     parameters = Parameters(profile.fixed, loadings, np.eye(len(values)), variance, (len(values),))
@@ -114,19 +119,33 @@ def named_estimate(
     design: Design, model: CurveModel, control: Control, profile: Profile, steps: int
 ) -> Estimate:
     """As yet without remarks. With REML only the covariance's parameters count, as in mmrm."""
-    named, parameters, size = model.named, as_parameters(model, profile), len(profile.fixed)
+    named, size, n = model.named, len(profile.fixed), len(design.rows.ids)
     assert named is not None
     inference, back = profile.inference(named.ddf), np.linalg.inv(_basis(model))
-    errors = back @ np.tensordot(profile.doubts, profile.slopes, 1) @ back.T
-    changes = (errors @ np.linalg.inv(parameters.loadings).T / 2).reshape(len(errors), -1)
-    n, llf = len(design.rows.ids), profile.llf + named.reml * _of_units(model)
+    doubts = profile.covariance.blocks(np.tensordot(profile.doubts, profile.slopes, 1))
+
+    def predictor(share: float, matrix: Array, errors: Array) -> Predictor:
+        own = as_parameters(model, profile, matrix)
+        changes = back @ errors @ back.T @ np.linalg.inv(own.loadings).T / 2
+        changes = changes.reshape(len(errors), -1)
+        covariance = block_diag(inference.covariance, changes.T @ changes, 2 / (share * n - 1))
+        return Predictor(share, model.structure, own, covariance, 1.0)
+
+    shares = np.bincount(design.rows.spread_codes) / n
+    average = predictor(1.0, *(np.tensordot(shares, each, 1) for each in (profile.blocks, doubts)))
+    levels = tuple(
+        replace(predictor(*each), logits=certain_logits(level, len(shares)))
+        for level, each in enumerate(zip(shares.tolist(), profile.blocks, doubts, strict=True))
+        if len(shares) > 1
+    )
+    parameters, llf = average.parameters, profile.llf + named.reml * _of_units(model)
     edf, penalties = len(profile.values) + size * (not named.reml), np.zeros((1, 2))
     curve_edf = np.array([[model.structure.n_curve, len(profile.values)]], dtype=float)
     return Estimate(
         method="marginal",
         control=control,
         fit=Fit(parameters, penalties, llf, edf, curve_edf, steps, 0.0, True),
-        covariance=block_diag(inference.covariance, changes.T @ changes, 2 / (n - 1)),
+        covariance=average.covariance,
         inflation=1.0,
         trials=(Trial(parameters.k, penalties, llf, edf, 2 * (edf - llf), True),),
         counts=np.array([len(design.rows.subjects)]),
@@ -135,6 +154,7 @@ def named_estimate(
         lost_subjects=design.lost_subjects,
         notes=(),
         inference=inference,
+        predictors=levels,
     )
 
 

@@ -96,8 +96,13 @@ class VisitCovariance:
         own = np.split(values, self.groups)
         return block_diag(*(self.form.matrix(each, self.visits) for each in own))
 
+    def blocks(self, matrices: Array) -> list[Array]:
+        """Each group's block, on the last two axes."""
+        places = (slice(g * self.visits, (g + 1) * self.visits) for g in range(self.groups))
+        return [matrices[..., own, own] for own in places]
+
     def start(self, variances: Array) -> Array:
-        return np.tile(self.form.start(variances), self.groups)
+        return np.concatenate(list(map(self.form.start, np.split(variances, self.groups))))
 
     def slopes(self, values: Array) -> Array:
         """The derivative of the matrix by each parameter."""

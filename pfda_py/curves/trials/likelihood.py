@@ -73,6 +73,11 @@ class Profile:
         deviance += (rows.seen.sum() - restricted * size) * np.log(2 * np.pi)
         self.llf = float(restricted * np.linalg.slogdet(self.gain)[1] - deviance) / 2
 
+    @property
+    def blocks(self) -> list[Array]:
+        """Each group's own covariance."""
+        return self.covariance.blocks(self.matrix)
+
     @cached_property
     def slopes(self) -> Array:
         """The D_h."""

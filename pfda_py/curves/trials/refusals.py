@@ -39,6 +39,13 @@ def check_visits(design: Design, visits: Array, name: str) -> None:
             f"{design.encoding.response_names[0]!r} is the same for everyone at {visit(place)}, "
             "as a change from baseline is at the baseline. Drop that visit's rows."
         )
+    codes, encoding = rows.spread_codes, design.encoding
+    for code, level in enumerate(encoding.spread_levels):
+        if (counts := seen[codes == code].sum(axis=0)).min() < 2:
+            raise DataError(
+                f"Fewer than two subjects with {encoding.formula.spread} = {level} were seen at "
+                f"{visit(int(counts.argmin()))}, so their variance is unknown. Leave out spread=."
+            )
     together = seen.T @ seen
     if name == "unstructured" and len(visits) >= n:
         raise DataError(

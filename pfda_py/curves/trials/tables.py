@@ -32,6 +32,6 @@ def notes(fit: FitView) -> list[str]:
     named = fit.model.named
     assert named is not None
     return [
-        f"Each visit has its own mean, and all subjects share the {named.name} covariance."
+        f"Each visit has its own mean, and the covariance is {named.name}."
         + " The REML likelihood and AIC compare only fits with the same covariates." * named.reml
     ]

@@ -71,6 +71,14 @@ class Rows:
     membership: Array | None = None
 
     @property
+    def spread_codes(self) -> Array:
+        """Each subject's level of `spread`; 0 without one."""
+        codes = np.zeros(len(self.ids), dtype=np.intp)
+        if self.membership is not None:
+            codes[self.subjects] = level_codes(self.membership)
+        return codes
+
+    @property
     def row_weights(self) -> Array | None:
         """Each row's sampling weight, if there are any."""
         return None if self.weights is None else self.weights[self.subjects]

@@ -46,18 +46,7 @@ def parameter_covariance(
         information = sample.rough_information(parameters).matrix
         if sample.pilot is not None and not rough:
             information[layout.fixed, layout.fixed] = sample.fixed_information(parameters).matrix
-    penalty = Penalty(
-        layout, penalties * [1, 0] if classic else penalties, parameters.smooth_penalties
-    )
-    precision = information if observed else penalty.fisher(parameters, information)
-    precision = precision + penalty.hessian(parameters)
-    own = precision[layout.loadings, layout.loadings]
-    own += _quartic_curvature(sample, layout, parameters, information)
-    if classic:
-        own += _classic_curvature(layout, parameters, penalties)
-    # Standardised loadings are of order 1; this bounds those about which the data say nothing.
-    own += np.diag(0.1 * (penalty.ridge[layout.loadings] == 0))
-    free = inverse(precision)
+    free = free_covariance(sample, parameters, penalties, information, classic, observed)
     covariance = WhiteCovariance(sample.structure, parameters, free)
     few = sample.n_subjects < _MANY_SUBJECTS and not rough
     # On a link scale, the information already ties the fixed effects to the loadings.
@@ -71,6 +60,30 @@ def parameter_covariance(
     if len(covariance) > _MOST_WHITE and len(layout.pairs[0]) and not sample.structure.extension:
         return cast(Array, covariance)
     return covariance.matrix
+
+
+def free_covariance(
+    sample: Sample,
+    parameters: Parameters,
+    penalties: Array,
+    information: Array,
+    classic: bool = False,
+    observed: bool = False,
+) -> Array:
+    """That of the free parameters, from their `information`, which may be the `observed` one."""
+    layout = Layout.of(sample.structure, parameters.k)
+    penalty = Penalty(
+        layout, penalties * [1, 0] if classic else penalties, parameters.smooth_penalties
+    )
+    precision = information if observed else penalty.fisher(parameters, information)
+    precision = precision + penalty.hessian(parameters)
+    own = precision[layout.loadings, layout.loadings]
+    own += _quartic_curvature(sample, layout, parameters, information)
+    if classic:
+        own += _classic_curvature(layout, parameters, penalties)
+    # Standardised loadings are of order 1; this bounds those about which the data say nothing.
+    own += np.diag(0.1 * (penalty.ridge[layout.loadings] == 0))
+    return inverse(precision)
 
 
 def _quartic_curvature(

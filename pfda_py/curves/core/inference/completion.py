@@ -75,8 +75,9 @@ class Parts:
     def unweighted(self, chunk: Chunk, r: int, rows: LocalRows) -> Matrix:
         """With one level, the parts themselves at response r's rows, as sparse (rows, parts)."""
         subjects = chunk.subjects
-        assert subjects.baseline is not None
-        multipliers = csr_array(np.column_stack([np.ones(subjects.n_subjects), subjects.baseline]))
+        assert subjects.multipliers is not None
+        ones = np.ones(subjects.n_subjects)
+        multipliers = csr_array(np.column_stack([ones, subjects.multipliers]))
         left, share = _between(self.times, subjects.domains[~np.isnan(subjects.responses[:, r]), 0])
         values = self.tables[0, r][:, left] * (1 - share) + self.tables[0, r][:, left + 1] * share
         parts = multipliers[:, self.multipliers][rows.subjects].tocoo()

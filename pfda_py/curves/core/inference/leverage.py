@@ -4,7 +4,7 @@ Coordinates are those in which the model-based covariance of the fixed effects i
 unit's information is then a matrix S, and its eigenvalues are the unit's *leverages*.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -40,15 +40,23 @@ class Bread:
     penalty : the diagonal of S.
     root : a root of the inverse of Z'V^-1 Z + S. It takes Z to the coordinates of this module.
     carry : what takes a sum of scores in those coordinates to a change of the fixed effects.
-    completion : Z, or None if it is X. Then `carry` is `root`.
+    completions : Z in each stratum, or none if it is X. Then `carry` is `root`.
     score : in those coordinates, what is left of the equations at the fit's own fixed effects.
     """
 
     penalty: Array
     root: Array
     carry: Array
-    completion: Completion | None = None
+    completions: tuple[Completion, ...] = ()
     score: Array | float = 0.0
+
+    @property
+    def completion(self) -> Completion | None:
+        """That of the first stratum."""
+        return self.completions[0] if self.completions else None
+
+    def of_stratum(self, place: int) -> "Bread":
+        return replace(self, completions=self.completions[place:])
 
     @classmethod
     def of(cls, sample: Sample, fit: Fit) -> "Bread":
@@ -56,15 +64,18 @@ class Bread:
         if not sample.structure.is_completed:
             return cls.of_likelihood(sample, fit)
         parameters, penalty = fit.parameters, _penalty(sample, fit)
-        completion = Completion.of(sample, parameters, penalty)
-        products = _sparse_cross_products(sample, parameters, completion)
-        if products is None:
-            products = sample.total(partial(_cross_products, parameters, completion))
+        completions, products = [], np.zeros(())
+        for part, own_parameters, _ in sample.strata(parameters):
+            completions.append(completion := Completion.of(sample, own_parameters, penalty))
+            found = _sparse_cross_products(part, own_parameters, completion)
+            if found is None:
+                found = part.total(partial(_cross_products, own_parameters, completion))
+            products = products + found
         own, cross, score = np.hsplit(products, [len(penalty), 2 * len(penalty)])
         root = inverse_root(own + np.diag(penalty))
         carry = np.linalg.inv(root.T @ (cross + np.diag(penalty + 1e-12)))
         score = root.T @ (score[:, 0] - penalty * parameters.fixed)
-        return cls(penalty, root, carry, completion, score)
+        return cls(penalty, root, carry, tuple(completions), score)
 
     @classmethod
     def of_likelihood(cls, sample: Sample, fit: Fit) -> "Bread":
@@ -351,10 +362,20 @@ def _take_out_together(loadings: Array, columns: Array, owners: Array) -> None:
 
 def cooks_distances(sample: Sample, fit: Fit) -> Array:
     """How far the fixed effects would move without each unit: the mean square, in errors."""
-    bread, found, total = Bread.of(sample, fit), [], 0.0
-    for chunk in sample.chunks:
-        rows, leverages = WhiteRows.of(chunk, fit.parameters, bread).principal()
+    bread, found, total = Bread.of(sample, fit), np.empty(sample.n_units), 0.0
+    for chunk, parameters, own, places in by_chunk(sample, fit.parameters, bread):
+        rows, leverages = WhiteRows.of(chunk, parameters, own).principal()
         moves = leverages * (rows.residuals / np.maximum(1 - leverages, 1e-9)) ** 2
-        found.append(np.bincount(rows.units, moves, chunk.subjects.n_units))
+        found[places] = np.bincount(rows.units, moves, len(places))
         total += leverages.sum()
-    return np.concatenate(found) / total
+    return found / total
+
+
+def by_chunk(
+    sample: Sample, parameters: Parameters, bread: Bread
+) -> Iterator[tuple[Chunk, Parameters, Bread, Array]]:
+    """Each chunk with its stratum's parameters and equations, and the places of its units."""
+    for j, (part, own, places) in enumerate(sample.strata(parameters)):
+        ends = np.cumsum([chunk.subjects.n_units for chunk in part.chunks])
+        for chunk, units in zip(part.chunks, np.split(places, ends[:-1]), strict=True):
+            yield chunk, own, bread.of_stratum(j), units

@@ -15,7 +15,7 @@ from pfda_py.arrays import Array
 from pfda_py.curves.core.chunks import Chunk
 from pfda_py.curves.core.fit import Fit
 from pfda_py.curves.core.inference.forms import Forms
-from pfda_py.curves.core.inference.leverage import Bread, WhiteRows, run_starts
+from pfda_py.curves.core.inference.leverage import Bread, WhiteRows, by_chunk, run_starts
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
 
@@ -169,11 +169,15 @@ def sandwich(
 ) -> Sandwich:
     """By the sample's units, or by `clusters` of them, which has a code for each unit."""
     if clusters is None:
-        meat = sample.total(partial(_meat, rows_of, fit.parameters, bread))
+        meat, *others = (
+            part.total(partial(_meat, rows_of, own, bread.of_stratum(j)))
+            for j, (part, own, _) in enumerate(sample.strata(fit.parameters))
+        )
+        meat = sum(others, meat)
     else:
-        rows = [rows_of(chunk, fit.parameters, bread) for chunk in sample.chunks]
-        ends = np.cumsum([chunk.subjects.n_units for chunk in sample.chunks])
-        meat = Meat.of(WhiteRows.regrouped(rows, np.split(clusters, ends[:-1])))
+        parts = list(by_chunk(sample, fit.parameters, bread))
+        rows = [rows_of(*each[:3]) for each in parts]
+        meat = Meat.of(WhiteRows.regrouped(rows, [clusters[each[3]] for each in parts]))
     root, prior = bread.carry, bread.root.T * bread.penalty @ bread.root
     return Sandwich(
         covariance=root @ (meat.observed + prior) @ root.T,

@@ -168,8 +168,10 @@ def nodes_of(block: Block) -> tuple[Array, Array]:
     return nodes, (np.linalg.pinv(block.basis(nodes) * roots[:, None]) * roots).T
 
 
-def smearing(sample: Sample, fit: Fit, response: int, unit: float) -> Smearing:
-    """For a response over one domain, whose log was fitted."""
+def smearing(
+    sample: Sample, fit: Fit, response: int, unit: float, bread: Bread | None = None
+) -> Smearing:
+    """For a response over one domain, whose log was fitted. A stratum needs the whole's `bread`."""
     (block,) = sample.structure.blocks_of(response)
     nodes, projection = nodes_of(block)
     averager = Averager(fit, response, unit, nodes)
@@ -178,12 +180,21 @@ def smearing(sample: Sample, fit: Fit, response: int, unit: float) -> Smearing:
     penalty = fit.penalties[response, 0] * fit.parameters.variances[response] * block.roughness
     gain = inverse(equations[:, :-1] + np.diag(penalty * np.mean(sums[1] / sums[2])))
     noise = gain @ equations[:, -1]
-    bread = Bread.of(sample, fit)
+    bread = bread or Bread.of(sample, fit)
     covariance = sample.total(partial(averager.influences, sums, gain, projection, bread))
     unknown = sums[3] / np.maximum(sums[4], 1e-300)
     return Smearing(
         np.log(sums[1] / sums[0]) @ projection + noise, noise, unknown @ projection, covariance
     )
+
+
+def scores_smearing(sample: Sample, fit: Fit, response: int) -> Smearing:
+    """For a log link, from the subjects' scores. Its uncertainty is left to the model."""
+    (block,) = sample.structure.blocks_of(response)
+    nodes, projection = nodes_of(block)
+    sums = sample.total(Averager(fit, response, 1.0, nodes).averages)
+    whole, size = np.log(sums[1] / sums[0]) @ projection, sample.structure.n_fixed + block.size
+    return Smearing(whole, 0 * whole, projection.sum(axis=0), np.zeros((block.size, size)))
 
 
 def _exp(logs: Array) -> Array:

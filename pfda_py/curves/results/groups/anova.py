@@ -87,6 +87,8 @@ def _check_extensions(*fits: CurveResults) -> None:
         raise PfdaError(
             "anova cannot test the number of classes. Fit classes='auto', and see fit.selection."
         )
+    if len({fit.model.encoding.formula.spread for fit in fits}) > 1:
+        raise PfdaError("anova needs the same spread= in both fits. Compare spreads by AIC.")
     if len({each and (each.causes, *each.counts, *each.grid) for each in events}) > 1:
         raise PfdaError("anova cannot test the event itself: both fits need the same Surv().")
 

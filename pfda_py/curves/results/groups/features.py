@@ -19,6 +19,7 @@ from pfda_py.curves.results.groups.settings import (
     By,
     Covariates,
     Setting,
+    by_spread,
     group_index,
     groups_of,
     setting_of,
@@ -117,12 +118,16 @@ def _of_subjects(
     df = max(count - 1, 1)
     for batch in units.batches(which, uncertain=True):
         covariates = multipliers[which[batch.subjects]]
-        for own, coefficients, covariance in zip(
-            covariates, *batch.smooth(query.block), strict=True
+        codes = fit.spread_codes[which[batch.subjects]]
+        for own, code, coefficients, covariance in zip(
+            covariates, codes, *batch.smooth(query.block), strict=True
         ):
             rows, offset = fit.population.design(query.block, grid, query.deriv, own[None])
             level, variance = rows @ coefficients + offset, standard_errors(rows, covariance) ** 2
-            curve, above = (scale.of_subject(grid, level + step, variance) for step in (0.0, _STEP))
+            curve, above = (
+                scale.by_level[code].of_subject(grid, level + step, variance)
+                for step in (0.0, _STEP)
+            )
             if type(scale) is not Scale:
                 rows = rows * (above - curve)[:, None] / _STEP
             yield features_of(grid, curve[None], rows[None], covariance, df)[0].table(
@@ -165,7 +170,7 @@ def centiles(
     if given is not None:
         rows, setting = one_subject(fit, given, covariates, by)
         return curves(setting, rows)
-    if by is None:
+    if (by := by_spread(fit, covariates, by)) is None:
         return curves(setting_of(fit, query, covariates))
     groups = groups_of(fit, query, covariates, by)
     return pd.concat(
@@ -216,9 +221,7 @@ def zscores(
     return pd.Series(values[:, 0], index, name="z")
 
 
-def _reference(
-    fit: FitView, query: Query, setting: Setting, rows: Rows | None
-) -> Prediction:
+def _reference(fit: FitView, query: Query, setting: Setting, rows: Rows | None) -> Prediction:
     """The distribution of an observation at each point: a new subject's, or that with `rows`."""
     model, structure = fit.model, fit.model.structure
     r = structure.blocks[query.block].response
@@ -228,9 +231,11 @@ def _reference(
     subjects, place = (fit.nobody, -1) if rows is None else (fit.subjects_of(rows), 0)
     (batch,) = subjects.batches(np.array([place]), uncertain=True)
     points = np.zeros(len(design), dtype=np.intp), query.points, design
+    known = rows is None and model.encoding.spread_levels
+    chances = setting.levels[:, None] if known else batch.weights
     classes = (
         np.column_stack([chance[points[0]], each.moments(*points)[:, :, r].T])
-        for chance, each in zip(batch.weights, batch.batches, strict=True)
+        for chance, each in zip(chances, batch.batches, strict=True)
     )
     whole = _continuous(fit, r, batch.moments(*points)[:, :, r].T, query.index)
     return in_classes(fit, r, whole, classes)

@@ -11,7 +11,6 @@ from pfda_py.arrays import Array, solve
 from pfda_py.curves.classes.estimate import clustered_classes
 from pfda_py.curves.core.inference.leverage import Bread
 from pfda_py.curves.core.inference.sandwich import sandwich
-from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.events.fitting import clustered_event
 from pfda_py.curves.model import CurveModel, Estimate
 from pfda_py.curves.results.families.tables import ratios
@@ -125,8 +124,7 @@ def clustered(fit: FitView, groups: Any) -> tuple[CurveModel, Estimate]:
         return fit.model, clustered_event(fit.design, fit.model, fit.estimate, groups)
     if fit.model.classes is not None:
         return clustered_classes(fit.design, fit.model, fit.estimate, groups)
-    clusters, (structure, working) = read_clusters(groups, fit.design.rows), fit.working
-    sample = Sample(structure, fit.observations).weighed(working.parameters)
+    clusters, working, sample = read_clusters(groups, fit.design.rows), fit.working[1], fit.sample()
     robust = sandwich(
         sample, working, Bread.of(sample, working), None if groups is None else clusters
     )

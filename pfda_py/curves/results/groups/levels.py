@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from pfda_py.arrays import Array
 from pfda_py.curves.results.groups.contrasts import t_bands
+from pfda_py.curves.results.groups.mixed import Mixed
 from pfda_py.curves.results.groups.multiplicity import adjusted
 from pfda_py.curves.results.groups.scales import Scale
 from pfda_py.curves.results.groups.settings import Setting
@@ -34,9 +35,13 @@ class Levels:
         if type(self.scale) is not Scale and self.query.deriv:
             raise PfdaError("deriv applies to the link scale, which was fitted: leave out scale=.")
 
+    @cached_property
+    def _mixed(self) -> Mixed:
+        return Mixed((self.scale,) if type(self.scale) is Scale else self.scale.by_level)
+
     def covariance(self, slopes: Array) -> Array:
         """That of the quantities by which `linearised` gave these slopes."""
-        own = self.scale.covariance
+        own = self._mixed.covariance
         return block_diag(own, np.eye(slopes.shape[-1] - len(own)))
 
     def linearised(self, points: Array, setting: Setting) -> Linearised:
@@ -46,10 +51,12 @@ class Levels:
         """
         design = partial(setting.population.design, self.query.block, points, self.query.deriv)
         at_zero, effects = setting.population.effects(self.query.block, points, self.query.deriv)
-        (spreads, by_others), count = self.scale.spreads(points), len(setting.shares)
+        (spreads, by_others), count = self._mixed.spreads(points), len(setting.shares)
+        chances = np.broadcast_to(setting.levels, (count, np.shape(setting.levels)[-1]))
 
         def average(rows: slice) -> Array:
-            return self.scale.average(at_zero + setting.multipliers[rows] @ effects.T, spreads)
+            level = at_zero + setting.multipliers[rows] @ effects.T
+            return self._mixed.average(level, spreads, chances[rows])
 
         sums, pulled = np.zeros((2 + len(spreads), len(points))), np.zeros(effects.shape)
         size = _BATCH_CELLS // max(len(points), 1) + 1

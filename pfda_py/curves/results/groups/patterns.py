@@ -23,11 +23,13 @@ class Patterns:
     frame : a fitted row for each pattern.
     shares, variances : each one's sum of its subjects' weights, which total 1, and of their
         squares.
+    levels : each one's level of `spread`.
     """
 
     frame: pd.DataFrame
     shares: Array
     variances: Array
+    levels: Array
 
     @classmethod
     def of(cls, design: Design) -> "Patterns":
@@ -43,10 +45,11 @@ class Patterns:
         order = np.argsort(
             pd.util.hash_pandas_object(frame[columns].iloc[first], index=False).to_numpy()
         )
-        sums = (
+        levels = rows.spread_codes[rows.subjects[first[order]]]
+        shares, variances = (
             np.bincount(codes, each)[order] for each in (by_row, by_row * by_subject[rows.subjects])
         )
-        return cls(frame.iloc[first[order]], *sums)
+        return cls(frame.iloc[first[order]], shares, variances, levels)
 
     def multipliers(self, encoding: Encoding, values: Mapping[str, Any]) -> Matrix:
         """Each pattern's, with some columns set to these `values`."""

@@ -1,6 +1,6 @@
 """From a response's level to its expected value in its own units, averaged over subjects."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -31,6 +31,15 @@ class Scale:
     def covariance(self) -> Array:
         """That of the fixed effects, followed by the other parameters that `spreads` depend on."""
         return self.fit.inference.covariance
+
+    @cached_property
+    def by_level(self) -> tuple["Scale", ...]:
+        """The same scale in each level of `spread`; without one, itself."""
+        levels = range(len(self.fit.model.encoding.spread_levels))
+        return tuple(self._of(self.fit.under(each)) for each in levels) or (self,)
+
+    def _of(self, fit: FitView) -> "Scale":
+        return replace(self, fit=fit)
 
     def spreads(self, points: Array) -> tuple[Array, Array]:
         """Their values (d, points), and their slopes (d, points, parameters) by the others."""
@@ -173,6 +182,10 @@ class Exponential(_NormalScores):
     """Undoes a log, by the subjects' own `smearing`. Its one spread is the log of that factor."""
 
     smearing: Smearing
+
+    def _of(self, fit: FitView) -> Scale:
+        own = fit.smearings[self.response] or _normal_smearing(fit, self.block)
+        return Exponential(fit, self.block, own)
 
     @cached_property
     def covariance(self) -> Array:

@@ -1,7 +1,7 @@
 """The covariates at which a curve is shown: given values, averages, or those that were observed."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import Any
 
@@ -38,12 +38,14 @@ class Setting:
     population : the model, in which a covariate that follows the domain may be held at a value.
     multipliers, shares : (patterns, q), and their weights, which sum to 1.
     variances : each pattern's sum of squared subjects' weights; zero if they are not a sample.
+    levels : the chances of the levels of `spread`, for all patterns or for each.
     """
 
     population: Population
     multipliers: Matrix
     shares: Array
     variances: Array
+    levels: Array = field(default_factory=lambda: np.ones(1))
 
 
 def view_of_groups(fit: FitView) -> FitView:
@@ -62,7 +64,16 @@ def setting_of(
     check_choice("covariates", covariates, _KINDS)
     if _are_observed(covariates, averaged) or covariates == "equal":
         return _with_values(fit, query, {}, covariates != "equal", covariates == "equal")
-    return Setting(fit.population, query.reference(covariates), np.ones(1), np.zeros(1))
+    setting, encoding = (
+        Setting(fit.population, query.reference(covariates), np.ones(1), np.zeros(1)),
+        fit.model.encoding,
+    )
+    name, values = encoding.formula.spread, {}
+    if covariates == "zero" and any(
+        name in f.variable.columns for f in encoding.covariates.factors
+    ):
+        values = {str(name): fit.averages.levels(encoding, name)[0]}
+    return _with_levels(fit, setting, values)
 
 
 def groups_of(
@@ -86,6 +97,14 @@ def groups_of(
     }
 
 
+def by_spread(fit: FitView, covariates: Covariates, by: By | None) -> By | None:
+    """Each level of `spread` has its own centiles, so it makes groups unless it is set."""
+    name, names = fit.model.encoding.formula.spread, [] if by is None else columns_of(by)
+    if name and name not in (*names, *(covariates if isinstance(covariates, Mapping) else ())):
+        return [*names, name]
+    return by
+
+
 def columns_of(by: By) -> list[str]:
     names = list(by) if isinstance(by, list | tuple) else [by]
     if not names or len(set(map(repr, names))) < len(names):
@@ -104,6 +123,28 @@ def _are_observed(covariates: str, averaged: bool) -> bool:
 
 def _with_values(
     fit: FitView, query: Query, values: Mapping[str, Any], observed: bool, equal: bool = False
+) -> Setting:
+    return _with_levels(fit, _of_values(fit, query, values, observed, equal), values, equal)
+
+
+def _with_levels(
+    fit: FitView, setting: Setting, values: Mapping[str, Any], equal: bool = False
+) -> Setting:
+    """The level of `spread` is that in `values`, or each pattern's own, or else anyone's."""
+    encoding = fit.model.encoding
+    if not encoding.spread_levels:
+        return setting
+    certain = np.eye(len(encoding.spread_levels))
+    if (name := encoding.formula.spread) in values:
+        return replace(setting, levels=certain[fit.level_place(values[name])])
+    if len(setting.shares) > 1 and fit.patterns is not None:
+        return replace(setting, levels=certain[fit.patterns.levels])
+    shares = np.array([each.weight for each in fit.estimate.predictors])
+    return replace(setting, levels=certain.mean(axis=0) if equal else shares)
+
+
+def _of_values(
+    fit: FitView, query: Query, values: Mapping[str, Any], observed: bool, equal: bool
 ) -> Setting:
     encoding, averages, population = fit.model.encoding, fit.averages, fit.population
     average = query.reference("mean", values)[0]

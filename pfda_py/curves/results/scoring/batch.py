@@ -94,10 +94,11 @@ class Batch:
     def component_scores(self, population: Population) -> tuple[Array, Array]:
         """Means and variances (subjects, K) of the scores on a `population`'s components."""
         parameters = self.population.parameters
+        units = population.deviations / sizes(population.shown) ** 2
         if not self.population.model.structure.serial:
             root = population.deviations[:, None] * parameters.root[population.kept]
-            if self.heights is not None:  # a class may have its own variances
-                root *= (sizes(parameters) / sizes(population.parameters))[population.kept, None]
+            if self.heights is not None:  # a class or level may have its own loadings
+                root = (population.shown.loadings * units).T @ parameters.factor
             spread = np.tensordot(root, self.scores.covariance, 1)
             return (root @ self.scores.mean).T, np.einsum("jkn,jk->nj", spread, root)
         factor = np.pad(
@@ -107,9 +108,8 @@ class Batch:
             Projection.of(population.model.structure.blocks[0]),
             factor @ self.scores.covariance.transpose(2, 0, 1) @ factor.T,
         )
-        units = np.zeros((len(factor), len(population.labels)))
-        units[: len(parameters.factor)] = (
-            population.shown.loadings * population.deviations / sizes(population.shown) ** 2
+        units = np.pad(
+            population.shown.loadings * units, ((0, len(factor) - len(parameters.factor)), (0, 0))
         )
         return (coefficients - parameters.fixed) @ units, (covariances @ units * units).sum(axis=1)
 

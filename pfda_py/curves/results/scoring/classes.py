@@ -1,4 +1,4 @@
-"""The distribution of a new observation, if classes have their own spreads."""
+"""The distribution of a new observation, if classes or levels have their own spreads."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -58,14 +58,16 @@ class ClassPrediction(Prediction):
         counts = isinstance(self.whole, CountPrediction) and isinstance(
             self.whole.family, CountFamily
         )
+        likeliest = np.take_along_axis(of_classes, self.chances.argmax(axis=0)[None], axis=0)
+        of_classes = np.where(self.chances > 0, of_classes, likeliest)
         low, high = of_classes.min(axis=0), of_classes.max(axis=0)
         for _ in range(_HALVINGS):
+            if (low >= high).all():
+                break
             middle = (low + high) // 2 if counts else (low + high) / 2
             below = [_cumulative(part, middle) for part in self.parts]
             short = (self.chances * below).sum(axis=0) < share
             low, high = np.where(short, middle + counts, low), np.where(short, high, middle)
-            if (low >= high).all():
-                break
         return high
 
 
@@ -90,13 +92,11 @@ def in_classes(
 
     They come as from `by_class`, and are not read otherwise.
     """
-    if fit.model.classes is None or not fit.model.classes.n_spreads:
+    if not fit.model.has_spreads:
         return whole
-    tables, parts, estimate = np.array(list(classes)), [], fit.estimate
-    for own, table in zip(estimate.predictors, tables, strict=True):
-        alone = replace(estimate.fit, parameters=own.parameters)
-        within = replace(estimate, fit=alone, covariance=own.covariance)
-        part = prediction_of(fit.model, within, r, table[:, 1:], whole.row_labels)
+    tables, parts = np.array(list(classes)), []
+    for c, table in enumerate(tables):
+        part = prediction_of(fit.model, fit.under(c).estimate, r, table[:, 1:], whole.row_labels)
         assert isinstance(part, Ordered)
         parts.append(part)
     means = whole.predicted_mean, whole.se_mean, whole.row_labels

@@ -1,0 +1,1 @@
+"""Groups of subjects that differ in how much they vary."""
