@@ -57,7 +57,7 @@ def check_result(name: str, parts: tuple[Any, ...]) -> None:
     if name == "CurveResults":
         _verify(name, _curve_fit(*parts))
     if name == "ChartResults":
-        _verify(name, _curve_fit(*parts[:2], parts[-1]))
+        _verify(name, _curve_fit(parts[0], parts[1], parts[-1]))
 
 
 def _verify(name: str, claims: Claims) -> None:

@@ -41,7 +41,7 @@ class Group:
 
 @dataclass(frozen=True)
 class _Median(Scale):
-    """Undoes the log of the median. The other parameters are those of S and L."""
+    """Undoes the log of the median of a `fit`. The other parameters are those of S and L."""
 
     fit: ChartView
 
@@ -66,7 +66,7 @@ class _Median(Scale):
 
 @dataclass(frozen=True)
 class ChartLevels(Levels):
-    """The median of each `Group` in the response's units, or if `of_means` its mean."""
+    """The median of each `Group` on its own `scale`, or if `of_means` its mean."""
 
     scale: _Median
     of_means: bool

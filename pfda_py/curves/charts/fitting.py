@@ -13,7 +13,6 @@ from scipy.linalg import block_diag
 from pfda_py.arrays import Array
 from pfda_py.basis.placement import Times
 from pfda_py.call import Arguments
-from pfda_py.curves.arguments import warn_of_unused
 from pfda_py.curves.bases import Choice
 from pfda_py.curves.charts.likelihood import Point, Problem, log_jacobian, maximised
 from pfda_py.curves.charts.model import (
@@ -56,9 +55,9 @@ def fit_chart(
     @cache
     def fitted(stretch: float) -> tuple[CurveModel, Point, int, bool]:
         model = _median_model(design, times, stretch)
-        problem = _problem(design, model)
-        check_scatter(design, problem)
-        return model, *maximised(problem, tick)
+        found = maximised(_problem(design, model), tick)
+        check_scatter(design, found[0])
+        return model, *found
 
     effect = fitted(0.0)[1].design_effects[0]
     stretch = _best_stretch(lambda each: fitted(each)[1].evidence(effect), times.lean)
@@ -85,8 +84,6 @@ def fit_chart(
         chart, edf = replace(chart, tracking=Tracking(curves, found)), edf + found.fit.edf
         llf = found.fit.llf - len(logs) * np.log(curves.response_scaling.scales[0])
         settled &= found.fit.converged
-    else:
-        warn_of_unused(arguments, design)
     # The core's likelihood is that of the standardised response.
     llf += log_jacobian(logs, levels).sum() + len(logs) * np.log(model.response_scaling.scales[0])
     fixed, none = point.coefficients[parts[0]], np.empty((model.structure.n_curve, 0))

@@ -7,7 +7,7 @@ from scipy.special import ndtr, stdtrit
 
 from pfda_py.arrays import Array
 from pfda_py.call import Arguments
-from pfda_py.curves.charts.likelihood import Problem
+from pfda_py.curves.charts.likelihood import Point
 from pfda_py.curves.checks.layout import named
 from pfda_py.design import Design
 from pfda_py.design.columns.transforms import transform_of
@@ -15,6 +15,8 @@ from pfda_py.errors import DataError, PfdaError
 
 # Straight lines for L, M and S have six coefficients, and each needs two rows.
 _FEWEST_ROWS = 12
+# A measurement has more distinct values than a short scale, and varies in its first five digits.
+_FEWEST_VALUES, _LEAST_SPREAD = 6, 1e-5
 # The chance of each false alarm, and the size of a z-score whose centile is the 3rd or the 97th.
 _ALARM, _OUTER = 0.002, 1.881
 
@@ -25,11 +27,9 @@ def check_call(design: Design, arguments: Arguments, repeated: bool) -> None:
     for name in ("knots", "basis", "penalties", "df", "method"):
         if getattr(arguments, name) is not None:
             raise PfdaError(f"family='lms' tunes itself, so leave out {name}.")
-    for name in () if repeated else ("k", "errors"):
-        if getattr(arguments, name) is not None:
-            raise PfdaError(
-                f"{name} describes repeated visits, which these data lack. Leave it out."
-            )
+    for name in () if repeated else ("k", "errors", "control"):
+        if getattr(arguments, name) != getattr(Arguments(), name):
+            raise PfdaError(f"Under family='lms', {name} needs repeated visits. Leave it out.")
     for what, asked in {
         "Several responses": encoding.families[1:],
         "Two domains": encoding.axes[1:],
@@ -48,19 +48,19 @@ def check_call(design: Design, arguments: Arguments, repeated: bool) -> None:
     least += encoding.covariates.unpenalised.sum()
     if (count := len(design.rows.subjects)) < least:
         raise DataError(f"This chart needs at least {least} rows, but there are {count}.")
+    if (count := len(np.unique(design.rows.responses))) < _FEWEST_VALUES:
+        name = encoding.response_names[0]
+        raise DataError(f"{name!r} has only {count} distinct values. Give family='ordinal'.")
 
 
-def check_scatter(design: Design, problem: Problem) -> None:
-    """Refuse a response that has no spread at a much visited time, where S would fall to zero."""
-    times, codes, counts = np.unique(
-        design.rows.domains[:, 0], return_inverse=True, return_counts=True
-    )
-    gaps = problem.logs - (np.bincount(codes, problem.logs) / counts)[codes]
-    if (flat := (counts >= 5) & (np.bincount(codes, np.abs(gaps)) < 1e-10 * counts)).any():
+def check_scatter(design: Design, point: Point) -> None:
+    """Refuse a fit whose S has fallen to nothing, where the likelihood has no maximum."""
+    if not (logs := point.levels[1]).min() > np.log(_LEAST_SPREAD):
         name, axis = design.encoding.response_names[0], design.encoding.axes[0]
         raise DataError(
-            f"{name!r} is the same for everyone at {axis.name} = {axis.show(times[flat][0])}, so "
-            "it has no centiles there. Drop those rows."
+            f"{name!r} has no spread near {axis.name} = "
+            f"{axis.show(design.rows.domains[logs.argmin(), 0])}, so it has no centiles there. If "
+            "all share a starting value or a limit of detection, drop those times."
         )
 
 
