@@ -54,7 +54,7 @@ SCHEMA = {
         "text response_expressions domain_expressions subject_expression covariates components gp "
         "is_scalar n_left subject_parts n_outer event membership spread",
     ),
-    "Expression": ("formula.expression.Expression", "code place"),
+    "Expression": ("formula.expression.Expression", "code place is_legacy"),
     "Term": ("formula.expression.Term", "factors label smooth"),
     "Place": ("formula.expression.Place", "text start stop"),
     "BlockTerm": ("formula.scalar_terms.Block", "members place"),
@@ -63,7 +63,7 @@ SCHEMA = {
     "ProcessTerm": ("formula.scalar_terms.Process", "inputs by"),
     "Axis": ("design.columns.axis.Axis", "name kind timezone period start visits labels"),
     "Covariates": ("design.covariates.matrix.Covariates", "factors pieces"),
-    "Piece": ("design.covariates.matrix.Piece", "term factors full domain timed held"),
+    "Piece": ("design.covariates.matrix.Piece", "term factors full domain timed held dropped"),
     "Factor": (
         "design.covariates.factors.Factor",
         "variable names[names] full_names levels[levels] contrasts[levels,names] spline "
@@ -142,7 +142,7 @@ SCHEMA = {
     "Weighting": ("design.curves.weights.Weighting", "column scale effective n_zero"),
     "Averages": (
         "design.curves.settings.Averages",
-        "factors{_} groups spans{_,responses,domains,2}",
+        "factors{_} groups spans{_,responses,domains,2} ties far_from_zero",
     ),
     "Structure": (
         "curves.core.structure.Structure",
@@ -190,7 +190,7 @@ SCHEMA = {
     "ClassModel": (
         "curves.classes.model.ClassModel",
         "shares[classes] share_covariance[classes,classes] assigned[classes] certainty[classes] "
-        "entropy covariances[classes,fixed,fixed]",
+        "entropy covariances[classes,fixed,fixed] n_spreads",
     ),
     "Extended": (
         "curves.extended.Extended",
@@ -237,7 +237,8 @@ SCHEMA = {
     "RandomEffect": ("scalar.model.RandomEffect", "kernel scaling converged"),
     "Fitted": (
         "scalar.model.Fitted",
-        "ids[cases] response[cases] matrix[cases,columns] inputs[cases,gp] groups[cases]",
+        "ids[cases] response[cases] matrix[cases,columns] inputs[cases,gp] groups[cases] "
+        "trials[cases]",
     ),
     "Components": (
         "scalar.gfera.result.Components",

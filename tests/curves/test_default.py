@@ -40,7 +40,9 @@ def assert_is_least_squares(found, errors, expected):
 
 def test_every_number_follows_from_the_mean_the_covariance_and_the_error_variance(pbc):
     fit = pfda("np.log(bili) ~ day %|% id + age + sex", pbc)
-    mean = fit.mean_curve(pbc.day).estimate.to_numpy() + fit.params["age"] * pbc.age
+    mean = (
+        fit.mean_curve(pbc.day, covariates="zero").estimate.to_numpy() + fit.params["age"] * pbc.age
+    )
     mean += fit.params["sex[T.m]"] * (pbc.sex == "m")
     llf, fitted = 0.0, mean.copy()
     for _, rows in pbc.groupby("id"):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,18 +19,21 @@ from pfda_py.design.columns.response import Response
 from pfda_py.design.columns.table import listed, read_table
 from pfda_py.design.columns.variable import Inputs, Variable, checked_context, complete
 from pfda_py.design.covariates.matrix import Covariates, learn_covariates
+from pfda_py.design.covariates.overlap import without_overlap
 from pfda_py.design.covariates.timing import Domain
+from pfda_py.design.curves.checks.mistakes import (
+    check_rows,
+    check_spread,
+    warn_of_clock_changes,
+    warn_of_copied_baselines,
+    warn_of_missed_spellings,
+    warn_of_split_subjects,
+)
+from pfda_py.design.curves.checks.offsets import check_offsets
+from pfda_py.design.curves.checks.restarts import warn_of_restarts
 from pfda_py.design.curves.encoding import Encoding, Rows, read_domain
 from pfda_py.design.curves.extras import check_censoring, within
 from pfda_py.design.curves.families import read_families, read_links, read_outcome
-from pfda_py.design.curves.mistakes import (
-    check_offsets,
-    check_rows,
-    check_spread,
-    warn_of_copied_baselines,
-    warn_of_split_subjects,
-)
-from pfda_py.design.curves.restarts import warn_of_restarts
 from pfda_py.design.curves.shapes import Shapes
 from pfda_py.design.curves.source import Source, States
 from pfda_py.design.curves.weights import Weighting, by_subject, weight_sums
@@ -187,16 +191,19 @@ def build_design(
     domain_variables, axes, domains = _learn_domains(
         source, keep, by_name("period", period, formula.domains)
     )
+    timings = [
+        Domain(variable, points, subjects.codes, axis.period)
+        for variable, points, axis in zip(domain_variables, domains.T, axes, strict=True)
+    ]
+    observed = dict(zip(formula.responses, present, strict=True))
     covariates, covariate_matrix = learn_covariates(
         formula.covariates,
         source.factors.variables,
         source.factors.inputs,
         keep,
         source.context,
-        domains=[
-            Domain(variable, points, subjects.codes, axis.period)
-            for variable, points, axis in zip(domain_variables, domains.T, axes, strict=True)
-        ],
+        domains=timings,
+        trim=partial(without_overlap, domains=timings, observed=observed),
     )
     membership, members = _learn_membership(source, keep, subjects)
     tick()
@@ -238,7 +245,12 @@ def build_design(
     tick()
     warn_of_split_subjects(rows, source.table, formula)
     warn_of_copied_baselines(rows, encoding)
-    check_offsets(rows, encoding)
+    check_offsets(rows, encoding, source.table, keep)
+    for part in (source.responses, source.factors):
+        for variable, inputs in zip(part.variables, part.inputs, strict=True):
+            warn_of_missed_spellings(variable, inputs)
+    for variable, axis in zip(domain_variables, axes, strict=True):
+        warn_of_clock_changes(source.table[variable.columns[0]], axis)
     warn_of_restarts(rows, source.factors.inputs, formula)
     complete_ids = rows.ids if whole is keep else source.subjects.take(whole).values
     dropped, lost = int((~whole).sum()), len(source.subjects.values) - len(complete_ids)

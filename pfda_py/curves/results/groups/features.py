@@ -9,6 +9,7 @@ import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.checks import finite_vector
+from pfda_py.curves.checks.spreads import warn_of_one_spread
 from pfda_py.curves.results.families.predictions import CountPrediction
 from pfda_py.curves.results.groups.levels import Levels
 from pfda_py.curves.results.groups.means import on_scale
@@ -25,6 +26,7 @@ from pfda_py.curves.results.groups.settings import (
 )
 from pfda_py.curves.results.groups.shapes import FEATURES, Features, features_of, weights_of
 from pfda_py.curves.results.query import Query
+from pfda_py.curves.results.scoring.classes import by_class, in_classes
 from pfda_py.curves.results.scoring.intervals import prediction_of
 from pfda_py.curves.results.view import FitView
 from pfda_py.design import Rows
@@ -32,7 +34,7 @@ from pfda_py.design.columns.table import as_frame
 from pfda_py.design.curves.build import reread
 from pfda_py.errors import DataError, PfdaError, check_choice
 from pfda_py.results.bands import band_frame, standard_errors
-from pfda_py.results.prediction import NormalPrediction
+from pfda_py.results.prediction import NormalPrediction, Prediction
 
 LEVELS = (0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97)
 _GRID, _STEP = 401, 1e-6
@@ -143,6 +145,7 @@ def centiles(
         raise PfdaError("Centiles need one domain. zscores(new) places rows of an additive fit.")
     check_choice("scale", scale, ("link", "response"))
     check_settled(covariates)
+    warn_of_one_spread(fit.estimate.notes)
     fit, shares = view_of_groups(fit) if given is None else fit, shares_of(levels)
     query, columns = fit.query(at, of), np.atleast_1d(levels).tolist()
     transform = fit.model.transforms[query.block] if scale == "response" else None
@@ -204,15 +207,18 @@ def zscores(
     fit: FitView, new: Any, given: Any = None, *, of: str | None = None
 ) -> "pd.Series[float]":
     r, rows = fit.model.find_response(of), fit.encode(new, responses=True)
-    moments = fit.scored(given, rows, fit.nobody).predict(rows, uncertain=True)[:, :, r].T
-    scores = _continuous(fit, r, moments, rows.index[rows.positions]).zscores(rows.responses[:, r])
+    warn_of_one_spread(fit.estimate.notes)
+    subjects = fit.scored(given, rows, fit.nobody)
+    moments = subjects.predict(rows, uncertain=True)[:, :, r].T
+    whole = _continuous(fit, r, moments, rows.index[rows.positions])
+    scores = in_classes(fit, r, whole, by_class(subjects, rows, r)).zscores(rows.responses[:, r])
     values, index = fit.spread(scores[:, None], rows, new)
     return pd.Series(values[:, 0], index, name="z")
 
 
 def _reference(
     fit: FitView, query: Query, setting: Setting, rows: Rows | None
-) -> NormalPrediction | CountPrediction:
+) -> Prediction:
     """The distribution of an observation at each point: a new subject's, or that with `rows`."""
     model, structure = fit.model, fit.model.structure
     r = structure.blocks[query.block].response
@@ -221,8 +227,13 @@ def _reference(
     design[:, r] = own / model.response_scaling.scales[r]
     subjects, place = (fit.nobody, -1) if rows is None else (fit.subjects_of(rows), 0)
     (batch,) = subjects.batches(np.array([place]), uncertain=True)
-    moments = batch.moments(np.zeros(len(design), dtype=np.intp), query.points, design)
-    return _continuous(fit, r, moments[:, :, r].T, query.index)
+    points = np.zeros(len(design), dtype=np.intp), query.points, design
+    classes = (
+        np.column_stack([chance[points[0]], each.moments(*points)[:, :, r].T])
+        for chance, each in zip(batch.weights, batch.batches, strict=True)
+    )
+    whole = _continuous(fit, r, batch.moments(*points)[:, :, r].T, query.index)
+    return in_classes(fit, r, whole, classes)
 
 
 def _continuous(
