@@ -227,7 +227,8 @@ def test_other_fits_of_one_row_a_subject_point_to_charts():
 
 
 def test_centiles_of_other_families_undo_a_log_and_follow_a_subject():
-    fit, own = pfda("log(y) ~ age %|% id + sex", OFTEN, k=1), OFTEN[OFTEN.id == 1]
+    data = OFTEN.assign(y=np.exp(OFTEN.age / 9 + OFTEN.z / 5 + OFTEN.id % 2))
+    fit, own = pfda("log(y) ~ age %|% id + sex", data, k=1), data[data.id == 1]
     assert_allclose(fit.centiles(AGES, scale="response"), np.exp(fit.centiles(AGES)))
     new = {"id": [1] * 4, "age": AGES, "sex": ["m"] * 4}
     ends = fit.get_prediction(new, given=own, scale="response").conf_int(obs=True, alpha=0.2)

@@ -216,9 +216,7 @@ def zscores(
     return pd.Series(values[:, 0], index, name="z")
 
 
-def _reference(
-    fit: FitView, query: Query, setting: Setting, rows: Rows | None
-) -> Prediction:
+def _reference(fit: FitView, query: Query, setting: Setting, rows: Rows | None) -> Prediction:
     """The distribution of an observation at each point: a new subject's, or that with `rows`."""
     model, structure = fit.model, fit.model.structure
     r = structure.blocks[query.block].response
