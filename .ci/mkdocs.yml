@@ -106,6 +106,7 @@ nav:
       - methods/families.md
       - methods/groups.md
       - methods/trials.md
+      - methods/spreads.md
       - methods/charts.md
       - methods/levels.md
       - methods/events.md

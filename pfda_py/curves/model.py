@@ -13,6 +13,7 @@ from pfda_py.control import Control
 from pfda_py.curves.classes.model import ClassModel
 from pfda_py.curves.core.errors.sizes import estimate_size_df
 from pfda_py.curves.core.fit import Fit, Settings
+from pfda_py.curves.core.inference.leverage import Bread
 from pfda_py.curves.core.inference.log_link import link_smearing
 from pfda_py.curves.core.inference.model_based import ModelBased
 from pfda_py.curves.core.inference.sandwich import Sandwich
@@ -226,11 +227,12 @@ class CurveModel:
         return len(self.bases) == 1 and any(map(self.log_unit, range(len(self.transforms))))
 
     def smearings(
-        self, sample: Sample, fit: Fit, covariance: Array, robust: Array
+        self, sample: Sample, fit: Fit, covariance: Array, robust: Array, bread: Bread | None = None
     ) -> tuple[Smearing | None, ...]:
         """Those of the responses on a log scale, under the `fit` that gives the mean.
 
-        `covariance` is that of its parameters, and `robust` the one of its fixed effects.
+        `covariance` is that of its parameters, and `robust` the one of its fixed effects. A
+        stratum needs the `bread` of the whole sample.
         """
 
         def of_response(r: int) -> Smearing | None:
@@ -238,7 +240,7 @@ class CurveModel:
                 return None
             if self.structure.discrete[r]:
                 return link_smearing(sample, fit, r, covariance, robust)
-            return smearing(sample, fit, r, unit)
+            return smearing(sample, fit, r, unit, bread)
 
         return tuple(map(of_response, range(len(self.transforms)))) if self.has_logs else ()
 

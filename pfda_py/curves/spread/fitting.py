@@ -13,18 +13,16 @@ from pfda_py.call import Arguments
 from pfda_py.control import STOCHASTIC
 from pfda_py.curves.arguments import is_robust
 from pfda_py.curves.core.components import principal, rotated
-from pfda_py.curves.core.fit import Fit
 from pfda_py.curves.core.fitting.covariance import WhiteCovariance
 from pfda_py.curves.core.fitting.marginal import fit_marginal
 from pfda_py.curves.core.fitting.replicates import family_information
 from pfda_py.curves.core.fitting.uncertainty import free_covariance, variance_inflation
-from pfda_py.curves.core.inference.leverage import Bread, least_squares
+from pfda_py.curves.core.inference.leverage import least_squares
 from pfda_py.curves.core.inference.sandwich import sandwich
-from pfda_py.curves.core.inference.smearing import Smearing, scores_smearing, smearing
 from pfda_py.curves.core.parameters import Layout, Parameters
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.estimation import Tuned, assembled, widened
-from pfda_py.curves.model import CurveModel, Estimate, Predictor, certain_logits
+from pfda_py.curves.model import Estimate, Predictor, certain_logits
 from pfda_py.curves.spread.model import Spread
 from pfda_py.curves.spread.sample import SpreadSample, Stratified
 from pfda_py.design import Design
@@ -66,22 +64,23 @@ def with_spread(design: Design, tuned: Tuned) -> tuple[Estimate, Stratified]:
     if structure.is_restricted:
         free[: structure.n_fixed, : structure.n_fixed] = robust.working
     covariance = WhiteCovariance(structure, average, slopes @ free @ slopes.T).matrix
+    inference = widened(robust, levels, fit, covariance)
     inflation, predictors = variance_inflation(pooled, fit.parameters, fit.edf), []
     for level, (part, own, _) in enumerate(levels.strata(fit.parameters)):
-        slopes = of_levels[level][1]
+        slopes, within = of_levels[level][1], replace(fit, parameters=own)
+        white = WhiteCovariance(structure, own, slopes @ free @ slopes.T).matrix
         predictor = Predictor(
             float(shares[level]),
             structure,
             own,
-            WhiteCovariance(structure, own, slopes @ free @ slopes.T).matrix,
+            white,
             inflation,
             logits=certain_logits(level, spread.count),
-            smearings=_smearings(
-                tuned.model, part, replace(fit, parameters=own), bread.of_stratum(level)
+            smearings=tuned.model.smearings(
+                part, within, white, inference.covariance, bread.of_stratum(level)
             ),
         )
         predictors.append(predictor.with_sizes(part) if tuned.has_sizes(fit) else predictor)
-    inference = widened(robust, levels, fit, covariance)
     estimate = assembled(design, tuned, fit, covariance, inference, inflation)
     normal = (None,) * structure.n_responses
     return replace(estimate, predictors=tuple(predictors), smearings=normal), levels
@@ -103,16 +102,3 @@ def _principal(layout: Layout, parameters: Parameters, slopes: Array) -> tuple[P
     origin = turned(np.zeros(layout.size))
     matrix = np.array([turned(each) - origin for each in np.eye(layout.size)]).T
     return rotated(parameters, turn), matrix @ slopes
-
-
-def _smearings(
-    model: CurveModel, sample: Sample, fit: Fit, bread: Bread
-) -> tuple[Smearing | None, ...]:
-    def of_response(r: int) -> Smearing | None:
-        if not (model.has_logs and (unit := model.log_unit(r))):
-            return None
-        if sample.structure.discrete[r]:
-            return scores_smearing(sample, fit, r)
-        return smearing(sample, fit, r, unit, bread)
-
-    return tuple(map(of_response, range(sample.structure.n_responses)))

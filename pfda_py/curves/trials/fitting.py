@@ -105,10 +105,10 @@ def profile_of(model: CurveModel, rows: Observations, settings: Settings) -> tup
 
 
 def as_parameters(
-    model: CurveModel, profile: Profile, matrix: Array, noise: float = NO_NOISE
+    model: CurveModel, profile: Profile, matrix: Array | None = None, noise: float = NO_NOISE
 ) -> Parameters:
-    """The mean, with a covariance `matrix`. The `noise` is a share of its least eigenvalue."""
-    values, vectors = np.linalg.eigh(matrix)
+    """Its mean, and its covariance or a `matrix`. `noise` is a share of the least eigenvalue."""
+    values, vectors = np.linalg.eigh(profile.matrix if matrix is None else matrix)
     variance = noise * values[:1]
     loadings = np.linalg.solve(_basis(model), vectors * np.sqrt(values - variance))
     parameters = Parameters(profile.fixed, loadings, np.eye(len(values)), variance, (len(values),))

@@ -25,6 +25,7 @@ def mmrm(data=DATA, formula=FORMULA, covariance="unstructured", **options):
     ("entry", "covariance", "control"),
     [
         ("unstructured_kr_linear", "unstructured", {}),
+        ("by_arm_satterthwaite", "unstructured", {"ddf": "satterthwaite"}),
         ("unstructured_ml", "unstructured", {"reml": False}),
         *(
             (f"{name}_satterthwaite", name, {"ddf": "satterthwaite"})
@@ -40,7 +41,8 @@ def mmrm(data=DATA, formula=FORMULA, covariance="unstructured", **options):
 )
 def test_fits_match_mmrm(entry, covariance, control, shared, reference):
     expected = reference("trial_r_mmrm")[entry]
-    fit = mmrm(shared("data/fev.csv"), FEV, covariance, control=control)
+    spread = "ARMCD" if entry.startswith("by_arm") else None
+    fit = mmrm(shared("data/fev.csv"), FEV, covariance, control=control, spread=spread)
     found, theirs = fit.difference("ARMCD"), pd.DataFrame(expected["difference"])
     assert fit.llf == pytest.approx(expected["llf"], abs=1e-3)
     assert_allclose(found.estimate, theirs.estimate, atol=1e-3)

@@ -135,7 +135,8 @@ def subject_covariances(given: Conditioned, covariance: Array) -> Array:
     """Covariances (n, n_fixed, n_fixed) of each subject's curve and covariate coefficients.
 
     The three terms are the uncertainty of the scores, that of the parameters (which also moves
-    the scores), and that of the loadings times that of the scores.
+    the scores), and that of the loadings times that of the scores. A subject without rows has
+    the variance between subjects, which REML estimates without bias, so it needs no third term.
     """
     structure, parameters, terms = given.structure, given.parameters, Projections.of(given)
     p, total = parameters.factor.shape
@@ -147,6 +148,8 @@ def subject_covariances(given: Conditioned, covariance: Array) -> Array:
         jacobian[:, a, loadings.start + a * total : loadings.start + (a + 1) * total] += terms.mean
     spread = covariance[loadings, loadings].reshape(p, total, p, total)
     spread = np.tensordot(terms.covariance, spread, ([1, 2], [1, 3]))
+    if structure.is_restricted:
+        spread *= terms.projected.any(axis=(1, 2), keepdims=True)
     unexplained = jacobian[:, :, :p]
     return (
         factor @ terms.covariance @ factor.T

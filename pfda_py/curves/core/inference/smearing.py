@@ -188,14 +188,5 @@ def smearing(
     )
 
 
-def scores_smearing(sample: Sample, fit: Fit, response: int) -> Smearing:
-    """For a log link, from the subjects' scores. Its uncertainty is left to the model."""
-    (block,) = sample.structure.blocks_of(response)
-    nodes, projection = nodes_of(block)
-    sums = sample.total(Averager(fit, response, 1.0, nodes).averages)
-    whole, size = np.log(sums[1] / sums[0]) @ projection, sample.structure.n_fixed + block.size
-    return Smearing(whole, 0 * whole, projection.sum(axis=0), np.zeros((block.size, size)))
-
-
 def _exp(logs: Array) -> Array:
     return np.exp(np.clip(logs, -_MOST_LOG, _MOST_LOG))

@@ -135,7 +135,7 @@ def _with_levels(
     if not encoding.spread_levels:
         return setting
     certain = np.eye(len(encoding.spread_levels))
-    if (name := encoding.formula.spread) in values:
+    if (name := str(encoding.formula.spread)) in values:
         return replace(setting, levels=certain[fit.level_place(values[name])])
     if len(setting.shares) > 1 and fit.patterns is not None:
         return replace(setting, levels=certain[fit.patterns.levels])
