@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from pfda_py.arrays import Array
+from pfda_py.errors import PfdaError
 
 Axes = Any
 Figure = Any
@@ -28,11 +29,20 @@ def new_figure(rows: int = 1, columns: int = 1, **axes_options: Any) -> tuple[Fi
 
 def axes(ax: Axes | None, **options: Any) -> Axes:
     """The caller's axes, or those of a new figure."""
-    return new_figure(**options)[1][0, 0] if ax is None else ax
+    if ax is None:
+        return new_figure(**options)[1][0, 0]
+    if not hasattr(ax, "fill_between"):
+        raise PfdaError(
+            f"ax must be one matplotlib Axes, not {type(ax).__name__}. From an array of axes, "
+            "pick one, as in ax=axes[0]."
+        )
+    return ax
 
 
-def panels(count: int) -> list[Axes]:
-    """The axes of a new figure, at most three to a row."""
+def panels(count: int, ax: Axes | None = None) -> list[Axes]:
+    """The caller's axes for every panel, or those of a new figure, at most three to a row."""
+    if ax is not None:
+        return [axes(ax)] * count
     columns = 2 if count == 4 else min(count, 3)
     grid = list(new_figure(-(-count // columns), columns)[1].ravel())
     for spare in grid[count:]:

@@ -168,6 +168,12 @@ def test_text_covariates_that_look_like_numbers(data):
     build(spelled, "C(n)")
 
 
+@pytest.mark.parametrize("levels", [["< 50", ">= 50"], ["<5", "5-20", ">20"]])
+def test_ranges_are_categories_without_a_warning(data, levels):
+    ranges = data.assign(g=np.resize(levels, len(data)))
+    assert len(named(build(ranges, "g")).keys()) == len(levels) - 1
+
+
 def test_lookalike_levels(data):
     with pytest.warns(PfdaWarning, match="'g' has levels that differ.*'A ', 'a'"):
         build(data.replace({"g": {"c": "A "}}), "g")

@@ -57,6 +57,12 @@ class Query:
         axis = model.encoding.axes[own.domain]
         points = read_points(at, axis, own.basis.domain)
         options = whole_number("deriv", deriv, 0), check_alpha(alpha), bool(simultaneous)
+        if deriv and model.named is not None:
+            raise PfdaError(
+                "A fit with covariance= has a mean at each visit and no curve between them, so it "
+                "has no derivative. For the change from a visit, give since= to mean_curve or "
+                "difference; for a slope, fit without covariance=."
+            )
         return cls(
             population, block, points, axis.from_numbers(points), *options, model.find_level(of)
         )

@@ -139,7 +139,7 @@ class Analysis:
         )
         table, axis = self.table(deltas, alpha), self.gaps.fit.model.encoding.axes[0]
         levels = table.index.unique(2)
-        panels = drawing.panels(len(levels)) if ax is None else [ax] * len(levels)
+        panels = drawing.panels(len(levels), ax)
         for level, panel in zip(levels, panels, strict=True):
             drawing.draw_zero(panel)
             for strategy in self.strategies:

@@ -2,6 +2,7 @@
 
 import datetime
 import os
+import re
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -132,7 +133,7 @@ class Axis:
     def show(self, number: float) -> str:
         """One point, for a message."""
         plain = not (self.unit or self.labels)
-        return f"{number:.4g}" if plain else str(self.from_numbers(np.array(number))[0])
+        return f"{number:.4g}" if plain else _spelt(self.from_numbers(np.array(number))[0])
 
     def outside(self, points: Array, domain: tuple[float, float]) -> Array:
         """Return the mask of the points that lie beyond an interval by more than rounding.
@@ -144,7 +145,7 @@ class Axis:
 
     def describe(self, outside: Array, domain: tuple[float, float]) -> str:
         """Say that these points lie outside the fitted interval."""
-        example, first, last = self.from_numbers(np.array([outside[0], *domain]))
+        example, first, last = map(_spelt, self.from_numbers(np.array([outside[0], *domain])))
         return (
             f"{len(outside)} value(s) of {self.name!r}, such as {example}, lie outside the fitted "
             f"range, {first} to {last}."
@@ -208,6 +209,11 @@ class Axis:
 def kind_of(column: Column) -> str:
     """The kind of axis of a column that `as_quantity` has read."""
     return _KINDS.get(column.dtype.kind, "number")
+
+
+def _spelt(point: object) -> str:
+    """A point as text, without the time of day if that is midnight."""
+    return re.sub(r" 00:00:00([+-][\d:]+)?$", "", str(point))
 
 
 def _is_usual_in_days(length: float) -> bool:

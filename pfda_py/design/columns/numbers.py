@@ -99,9 +99,14 @@ def beyond_a_limit(value: object) -> tuple[int, float]:
 
 
 def mostly_numbers(values: list[Any]) -> list[Any]:
-    """Return the distinct `values` that look like numbers if they are a majority, else none."""
+    """Return the distinct `values` that look like numbers if they are a majority, else none.
+
+    Bounds with no number beside them, as "< 50" and ">= 50", are the names of groups.
+    """
     given = [value for value in values if not is_missing_mark(value)]
     numeric = [value for value in given if is_number(value) or likely_cause(value)]
+    if all(likely_cause(value) == _LIMIT for value in numeric):
+        return []
     return numeric if 2 * len(numeric) > len(given) else []
 
 

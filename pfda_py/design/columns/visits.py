@@ -1,11 +1,12 @@
 """A domain of visits' labels, such as "Week 2", and the order that they have."""
 
 import re
+from collections.abc import Sequence
 
 import pandas as pd
 
 from pfda_py.design.columns.labels import read_labels
-from pfda_py.design.columns.numbers import is_text, tidy
+from pfda_py.design.columns.numbers import is_date, is_missing_mark, is_text, tidy
 from pfda_py.design.columns.table import Column, listed
 from pfda_py.errors import DataError, warn
 
@@ -17,7 +18,8 @@ _WITH_UNIT = re.compile(r"\d+(?:\.\d+)?\s*(?![ap]m$)[^\W\d_]+", re.IGNORECASE)
 def names_visits(column: Column, name: str) -> bool:
     """Whether a column has a few repeated labels that begin with a letter, and are no dates.
 
-    In an ordered categorical they may also be like "3 months".
+    In an ordered categorical they may also be like "3 months". Such labels in no declared order are
+    refused, and so is a single visit.
     """
     if column.dtype.kind in "biufmM" or not is_text(column := tidy(column, name)):
         return False
@@ -26,11 +28,18 @@ def names_visits(column: Column, name: str) -> bool:
     if not all(isinstance(each, str) for each in values):
         return False
     labels = [each.strip() for each in values]
+    worded = sum(label[0].isalpha() and not re.search(r"\d{4}", label) for label in labels)
+    with_unit = sum(bool(_WITH_UNIT.fullmatch(label)) and not is_date(label) for label in labels)
+    if len(labels) == 1 and (worded or with_unit) and not is_missing_mark(labels[0]):
+        raise DataError(
+            f"{name!r} is {listed(labels)} in every row, but a curve needs at least two visits."
+        )
     if not 2 <= len(labels) <= min(_MOST_VISITS, len(column) / 2):
         return False
-    worded = sum(label[0].isalpha() and not re.search(r"\d{4}", label) for label in labels)
     ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
-    if ordered and all(_WITH_UNIT.fullmatch(label) for label in labels):
+    if with_unit and worded + with_unit == len(labels):
+        if not ordered and worded <= with_unit:
+            raise _unknown_order(labels, name)
         return True
     return worded > (0 if ordered else len(labels) / 2)
 
@@ -54,12 +63,16 @@ def visits_in_order(column: Column, name: str) -> tuple[object, ...]:
             )
         return tuple(labels)
     if numbered is None:
-        raise DataError(
-            f"{name!r} must hold numbers, dates, or visits in a known order, but has text such as "
-            f"{listed(labels)}. If these are visits, give their order: data[{name!r}] = "
-            f"pd.Categorical(data[{name!r}], [first, second, ...], ordered=True)."
-        )
+        raise _unknown_order(labels, name)
     return tuple(numbered)
+
+
+def _unknown_order(labels: Sequence[object], name: str) -> DataError:
+    return DataError(
+        f"{name!r} must hold numbers, dates, or visits in a known order, but has text such as "
+        f"{listed(labels)}. If these are visits, give their order: data[{name!r}] = "
+        f"pd.Categorical(data[{name!r}], [first, second, ...], ordered=True)."
+    )
 
 
 def _by_numbers(labels: list[object]) -> list[object] | None:

@@ -104,11 +104,14 @@ class Factor:
         return np.asarray(coding[values] if values.ndim == 1 else values @ coding)
 
 
-def learn_factor(variable: Variable, value: Any) -> Factor:
-    """Decide how to code a variable from its values in the fitted rows."""
+def learn_factor(variable: Variable, value: Any, visits: tuple[object, ...] = ()) -> Factor:
+    """Decide how to code a variable from its values in the fitted rows.
+
+    If it reads a domain that has labels, `visits` are those, and its levels take their order.
+    """
     name = variable.name
     if isinstance(value, Categories):
-        return _categorical(variable, value, _levels(value.values, name))
+        return _categorical(variable, value, _levels(value.values, name, visits))
     if isinstance(value, pd.DataFrame):
         names = tuple(f"{name}[{label}]" for label in value.columns)
         spans = value.shape[1] > 1 and np.allclose(value.to_numpy().sum(axis=1), 1, 0, 1e-10)
@@ -116,7 +119,7 @@ def learn_factor(variable: Variable, value: Any) -> Factor:
     if not is_text(value):
         return Factor(variable, (name,), (name,))
     return _categorical(
-        variable, Categories(value), _levels(value, name, variable.expression.typed)
+        variable, Categories(value), _levels(value, name, visits, variable.expression.typed)
     )
 
 
@@ -165,10 +168,14 @@ def _periodic(variable: Variable, basis: FourierBasis) -> Factor:
     )
 
 
-def _levels(column: Column, name: str, code: str | None = None) -> Index:
+def _levels(
+    column: Column, name: str, visits: tuple[object, ...], code: str | None = None
+) -> Index:
     """The levels in use. `code` is how the formula spells a column that is not inside ``C()``."""
     levels = read_labels(column, name, declared_order=True).values
     declared = isinstance(column.dtype, pd.CategoricalDtype)
+    if visits and not declared and set(levels) == set(visits):
+        levels = levels.take([levels.tolist().index(visit) for visit in visits])
     if code and (not declared or _partly_labelled(levels.tolist())):
         _check_not_numbers(levels.tolist(), name, code)
     if len(levels) > MAX_LEVELS:

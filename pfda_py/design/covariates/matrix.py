@@ -201,13 +201,14 @@ def learn_covariates(
     crossed = {factor for term in terms if len(term.factors) > 1 for factor in term.factors}
     smoothed = {term.factors[-1] for term in terms if term.smooth}
     periods = {domain.variable.name: domain.period for domain in domains}
+    labels = {domain.variable.columns: domain.labels for domain in domains}
     for i, (variable, columns) in enumerate(zip(variables, inputs, strict=True)):
         value, learnt = variable.compute(columns, rows, context)
         is_crossed = variable.expression in crossed
         if variable.expression in smoothed:
             factor = learn_spline(learnt, value, is_crossed, periods.get(variable.name))
         else:
-            factor = learn_factor(learnt, value)
+            factor = learn_factor(learnt, value, labels.get(variable.columns, ()))
         values.append(factor.read(value))
         timings = ((d, domain.timing(factor, values[-1])) for d, domain in enumerate(domains))
         place, factor, is_held = next(((d, *t) for d, t in timings if t), (-1, factor, False))

@@ -148,12 +148,14 @@ class _Coding:
                 continue
             cell, at = np.argwhere(~seen)[0]
             by = ":".join(factors[i].variable.expression.typed for i in groups)
+            time = "time" if domain.labels else domain.variable.expression.typed
             raise DataError(
                 f"No row with {self._label(groups, int(np.argmax(cells == cell)))} has "
                 f"{response!r} at {self._label([visit], int(np.argmax(visits == at)))}, so "
                 f"{piece.term!r} cannot be estimated there (empty cells: {np.sum(~seen)}). Leave "
                 "out that visit's rows, or let a smooth difference bridge it: write "
-                f"s({domain.variable.expression.typed}, by={by}) in place of the term."
+                f"s({time}, by={by}) in place of the term. That needs the time as numbers, and no "
+                "covariance=."
             )
 
     def warn_of_lost_bends(self, piece: Piece) -> None:

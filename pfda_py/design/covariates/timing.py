@@ -25,12 +25,16 @@ Timing = tuple[Factor, bool]
 
 @dataclass(frozen=True)
 class Domain:
-    """A domain's `variable` and any `period`, with the fitted rows' `points` and `subjects`."""
+    """A domain's `variable` and any `period`, with the fitted rows' `points` and `subjects`.
+
+    `labels` are the names of its visits in their order, if it has names.
+    """
 
     variable: Variable
     points: Array
     subjects: Array
     period: float | None = None
+    labels: tuple[object, ...] = ()
 
     def timing(self, factor: Factor, values: Array) -> Timing | None:
         """None unless the time determines the factor's `values`, or nearly so."""

@@ -192,7 +192,7 @@ def build_design(
         source, keep, by_name("period", period, formula.domains)
     )
     timings = [
-        Domain(variable, points, subjects.codes, axis.period)
+        Domain(variable, points, subjects.codes, axis.period, axis.labels)
         for variable, points, axis in zip(domain_variables, domains.T, axes, strict=True)
     ]
     observed = dict(zip(formula.responses, present, strict=True))

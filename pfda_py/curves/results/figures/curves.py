@@ -126,7 +126,7 @@ def _plot_categories(
 ) -> Figure:
     """Each category's share over the observed ones. Groups get a panel each, or a line style."""
     groups = [None] if by is None else list(bands.index.unique(0))
-    panels = drawing.panels(len(groups)) if ax is None else [ax] * len(groups)
+    panels = drawing.panels(len(groups), ax)
     label = level_label(fit, block, "probability")
     for place, (group, panel) in enumerate(zip(groups, panels, strict=True)):
         shares = bands if by is None else _part(bands, group)
@@ -170,7 +170,7 @@ def plot_modes(
         raise PfdaError(f"{of} has no component.")
     if ax is not None and len(labels) > 1:
         raise PfdaError("One ax holds one component: name one, or leave ax out.")
-    panels = [ax] if ax is not None else drawing.panels(len(labels))
+    panels = drawing.panels(len(labels), ax)
     mean = mean_curve(fit, of=of, covariates="mean")["estimate"]
     curves, x = component_curves(fit, of=of), drawing.positions(mean.index)
     for label, panel in zip(labels, panels, strict=True):
@@ -253,7 +253,7 @@ def plot_cross_correlation(fit: FitView, *, of: Any = None, ax: Axes | None = No
 def plot_surface(fit: FitView, subject: Any = None, *, ax: Axes | None = None) -> Figure:
     if not fit.model.has_two_domains:
         raise PfdaError("A surface needs two domains, as in y ~ t %&% x %|% id.")
-    if ax is not None and ax.name != "3d":
+    if ax is not None and drawing.axes(ax).name != "3d":
         raise PfdaError("The surface needs 3-D axes: figure.add_subplot(projection='3d').")
     rows, names = fit.design.rows, fit.model.block_names
     if subject is None:
