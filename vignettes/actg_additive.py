@@ -13,7 +13,6 @@
 
 # %%
 import matplotlib.pyplot as plt
-import pandas as pd
 
 from pfda_py import datasets, pfda
 
@@ -71,26 +70,24 @@ fits = {
     "additive": fit,
     "additive, k=(1, 2)": pfda(formula, actg, k=(1, 2)),
 }
-rows = {}
 for name, each in fits.items():
     start, end = each.mean_curve([0, 84], of="Day")["estimate"]
-    rows[name] = {"rise over days": end - start, "AIC": each.aic}
-print(pd.DataFrame(rows).T.round(1))
+    print(f"{name}: a rise of {end - start:.0f} cells")
 print(fit.mean_curve([2, 3, 4, 5], of="log10.RNA.").round(1))
 print(fits["additive, k=(1, 2)"].variances.round())
 
 # %% [markdown]
 # | Redd (2010) | here |
 # |---|---|
-# | CD4 falls as viral load rises | yes: by 43 cells from 100 to 100,000 copies |
+# | CD4 falls as viral load rises | yes: by 38 cells from 100 to 100,000 copies |
 # | the components over days shift a patient's level | yes: the first has 95% of their variance |
 # | those over viral load change the curvature | yes: ours is U-shaped |
-# | viral load has two components | AIC takes one |
+# | viral load has two components | the criterion takes one |
 # | the second has about a quarter of the first's variance | a tenth, when two are asked for |
-# | given viral load, time hardly matters | no: the rise only shrinks from 114 cells to 74 |
+# | given viral load, time hardly matters | no: the rise only shrinks from 114 cells to 73 |
 #
 # The last answer is fragile. Viral load falls with time in nearly everyone, so the two means
-# compete for the same rise, and AIC slightly prefers the model with day alone. Nor should we
+# compete for the same rise, and a second component for viral load cuts it to 53. Nor should we
 # expect Redd's choices exactly: the additive likelihood in R's pfda 1.0.0 counts the
 # last subject only, which changes the `k` and the penalties that its AIC picks.
 

@@ -53,8 +53,8 @@ print(table.to_string(float_format="{:.7g}".format))
 #
 # ## Letting the data choose
 #
-# Left alone, `pfda` takes two components for CD4 and six for viral load. The log likelihood
-# gains over 100, and the error variance of viral load falls to a sixth: much of what one
+# Left alone, `pfda` takes two components for CD4 and four for viral load. The log likelihood
+# gains over 100, and the error variance of viral load falls to a quarter: much of what one
 # component had to call noise is the patients' own course.
 
 # %%
@@ -63,7 +63,7 @@ print(fit.summary())
 fit.plot().savefig("actg_paired_curves.png")
 
 # %% [markdown]
-# The leading scores have correlation -0.42, with an interval from -0.65 to -0.11. Both leading
+# The leading scores have correlation -0.46, with an interval from -0.68 to -0.16. Both leading
 # components are positive throughout, so a patient with more virus than average tends to have
 # fewer CD4 cells. A score correlation depends on the components' signs; the correlation between
 # the curves themselves does not, and shows when the link is strongest.
@@ -73,8 +73,8 @@ print(fit.cross_correlation([0, 14, 28, 84, 168]).round(2))
 fit.plot_cross_correlation().savefig("actg_paired_correlation.png")
 
 # %% [markdown]
-# Rows are days of CD4 and columns days of viral load. On the same day the correlation is -0.28 at
-# the start, fades to about -0.1 in weeks two to four, and returns to -0.39 by week 24. Viral load
+# Rows are days of CD4 and columns days of viral load. On the same day the correlation is -0.34 at
+# the start, fades to about -0.1 in weeks two to four, and returns to -0.45 by week 24. Viral load
 # in the first month says next to nothing about the CD4 count months later.
 
 # %%

@@ -34,8 +34,8 @@ compare(simple)
 
 # %% [markdown]
 # The classes match the sexes for 91 of the 93 children. The two curves stay close until about 13,
-# when growth slows in the first class and reaches its spurt in the second. The first warning is
-# about one girl's height at her first birthday, which we leave in. We return to the other below.
+# when growth slows in the first class and reaches its spurt in the second. We return to the warning
+# below.
 
 # %%
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")

@@ -14,8 +14,6 @@ growth = datasets.load("growth")
 fit = pfda("height ~ age %|% child + s(age, by=sex)", growth)
 
 # %% [markdown]
-# The warning is about one girl's height at her first birthday, which we leave in.
-#
 # Centiles describe one measurement of a new child. A z score says where a measurement stands on
 # them or, given earlier visits, on what those predict: this girl is short, and has also faltered.
 

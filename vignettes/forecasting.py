@@ -45,7 +45,7 @@ figure.savefig("forecasting_patient.png")
 
 # %% [markdown]
 # Patient 15 starts low, and for four visits looks likely to stay there. Then bilirubin begins to
-# climb, and by the eighth visit the forecast for year 10 has risen from 1.5 to 5.5 mg/dl. The
+# climb, and by the eighth visit the forecast for year 10 has risen from 1.3 to 7.5 mg/dl. The
 # last measurement is higher still, but inside the interval. The forecast assumes that the patient
 # is alive to be measured; this model knows nothing of survival.
 #
@@ -82,7 +82,7 @@ print(pd.DataFrame(rows).T.rename_axis("visits seen").round(2))
 # %% [markdown]
 # Errors and widths are on the log scale. Every visit lowers the error and narrows the interval.
 # The model beats the last value while that value is old, and about ties with it from one visit
-# back. The 95% intervals hold all 54 outcomes while at most one visit has been seen, and 91 to 96%
+# back. The 95% intervals hold all 54 outcomes while at most one visit has been seen, and 94 to 96%
 # of them after that.
 
 # %%

@@ -79,8 +79,8 @@ for row, joint in zip(axes, ["hip", "knee"], strict=True):
 figure.savefig("gait_modes.png")
 
 # %% [markdown]
-# The first component is nearly all hip (95%): the same shift in level as before. The second
-# involves both joints and is largely timing: a boy with a high score swings his hip forward and
+# The first component is nearly all hip (98%): the same shift in level as before. The second
+# is mostly knee (82%), and is largely timing: a boy with a high score swings his hip forward and
 # bends his knee earlier in the stride.
 #
 # Shared scores let one joint speak for the other. We refit on 30 boys with eight components,

@@ -19,8 +19,8 @@ print(fit.summary())
 
 # %% [markdown]
 # `lowinc` belongs to the school, so its test rests on the 60 schools and not on the 1,721
-# children. The schools carry unequal weight, which leaves 19 degrees of freedom. Taking the
-# children for independent halves the standard error, and makes the effect look far too precise.
+# children. The schools carry unequal weight, which leaves about 6 degrees of freedom. Taking the
+# children for independent cuts the standard error by a third, and overstates the precision.
 
 # %%
 flat = pfda("math ~ year %|% child + lowinc + female", data, errors="independent")

@@ -35,7 +35,7 @@ def compare(fits):
 # %% [markdown]
 # ## The errors and the number of components
 #
-# The default fit warns of an albumin of 8.0 g/dl, twice what is plausible. A second row has 6.8.
+# The fits warn of an albumin of 8.0 g/dl, twice what is plausible, and of another of 6.8.
 
 # %%
 fits = {"default": pfda(formula, train), "independent": pfda(formula, train, errors="independent")}
@@ -43,11 +43,12 @@ fits["robust"] = pfda(formula, train, errors="robust")
 compare(fits)
 
 # %% [markdown]
-# The default and the fit with independent errors have the same components, and so the same AIC.
-# The default predicts better, because it averages them with a simpler model. Robust errors let the
-# two outliers count less. Being sure that they are mistakes, we leave them out from here on.
+# With independent errors, AIC takes four components, and they predict worst. The default has two:
+# its serial process takes up the short swings, and its criterion, Takeuchi's, does not reward a
+# component that follows a few subjects. Robust errors let the two outliers count less. Being sure
+# that they are mistakes, we leave them out from here on.
 #
-# Components are added until AIC stops falling by more than 1. `selection` records the search.
+# Components are added until the criterion all but stops falling. `selection` records the search.
 
 # %%
 train = train.query("albumin < 6")
@@ -124,7 +125,8 @@ print(pd.DataFrame(penalties, index=["mean penalty", "component penalty"]).round
 # to repeat a fit.
 
 # %%
-again = pfda(formula, train, k=fit.k, penalties=fit.penalties, method=fit.method, errors=fit.errors)
+chosen = {"penalties": fit.penalties, "method": fit.method, "errors": fit.errors}
+again = pfda(formula, train, k=fit.rank, **chosen)
 print(f"log likelihood {fit.llf:.3f}, and again {again.llf:.3f}")
 
 # %%
