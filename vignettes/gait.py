@@ -80,8 +80,8 @@ figure.savefig("gait_modes.png")
 
 # %% [markdown]
 # The first component is nearly all hip (98%): the same shift in level as before. The second
-# is mostly knee (82%), and is largely timing: a boy with a high score swings his hip forward and
-# bends his knee earlier in the stride.
+# is mostly knee (82%): a boy with a high score keeps his knee more bent at the start and the end
+# of the stride, while its peak hardly changes.
 #
 # Shared scores let one joint speak for the other. We refit on 30 boys with eight components,
 # and predict the knees of the other nine from their hips alone.

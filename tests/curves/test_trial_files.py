@@ -2,6 +2,7 @@
 
 import warnings
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
@@ -75,6 +76,7 @@ def test_cells_of_two_columns():
     assert_allclose(gaps, cells[:3] - cells.iloc[3])
     assert len(result.term_curve("s(t, by=arm:sex)", [16])) == 3
     assert len(result.plot_mean(by=["arm", "sex"]).axes[0].get_legend().texts) == 4
+    plt.close("all")
     with pytest.raises(FormulaError, match="by=arm:sex"):
         fit("y ~ t %|% id + s(t, by=arm * sex)", data)
 
