@@ -79,9 +79,9 @@ for row, joint in zip(axes, ["hip", "knee"], strict=True):
 figure.savefig("gait_modes.png")
 
 # %% [markdown]
-# The first component is nearly all hip (95%): the same shift in level as before. The second
-# involves both joints and is largely timing: a boy with a high score swings his hip forward and
-# bends his knee earlier in the stride.
+# The first component is nearly all hip (98%): the same shift in level as before. The second
+# is mostly knee (82%): a boy with a high score keeps his knee more bent at the start and the end
+# of the stride, while its peak hardly changes.
 #
 # Shared scores let one joint speak for the other. We refit on 30 boys with eight components,
 # and predict the knees of the other nine from their hips alone.
