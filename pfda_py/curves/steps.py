@@ -33,6 +33,7 @@ from pfda_py.curves.checks.review import (
     shrunken_variances,
     stiff_means,
 )
+from pfda_py.curves.checks.slopes import unequal_slopes
 from pfda_py.curves.classes.estimate import with_classes
 from pfda_py.curves.classes.search import read_count
 from pfda_py.curves.core.chunks import Chunk
@@ -183,7 +184,7 @@ def remarks(design: Design, arguments: Arguments, tuned: Tuned, estimate: Estima
 def _of_the_data(design: Design, model: CurveModel) -> list[str]:
     groups = model.averages.groups.items() if model.averages else ()
     numbered = (numbered_groups(design.encoding, *each) for each in groups)
-    return [*better_families(design), *filter(None, numbered)]
+    return [*better_families(design), *filter(None, numbered), *unequal_slopes(design, model)]
 
 
 def specify(design: Design, arguments: Arguments, choice: Choice) -> CurveModel:

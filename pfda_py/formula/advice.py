@@ -14,6 +14,14 @@ FOREIGN_CALLS = {
         )
         for name in ("te", "ti", "t2")
     },
+    **{
+        name: (
+            f"{name}() is only for the covariates of a curve model, and takes one variable, as in "
+            f"+ {name}(log(z)), + arm:{name}(z) or + s(t, by={name}(z)). No other function can "
+            "stand round it."
+        )
+        for name in ("within", "between")
+    },
     "offset": (
         "offset() is only for the right of a curve model. Subtract it from a continuous scalar "
         "response, as in I(y - log(days)) ~ ..., or add it as a covariate, as in + log(days)."

@@ -220,10 +220,11 @@ def _parse(text: str, scalar: bool, sides: bool) -> ModelFormula:
         subject, parts, n_outer = _subject(grouping.operands[1])
     if scalar := scalar or bool(special):
         _check_single([left, *(grouping.operands[0] for grouping in groupings)])
-    if n_outer and (scalar or len(domains) > 1):
+    if n_outer and len(domains) > 1:
         raise grouping.operands[1].place.error(
             "Two levels are built for curves over one domain. Join the levels, "
-            f"as in %|% {':'.join(part.typed for part in parts)}."
+            f"as in %|% {':'.join(part.typed for part in parts)}, and then allow for the outer "
+            "one with fit.get_robustcov_results(groups)."
         )
     formula = ModelFormula(
         text,

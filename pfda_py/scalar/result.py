@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import stdtr
+from scipy.special import chdtrc, fdtrc, stdtr
 
 from pfda_py.arrays import Array
 from pfda_py.checks import whole_number
@@ -30,6 +30,10 @@ from pfda_py.scalar.effect import carry_over
 from pfda_py.scalar.families import Family
 from pfda_py.scalar.model import Fitted, LinearEstimate, ScalarModel
 from pfda_py.scalar.prediction import FamilyPrediction
+from pfda_py.scalar.significance import COLUMNS, term_tests
+
+if TYPE_CHECKING:
+    from statsmodels.stats.contrast import WaldTestResults
 
 
 @dataclass(frozen=True, repr=False)
@@ -173,6 +177,32 @@ class ScalarResults(Results):
         se_mean = se / np.abs(family.glm.link.deriv(mean))
         return FamilyPrediction(mean, se_mean, ids, family, predictor, se, self.scale, df)
 
+    def wald_test_terms(self, *, scalar: bool = True) -> "WaldTestResults":
+        """An F test of each term given the others, in ``.table``. `scalar` is statsmodels'.
+
+        A curve is tested on its leading principal components and on as many as the data allow.
+        The row is that of the smaller p value, which is doubled if the two tests differ. After a
+        selection, each term on the path is tested given all the others, selected or not.
+        """
+        from statsmodels.stats.contrast import WaldTestResults
+
+        if not scalar:
+            raise PfdaError("The table holds plain numbers. Leave out scalar=False.")
+        if not (terms := list(self.model.term_columns)):
+            raise PfdaError("There is nothing to test: the formula has no covariates.")
+        if self._omits_candidates:
+            warn(
+                "These terms were selected on the same data, so their tests overstate the "
+                "evidence. For tests that hold, fit all the candidates with driver='gfera'."
+            )
+        fitted = self._fitted_terms
+        rows = dict(zip(fitted, self._term_tests(fitted) if fitted else (), strict=True))
+        cells = [rows[name] if name in rows else self._wald_test(name) for name in terms]
+        table = pd.DataFrame(np.array(cells), terms, COLUMNS).astype({"df_constraint": int})
+        if untested := list(table.index[table.pvalue.isna()]):
+            warn(f"Beside the other terms, the data leave no room to test {listed(untested)}.")
+        return WaldTestResults(None, "F", None, table=table)
+
     def get_influence(self) -> ScalarInfluence:
         """Each subject's left-out residual, leverage and Cook's distance."""
         return ScalarInfluence(
@@ -237,6 +267,29 @@ class ScalarResults(Results):
     def _terms(self) -> list[str]:
         """The terms that a prediction reads from new data."""
         return list(self.model.term_columns)
+
+    @property
+    def _omits_candidates(self) -> bool:
+        """Whether the response has had a say in which terms the model has columns for."""
+        return self.model.kept is not None
+
+    @property
+    def _fitted_terms(self) -> list[str]:
+        """The terms whose weights or presence follow the response, which spoils Wald's test."""
+        return list(self.model.columns)
+
+    def _term_tests(self, names: list[str]) -> Array:
+        return term_tests(self.model, self._fitted, self._estimate.effect, names)
+
+    def _wald_test(self, name: str) -> Array:
+        own, estimate = self.model.term_columns[name], self._estimate
+        covariance, count = estimate.covariance[np.ix_(own, own)], len(own)
+        errors = np.sqrt(covariance.diagonal())
+        z = estimate.coefficients[own] / errors
+        square = z @ np.linalg.pinv(covariance / np.outer(errors, errors), hermitian=True) @ z
+        df = self.df_resid if self.use_t else np.inf
+        chance = fdtrc(count, df, square / count) if self.use_t else chdtrc(count, square)
+        return np.array([square / count, chance, count, df])
 
     def _curve(
         self,

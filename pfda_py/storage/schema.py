@@ -236,7 +236,7 @@ SCHEMA = {
     "Components": (
         "scalar.gfera.result.Components",
         "loadings[terms] slopes[terms,columns] penalties[terms] edf[terms] criterion "
-        "selection{candidates}",
+        "selection{candidates} tests[terms,4]",
     ),
     "SelectionPath": (
         "scalar.selection.path.SelectionPath",

@@ -28,6 +28,7 @@ from pfda_py.design.curves.source import Source, States, used_columns
 from pfda_py.design.curves.weights import Weighting, weight_sums
 from pfda_py.errors import DataError, PfdaError, check_choice
 from pfda_py.formula import ModelFormula
+from pfda_py.formula.averages import part_columns
 
 CLIENT_ROWS = 500_000
 _LEARNING_ROWS = 50_000_000
@@ -137,6 +138,8 @@ def _columns(
 ) -> list[Any]:
     """Those that the formula reads. One that is absent is refused before any work starts."""
     formula, _, table = used_columns(formula, empty, context, weights)
+    for name in part_columns(formula).keys() - set(empty.columns):
+        raise PfdaError(f"{name} cannot run on a Dask frame. Compute that column first.")
     table.require([*formula.subject_columns, *([] if weights is None else [weights])])
     for each in (*formula.response_expressions, *formula.domain_expressions, *formula.factors):
         table.require(Variable.bind(each, table, context).as_stored(table).columns)

@@ -5,10 +5,11 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, ndtr
+from scipy.special import chdtrc, fdtrc, ndtr
 
 from pfda_py.arrays import Array
 from pfda_py.curves.checks.left_out import left_out
+from pfda_py.curves.core.errors.sizes import likeliest_df
 from pfda_py.curves.core.inference.leverage import cooks_distances
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.terms.sites import normal_scores
@@ -52,8 +53,9 @@ class CurveInfluence:
         Returns
         -------
         DataFrame
-            nobs. distance, pvalue: the Mahalanobis distance of its continuous values from the mean,
-            for errors of the typical size, and its chi-square chance. noise: the root mean square
+            nobs. distance: the Mahalanobis distance of its continuous values from the mean, for
+            errors of the typical size. pvalue: the chance of that distance, given how much subjects
+            differ in the size of their deviations. noise: the root mean square
             of its student_resid. cooks_d: how far the means and coefficients would move without
             it, as the average square of that move in standard errors. With two levels, distance is
             from the subject's cluster, and cooks_d is that of the whole cluster.
@@ -64,11 +66,19 @@ class CurveInfluence:
         columns = {
             "nobs": counts.astype(int),
             "distance": np.sqrt(squares),
-            "pvalue": np.where(df > 0, chdtrc(np.maximum(df, 1), squares), np.nan),
+            "pvalue": np.where(df > 0, self._chances(squares, df), np.nan),
             "noise": np.sqrt(np.bincount(rows.subjects, np.nansum(residuals**2, axis=1)) / counts),
             "cooks_d": self._cooks(),
         }
         return pd.DataFrame(columns, rows.ids)
+
+    def _chances(self, squares: Array, df: Array) -> Array:
+        """By F if subjects' rows are multivariate t, and by chi-square if their sizes are equal."""
+        size_df = likeliest_df(squares, df, self._fit.observations.weights)
+        df = np.maximum(df, 1)
+        if np.isinf(size_df):
+            return chdtrc(df, squares)
+        return fdtrc(df, size_df, squares / df * size_df / (size_df - 2))
 
     def _randomised(self, rng: np.random.Generator) -> Array:
         residuals, _, below, above = self._rows

@@ -97,7 +97,7 @@ def _to_undo(fit: FitView, r: int, scale: str | None) -> bool:
 def predict(
     fit: FitView, new: Any = None, *, given: Any = None, scale: str | None = None
 ) -> ByResponse:
-    rows, encoding = fit.new_rows(new), fit.model.encoding
+    rows, encoding = fit.new_rows(new, given), fit.model.encoding
     subjects = fit.scored(given, rows)
     expected = fit.expected(subjects, rows)
     if undone := [r for r in range(len(encoding.families)) if _to_undo(fit, r, scale)]:
@@ -134,7 +134,7 @@ def get_prediction(
     of: str | None = None,
     scale: str | None = None,
 ) -> Prediction:
-    r, rows = fit.model.find_response(of), fit.new_rows(new)
+    r, rows = fit.model.find_response(of), fit.new_rows(new, given)
     moments = fit.scored(given, rows).predict(rows, uncertain=True)[:, :, r].T
     spread, index = fit.spread(moments, rows, new)
     fitted = prediction_of(fit.model, fit.estimate, r, spread, index)
@@ -254,7 +254,7 @@ def held_out(fit: FitView, new: Any, given: Any, levels: Any = None) -> pd.DataF
     """
     encoding = fit.model.encoding
     names, levels = encoding.response_names, levels or encoding.levels
-    rows = replace(encoding, levels=levels).encode(new, responses=True)
+    rows = replace(encoding, levels=levels).encode(new, responses=True, known=fit.histories(given))
     subjects = fit.scored(given, rows)
     predicted = fit.expected(subjects, rows)
     for r, own in enumerate(encoding.levels):

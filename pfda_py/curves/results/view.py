@@ -253,10 +253,10 @@ class FitView:
             means[:, r] = likelihood.expected(outcomes, levels[:, r], variances[:, r])
         return means
 
-    def encode(self, data: Any, *, responses: bool) -> Rows:
+    def encode(self, data: Any, *, responses: bool, known: tuple[Any, ...] = ()) -> Rows:
         """Read new data, with a warning for points beyond the fitted range."""
         encoding = self.model.encoding
-        rows = encoding.encode(data, responses=responses)
+        rows = encoding.encode(data, responses=responses, known=known)
         for each in zip(rows.domains.T, encoding.axes, self.model.bases, strict=True):
             warn_outside(each[0], each[1], each[2].domain)
         spans = self.model.averages.spans if self.model.averages and not responses else {}
@@ -268,9 +268,15 @@ class FitView:
                     self.averages.warn_if_unseen(encoding, name, value, r, d, rows.domains[own, d])
         return rows
 
-    def new_rows(self, new: Any) -> Rows:
+    def new_rows(self, new: Any, given: Any = None) -> Rows:
         """The rows to predict: the fitted ones if `new` is None."""
-        return self.design.rows if new is None else self.encode(new, responses=False)
+        if new is None:
+            return self.design.rows
+        return self.encode(new, responses=False, known=self.histories(given))
+
+    def histories(self, given: Any) -> tuple[Any, ...]:
+        """The frames that give subjects their curves, and so also their averages of a covariate."""
+        return tuple(each for each in (given, self.data and self.data.frame) if each is not None)
 
     def spread(self, values: Array, rows: Rows, new: Any) -> tuple[Array, "pd.Index[Any]"]:
         """Put values of the usable rows among all the rows of `new`, with NaN for the others."""

@@ -16,6 +16,7 @@ from pfda_py.design.columns.response import code_response, response_inputs
 from pfda_py.design.columns.table import Column, Table, read_table
 from pfda_py.design.columns.variable import Inputs, Variable, complete
 from pfda_py.design.covariates.matrix import Covariates
+from pfda_py.design.curves.averages import with_parts
 from pfda_py.design.curves.extras import Extras, within
 from pfda_py.design.curves.families import LINKS, LOG_LINKED, read_values
 from pfda_py.design.curves.weights import Weighting, by_subject, read_weights
@@ -163,7 +164,9 @@ class Encoding:
         variables = self._variables(responses=False)
         return {*self.formula.subject_columns, *(name for v in variables for name in v.columns)}
 
-    def encode(self, data: Any, *, responses: bool, fitted: bool = False) -> Rows:
+    def encode(
+        self, data: Any, *, responses: bool, fitted: bool = False, known: Sequence[Any] = ()
+    ) -> Rows:
         """Read new data as the fitted data were read.
 
         Parameters
@@ -175,12 +178,14 @@ class Encoding:
             names none gets the code -1.
         fitted : bool
             Whether these are rows of the fit itself, which have its sampling weights.
+        known : sequence of DataFrame
+            Rows whose subjects keep their averages, for ``within()`` and ``between()``.
 
         Returns
         -------
         Rows
         """
-        table = self._read(data, responses=responses)
+        table = with_parts(self._read(data, responses=responses), self.formula, data, known)
         variables = [v.as_stored(table) for v in self.response_variables if responses]
         table, marks = self.extras.decoded(self._with_responses(table, variables), variables)
         observed = [response_inputs(variable, table) for variable in variables]

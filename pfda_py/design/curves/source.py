@@ -12,12 +12,14 @@ from pfda_py.design.columns.table import Table, locate, read_table
 from pfda_py.design.columns.variable import Context, Inputs, Variable, function_names
 from pfda_py.design.columns.visits import names_visits
 from pfda_py.design.covariates.cells import with_visits_apart
+from pfda_py.design.curves.averages import with_parts
 from pfda_py.design.curves.checks.mistakes import check_crossed_groups
 from pfda_py.design.curves.encoding import usable
 from pfda_py.design.curves.extras import Extras
 from pfda_py.design.curves.weights import read_weights
 from pfda_py.errors import DataError
 from pfda_py.formula import ModelFormula
+from pfda_py.formula.averages import with_part_columns
 from pfda_py.formula.extras import ExtraTerms, with_smooths, without_extras
 
 States = Mapping[str, dict[str, Any]]
@@ -135,6 +137,7 @@ def used_columns(
     taken = function_names(context)
     formula, terms = without_extras(formula, taken)
     formula = formula if "s" in taken else with_smooths(formula)
+    formula = with_part_columns(formula, taken)
     parts = formula.response_expressions, formula.domain_expressions, formula.factors
     event = formula.event.expressions if formula.event else ()
     others = terms.expressions, formula.membership_factors, event
@@ -142,4 +145,5 @@ def used_columns(
     names += [each.name for each in event]
     names += [] if weights is None else [weights]
     table = read_table(data, [*names, *formula.subject_columns, *formula.responses])
+    table = with_parts(table, formula, data)
     return formula if "interaction" in taken else with_visits_apart(formula, table), terms, table

@@ -8,6 +8,7 @@ import numpy as np
 
 from pfda_py.arrays import Array
 from pfda_py.design.columns.axis import Axis
+from pfda_py.design.columns.ids import read_ids
 from pfda_py.design.columns.labels import warn_of_lookalikes
 from pfda_py.design.columns.response import Response, read_response
 from pfda_py.design.columns.table import listed
@@ -39,6 +40,8 @@ class ScalarDesign:
         Codes from 0 of the groups that cross-validation keeps together.
     dropped_rows, lost_subjects : int
         The rows that belong to no usable subject, and the subjects that lack a scalar.
+    clusters : ndarray, shape (N,), or None
+        With ``%|% id/visit``, each visit's `id` as a code from 0.
     """
 
     encoding: ScalarEncoding
@@ -47,6 +50,7 @@ class ScalarDesign:
     groups: Array | None
     dropped_rows: int
     lost_subjects: int
+    clusters: Array | None = None
 
     def as_binary(self) -> "ScalarDesign":
         """Code a response of two numbers, such as 1 and 2, as 0 and 1. Proportions stay."""
@@ -111,6 +115,7 @@ def read_scalar_design(
     check_choice("missing", missing, ("drop", "raise"))
     if not isinstance(groups, str | None):
         raise PfdaError(f"groups must be the name of a column, not {type(groups).__name__}.")
+    _check_levels(formula, driver)
     context = checked_context(context)
     source = ScalarSource.read(formula, data, context, groups)
     keep = source.usable_subjects(missing)
@@ -134,7 +139,9 @@ def read_scalar_design(
     _check_names(encoding)
     _check_cases(cases, encoding, driver)
     dropped, lost = int(np.count_nonzero(codes < 0)), len(keep) - len(cases.ids)
-    return ScalarDesign(encoding, cases, driver, _groups(source, groups, keep), dropped, lost)
+    clusters = _clusters(source, keep)
+    folds = clusters if groups is None else _groups(source, groups, keep)
+    return ScalarDesign(encoding, cases, driver, folds, dropped, lost, clusters)
 
 
 def warn_of_unused_trials(cases: Cases, encoding: ScalarEncoding) -> None:
@@ -246,6 +253,30 @@ def _check_cases(cases: Cases, encoding: ScalarEncoding, driver: str) -> None:
         )
     check = check_covariates if driver in ("gfera", *VISIT_DRIVERS) else check_varying
     check(cases.covariates, encoding.covariate_names, encoding.covariate_terms)
+
+
+def _check_levels(formula: ModelFormula, driver: str) -> None:
+    if not formula.n_outer or (driver == "gfera" and formula.gp is None):
+        return
+    outer, inner = formula.level_names
+    advice = f"Write %|% {outer}:{inner}"
+    if formula.gp is not None:
+        raise PfdaError(f"gp() already allows for the visits of one patient. {advice}.")
+    raise PfdaError(
+        f"Only the gfera driver has errors that are robust to {outer!r}. {advice} for the {driver} "
+        "driver, but that alone counts the visits as independent: "
+        + (f"add gp({inner}, by={outer}), or at least keep" if driver == "flars" else "keep")
+        + f" them in one fold with the control groups={outer!r}."
+    )
+
+
+def _clusters(source: ScalarSource, keep: Array) -> Array | None:
+    if not (names := source.formula.outer_columns):
+        return None
+    codes = read_ids(source.table, names).codes[source.subjects.rows[keep]]
+    if not np.ptp(codes):
+        raise DataError(f"{':'.join(names)!r} has one value, but robust errors need several.")
+    return np.unique(codes, return_inverse=True)[1]
 
 
 def _groups(source: ScalarSource, name: str | None, keep: Array) -> Array | None:

@@ -91,7 +91,8 @@ class Subjects:
         return DataError(
             f"{name!r} must be constant within a subject, but {self.ids.name} "
             f"{listed(self.ids[self.codes[clash[:1]]])} has {first} and {second}. {advice} "
-            "If ids restart at each site, name both columns, as in %|% site:id."
+            "If ids restart at each site, name both columns, as in %|% site:id. "
+            "For an outcome at each of a patient's visits, write %|% id/visit."
         )
 
     def recode(self, keep: Array) -> Array:

@@ -30,8 +30,10 @@ from pfda_py.scalar.gfera.problem import Coordinates, diagonalise, guard
 from pfda_py.scalar.gfera.result import Components, GferaResults
 from pfda_py.scalar.gfera.solver import Problem, follow, likelihood
 from pfda_py.scalar.model import Fitted, LinearEstimate, ScalarModel, prepare, running
+from pfda_py.scalar.significance import term_tests
 
 _CONTROLS = ("penalty_method", "nknots", "convergence_tolerance", "max_iterations", *FOLD_CONTROLS)
+_FEW_CLUSTERS = 20
 
 
 def fit_gfera(design: ScalarDesign, arguments: Arguments) -> GferaResults:
@@ -51,7 +53,9 @@ def fit_gfera(design: ScalarDesign, arguments: Arguments) -> GferaResults:
         given = _penalties(arguments.penalties, model, problem)
         problem = guard(problem, given, design, settings, notes)
         penalties, start, selection = _choose(problem, given, design, control, settings)
-        coefficients, shares, estimate = _solve(problem, coordinates, penalties, start, settings)
+        coefficients, shares, estimate = _solve(
+            problem, coordinates, penalties, start, settings, clusters=design.clusters
+        )
         if encoding.gp_by is not None:
             scale = estimate.scale
             stiffness = problem.stiffness(penalties, problem.sizes(coefficients))
@@ -66,14 +70,25 @@ def fit_gfera(design: ScalarDesign, arguments: Arguments) -> GferaResults:
             "The fit did not converge. Try a larger penalty or max_iterations, or another link."
         )
         warn_of_convergence(notes[-1])
+    if design.clusters is not None:
+        notes.append(_cluster_note(encoding.formula.level_names[0], int(design.clusters.max()) + 1))
     estimate = replace(estimate, lost_subjects=design.lost_subjects, notes=tuple(notes))
     scores = problem.design @ problem.directions(coefficients)
     slopes = _slopes(model, matrix, scores, estimate.coefficients)
     edf, criterion = shares @ problem.membership, control.penalty_method or "CV"
+    tests = term_tests(model, fitted, estimate.effect, model.columns, design.clusters)
     components = Components(
-        slopes @ estimate.coefficients, slopes, penalties, edf, criterion, selection
+        slopes @ estimate.coefficients, slopes, penalties, edf, criterion, selection, tests
     )
     return GferaResults(model, estimate, components, fitted)
+
+
+def _cluster_note(name: str, count: int) -> str:
+    note = f"Standard errors and tests are robust to the {count} values of {name}."
+    if count < _FEW_CLUSTERS:
+        note += " With so few, intervals and the covariates' p values may overstate the evidence."
+        warn(note)
+    return note
 
 
 def _with_family(design: ScalarDesign, given: Any) -> tuple[Family, ScalarDesign]:
@@ -103,6 +118,7 @@ def _solve(
     start: Array,
     settings: Settings,
     known_scale: float | None = None,
+    clusters: Array | None = None,
 ) -> tuple[Array, Array, LinearEstimate]:
     """The problem's coefficients, each one's degrees of freedom, and the estimate."""
     coefficients, converged = solver.alternate(problem, penalties, start, settings.tightened(1e-3))
@@ -110,8 +126,9 @@ def _solve(
     llf, scale = likelihood(problem, coefficients, shares.sum())
     estimate = LinearEstimate(
         coefficients=coordinates.transform @ coefficients,
-        covariance=(known_scale or scale)
-        * coordinates.covariance(problem, penalties, coefficients),
+        covariance=coordinates.covariance(
+            problem, penalties, coefficients, known_scale or scale, clusters
+        ),
         scale=scale,
         llf=llf,
         deviance=problem.deviance(coefficients),

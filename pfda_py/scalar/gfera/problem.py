@@ -12,13 +12,14 @@ from pfda_py.curves.checks.families import separating_terms, warn_of_separation
 from pfda_py.curves.core.fit import Settings
 from pfda_py.design import ScalarDesign
 from pfda_py.errors import DataError
+from pfda_py.scalar.clusters import cluster_scores
 from pfda_py.scalar.families import Family
 from pfda_py.scalar.gfera import solver
 from pfda_py.scalar.gfera.solver import Problem
 from pfda_py.scalar.model import ScalarModel
 
-_SEPARATION_RIDGE = 0.1
-_RANK_TOLERANCE = 1e-7
+SEPARATION_RIDGE = 0.1
+RANK_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -34,19 +35,42 @@ class Coordinates:
     transform: Array
     unseen: tuple[tuple[slice, Array], ...]
 
-    def covariance(self, problem: Problem, penalties: Array, coefficients: Array) -> Array:
-        """The covariance of the model matrix's coefficients, at dispersion 1.
+    def covariance(
+        self,
+        problem: Problem,
+        penalties: Array,
+        coefficients: Array,
+        scale: float,
+        clusters: Array | None = None,
+    ) -> Array:
+        """The covariance of the model matrix's coefficients, at the dispersion `scale`.
 
         Directions that the data do not determine get the prior variance that the penalty implies.
+        With `clusters`, the data's part of the covariance is that of their jackknife.
         """
         reduced = solver.band_penalties(problem, penalties, coefficients)
-        _, precision = problem.information(reduced, coefficients)
-        covariance = self.transform @ solve(precision, np.eye(len(precision))) @ self.transform.T
+        gram, precision = problem.information(reduced, coefficients)
+        inverse = solve(precision, np.eye(len(precision)))
+        if clusters is not None:
+            scores = _left_out_scores(problem, coefficients, inverse, clusters)
+            inverse = inverse @ (scores.T @ scores / scale + precision - gram) @ inverse
+        covariance = self.transform @ inverse @ self.transform.T
         for (own, unseen), size, penalty in zip(
             self.unseen, problem.sizes(coefficients), reduced, strict=True
         ):
             covariance[own, own] += unseen @ unseen.T * (size**2 / penalty if penalty else 0.0)
-        return covariance
+        return scale * covariance
+
+
+def _left_out_scores(
+    problem: Problem, coefficients: Array, inverse: Array, clusters: Array
+) -> Array:
+    weights, working = problem.working(coefficients)
+    design = problem.design * np.sqrt(weights)[:, None]
+    residuals = np.sqrt(weights) * (working - problem.design @ coefficients)
+    variances, vectors = np.linalg.eigh(inverse)
+    hat_root = design @ (vectors * np.sqrt(np.maximum(variances, 0.0)))
+    return cluster_scores(design, hat_root, residuals, clusters, 1.0)
 
 
 def diagonalise(model: ScalarModel, matrix: Array, y: Array) -> tuple[Problem, Coordinates]:
@@ -81,7 +105,7 @@ def _without_noise(columns: Array) -> Array:
     """A matrix with the same cross-products, less directions too faint to invert in float64."""
     square = upper_factor(columns) if len(columns) > columns.shape[1] else columns
     _, singular, right = np.linalg.svd(square, full_matrices=False)
-    return np.where(singular > _RANK_TOLERANCE * singular[0], singular, 0.0)[:, None] * right
+    return np.where(singular > RANK_TOLERANCE * singular[0], singular, 0.0)[:, None] * right
 
 
 def guard(
@@ -112,7 +136,7 @@ def guard(
         return problem
     cause = f"The covariate {terms[0]!r}" if terms else "A combination of the predictors"
     notes.append(warn_of_separation(cause, design.encoding.response_name))
-    return replace(problem, ridge=_SEPARATION_RIDGE)
+    return replace(problem, ridge=SEPARATION_RIDGE)
 
 
 def _separated(columns: Array, y: Array, settings: Settings) -> bool:

@@ -29,6 +29,7 @@ class Components:
     penalties, edf : each component's roughness penalty and effective degrees of freedom.
     criterion : "CV", "AIC" or "BIC".
     selection : the columns of the table of candidate penalties; empty if none was chosen.
+    tests : (components, 4), the rows of `wald_test_terms`; None in a fit saved before format 6.
     """
 
     loadings: Array
@@ -37,6 +38,7 @@ class Components:
     edf: Array
     criterion: str
     selection: dict[str, Array]
+    tests: Array | None = None
 
 
 class GferaResults(ScalarResults):
@@ -64,6 +66,14 @@ class GferaResults(ScalarResults):
     ) -> None:
         super().__init__(model, estimate, fitted)
         self._components = components
+
+    @property
+    def pvalues(self) -> "pd.Series[float]":
+        """Two-sided p-values. That of a curve or a block comes from `wald_test_terms`."""
+        pvalues = super().pvalues
+        if (tests := self._components.tests) is not None:
+            pvalues.iloc[1 : 1 + len(tests)] = tests[:, 1]
+        return pvalues
 
     @property
     def scores(self) -> pd.DataFrame:
@@ -155,7 +165,11 @@ class GferaResults(ScalarResults):
         ]
         note = (
             "A loading is the effect of one standard deviation of its component. The weights were "
-            "chosen to make it large, so its z test overstates the evidence for a weak component."
+            "chosen to make it large, so its z and its interval overstate the evidence. "
+        ) + (
+            "So does its p value: see wald_test_terms()."
+            if components.tests is None
+            else "Its p value does not: it is that of the whole term, from wald_test_terms()."
         )
         title = "Generalised Functional Extended Redundancy Analysis"
         return self._summary(title, facts, tables, [note])
@@ -204,6 +218,10 @@ class GferaResults(ScalarResults):
         plain[0, 1 : model.n_plain] = -model.centres[1 : model.n_plain]
         slopes = np.vstack([plain[:1], self._components.slopes, plain[1:]])
         return slopes @ estimate.coefficients, slopes @ estimate.covariance @ slopes.T
+
+    def _term_tests(self, names: list[str]) -> Array:
+        tests = self._components.tests
+        return super()._term_tests(names) if tests is None else tests
 
     def _weights(self, name: str) -> tuple[Array, Array]:
         """A component's weights and, by the delta method, their covariance."""

@@ -145,6 +145,14 @@ class SelectionResults(RegressionResults):
     def _terms(self) -> list[str]:
         return self.selected
 
+    @property
+    def _omits_candidates(self) -> bool:
+        return len(self.model.term_columns) < self._path.n_candidates
+
+    @property
+    def _fitted_terms(self) -> list[str]:
+        return list(self.model.term_columns)
+
     def _facts(self) -> dict[str, object]:
         return {
             f"No. {self._unit}s": self.nobs,

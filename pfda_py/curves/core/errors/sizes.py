@@ -39,10 +39,10 @@ def estimate_size_df(sample: Sample, parameters: Parameters) -> Array:
     """Each response's degrees of freedom of the t; infinite unless sizes lower AIC."""
     found = np.hstack([distances(each, each.condition(parameters, 1e-4)) for each in sample.chunks])
     weights = sample.observations.weights
-    return np.array([_likeliest_df(each[0], each[1], weights) for each in found.transpose(2, 0, 1)])
+    return np.array([likeliest_df(each[0], each[1], weights) for each in found.transpose(2, 0, 1)])
 
 
-def _likeliest_df(squares: Array, counts: Array, weights: Weights) -> float:
+def likeliest_df(squares: Array, counts: Array, weights: Weights) -> float:
     def gain(log_excess: float) -> float:
         """Of the t over the normal, in log likelihood."""
         excess, half = np.exp(log_excess), 1 + np.exp(log_excess) / 2
