@@ -180,8 +180,8 @@ class ScalarResults(Results):
     def wald_test_terms(self, *, scalar: bool = True) -> "WaldTestResults":
         """An F test of each term given the others, in ``.table``. `scalar` is statsmodels'.
 
-        A curve is tested on its leading principal components and on as many as the data allow.
-        The row is that of the smaller p value, which is doubled if the two tests differ. After a
+        A curve is tested on 1, 4, 16, ... principal components, up to as many as the data allow.
+        The row is that of the smallest p value, times the number of those tests. After a
         selection, each term on the path is tested given all the others, selected or not.
         """
         from statsmodels.stats.contrast import WaldTestResults

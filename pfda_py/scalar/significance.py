@@ -20,7 +20,8 @@ from pfda_py.scalar.gfera.solver import Problem, alternate
 from pfda_py.scalar.model import Fitted, RandomEffect, ScalarModel
 
 COLUMNS = ["statistic", "pvalue", "df_constraint", "df_denom"]
-_LEADING_SHARE = 0.95
+# An effect may lie in the first component or in faint ones, so several numbers of them are tried.
+_LADDER = 4 ** np.arange(5)
 # The usual rule for the size of a generalised linear model that its tests can bear.
 _EVENTS_PER_COLUMN = 10
 
@@ -38,9 +39,7 @@ def term_tests(
         table = groups_of(effect.scaling, fitted).whiten(effect.kernel, table)[0]
     most, columns = _most_components(model, fitted), model.term_columns
     spans = {
-        name: _principal(table[:, own])[0][:, :most]
-        if name in model.curves
-        else _span(table[:, own])
+        name: _principal(table[:, own])[:, :most] if name in model.curves else _span(table[:, own])
         for name, own in columns.items()
     }
     rows = []
@@ -50,12 +49,11 @@ def term_tests(
         held = _span(others * roots[:, None])
         residuals = residuals - held @ (residuals @ held)
         own = (table[:, columns[name]] if name in model.curves else spans[name]) * roots[:, None]
-        directions, variances = _principal(own - held @ (held.T @ own), np.linalg.norm(own))
-        sizes = {len(variances)}
+        directions = _principal(own - held @ (held.T @ own), np.linalg.norm(own))
+        sizes = {directions.shape[1]}
         if name in model.curves:
-            leading = 1 + int(np.sum(np.cumsum(variances) < _LEADING_SHARE * variances.sum()))
             limit = most if clusters is None else min(most, (int(clusters.max()) + 1) // 2)
-            sizes = {min(leading, limit), min(len(variances), limit)}
+            sizes = set(np.minimum(_LADDER, min(*sizes, limit)).tolist())
         tests = np.array([_test(directions[:, :size], held, residuals, clusters) for size in sizes])
         best = tests[tests[:, 1].argmin()]
         best[1] = np.minimum(best[1] * len(tests), 1.0)
@@ -77,16 +75,16 @@ def _most_components(model: ScalarModel, fitted: Fitted) -> int:
     return max(int(room / max(len(model.curves), 1)), 1)
 
 
-def _principal(columns: Array, size: float | None = None) -> tuple[Array, Array]:
-    """Principal scores of length 1 and their variances, but none that is nothing beside `size`."""
+def _principal(columns: Array, size: float | None = None) -> Array:
+    """Principal scores of length 1, but none that is nothing beside `size`."""
     scores, singular, _ = np.linalg.svd(columns, full_matrices=False)
     seen = singular > RANK_TOLERANCE * (size or singular.max(initial=0.0))
-    return scores[:, seen], singular[seen] ** 2
+    return scores[:, seen]
 
 
 def _span(columns: Array) -> Array:
     """Orthonormal columns with the same span, whatever the units."""
-    return _principal(columns / (np.linalg.norm(columns, axis=0) + 1e-300))[0]
+    return _principal(columns / (np.linalg.norm(columns, axis=0) + 1e-300))
 
 
 def _null_fit(design: Array, y: Array, family: Family, trials: Array | None) -> tuple[Array, Array]:
