@@ -28,9 +28,9 @@ from pfda_py.results.saving import present
 from pfda_py.results.summary import Summary
 from pfda_py.scalar.effect import carry_over
 from pfda_py.scalar.families import Family
+from pfda_py.scalar.inference.significance import COLUMNS, term_tests
 from pfda_py.scalar.model import Fitted, LinearEstimate, ScalarModel
 from pfda_py.scalar.prediction import FamilyPrediction
-from pfda_py.scalar.significance import COLUMNS, term_tests
 
 if TYPE_CHECKING:
     from statsmodels.stats.contrast import WaldTestResults

@@ -12,7 +12,7 @@ from scipy.special import betainc
 from pfda_py.arrays import Array
 from pfda_py.curves.model import CurveModel
 from pfda_py.design import Design
-from pfda_py.formula.averages import part_columns
+from pfda_py.design.covariates.averages import part_columns
 from pfda_py.wide import dense
 
 _LEVEL = 0.001

@@ -21,6 +21,7 @@ from pfda_py.curves.splines import with_detail
 from pfda_py.curves.steps import fit_curves
 from pfda_py.design import Design, build_design
 from pfda_py.design.columns.variable import Context, Variable, checked_context
+from pfda_py.design.covariates.averages import part_columns
 from pfda_py.design.curves import survey
 from pfda_py.design.curves.build import reread
 from pfda_py.design.curves.settings import Averages
@@ -28,7 +29,6 @@ from pfda_py.design.curves.source import Source, States, used_columns
 from pfda_py.design.curves.weights import Weighting, weight_sums
 from pfda_py.errors import DataError, PfdaError, check_choice
 from pfda_py.formula import ModelFormula
-from pfda_py.formula.averages import part_columns
 
 CLIENT_ROWS = 500_000
 _LEARNING_ROWS = 50_000_000

@@ -15,8 +15,8 @@ from pfda_py.design.columns.numbers import check_finite
 from pfda_py.design.columns.response import code_response, response_inputs
 from pfda_py.design.columns.table import Column, Table, read_table
 from pfda_py.design.columns.variable import Inputs, Variable, complete
+from pfda_py.design.covariates.averages import with_parts
 from pfda_py.design.covariates.matrix import Covariates
-from pfda_py.design.curves.averages import with_parts
 from pfda_py.design.curves.extras import Extras, within
 from pfda_py.design.curves.families import LINKS, LOG_LINKED, read_values
 from pfda_py.design.curves.weights import Weighting, by_subject, read_weights

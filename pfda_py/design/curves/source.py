@@ -11,15 +11,14 @@ from pfda_py.design.columns.response import response_inputs
 from pfda_py.design.columns.table import Table, locate, read_table
 from pfda_py.design.columns.variable import Context, Inputs, Variable, function_names
 from pfda_py.design.columns.visits import names_visits
+from pfda_py.design.covariates.averages import with_part_columns, with_parts
 from pfda_py.design.covariates.cells import with_visits_apart
-from pfda_py.design.curves.averages import with_parts
 from pfda_py.design.curves.checks.mistakes import check_crossed_groups
 from pfda_py.design.curves.encoding import usable
 from pfda_py.design.curves.extras import Extras
 from pfda_py.design.curves.weights import read_weights
 from pfda_py.errors import DataError
 from pfda_py.formula import ModelFormula
-from pfda_py.formula.averages import with_part_columns
 from pfda_py.formula.extras import ExtraTerms, with_smooths, without_extras
 
 States = Mapping[str, dict[str, Any]]

@@ -29,8 +29,8 @@ from pfda_py.scalar.gfera import solver
 from pfda_py.scalar.gfera.problem import Coordinates, diagonalise, guard
 from pfda_py.scalar.gfera.result import Components, GferaResults
 from pfda_py.scalar.gfera.solver import Problem, follow, likelihood
+from pfda_py.scalar.inference.significance import term_tests
 from pfda_py.scalar.model import Fitted, LinearEstimate, ScalarModel, prepare, running
-from pfda_py.scalar.significance import term_tests
 
 _CONTROLS = ("penalty_method", "nknots", "convergence_tolerance", "max_iterations", *FOLD_CONTROLS)
 _FEW_CLUSTERS = 20

@@ -12,10 +12,10 @@ from pfda_py.curves.checks.families import separating_terms, warn_of_separation
 from pfda_py.curves.core.fit import Settings
 from pfda_py.design import ScalarDesign
 from pfda_py.errors import DataError
-from pfda_py.scalar.clusters import cluster_scores
 from pfda_py.scalar.families import Family
 from pfda_py.scalar.gfera import solver
 from pfda_py.scalar.gfera.solver import Problem
+from pfda_py.scalar.inference.clusters import cluster_scores
 from pfda_py.scalar.model import ScalarModel
 
 SEPARATION_RIDGE = 0.1

@@ -1,6 +1,8 @@
 """The columns of ``within()`` and ``between()``, from each subject's average of a covariate."""
 
-from collections.abc import Sequence
+import ast
+import re
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +17,40 @@ from pfda_py.design.columns.table import Table, read_table
 from pfda_py.design.columns.variable import Variable, complete
 from pfda_py.errors import DataError
 from pfda_py.formula import Expression, ModelFormula
-from pfda_py.formula.averages import part_columns
+from pfda_py.formula.expression import part_of
+from pfda_py.formula.functions import FUNCTIONS, is_stateful
+
+_PARTS = ("within", "between")
+_COLUMN = re.compile(r"(within|between)\((.+)\)")
+
+
+def with_part_columns(formula: ModelFormula, taken: Collection[str]) -> ModelFormula:
+    """The formula in which each such call is a column of that name, unless `context` has it."""
+
+    def as_column(factor: Expression) -> Expression:
+        match factor.syntax.tree:
+            case ast.Call(ast.Name(name), [argument], []) if name in _PARTS and name not in taken:
+                inner = part_of(factor, argument)
+                calls = [FUNCTIONS.get(call) for call in inner.syntax.calls]
+                if not inner.syntax.names or any(f is None or is_stateful(f) for f in calls):
+                    raise factor.place.error(
+                        f"{name}() takes a column, or a fixed function of columns such as log(z). "
+                        "Compute anything else first."
+                    )
+                code = inner.typed
+                if inner.column is None:
+                    code = re.sub(r"`([^\W\d]\w*)`", r"\1", code)
+                return Expression.of_column(f"{name}({code})", factor.place)
+        return factor
+
+    terms = (replace(t, factors=tuple(map(as_column, t.factors))) for t in formula.covariates)
+    return replace(formula, covariates=tuple(terms))
+
+
+def part_columns(formula: ModelFormula) -> dict[str, tuple[str, Expression]]:
+    """Those columns by name, each with "within" or "between", and the variable that it splits."""
+    matches = ((_COLUMN.fullmatch(each.column or ""), each.place) for each in formula.factors)
+    return {m[0]: (m[1], Expression(m[2], place)) for m, place in matches if m}
 
 
 def with_parts(table: Table, formula: ModelFormula, data: Any, known: Sequence[Any] = ()) -> Table:

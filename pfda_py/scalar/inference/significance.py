@@ -12,11 +12,11 @@ from scipy.special import fdtrc
 
 from pfda_py.arrays import Array
 from pfda_py.curves.core.fit import Settings
-from pfda_py.scalar.clusters import score_share
 from pfda_py.scalar.effect import groups_of
 from pfda_py.scalar.families import Family
 from pfda_py.scalar.gfera.problem import RANK_TOLERANCE, SEPARATION_RIDGE
 from pfda_py.scalar.gfera.solver import Problem, alternate
+from pfda_py.scalar.inference.clusters import score_share
 from pfda_py.scalar.model import Fitted, RandomEffect, ScalarModel
 
 COLUMNS = ["statistic", "pvalue", "df_constraint", "df_denom"]

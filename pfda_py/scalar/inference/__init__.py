@@ -1,0 +1,1 @@
+"""Tests of whole terms, and errors that are robust to the patient."""
