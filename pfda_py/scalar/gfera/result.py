@@ -70,10 +70,10 @@ class GferaResults(ScalarResults):
     @property
     def pvalues(self) -> "pd.Series[float]":
         """Two-sided p-values. That of a curve or a block comes from `wald_test_terms`."""
-        pvalues = super().pvalues
+        pvalues = super().pvalues.to_numpy(copy=True)
         if (tests := self._components.tests) is not None:
-            pvalues.iloc[1 : 1 + len(tests)] = tests[:, 1]
-        return pvalues
+            pvalues[1 : 1 + len(tests)] = tests[:, 1]
+        return self._by_coefficient(pvalues)
 
     @property
     def scores(self) -> pd.DataFrame:

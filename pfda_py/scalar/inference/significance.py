@@ -49,7 +49,7 @@ def term_tests(
         held = _span(others * roots[:, None])
         residuals = residuals - held @ (residuals @ held)
         own = (table[:, columns[name]] if name in model.curves else spans[name]) * roots[:, None]
-        directions = _principal(own - held @ (held.T @ own), np.linalg.norm(own))
+        directions = _principal(own - held @ (held.T @ own), float(np.linalg.norm(own)))
         sizes = {directions.shape[1]}
         if name in model.curves:
             limit = most if clusters is None else min(most, (int(clusters.max()) + 1) // 2)
@@ -69,8 +69,9 @@ def _most_components(model: ScalarModel, fitted: Fitted) -> int:
         events = float(len(y))
         if not model.family.has_scale:
             trials = np.ones(len(y)) if fitted.trials is None else fitted.trials
-            events = y @ trials
-            events = min(events, (1 - y) @ trials) if model.family.name == "binomial" else events
+            events = float(y @ trials)
+            if model.family.name == "binomial":
+                events = min(events, float((1 - y) @ trials))
         room = min(room, len(model.curves) * events / _EVENTS_PER_COLUMN)
     return max(int(room / max(len(model.curves), 1)), 1)
 
