@@ -21,6 +21,7 @@ from pfda_py.curves.splines import with_detail
 from pfda_py.curves.steps import fit_curves
 from pfda_py.design import Design, build_design
 from pfda_py.design.columns.variable import Context, Variable, checked_context
+from pfda_py.design.covariates.averages import part_columns
 from pfda_py.design.curves import survey
 from pfda_py.design.curves.build import reread
 from pfda_py.design.curves.settings import Averages
@@ -137,6 +138,8 @@ def _columns(
 ) -> list[Any]:
     """Those that the formula reads. One that is absent is refused before any work starts."""
     formula, _, table = used_columns(formula, empty, context, weights)
+    for name in part_columns(formula).keys() - set(empty.columns):
+        raise PfdaError(f"{name} cannot run on a Dask frame. Compute that column first.")
     table.require([*formula.subject_columns, *([] if weights is None else [weights])])
     for each in (*formula.response_expressions, *formula.domain_expressions, *formula.factors):
         table.require(Variable.bind(each, table, context).as_stored(table).columns)
