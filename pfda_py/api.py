@@ -18,17 +18,17 @@ from pfda_py.running import Progress
 from pfda_py.wide import within_memory
 
 if TYPE_CHECKING:
-    from pfda_py.curves.results.result import CurveResults
     from pfda_py.motion.registration import Registration
     from pfda_py.results.base import ByResponse
     from pfda_py.results.prediction import Prediction
     from pfda_py.scalar.fcca.result import FccaResults
     from pfda_py.scalar.gfera.result import GferaResults
     from pfda_py.scalar.selection.result import GroupLassoResults
+    from pfda_py.surfaces.result import SurfaceResults
 
     # The class of a result depends on a formula's text or a file's content, which an editor cannot
     # read. A union would reject every method that one member lacks, so these offer those of all.
-    class InferredResults(CurveResults, GferaResults, GroupLassoResults):  # type: ignore[misc]
+    class InferredResults(SurfaceResults, GferaResults, GroupLassoResults):  # type: ignore[misc]
         """What `pfda` returns."""
 
         def predict(self, new: Any = None, **options: Any) -> ByResponse: ...
@@ -72,6 +72,7 @@ def pfda(
     formula : str
         Such as ``"y ~ t %|% id + age"``: response, domain, subject and covariates.
         ``y %&% Surv(time, status)`` on the left joins an event time to the curves.
+        ``curve(x)`` on the right is a predictor curve, of a scalar or of a response that varies.
     data : pandas, polars or Dask frame, or dict of columns
         A row for each visit, in any order. It is never changed.
     knots : int or sequence, optional
@@ -171,16 +172,21 @@ def pfda(
     if parsed.is_scalar and is_dask(data):
         raise PfdaError(f"The {name} driver cannot run on a Dask frame. Pass data.compute().")
     check_weights_argument(weights)
+    on_curves = _is_on_curves(parsed, data, driver)
     of_curves = {"weights": weights, "period": period, "link": link}
     of_models = {"classes": classes, "covariance": covariance, "spread": spread}
     for option, value in (of_curves | of_models).items():
-        if parsed.is_scalar and value is not None:
+        if parsed.is_scalar and not on_curves and value is not None:
             raise PfdaError(f"The {name} driver does not take {option}: only curve models do.")
     parsed = with_groups(parsed, classes, membership, spread)
     with within_memory():
         if plain:
             return _fit_visits(parsed, data, visits, arguments, missing, context)
         options: dict[str, Any] = {"driver": driver, "missing": missing, "context": context}
+        if on_curves:
+            from pfda_py.surfaces.driver import fit_on_curves
+
+            return fit_on_curves(parsed, data, arguments, options | of_curves, _fit_curves)
         if not parsed.is_scalar:
             return _fit_curves(parsed, data, arguments, options | of_curves)
         groups = arguments.control.groups
@@ -245,6 +251,14 @@ def _fit_curves(
         design = build_design(formula, data, family=arguments.family, tick=tick, **options)
         design = with_detail(design)
         return CurveResults(*fit_curves(design, arguments, tick), design)
+
+
+def _is_on_curves(formula: ModelFormula, data: Any, driver: str | None) -> bool:
+    if not formula.components:
+        return False
+    from pfda_py.surfaces.driver import is_on_curves
+
+    return is_on_curves(formula, data, driver)
 
 
 def _fit_visits(*parts: Any) -> Any:

@@ -150,6 +150,8 @@ def cross_validate(
     >>> round(found.rmse, 1), found.errors.nobs.tolist()
     (0.5, [1945])
     """
+    from pfda_py.surfaces.driver import is_on_curves, without_curves
+
     check_choice("given", given, (None, "earlier"))
     if refit and options.get("driver") not in ("flars", "group.lasso"):
         raise PfdaError("refit=True needs driver='flars' or 'group.lasso'.")
@@ -160,6 +162,8 @@ def cross_validate(
     times = list(landmarks) if np.ndim(landmarks) else [landmarks]
     plan = None if horizon is None else (times, horizon)
     frame, rng = as_frame(data), random_generator(0 if seed is None else seed)
+    if is_on_curves(parsed, frame, options.get("driver")):
+        parsed = without_curves(parsed)
     codes = _groups(parsed, frame, groups)
     count = whole_number("folds", folds, 2)
     if count > codes.max(initial=-1) + 1:

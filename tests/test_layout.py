@@ -37,7 +37,7 @@ STAGES = [
     "curves.trials.visits",
     "curves.remote",
     "scalar",
-    "motion",
+    "motion surfaces",
     "api validation sklearn __init__",
 ]
 SOLVERS = [

@@ -54,8 +54,8 @@ def check_record(name: str, record: Any) -> None:
 
 def check_result(name: str, parts: tuple[Any, ...]) -> None:
     """Refuse a curve fit whose model, estimate and data do not belong together."""
-    if name == "CurveResults":
-        _verify(name, _curve_fit(*parts))
+    if name in ("CurveResults", "SurfaceResults"):
+        _verify(name, _curve_fit(*parts[:3]))
 
 
 def _verify(name: str, claims: Claims) -> None:

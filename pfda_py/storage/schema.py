@@ -24,6 +24,16 @@ SCHEMA = {
     "RegressionResults": ("scalar.regression.RegressionResults", ""),
     "MixedResults": ("scalar.visits.result.MixedResults", ""),
     "AutoregressionResults": ("scalar.visits.result.AutoregressionResults", ""),
+    "SurfaceResults": ("surfaces.result.SurfaceResults", ""),
+    "PrincipalScores": (
+        "surfaces.scores.PrincipalScores",
+        "encoding completion centre[functions] directions[functions,_] share",
+    ),
+    "ObservedCurve": ("surfaces.scores.Observed", "ids[_] curve"),
+    "CurveValues": (
+        "design.scalar.predictors.CurveValues",
+        "subjects[values] points[values] values[values]",
+    ),
     "Registration": ("motion.registration.Registration", ""),
     "Template": (
         "motion.registration.Template",

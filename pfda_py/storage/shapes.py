@@ -102,7 +102,8 @@ def _scalar_model(model: Any, _: Sizes) -> Sizes:
 
 def _completion(record: Any, _: Sizes) -> Sizes:
     size, k = record.block.size, sum(record.parameters.k)
-    return {"curve": size, "fixed": size, "k": k, "responses": 1, "sets": 1}
+    plain = {"responses": 1, "sets": 1, "shape": 0, "smooths": 0}
+    return {"curve": size, "fixed": size, "k": k} | plain
 
 
 # The sizes that a kind of record computes, from itself and from the sizes around it.
