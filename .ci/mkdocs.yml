@@ -71,6 +71,7 @@ nav:
       - guide/correlated.md
       - guide/shared.md
       - guide/two-domains.md
+      - guide/surfaces.md
       - guide/outcome.md
       - guide/selection.md
       - guide/visits.md

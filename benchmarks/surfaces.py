@@ -13,7 +13,9 @@ def held_out(response: str, rest: str, data: pd.DataFrame, subject: str, target:
     """Predict whole curves from the predictor alone, in five folds by the rank of the id."""
     folds, misses, seconds = (data[subject].rank(method="dense") - 1) % 5, [], 0.0
     for fold in range(5):
-        fit, spent = timed(pfda, f"{response} ~ {rest} %|% {subject}", data[folds != fold])
+        fit, spent = timed(
+            pfda, f"{response} ~ {rest} %|% {subject}", data[folds != fold], progress=False
+        )
         test, seconds = data[folds == fold], seconds + spent
         misses.append(test[response] - fit.predict(test.drop(columns=response)))
     error = np.sqrt((pd.concat(misses) ** 2).mean())

@@ -19,8 +19,8 @@ from pfda_py.scalar.splines import choose_bases
 from pfda_py.surfaces.result import SurfaceResults
 from pfda_py.surfaces.scores import Observed, PrincipalScores, with_scores
 
-# The rule of ten subjects for each coefficient (Harrell, 2015, section 4.4).
-SUBJECTS_A_SCORE = 10
+# Intervals hold with five subjects for each coefficient (Vittinghoff and McCulloch, 2007).
+SUBJECTS_A_SCORE = 5
 # A response that changes in fewer of the subjects is a scalar with mistakes, which are reported.
 _LEAST_VARYING = 0.1
 

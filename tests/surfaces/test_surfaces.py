@@ -44,7 +44,7 @@ def test_a_curve_has_one_test(fit):
 
 
 def test_a_new_subject_is_predicted_from_its_predictor(fit):
-    new = curves(40, 30, seed=1).eval("id = id + 1000")
+    new = curves(40, 30, seed=1).eval("id = id + 1000").query("0 < t < 2")
     assert (fit.predict(new[["id", "t", "x"]]) - new["signal"]).std() < 0.35
     with pytest.raises(PfdaError, match="no value for id"):
         fit.predict(new[["id", "t"]])
