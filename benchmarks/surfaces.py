@@ -34,7 +34,9 @@ def simulated(seed: int, visits: int, subjects: int = 100) -> tuple[float, bool]
     y = a * np.sin(np.pi * t) + 0.7 * b * t + 0.5 * e + 0.3 * f * wave
     columns = {"x": a + 0.7 * b * wave + noise[0], "z": c + 0.7 * d * wave + noise[1]}
     fit = pfda(
-        "y ~ curve(x) + curve(z) + t %|% id", columns | {"y": y + noise[2], "t": t, "id": ids}
+        "y ~ curve(x) + curve(z) + t %|% id",
+        columns | {"y": y + noise[2], "t": t, "id": ids},
+        progress=False,
     )
     grid = np.linspace(0.05, 0.95, 10)
     truth = (np.sin(np.pi * grid) + np.sqrt(2) * np.outer(np.cos(np.pi * grid), grid)).ravel()

@@ -62,9 +62,10 @@ def fit_on_curves(
     arguments: Arguments,
     options: dict[str, Any],
     fit_curves: Callable[..., Any],
-) -> SurfaceResults:
+) -> Any:
     """Score the predictors, and let `fit_curves` give each score a smooth coefficient."""
     _check_supported(formula, arguments)
+    _check_distinct(formula, data)
     alone = replace(formula, response_expressions=(), covariates=(), membership=(), spread=None)
     design = read_scalar_design(alone, data, "gfera", "drop", options["context"], None)
     encoding, cases = design.encoding, design.cases
@@ -87,7 +88,8 @@ def fit_on_curves(
         warn(f"{fault}. Such subjects are left out.")
     terms = (*formula.covariates, *_score_terms(formula, predictors))
     fit = fit_curves(replace(without_curves(formula), covariates=terms), frame, arguments, options)
-    return SurfaceResults(*fit._parts, predictors, observed)
+    model, estimate, rows = fit._parts
+    return SurfaceResults(model, estimate, rows, predictors, observed)
 
 
 def _score_terms(formula: ModelFormula, predictors: tuple[PrincipalScores, ...]) -> list[Term]:
@@ -111,7 +113,14 @@ def _check_supported(formula: ModelFormula, arguments: Arguments) -> None:
             f"{formula.responses[0]!r} changes within subjects, so this is a regression of curves "
             f"on curves. That cannot be combined with {what}."
         )
-    response = set(formula.response_expressions[0].syntax.names)
-    for term in formula.components:
-        if isinstance(term, Curve) and set(term.value.syntax.names) <= response:
-            raise term.value.place.error("This curve is the response, and cannot predict itself.")
+
+
+def _check_distinct(formula: ModelFormula, data: Any) -> None:
+    """Refuse a predictor that is computed from the response alone, or from a copy of it."""
+    response = formula.response_expressions[0].syntax.names
+    for value in (term.value for term in formula.components if isinstance(term, Curve)):
+        columns = read_table(data, [*response, *value.syntax.names]).columns
+        own = [columns[name] for name in response if name in columns]
+        read = [columns[name] for name in value.syntax.names if name in columns]
+        if read and all(any(map(column.equals, own)) for column in read):
+            raise value.place.error("This curve is the response, and cannot predict itself.")

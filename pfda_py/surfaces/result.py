@@ -90,7 +90,7 @@ class SurfaceResults(CurveResults):
         predictor, surface = self._predictor(curve), self.coefficient_surface(curve, alpha=alpha)
         estimate, ax = surface["estimate"].unstack(), drawing.axes(ax)
         drawing.draw_heatmap(ax, estimate, "coefficient")
-        clear = np.maximum(surface["lower"], -surface["upper"]).unstack().to_numpy()  # type: ignore[attr-defined]
+        clear = surface["lower"].clip(lower=-surface["upper"]).unstack().to_numpy()
         if clear.min() < 0 < clear.max():
             places = map(drawing.positions, (estimate.columns, estimate.index))
             ax.contour(*places, clear, [0.0], colors="0.2", linewidths=0.8)
@@ -115,7 +115,8 @@ class SurfaceResults(CurveResults):
         for predictor, rows in zip(self._predictors, self._contrasts.values(), strict=True):
             test, edf = f_test_of(fit, rows), effective_df(fit.inference, rows, _smoothed(fit))
             dfs = f"{round(test.df, 1):g}, {test.df_denom:.1f}"
-            table.loc[predictor.name] = [f"{edf:.1f}", test.statistic, dfs, f"{test.pvalue:.3f}"]
+            cells: Any = [f"{edf:.1f}", test.statistic, dfs, f"{test.pvalue:.3f}"]
+            table.loc[predictor.name] = cells
             summary.notes.append(
                 f"The surface of {predictor.name} rests on {len(predictor.columns)} of its "
                 f"components, with {predictor.share:.0%} of its predicted curves' variance. An "

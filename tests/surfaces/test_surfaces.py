@@ -89,6 +89,8 @@ def test_faults_are_named():
     data = curves(30)
     with pytest.raises(PfdaError, match="cannot predict itself"):
         pfda("y ~ curve(I(2 * y)) + t %|% id", data)
+    with pytest.raises(PfdaError, match="cannot predict itself"):
+        pfda(FORMULA, data.assign(x=data["y"]))
     with pytest.raises(PfdaError, match="combined with classes"):
         pfda(FORMULA, data, classes=2)
     with pytest.raises(PfdaError, match="no value for id 3"):
