@@ -38,7 +38,7 @@ STAGES = [
     "curves.charts.result curves.charts.tables curves.charts.view curves.spread.tables",
     "curves.remote",
     "scalar",
-    "motion",
+    "motion surfaces",
     "api validation sklearn __init__",
 ]
 SOLVERS = [
