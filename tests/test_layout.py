@@ -28,10 +28,11 @@ STAGES = [
     "results",
     "curves.core",
     "curves.core.fitting curves.core.inference",
-    "curves.events.hazard curves.events.tilting curves.classes.mixture",
+    "curves.events.hazard curves.events.spells curves.events.tilting curves.classes.mixture",
     "curves.tuning storage.legacy",
     "curves",
     "curves.results curves.classes.members curves.classes.tables curves.events.figures "
+    "curves.events.ratios "
     "curves.events.risks curves.events.scoring curves.events.simulation curves.events.tables "
     "curves.trials.imputation curves.trials.moves curves.trials.sensitivity curves.trials.tables "
     "curves.trials.visits",

@@ -12,12 +12,16 @@ _FORM = "y %&% Surv(time, status) ~ t %|% id"
 
 @dataclass(frozen=True)
 class Surv:
-    """The `time` and `status` of an event, any time of `entry`, and what the hazard is `on`."""
+    """The `time` and `status` of an event, any time of `entry`, and what the hazard is `on`.
+
+    The hazard ratios of the covariates in `varying` are curves in time.
+    """
 
     entry: Expression | None
     time: Expression
     status: Expression
     on: tuple[str, ...]
+    varying: tuple[str, ...] = ()
 
     @property
     def expressions(self) -> tuple[Expression, ...]:
@@ -41,6 +45,7 @@ def _read(source: Expression) -> Surv:
         raise usage
     named = {str(option.arg): option.value for option in call.keywords}
     association, kind = named.pop("on", ast.Constant("value")), named.pop("type", None)
+    varying = named.pop("varying", ast.Tuple([]))
     # As in R, arguments without a name take the places that are left.
     free = [name for name in _ARGUMENTS if name not in named]
     given = named | dict(zip(free, call.args, strict=False))
@@ -55,4 +60,9 @@ def _read(source: Expression) -> Surv:
     on = tuple(dict.fromkeys(str(getattr(node, "value", None)) for node in nodes))
     if not on or set(on) - set(ASSOCIATIONS):
         raise source.place.error('on= takes "value", "slope" or "area", or a tuple of them.')
-    return Surv(entry[0] if entry else None, time, status, on)
+    names = [getattr(node, "value", None) for node in getattr(varying, "elts", [varying])]
+    if not all(isinstance(name, str) for name in names):
+        raise source.place.error(
+            'varying= takes a name in quotes, as in "arm", or a tuple of them.'
+        )
+    return Surv(entry[0] if entry else None, time, status, on, tuple(map(str, names)))

@@ -93,6 +93,11 @@ def _model(record: Any) -> Claims:
     if event := record.event:
         ratios = event.selection.shape[1] + len(encoding.formula.event.on) * structure.n_responses
         yield "the hazard's covariates", len(record.extra_names) == len(event.causes) * ratios
+        yield "the varying ratios", set(event.varying) <= set(range(event.selection.shape[1]))
+        yield (
+            "the ratios' trends",
+            event.trends is None or len(event.trends) == len(record.extra_names),
+        )
         yield "the hazard's grid", np.isclose(event.grid[-1] - event.grid[0], event.baseline.length)
 
 

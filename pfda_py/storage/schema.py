@@ -174,11 +174,11 @@ SCHEMA = {
         "membership_scaling extra_names[extras] named",
     ),
     "NamedCovariance": ("curves.trials.model.NamedCovariance", "name reml ddf"),
-    "Surv": ("formula.events.Surv", "entry time status on"),
+    "Surv": ("formula.events.Surv", "entry time status on varying"),
     "EventModel": (
         "curves.events.model.EventModel",
         "causes[causes] counts[causes] log_rates[causes] baseline grid[_] centres[covariates] "
-        "selection[covariates,_] n_unseen",
+        "selection[covariates,_] n_unseen changing varying trends[_]",
     ),
     "ClassModel": (
         "curves.classes.model.ClassModel",

@@ -2,15 +2,20 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
+from itertools import compress
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from pfda_py.arrays import Array
+from pfda_py.curves.core.chunks import Chunk
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
-from pfda_py.curves.events.hazard import CAUSE, ENTRY, TIME, EventChunk
+from pfda_py.curves.events.follow_up import FollowUp
+from pfda_py.curves.events.hazard import CAUSE, ENTRY, TIME, EventChunk, Hazard
 from pfda_py.curves.model import CurveModel
+from pfda_py.design.curves.encoding import Encoding
 
 # Fewer events a coefficient give biased hazard ratios (Vittinghoff and McCulloch, 2007).
 _LEAST_EVENTS = 5
@@ -18,6 +23,8 @@ _LEVEL, _FACTOR, _SUBJECTS = 0.001, 1.25, 2_000
 # Ties are heavy if this share of the pairs of events are tied, as on a grid of under 20 times. So
 # many events must repeat a time, lest chance ties among a few count.
 _TIED_PAIRS, _LEAST_REPEATS = 0.05, 10
+# At most this share of the fits whose hazards are proportional are told that they are not.
+_FALSE_ALARMS = 0.01
 
 
 def doubts(model: CurveModel, sample: Sample, parameters: Parameters) -> Iterator[str]:
@@ -33,8 +40,87 @@ def doubts(model: CurveModel, sample: Sample, parameters: Parameters) -> Iterato
             f"{sum(parameters.k)}, so only their course in time tells the ratios apart. Follow "
             "fewer."
         )
+    yield from _not_proportional(model)
     yield from _heavy_ties(surv.time.name, sample)
     yield from _against_the_events(model, sample, parameters)
+
+
+def ratio_trends(sample: Sample, parameters: Parameters) -> Array:
+    """Score tests, as normal deviates, that each log ratio drifts with the rank of the event times.
+
+    The scores are freed of the hazard's own parameters (Grambsch and Therneau, 1994). Of their two
+    variances the larger is taken: the observed one is too small in a group with few events.
+    """
+    hazard, columns, found = sample.structure.extension, sample.observations.baseline, []
+    assert isinstance(hazard, Hazard) and columns is not None
+    events = [np.sort(columns[columns[:, CAUSE] == c + 1, TIME]) for c in range(len(hazard.nodes))]
+    clocks = np.array([np.searchsorted(each, hazard.grid) / len(each) - 0.5 for each in events])
+    size, moments = hazard.parts[-1].stop, sample.total(partial(_moments, parameters, clocks))
+    for information, expected, observed, scores in moments:
+        absorbed = information[size:, :size] @ np.linalg.pinv(information[:size, :size], 1e-10)
+        freed = np.hstack([-absorbed, np.eye(len(absorbed))])
+        variances = np.maximum(*((freed @ v * freed).sum(axis=1) for v in (expected, observed)))
+        is_tested = variances > 1e-8 * expected.diagonal()[size:]
+        is_tested[hazard.varying] = False
+        found.append(freed @ scores.diagonal() / np.sqrt(np.where(is_tested, variances, np.nan)))
+    return np.concatenate(found)
+
+
+def _moments(parameters: Parameters, clocks: Array, chunk: Chunk) -> Array:
+    assert isinstance(chunk, EventChunk)
+    return chunk.trend_moments(parameters, 1e-4, clocks)
+
+
+def _not_proportional(model: CurveModel) -> Iterator[str]:
+    event = model.event
+    assert event is not None and event.trends is not None
+    terms = list(compress(model.encoding.covariate_terms, event.selection.any(axis=1)))
+    limit = -ndtri(_FALSE_ALARMS / 2 / max(np.isfinite(event.trends).sum(), 1))
+    for j in np.flatnonzero(np.abs(event.trends) > limit):
+        place = j % (len(event.trends) // len(event.causes))
+        advice = (
+            f"Write Surv(..., varying={terms[place]!r}) and see hazard_ratio_curve()"
+            if place < len(terms)
+            else "Try a transform of the response, or another on= in Surv()"
+        )
+        yield (
+            f"The hazards are not proportional: the ratio of {model.extra_names[j]} "
+            f"{'rises' if event.trends[j] > 0 else 'falls'} with time (p = "
+            f"{2 * ndtr(-abs(event.trends[j])):.1g}), so its one value is only an average. "
+            f"{advice}."
+        )
+
+
+def separations(encoding: Encoding, follow_up: FollowUp) -> Iterator[str]:
+    """Name the terms for which the likelihood rises without end as a ratio goes to 0 or infinity.
+
+    Either a level has no event, or every event befalls the highest, or lowest, of those at risk.
+    """
+    spells, times, covariates = follow_up.spells, follow_up.times, encoding.covariates
+    starts = np.maximum(spells.starts, follow_up.entries[spells.owners])
+    stops, terms = np.minimum(spells.stops, times[spells.owners]), np.array(covariates.terms)
+
+    def is_highest(values: Array, events: Array) -> bool:
+        return all(
+            values[i] >= values[(starts < stops[i]) & (stops[i] <= stops)].max() for i in events
+        )
+
+    for c, cause in enumerate(follow_up.names):
+        events = spells.at(times)[follow_up.causes == c + 1]
+        for term in dict.fromkeys(piece.term for piece in covariates.pieces if not piece.timed):
+            values = spells.multipliers[:, terms == term]
+            levels, with_events = (
+                len(np.unique(values[rows], axis=0)) for rows in (starts < stops, events)
+            )
+            if with_events < levels <= values.shape[1] + 1 or any(
+                is_highest(column, events) for column in np.vstack([values.T, -values.T])
+            ):
+                yield (
+                    f"{term} separates the events of {cause}: a level has none, or they always "
+                    "befall its highest or lowest value. Its hazard ratio has no finite estimate, "
+                    "so disregard that ratio, its interval and its p-value. Merge levels, or drop "
+                    "the term."
+                )
 
 
 def _heavy_ties(name: str, sample: Sample) -> Iterator[str]:

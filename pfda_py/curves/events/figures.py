@@ -41,7 +41,8 @@ def plot_survival(
         event_of(fit).causes,
     )
     draw_bands(ax, bands)
-    if fit.data is not None:
+    # Steps by a group that is joined later would credit it with the time lived until then.
+    if fit.data is not None and (by is None or not {*columns_of(by)} & {*event_of(fit).changing}):
         _draw_observed(fit, ax, by, bands)
         ax.plot([], [], color="0.3", linewidth=0.7, label="observed, not adjusted")
     title, label = (

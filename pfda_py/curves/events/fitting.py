@@ -17,7 +17,7 @@ from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.core.structure import Block
 from pfda_py.curves.core.weights import Weights
-from pfda_py.curves.events.checks import doubts
+from pfda_py.curves.events.checks import doubts, ratio_trends, separations
 from pfda_py.curves.events.follow_up import FollowUp
 from pfda_py.curves.events.hazard import Association, Hazard
 from pfda_py.curves.events.model import EventModel
@@ -25,6 +25,7 @@ from pfda_py.curves.extended import extended, regrouped
 from pfda_py.curves.model import CurveModel, Estimate, Scaling
 from pfda_py.design import Design
 from pfda_py.design.curves.clusters import read_clusters
+from pfda_py.design.curves.encoding import Encoding
 from pfda_py.errors import PfdaError, warn, warn_of_convergence
 
 _NODES, _INTERVALS = 49, 6
@@ -37,7 +38,34 @@ def checked_follow_up(design: Design) -> FollowUp:
         if not piece.timed and covariates.factors[piece.factors[-1]].spline:
             raise PfdaError(f"{piece.term} cannot be combined with an event. Write ns(x, 3).")
     (follow_up := FollowUp.of(design)).check(design)
+    _varying(design.encoding)
     return follow_up
+
+
+def hazard_columns(encoding: Encoding, name: str) -> list[int]:
+    """The places among the hazard's covariates of a term, a column of the data or a coefficient."""
+    covariates = encoding.covariates
+    pieces = [piece for piece in covariates.pieces for _ in range(covariates.width(piece))]
+    own = [(p, label) for p, label in zip(pieces, covariates.names, strict=True) if not p.timed]
+    found = [
+        place
+        for place, (piece, label) in enumerate(own)
+        if name in (piece.term, label)
+        or [(name,)] == [tuple(covariates.factors[i].variable.columns) for i in piece.factors]
+    ]
+    if not found:
+        terms = ", ".join(dict.fromkeys(piece.term for piece, _ in own)) or "none"
+        raise PfdaError(
+            f"{name!r} is not among the hazard's covariates ({terms}). Only their ratios can vary "
+            "in time, and not that of a curve."
+        )
+    return found
+
+
+def _varying(encoding: Encoding) -> tuple[int, ...]:
+    assert encoding.formula.event is not None
+    names = encoding.formula.event.varying
+    return tuple(sorted({place for name in names for place in hazard_columns(encoding, name)}))
 
 
 def with_event(
@@ -50,7 +78,9 @@ def with_event(
     start = replace(
         alone.parameters,
         shape=np.pad(alone.parameters.shape, (0, hazard.size)),
-        smooth_penalties=np.append(alone.parameters.smooth_penalties, np.ones(len(event.causes))),
+        smooth_penalties=np.append(
+            alone.parameters.smooth_penalties, np.ones(len(hazard.roughness))
+        ),
     )
     sample = _sample(design, follow_up, model, hazard, estimate.control.n_jobs).with_pilot()
     held, settings = (
@@ -69,8 +99,9 @@ def with_event(
     names, units = _coefficients(model, hazard)
     whole, plain = extended(sample, fit, units), _without_event(fit.parameters, alone.parameters)
     own, fixed = slice(len(estimate.covariance)), slice(len(plain.fixed))
-    model = replace(model, extra_names=names)
-    notes = list(doubts(model, sample, fit.parameters))
+    event = replace(event, trends=ratio_trends(sample, fit.parameters))
+    model = replace(model, event=event, extra_names=names)
+    notes = [*separations(design.encoding, follow_up), *doubts(model, sample, fit.parameters)]
     for note in notes:
         warn(note)
     if not fit.converged:
@@ -106,7 +137,7 @@ def _sample(
     design: Design, follow_up: FollowUp, model: CurveModel, hazard: Hazard, n_jobs: int
 ) -> Sample:
     columns = np.column_stack(
-        [follow_up.entries, follow_up.times, follow_up.causes, follow_up.multipliers]
+        [follow_up.entries, follow_up.times, follow_up.causes, follow_up.spells.as_columns()]
     )
     subjects = with_baseline(model.observations(design.rows), columns)
     subjects = replace(subjects, weights=Weights(follow_up.weights))
@@ -149,7 +180,7 @@ def hazard_of(model: CurveModel, grid: Array) -> Hazard:
     )
     spline = event.baseline.basis(np.minimum(grid, event.grid[-1]))
     parts = event.log_rates, event.centres, event.selection, model.covariate_scaling.matrix
-    return Hazard(grid, spline, bends, *parts, tuple(associations))
+    return Hazard(grid, spline, bends, *parts, tuple(associations), list(event.varying))
 
 
 def _event_model(design: Design, follow_up: FollowUp) -> EventModel:
@@ -164,9 +195,10 @@ def _event_model(design: Design, follow_up: FollowUp) -> EventModel:
     # Half of the nodes are spread evenly, and half as the events are.
     places = np.interp(marks, span, [0, 0.5]) + np.linspace(0, 0.5, len(marks))
     counts = np.bincount(causes, follow_up.weights)[1:]
-    covariates, scaling = (
-        design.encoding.covariates,
-        Scaling.of(follow_up.multipliers, weights=follow_up.weights),
+    covariates, spells = design.encoding.covariates, follow_up.spells
+    scaling = Scaling.of(
+        spells.multipliers,
+        weights=None if follow_up.weights is None else follow_up.weights[spells.owners],
     )
     constant = covariates.by_column([not piece.timed for piece in covariates.pieces]).astype(bool)
     return EventModel(
@@ -178,6 +210,8 @@ def _event_model(design: Design, follow_up: FollowUp) -> EventModel:
         centres=scaling.centres,
         selection=np.diag(1 / scaling.scales)[:, constant],
         n_unseen=len(times) - len(design.rows.ids),
+        changing=follow_up.changing,
+        varying=_varying(design.encoding),
     )
 
 
@@ -190,7 +224,7 @@ def _coefficients(model: CurveModel, hazard: Hazard) -> tuple[tuple[str, ...], A
     names += [f"{kind}({response})" for response in encoding.response_names for kind in surv.on]
     by_kind = [{"value": 1.0, "slope": length, "area": 1 / length}[kind] for kind in surv.on]
     factors = np.append(event.selection.sum(axis=0), np.outer(1 / scales, by_kind))
-    units = np.pad(np.diag(factors), ((0, 0), (hazard.parts[0].stop, 0)))
+    units = factors[:, None] * np.eye(len(factors), hazard.parts[-1].stop, hazard.parts[0].stop)
     return tuple(f"{cause}:{name}" for cause in event.causes for name in names), np.kron(
         np.eye(len(event.causes)), units
     )

@@ -1,6 +1,6 @@
 """Each subject's entry, event time, cause and covariates, checked against its visits."""
 
-from collections.abc import Iterable
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pfda_py.arrays import Array
+from pfda_py.curves.events.spells import Spells
 from pfda_py.design.columns.axis import kind_of
 from pfda_py.design.columns.ids import read_ids
 from pfda_py.design.columns.labels import Labels, find_labels
@@ -32,13 +33,15 @@ class FollowUp:
 
     Attributes
     ----------
-    ids, multipliers, weights : who they are, their covariates, and any sampling weights.
+    ids, spells, weights : who they are, their covariates, and any sampling weights.
+    changing : the columns of the data whose values change within a subject.
     entries, times : when each came under observation, or minus infinity; and when that ended.
     causes, names : what ended it, as 0 for censoring or from 1 for each of these names.
     """
 
     ids: "pd.Index[Any]"
-    multipliers: Array
+    spells: Spells
+    changing: tuple[str, ...]
     weights: Array | None
     entries: Array
     times: Array
@@ -48,14 +51,15 @@ class FollowUp:
     @classmethod
     def of(cls, design: Design) -> "FollowUp":
         encoding, table = design.encoding, read_table(design.frame, list(design.frame.columns))
-        subjects, multipliers = baseline_covariates(encoding, table)
-        kept, weights = ~np.isnan(multipliers).any(axis=1), None
+        subjects = read_ids(table, encoding.formula.subject_columns)
+        entries, times, causes, names = read_outcomes(encoding, table, subjects)
+        spells, changing = read_spells(encoding, table, subjects, times)
+        kept, weights = spells.is_known, None
         if (weighting := encoding.weighting) is not None:
             usable = np.append(kept, False)[subjects.codes]
             by_row = read_weights(table, weighting.column, encoding.formula, usable)
             weights = by_subject(by_row, subjects) * weighting.scale
             kept &= weights > 0
-        entries, times, causes, names = read_outcomes(encoding, table, subjects)
         known = ~np.isnan(entries + times + causes)
         fitted = find_labels(subjects.values, design.rows.ids)
         if not known[fitted].all():
@@ -70,7 +74,8 @@ class FollowUp:
         names = tuple(names[int(cause) - 1] for cause in seen[1:])
         return cls(
             subjects.values[order],
-            multipliers[order],
+            spells.take(order),
+            changing,
             own,
             entries[order],
             times[order],
@@ -81,7 +86,7 @@ class FollowUp:
     def all_rows(self, design: Design) -> Rows:
         """The fitted rows, but with the places and owners of all these subjects' rows."""
         table = read_table(design.frame, list(design.frame.columns))
-        subjects = baseline_covariates(design.encoding, table)[0]
+        subjects = read_ids(table, design.encoding.formula.subject_columns)
         owners = np.full(len(subjects.values) + 1, -1)
         owners[find_labels(subjects.values, self.ids)] = np.arange(len(self.ids))
         positions = np.flatnonzero(owners[subjects.codes] >= 0)
@@ -104,6 +109,11 @@ class FollowUp:
         warn_of_status(status.compute_column(inputs, complete(inputs), context)[0], event.status)
         if not self.names:
             raise DataError(f"There are no events: {event.status.name!r} censors every subject.")
+        if self.changing and "area" in event.on:
+            raise DataError(
+                f"on='area' cannot be combined with {listed(self.changing)}, which changes during "
+                "follow-up. Let the hazard follow the value or the slope."
+            )
         if (early := self.times <= self.entries).any():
             raise DataError(f"{time!r} is not after the entry for {_who(everyone, early)}.")
         late = np.unique(rows.subjects[visits > self.times[rows.subjects] + 1e-6 * np.ptp(visits)])
@@ -157,7 +167,7 @@ def read_outcomes(
                 "and a date less the starting date is a duration."
             )
         check_finite(values := axis.read(column), expression.name, column.index)
-        return _one_each(values[:, None], rows, subjects, [expression.name])[:, 0]
+        return _one_each(values, rows, subjects, expression.name)
 
     status, rows = read(event.status, False)
     codes, names = read_causes(status, event.status)
@@ -165,36 +175,87 @@ def read_outcomes(
         np.full(len(subjects.values), -np.inf) if event.entry is None else time_of(event.entry)
     )
     times = time_of(event.time)
-    causes = _one_each(codes[:, None], rows, subjects, [event.status.name])[:, 0]
+    causes = _one_each(codes, rows, subjects, event.status.name)
     return entries, times, causes, names
 
 
-def baseline_covariates(encoding: Encoding, table: Table) -> tuple[Labels, Array]:
-    """Each row's subject, and each subject's multipliers: NaN if no row has them all."""
-    covariates, subjects = encoding.covariates, read_ids(table, encoding.formula.subject_columns)
-    used = {i for piece in covariates.pieces for i in piece.factors if i not in piece.timed}
-    factors = {i: covariates.factors[i] for i in used}
-    inputs = {i: f.variable.inputs(table, quantity=f.levels is None) for i, f in factors.items()}
-    rows = np.logical_and.reduce([subjects.codes >= 0, *map(complete, inputs.values())])
-    values = {
-        i: f.read(f.variable.compute(inputs[i], rows, encoding.context)[0])
-        for i, f in factors.items()
-    }
-    matrix = covariates.matrix(values, rows.sum(), lambda piece, i: i not in piece.timed)
-    return subjects, _one_each(matrix, rows, subjects, encoding.covariate_terms)
+def read_dates(encoding: Encoding, table: Table) -> Array:
+    """Each row's value of the domain, or minus infinity if it has none."""
+    variable, axis = encoding.domain_variables[0], encoding.axes[0]
+    inputs = variable.inputs(table, quantity=not axis.labels)
+    rows, dates = complete(inputs), np.full(len(table.index), -np.inf)
+    if rows.any():
+        dates[rows] = axis.read(variable.compute_column(inputs, rows, encoding.context)[0])
+    return dates
 
 
-def _one_each(values: Array, rows: Array, subjects: Labels, names: Iterable[str]) -> Array:
+def read_spells(
+    encoding: Encoding,
+    table: Table,
+    subjects: Labels,
+    ends: Array | float = np.inf,
+    changeable: Collection[str] | None = None,
+) -> tuple[Spells, tuple[str, ...]]:
+    """The subjects' covariates until their `ends`, and the columns that change.
+
+    Each keeps its last recorded value, and has its first before that. A subject without any value
+    has NaN. If the columns that are `changeable` are given, no others may change.
+    """
+    covariates, codes, n = encoding.covariates, subjects.codes, len(subjects.values)
+    dates = read_dates(encoding, table)
+    order = np.lexsort((dates, codes))[np.count_nonzero(codes < 0) :]
+    is_late = dates >= np.append(np.broadcast_to(ends, n), np.inf)[codes]
+    is_start = np.diff(codes[order], prepend=-1) > 0
+    values, changing, known = {}, [], np.ones(len(order), bool)
+    for i in sorted({i for p in covariates.pieces for i in p.factors if i not in p.timed}):
+        factor = covariates.factors[i]
+        inputs = factor.variable.inputs(table, quantity=factor.levels is None)
+        rows = complete(inputs) & (codes >= 0)
+        recorded = factor.read(factor.variable.compute(inputs, rows, encoding.context)[0])
+        places, own = np.cumsum(rows) - 1, order[rows[order]]
+        before, after = own[:-1], own[1:]
+        same = np.isclose(recorded[places[before]], recorded[places[after]], 1e-9, 1e-12)
+        changes = ~same.all(axis=tuple(range(1, same.ndim))) & (codes[before] == codes[after])
+        changes &= ~is_late[after]
+        if changes.any():
+            columns, who = factor.variable.columns, np.unique(codes[after[changes]])
+            if changeable is not None and not set(columns) <= set(changeable):
+                raise DataError(
+                    f"{listed(columns)} changes within {_who(subjects, who)}, but had one value a "
+                    "subject in the fitted data."
+                )
+            undated = changes & ((dates[before] == dates[after]) | (dates[before] == -np.inf))
+            if undated.any():
+                raise DataError(
+                    f"{listed(columns)} changes within "
+                    f"{_who(subjects, np.unique(codes[after[undated]]))}, at a missing or repeated "
+                    f"value of {encoding.domain_names[0]!r}. Give each change its own time."
+                )
+            changing += columns
+            is_start |= np.isin(order, after[changes])
+        grouped = pd.Series(np.where(rows, places, np.nan)[order]).groupby(codes[order])
+        latest = grouped.ffill().fillna(grouped.transform("first")).to_numpy()
+        values[i], known = (recorded, latest), known & ~np.isnan(latest)
+    chosen, owners = is_start & known, codes[order[is_start]]
+    multipliers = np.full((len(owners), len(encoding.covariate_names)), np.nan)
+    multipliers[known[is_start]] = covariates.matrix(
+        {i: recorded[latest[chosen].astype(int)] for i, (recorded, latest) in values.items()},
+        chosen.sum(),
+        lambda piece, i: i not in piece.timed,
+    )
+    starts = np.where(np.diff(owners, prepend=-1) > 0, -np.inf, dates[order[is_start]])
+    return Spells(owners, starts, multipliers), tuple(dict.fromkeys(changing))
+
+
+def _one_each(values: Array, rows: Array, subjects: Labels, name: str) -> Array:
     """From the `rows` of a mask, which must agree within each subject."""
-    codes, found = subjects.codes[rows], np.full((len(subjects.values), values.shape[1]), np.nan)
+    codes, found = subjects.codes[rows], np.full(len(subjects.values), np.nan)
     found[codes] = values
-    for name, differs in zip(names, ~np.isclose(values, found[codes], 1e-9, 1e-12).T, strict=True):
-        if differs.any():
-            raise DataError(
-                f"{name!r} changes within {_who(subjects, np.unique(codes[differs]))}. In a model "
-                "with an event, its time, its status and the covariates have one value a subject. "
-                "A measurement that changes can be a second response."
-            )
+    if (differs := ~np.isclose(values, found[codes], 1e-9, 1e-12)).any():
+        raise DataError(
+            f"{name!r} changes within {_who(subjects, np.unique(codes[differs]))}. An event's "
+            "entry, time and status have one value a subject, even if covariates change."
+        )
     return found
 
 

@@ -18,10 +18,11 @@ from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.products import Band
 from pfda_py.curves.core.structure import Extension, Structure, consecutive
 from pfda_py.curves.core.terms.base import Rounding
-from pfda_py.curves.events.tilting import Exposure, Tilt, tilted
+from pfda_py.curves.events.spells import Period, Spells
+from pfda_py.curves.events.tilting import Tilt, tilted
 
-# The columns of `Observations.baseline`. A cause of 0 is censoring; the multipliers follow.
-ENTRY, TIME, CAUSE, MULTIPLIERS = 0, 1, 2, slice(3, None)
+# The columns of `Observations.baseline`. A cause of 0 is censoring; the spells follow.
+ENTRY, TIME, CAUSE, SPELLS = 0, 1, 2, slice(3, None)
 _MOST_ROUNDS, _INACCURACY = 30, 1e-6
 
 
@@ -43,6 +44,8 @@ class Association:
 class Hazard(Extension):
     """Each cause's parameters are those of its spline, its covariates and its associations.
 
+    Last come the splines, without their constants, of the covariates whose effects vary in time.
+
     Attributes
     ----------
     grid : the times between which the log hazard is interpolated, and the hazard integrated.
@@ -51,6 +54,7 @@ class Hazard(Extension):
     centres, selection : what takes multipliers to the hazard's standardised covariates.
     whitening : what takes the markers' standardised coefficients to those of the columns.
     associations : the functions of the curves that the hazard follows.
+    varying : the places among the covariates of those whose effects vary in time.
     """
 
     grid: Array
@@ -61,10 +65,12 @@ class Hazard(Extension):
     selection: Array
     whitening: Array
     associations: tuple[Association, ...]
+    varying: list[int]
 
     @cached_property
     def parts(self) -> tuple[slice, ...]:
-        return consecutive([len(self.bends), self.selection.shape[1], len(self.associations)])
+        sizes = len(self.bends), self.selection.shape[1], len(self.associations)
+        return consecutive([*sizes, len(self.varying) * (len(self.bends) - 1)])
 
     @cached_property
     def nodes(self) -> tuple[slice, ...]:
@@ -73,7 +79,9 @@ class Hazard(Extension):
 
     @cached_property
     def roughness(self) -> Array:
-        own = np.pad(self.bends, (0, self.parts[-1].stop - len(self.bends)))
+        own = np.zeros((1 + len(self.varying), self.parts[-1].stop))
+        own[0, self.parts[0]] = self.bends
+        own[1:, self.parts[3]] = np.kron(np.eye(len(self.varying)), self.bends[1:])
         return np.kron(np.eye(len(self.log_rates)), own)
 
     def chunk(
@@ -104,14 +112,22 @@ class Hazard(Extension):
     def covariates(self, multipliers: Array) -> Array:
         return (multipliers - self.centres) @ self.selection
 
+    def effects(self, coefficients: Array) -> Array:
+        """The covariates' log hazard ratios (rows, covariates, grid) for rows of `coefficients`."""
+        found = coefficients[:, self.parts[1], None].repeat(len(self.grid), axis=2)
+        shape = len(coefficients), len(self.varying), len(self.bends) - 1
+        found[:, self.varying] += coefficients[:, self.parts[3]].reshape(shape) @ self.spline.T[1:]
+        return found
+
     def logs(
         self, parameters: Parameters, multipliers: Array, values: tuple[Array, Array]
     ) -> tuple[Array, Array]:
         """The log hazards at scores of zero (nodes, subjects), and their slopes (nodes, K)."""
-        spline, effects, factors = (self.coefficients(parameters)[:, part] for part in self.parts)
+        coefficients = self.coefficients(parameters)
+        spline, factors = coefficients[:, self.parts[0]], coefficients[:, self.parts[2]]
         levels, slopes = (np.tensordot(factors, each, 1) for each in values)
         levels += (self.log_rates[:, None] + spline @ self.spline.T)[..., None]
-        levels += (effects @ self.covariates(multipliers).T)[:, None]
+        levels += self.effects(coefficients).swapaxes(1, 2) @ self.covariates(multipliers).T
         return np.vstack(list(levels)), np.vstack(list(slopes))
 
     def weights(self, times: Array) -> tuple[Array, Array]:
@@ -145,25 +161,35 @@ class EventChunk(Chunk):
     ) -> None:
         super().__init__(structure, bands, subjects)
         assert subjects.baseline is not None
-        self.hazard, self.multipliers = hazard, subjects.baseline[:, MULTIPLIERS]
+        self.spells = Spells.from_columns(subjects.baseline[:, SPELLS], len(hazard.centres))
+        self.hazard, self.multipliers = hazard, self.spells.multipliers
         self._entries = subjects.baseline[:, ENTRY]
         self.follow(subjects.baseline[:, TIME], subjects.baseline[:, CAUSE], is_wide=False)
 
     def follow(self, times: Array, causes: Array, is_wide: bool = True) -> None:
         """Set when each subject's follow-up ends, and by what."""
-        count, (widths, places) = len(self.hazard.log_rates), self.hazard.weights(times)
-        events = np.vstack([places * (causes == c + 1) for c in range(count)])
-        self._periods = [(np.tile(widths, (count, 1)), events, is_wide)]
+        causes = causes == 1 + np.arange(len(self.hazard.log_rates))[:, None, None]
+        self._periods = [self._until(times, causes, is_wide)]
         if (self._entries > self.hazard.grid[0]).any():
-            self._periods.append(
-                (np.tile(self.hazard.weights(self._entries)[0], (count, 1)), 0 * events, True)
-            )
+            self._periods.append(self._until(self._entries, 0 * causes, True))
         self._tilts: list[Tilt | None] = [None] * len(self._periods)
+
+    def _until(self, times: Array, causes: Array, is_wide: bool) -> Period:
+        """The period up to these times, with a mask (causes, 1, subjects) of what happens then."""
+        spells, (widths, places) = self.spells, self.hazard.weights(times)
+        if not spells.is_constant:
+            before, through = (
+                self.hazard.weights(np.minimum(times[spells.owners], each))[0]
+                for each in (spells.starts, spells.stops)
+            )
+            widths = np.maximum(through - before, 0.0)
+        widths, events = np.tile(widths, (len(causes), 1)), np.vstack(list(places * causes))
+        return Period(spells, widths, spells.at(times), events, is_wide)
 
     def condition(self, parameters: Parameters, tolerance: float) -> Conditioned:
         self._values = self.hazard.values(self.structure, parameters, self.multipliers)
         levels, slopes = self.hazard.logs(parameters, self.multipliers, self._values)
-        exposure, *before = (Exposure(levels, slopes, *period) for period in self._periods)
+        exposure, *before = (period.exposure(levels, slopes) for period in self._periods)
         for _ in range(_MOST_ROUNDS):
             self._visits = given = super().condition(parameters, tolerance)
             scores = given.scores
@@ -220,21 +246,28 @@ class EventChunk(Chunk):
         If they are `summed` over the subjects, there is one column, which costs much less.
         """
         hazard, structure, weights = self.hazard, self.structure, self.subjects.weights
-        coefficients, n = hazard.coefficients(parameters), 1 if summed else len(self.multipliers)
+        coefficients, n = hazard.coefficients(parameters), 1 if summed else self.subjects.n_subjects
         covariates = hazard.covariates(self.multipliers).T
 
         def gathered(values: Array) -> Array:
             return weights.total(values)[..., None] if summed else values
 
+        def over_spells(values: Array) -> Array:
+            return gathered(self.spells.totals(values))
+
         fixed, factor = np.zeros((structure.n_fixed, n)), np.zeros((*parameters.factor.shape, n))
         own = np.zeros((*coefficients.shape, n))
-        for sign, tilt in self._signed:
+        for (sign, tilt), period in zip(self._signed, self._periods, strict=True):
+            by_spell = period.residuals(tilt)
             totals = tilt.total_with_scores(weights) if summed else None
             for c, nodes in enumerate(hazard.nodes):
-                residuals = sign * tilt.residuals[nodes]
-                by_node = gathered(residuals)
+                residuals = sign * by_spell[nodes]
+                by_node = over_spells(residuals)
                 own[c, hazard.parts[0]] += hazard.spline.T @ by_node
-                own[c, hazard.parts[1]] += gathered(covariates * residuals.sum(axis=0))
+                own[c, hazard.parts[1]] += over_spells(covariates * residuals.sum(axis=0))
+                if hazard.varying:
+                    products = covariates[hazard.varying, None] * (hazard.spline.T[1:] @ residuals)
+                    own[c, hazard.parts[3]] += over_spells(np.vstack(list(products)))
                 for j, each in enumerate(hazard.associations):
                     place, rows = hazard.parts[2].start + j, structure.response_rows[each.response]
                     strength = coefficients[c, place]
@@ -243,11 +276,13 @@ class EventChunk(Chunk):
                         if totals is None
                         else (each.basis.T @ totals[nodes])[..., None]
                     )
-                    own[c, place] += gathered(np.einsum("gn,gn->n", residuals, self._values[0][j]))
+                    own[c, place] += over_spells(
+                        np.einsum("gn,gn->n", residuals, self._values[0][j])
+                    )
                     own[c, place] += np.einsum("ak,akn->n", parameters.factor[rows], moments)
                     factor[rows] += strength * moments
                     fixed[rows] += strength * each.basis.T @ by_node
-                    columns = gathered(self.multipliers.T * (each.shapes.T @ residuals))
+                    columns = over_spells(self.multipliers.T * (each.shapes.T @ residuals))
                     columns = strength * (columns - each.offsets.T @ by_node)
                     fixed[structure.covariate_rows[each.response]] += hazard.whitening.T @ columns
         between = np.zeros((structure.n_responses + structure.n_shape - hazard.size, n))
@@ -259,17 +294,31 @@ class EventChunk(Chunk):
         found = self.information_of(self._visits)
         design, hazards = (
             design.reshape(len(design), -1),
-            self.subjects.weights.times(self._signed[0][1].hazards),
+            self._observed_hazards() * self._spell_weights,
         )
         places = consecutive([len(design)] * len(hazard.nodes), len(found.matrix) - hazard.size)
         for nodes, own in zip(hazard.nodes, places, strict=True):
             found.matrix[own, own] = design * hazards[nodes].ravel() @ design.T
         return found
 
+    @property
+    def _spell_weights(self) -> Array:
+        return self.subjects.weights.filled(self.subjects.n_subjects)[self.spells.owners]
+
+    def _observed_hazards(self) -> Array:
+        """The expected hazards (nodes, spells) after entry. No event could be seen before it."""
+        whole, *before = self._periods
+        hazards = whole.hazards(self._signed[0][1])
+        for each in before:
+            hazards = hazards * np.maximum(1 - each.widths / np.maximum(whole.widths, 1e-300), 0.0)
+        return hazards
+
     def _design(self, given: Conditioned) -> Array:
-        """The slopes (parameters, grid, subjects) of a log hazard, at the expected curves."""
-        hazard, values = self.hazard, self._values[0] + self._values[1] @ given.scores.mean
-        parts = hazard.spline.T[..., None], hazard.covariates(self.multipliers).T[:, None], values
+        """The slopes (parameters, grid, spells) of a log hazard, at the expected curves."""
+        values = self._values[0] + self._values[1] @ given.scores.mean[:, self.spells.owners]
+        spline = self.hazard.spline.T[..., None]
+        covariates = self.hazard.covariates(self.multipliers).T[:, None]
+        parts = spline, covariates, values, *(spline[1:] * covariates[self.hazard.varying, None])
         return np.vstack([np.broadcast_to(p, (len(p), *values.shape[1:])) for p in parts])
 
     def working_rows(self, parameters: Parameters, tolerance: float) -> list[WhiteRows]:
@@ -281,14 +330,43 @@ class EventChunk(Chunk):
         size, design = n_fixed + hazard.size, self._design(self.condition(parameters, tolerance))
         runs = np.arange(len(hazard.grid)) * len(hazard.bends) // len(hazard.grid)
         pooling = 1.0 * (runs == np.unique(runs)[:, None])
-        weights, parts = self.subjects.weights.filled(len(self.multipliers)), []
+        weights, parts = self.subjects.weights.filled(self.subjects.n_subjects), []
         for c, nodes in enumerate(hazard.nodes):
-            hazards = self._signed[0][1].hazards[nodes]
-            pooled = pooling @ (design * hazards) / np.sqrt(np.maximum(pooling @ hazards, 1e-300))
+            hazards = self._observed_hazards()[nodes]
+            pooled, totals = (self.spells.totals(pooling @ v) for v in (design * hazards, hazards))
+            pooled = pooled / np.sqrt(np.maximum(totals, 1e-300))
             before = n_fixed + c * len(design)
             pooled = np.pad(pooled.T, ((0, 0), (0, 0), (before, size - before - len(design))))
             parts.append(WhiteRows.bare(pooled, weights))
         return [*parts, marker_rows(self, parameters, np.eye(n_fixed, size))]
+
+    def trend_moments(self, parameters: Parameters, tolerance: float, clocks: Array) -> Array:
+        """What a score test needs, were each ratio to drift with its cause's clock (causes, grid).
+
+        For each cause, of its parameters and then the drifts: the information, the scores' variance
+        under the model and as observed, and on the diagonal of a fourth matrix the scores.
+        """
+        hazard, design = self.hazard, self._design(self.condition(parameters, tolerance))
+        ratios, found = design[hazard.parts[1].start : hazard.parts[2].stop], []
+        covariates, weights = hazard.covariates(self.multipliers).T, self._spell_weights
+        slopes = np.split(self._slopes(parameters)[-hazard.size :], len(clocks))
+        for nodes, clock, own in zip(hazard.nodes, clocks[..., None], slopes, strict=True):
+            drifts = np.zeros((len(ratios), self.subjects.n_subjects))
+            for (sign, tilt), period in zip(self._signed, self._periods, strict=True):
+                residuals = sign * clock * period.residuals(tilt)[nodes]
+                parts = (
+                    covariates * residuals.sum(axis=0),
+                    (self._values[0] * residuals).sum(axis=1),
+                )
+                drifts += self.spells.totals(np.vstack(parts))
+                for j, loadings in enumerate(self._values[1], len(covariates)):
+                    drifts[j] += sign * np.trace(tilt.with_scores(clock * loadings, nodes))
+            scores = self.subjects.weights.times(np.vstack([own, drifts]))
+            wider = np.vstack([design, clock * ratios]).reshape(len(scores), -1)
+            hazards = self._observed_hazards()[nodes]
+            expected = [wider * (hazards * w).ravel() @ wider.T for w in (weights, weights**2)]
+            found.append([*expected, scores @ scores.T, np.diag(scores.sum(axis=1))])
+        return np.array(found)
 
     def rounding(self, tolerance: float) -> Rounding:
         return super().rounding(tolerance) + Rounding(tolerance**2 + _INACCURACY)

@@ -16,6 +16,9 @@ class EventModel:
     baseline, grid : the spline of the baseline hazard, and the times at which it was fitted.
     centres, selection : as in `Hazard`.
     n_unseen : the number of subjects without a visit.
+    changing : the columns of the data whose values changed during a subject's follow-up.
+    varying : as in `Hazard`.
+    trends : for each hazard ratio, the normal score of its drift in time; NaN if it has none.
     """
 
     causes: tuple[str, ...]
@@ -26,3 +29,6 @@ class EventModel:
     centres: Array
     selection: Array
     n_unseen: int
+    changing: tuple[str, ...] = ()
+    varying: tuple[int, ...] = ()
+    trends: Array | None = None

@@ -1,5 +1,6 @@
 """The chance of an event: a subject's, given its visits so far, and the population's."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from itertools import pairwise, permutations
 from typing import Any
@@ -15,20 +16,23 @@ from pfda_py.checks import positive_number
 from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.events.fitting import hazard_of, with_baseline
-from pfda_py.curves.events.follow_up import baseline_covariates
+from pfda_py.curves.events.follow_up import read_dates, read_spells
 from pfda_py.curves.events.hazard import EventChunk
 from pfda_py.curves.events.model import EventModel
+from pfda_py.curves.events.spells import Spells
 from pfda_py.curves.results.groups.settings import (
     MEAN,
     By,
     Covariates,
     Setting,
+    columns_of,
     group_index,
     groups_of,
     setting_of,
 )
 from pfda_py.curves.results.view import FitView
 from pfda_py.design import Axis
+from pfda_py.design.columns.ids import read_ids
 from pfda_py.design.columns.labels import find_labels
 from pfda_py.design.columns.table import as_frame, listed, read_table
 from pfda_py.errors import DataError, PfdaError, warn
@@ -83,31 +87,46 @@ def histories(
 ) -> tuple["pd.Index[Any]", Observations, Array]:
     """The subjects in a frame, their visits up to their landmarks, and those."""
     frame, encoding, axis = as_frame(given), fit.model.encoding, fit.model.encoding.axes[0]
-    labels, multipliers = baseline_covariates(
-        encoding, read_table(frame, list(encoding.predictor_columns))
-    )
-    if (lacking := np.isnan(multipliers.sum(axis=1))).any():
-        raise DataError(
-            f"A covariate is missing for {labels.values.name} {listed(labels.values[lacking])}."
-        )
-    starts = np.full(len(labels.values), event_of(fit).grid[0])
+    table, event = read_table(frame, list(encoding.predictor_columns)), event_of(fit)
+    labels, end = read_ids(table, encoding.formula.subject_columns), np.inf
+    starts, dates = np.full(len(labels.values), event.grid[0]), read_dates(encoding, table)
     if landmark is not None:
-        if np.ndim(landmark) or not np.isfinite(point := axis.to_numbers(landmark)[0]):
+        if np.ndim(landmark) or not np.isfinite(end := axis.to_numbers(landmark)[0]):
             raise PfdaError(f"landmark must be one value of {axis.name!r}, not {landmark!r}.")
-        dated, starts = encoding.encode(frame, responses=False), np.maximum(starts, point)
-        frame = frame.iloc[dated.positions[dated.domains[:, 0] <= point]]
+        starts = np.maximum(starts, end)
+        if event.changing:
+            # Otherwise a first value that was recorded later would be carried back.
+            hidden = {
+                name: frame[name].where(dates <= end)
+                for name in event.changing
+                if name not in (*encoding.domain_names, *encoding.formula.subject_columns)
+            }
+            table = read_table(frame.assign(**hidden), list(encoding.predictor_columns))
+        frame = frame[dates <= end]
+    spells = read_spells(encoding, table, labels, np.nextafter(end, np.inf), event.changing)[0]
+    if (lacking := ~spells.is_known).any():
+        raise DataError(
+            f"A covariate is missing for {labels.values.name} {listed(labels.values[lacking])}"
+            f"{' up to the landmark' if event.changing and landmark is not None else ''}."
+        )
+    if event.changing:
+        warn(f"The risks hold {listed(event.changing)} at its last value up to the landmark.")
+    if landmark is None:
+        np.maximum.at(starts, spells.owners, spells.starts)
     rows = encoding.encode(frame, responses=True) if len(frame) else None
     if rows is None or not len(rows.ids):
-        return labels.values, _followed(fit.nobody.observations, multipliers), starts
+        return labels.values, _followed(fit.nobody.observations, spells), starts
     places = find_labels(rows.ids, labels.values)
     if landmark is None:
         np.maximum.at(starts, np.flatnonzero(places >= 0)[rows.subjects], rows.domains[:, 0])
-    return labels.values, _followed(fit.model.observations(rows).take(places), multipliers), starts
+    return labels.values, _followed(fit.model.observations(rows).take(places), spells), starts
 
 
-def _followed(subjects: Observations, multipliers: Array) -> Observations:
+def _followed(subjects: Observations, spells: Spells) -> Observations:
     """With the columns that the hazard reads. `incidences` sets the times."""
-    return with_baseline(subjects, np.pad(multipliers, ((0, 0), (3, 0)), constant_values=-np.inf))
+    return with_baseline(
+        subjects, np.pad(spells.as_columns(), ((0, 0), (3, 0)), constant_values=-np.inf)
+    )
 
 
 def incidences(
@@ -221,6 +240,15 @@ def survival_curve(
     )
     if not np.isfinite(points).all():
         raise DataError(f"at= holds a missing or infinite value of {axis.name!r}.")
+    chosen = {
+        *(() if by is None else columns_of(by)),
+        *(covariates if isinstance(covariates, Mapping) else ()),
+    }
+    if unset := [name for name in event.changing if name not in chosen]:
+        warn(
+            f"{listed(unset)} changes during follow-up, but this curve holds it at one value "
+            "throughout, so it is not the cohort's survival. Set it with by= or covariates=."
+        )
     query = replace(fit.query(None, fit.model.block_names[0]), points=np.empty(0))
     settings = (
         {None: setting_of(fit, query, covariates, True)}
@@ -242,7 +270,7 @@ def _of_population(fit: FitView, setting: Setting, points: Array) -> tuple[Array
     between = grid[grid < points.max(initial=grid[0])][::2] if several else []
     nodes, weights = _interpolation(grid, points)
     times, places = np.unique(np.r_[nodes, grid[0], between], return_inverse=True)
-    subjects = _followed(fit.nobody.observations, multipliers)
+    subjects = _followed(fit.nobody.observations, Spells.constant(multipliers))
     found = incidences(fit, subjects, times[:, None].repeat(len(shares), axis=1), shares)
     chances, slopes = (
         np.sum(each, axis=0)[places[: len(nodes)]] for each in zip(*found, strict=True)

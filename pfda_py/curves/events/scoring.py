@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pfda_py.arrays import Array
-from pfda_py.curves.events.follow_up import baseline_covariates, read_outcomes
+from pfda_py.curves.events.follow_up import read_outcomes, read_spells
 from pfda_py.curves.events.risks import event_of, predict_risk, read_horizon
 from pfda_py.curves.results.view import FitView
+from pfda_py.design.columns.ids import read_ids
 from pfda_py.design.columns.table import as_frame, read_table
 
 # Follow-up that ends within this share of the horizon's end differs from it only by rounding.
@@ -25,9 +26,9 @@ def held_out_risks(fit: FitView, new: Any, landmarks: Any, horizon: Any) -> pd.D
     """
     frame, encoding, causes = as_frame(new), fit.model.encoding, event_of(fit).causes
     table, parts = read_table(frame, list(map(str, frame.columns))), []
-    labels, multipliers = baseline_covariates(encoding, table)
+    labels = read_ids(table, encoding.formula.subject_columns)
     entries, times, codes, names = read_outcomes(encoding, table, labels)
-    known = ~np.isnan(codes + multipliers.sum(axis=1))
+    known = ~np.isnan(codes) & read_spells(encoding, table, labels)[0].is_known
     for landmark, point in zip(landmarks, encoding.axes[0].to_numbers(landmarks), strict=True):
         followed = known & (times > point) & (entries <= point)
         if not followed.any():

@@ -5,9 +5,10 @@ import pandas as pd
 
 from pfda_py.arrays import Array
 from pfda_py.curves.events.fitting import hazard_of
-from pfda_py.curves.events.follow_up import baseline_covariates, read_outcomes
+from pfda_py.curves.events.follow_up import read_outcomes, read_spells
 from pfda_py.curves.results.view import FitView
 from pfda_py.design import Rows
+from pfda_py.design.columns.ids import read_ids
 from pfda_py.design.columns.labels import find_labels
 from pfda_py.design.columns.table import read_table
 from pfda_py.design.columns.variable import Variable
@@ -26,7 +27,7 @@ def draw_events(
     encoding, event, extended = fit.model.encoding, fit.model.event, fit.estimate.extended
     surv, table = encoding.formula.event, read_table(frame, list(map(str, frame.columns)))
     assert event is not None and surv is not None and extended is not None
-    labels, multipliers = baseline_covariates(encoding, table)
+    labels = read_ids(table, encoding.formula.subject_columns)
     own, n, grid = find_labels(labels.values, rows.ids), len(rows.ids), event.grid
     entries, ends = np.full(n, -np.inf), np.full(n, grid[-1])
     variables = (Variable.bind(each, table, encoding.context) for each in surv.expressions)
@@ -36,11 +37,9 @@ def draw_events(
         later = rng.integers(np.searchsorted(censored[:-1], seen), len(censored))
         ends = np.where(ended == 0, seen, censored[later])
     hazard, parameters = hazard_of(fit.model, grid), extended.parameters
-    levels, slopes = hazard.logs(
-        parameters,
-        multipliers[own],
-        hazard.values(fit.model.structure, parameters, multipliers[own]),
-    )
+    spells = read_spells(encoding, table, labels, changeable=event.changing)[0].take(own)
+    values = hazard.values(fit.model.structure, parameters, spells.multipliers)
+    levels, slopes = hazard.logs(parameters, spells.multipliers, values)
     scores, times, causes, left = (
         np.zeros((n, slopes.shape[1])),
         np.zeros(n),
@@ -49,12 +48,14 @@ def draw_events(
     )
     for _ in range(_MOST_DRAWS):
         scores[left] = rng.standard_normal(scores[left].shape)
-        rates = np.exp(np.minimum(levels[:, left] + slopes @ scores[left].T, 50.0)).reshape(
-            -1, len(grid), len(left)
-        )
-        rates, steps = (rates[:, 1:] + rates[:, :-1]) / 2, np.diff(grid)[:, None]
+        drawn = np.flatnonzero(np.isin(spells.owners, left))
+        logs = levels[:, drawn] + slopes @ scores[spells.owners[drawn]].T
+        rates = np.exp(np.minimum(logs, 50.0)).reshape(-1, len(grid), len(drawn))
+        rates = (rates[:, 1:] + rates[:, :-1]) / 2
+        edges = np.clip(grid[:, None], spells.starts[drawn], spells.stops[drawn])
         waits = rng.exponential(size=rates.shape) / np.maximum(rates, 1e-300)
-        firsts = np.where(waits < steps, grid[:-1, None] + waits, np.inf).min(axis=1)
+        firsts = np.where(waits < np.diff(edges, axis=0), edges[:-1] + waits, np.inf).min(axis=1)
+        firsts = np.minimum.reduceat(firsts, np.searchsorted(spells.owners[drawn], left), axis=1)
         times[left], causes[left] = firsts.min(axis=0), firsts.argmin(axis=0) + 1
         if not len(left := left[times[left] <= entries[left]]):
             break

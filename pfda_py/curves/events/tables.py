@@ -5,6 +5,7 @@ import pandas as pd
 from pfda_py.curves.events.risks import event_of
 from pfda_py.curves.results.groups.hypotheses import extra_ratios, ratio_table
 from pfda_py.curves.results.view import FitView
+from pfda_py.design.columns.table import listed
 
 
 def hazard_ratios(fit: FitView) -> pd.DataFrame:
@@ -32,6 +33,16 @@ def notes(fit: FitView) -> list[str]:
         "The curves are those that everyone would follow if no event ended them. The number of "
         "components and the penalties were chosen without the event.",
     ]
+    if event.changing:
+        found.append(
+            f"{listed(event.changing)} changes during follow-up, and enters the hazard with its "
+            "last recorded value."
+        )
+    if (surv := fit.model.encoding.formula.event) and surv.varying:
+        found.append(
+            f"The hazard ratio of {listed(surv.varying)} varies in time. The table has its "
+            "geometric mean over the follow-up, and hazard_ratio_curve() has its course."
+        )
     if event.n_unseen:
         found.append(f"{event.n_unseen} subject(s) have no visit, and count by their follow-up.")
     return found

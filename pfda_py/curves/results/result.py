@@ -12,6 +12,7 @@ from pfda_py.checks import finite_vector
 from pfda_py.curves.classes import members
 from pfda_py.curves.core.inference.sandwich import Sandwich
 from pfda_py.curves.events import figures as event_figures
+from pfda_py.curves.events import ratios as event_ratios
 from pfda_py.curves.events import risks, scoring
 from pfda_py.curves.events.tables import hazard_ratios
 from pfda_py.curves.model import CurveModel, Estimate
@@ -837,6 +838,18 @@ class CurveResults(Results):
         """For one unit of each covariate and association: estimate, lower, upper and pvalue."""
         return hazard_ratios(self._view)
 
+    def hazard_ratio_curve(self, name: str, at: Any = None, *, alpha: float = 0.05) -> pd.DataFrame:
+        """The hazard ratio over time of a covariate that ``Surv(..., varying=name)`` let vary.
+
+        The columns are estimate, se, lower and upper. The index is time, after the cause and the
+        covariate's column if there are several. The band is pointwise.
+        """
+        return event_ratios.hazard_ratio_curve(self._view, name, at, alpha)
+
+    def test_proportional_hazards(self) -> pd.DataFrame:
+        """For each constant hazard ratio, a test that it drifts in time: statistic, df, pvalue."""
+        return event_ratios.proportional_hazards(self._view)
+
     def predict_risk(
         self, given: Any, *, horizon: Any, landmark: Any = None, alpha: float = 0.05
     ) -> pd.DataFrame:
@@ -846,7 +859,7 @@ class CurveResults(Results):
         ----------
         given : frame
             The subjects' visits and covariates. Visits after the landmark, and the event's own
-            columns, are not read.
+            columns, are not read. A covariate that changes is held at its last value until then.
         horizon : number or duration
             How far past the landmark the chance reaches.
         landmark : optional

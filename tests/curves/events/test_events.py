@@ -354,7 +354,10 @@ def test_the_scores_are_not_started_from_another_rotation():
     [
         ({"time": DATA.time.mask(DATA.index == 1, 99)}, "'time' changes within id 0"),
         ({"status": (DATA.index == 1) * 1}, "'status' changes within id 0"),
-        ({"arm": DATA.arm.mask(DATA.index == 1, 1)}, "'arm' changes within id 0"),
+        (
+            {"arm": DATA.arm.mask(DATA.index == 1, 1), "t": DATA.t.mask(DATA.index == 1, 0)},
+            "'arm' changes within id 0, at a missing or repeated",
+        ),
         ({"time": DATA.time.mask(DATA.id == 0, 0.5)}, "visits after 'time' for id 0. Correct"),
         ({"time": DATA.time.mask(DATA.id == 3)}, "missing for id 3"),
         ({"t": 365 * DATA.t}, "in the same units"),

@@ -87,6 +87,9 @@ def _check_extensions(*fits: CurveResults) -> None:
         )
     if len({each and (each.causes, *each.counts, *each.grid) for each in events}) > 1:
         raise PfdaError("anova cannot test the event itself: both fits need the same Surv().")
+    surv = [fit.model.encoding.formula.event for fit in fits]
+    if len({each and frozenset(each.varying) for each in surv}) > 1:
+        raise PfdaError("anova cannot test varying=. Use test_proportional_hazards().")
 
 
 def _extended_test(small: CurveResults, large: CurveResults, rows: Array, extra: Array) -> Joint:
