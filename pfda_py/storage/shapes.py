@@ -77,8 +77,8 @@ def _of_parameters(parameters: Any) -> Sizes:
 
 
 def _curve_model(model: Any, _: Sizes) -> Sizes:
-    """An extension adds a penalty for each cause, or for each block in which classes differ."""
-    added = len(model.event.causes) if model.event else 0
+    """An extension adds a penalty for each spline in a hazard, or block in which classes differ."""
+    added = len(model.event.causes) * (1 + len(model.event.varying)) if model.event else 0
     if model.classes and len(model.classes.shares) > 1:
         added = len(model.structure.blocks)
     membership = len(model.encoding.membership.names) if model.encoding.membership else 0
