@@ -178,7 +178,7 @@ SCHEMA = {
     "EventModel": (
         "curves.events.model.EventModel",
         "causes[causes] counts[causes] log_rates[causes] baseline grid[_] centres[covariates] "
-        "selection[covariates,_] n_unseen changing varying trends[_]",
+        "selection[covariates,_] n_unseen changing varying trends[_] of_entrants",
     ),
     "ClassModel": (
         "curves.classes.model.ClassModel",

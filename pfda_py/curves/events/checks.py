@@ -40,6 +40,12 @@ def doubts(model: CurveModel, sample: Sample, parameters: Parameters) -> Iterato
             f"{sum(parameters.k)}, so only their course in time tells the ratios apart. Follow "
             "fewer."
         )
+    if event.of_entrants:
+        yield (
+            "The entries are spread too widely for anyone's follow-up to reach back to the first. "
+            "So the curves describe subjects as they enter, not everyone who was alive then, and "
+            "each one's hazard counts from its entry."
+        )
     yield from _not_proportional(model)
     yield from _heavy_ties(surv.time.name, sample)
     yield from _against_the_events(model, sample, parameters)
@@ -143,7 +149,9 @@ def _against_the_events(model: CurveModel, sample: Sample, parameters: Parameter
     subjects = sample.observations.take(sample.observations.mixed_order()[:_SUBJECTS])
     assert subjects.baseline is not None
     columns, weights = subjects.baseline.copy(), subjects.weights.filled(subjects.n_subjects)
-    entries, columns[:, ENTRY] = columns[:, ENTRY].copy(), -np.inf
+    entries = columns[:, ENTRY].copy()
+    if model.event and not model.event.of_entrants:
+        columns[:, ENTRY] = -np.inf
     unseen = replace(subjects.take(np.full(len(weights), -1)), baseline=columns)
     (chunk,) = Sample(sample.structure, unseen).chunks
     assert isinstance(chunk, EventChunk)

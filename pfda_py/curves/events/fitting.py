@@ -180,7 +180,9 @@ def hazard_of(model: CurveModel, grid: Array) -> Hazard:
     )
     spline = event.baseline.basis(np.minimum(grid, event.grid[-1]))
     parts = event.log_rates, event.centres, event.selection, model.covariate_scaling.matrix
-    return Hazard(grid, spline, bends, *parts, tuple(associations), list(event.varying))
+    return Hazard(
+        grid, spline, bends, *parts, tuple(associations), list(event.varying), event.of_entrants
+    )
 
 
 def _event_model(design: Design, follow_up: FollowUp) -> EventModel:
@@ -210,6 +212,7 @@ def _event_model(design: Design, follow_up: FollowUp) -> EventModel:
         centres=scaling.centres,
         selection=np.diag(1 / scaling.scales)[:, constant],
         n_unseen=len(times) - len(design.rows.ids),
+        of_entrants=follow_up.is_staggered,
         changing=follow_up.changing,
         varying=_varying(design.encoding),
     )

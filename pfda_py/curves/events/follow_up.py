@@ -83,6 +83,18 @@ class FollowUp:
             names,
         )
 
+    @property
+    def is_staggered(self) -> bool:
+        """Whether the mean wait from the first entry is longer than anyone's follow-up.
+
+        The chance of living to an entry then rests on how a curve's values are related over a
+        span that no subject shows, as is usual when time is age.
+        """
+        if not np.isfinite(first := self.entries.min()):
+            return False
+        wait = np.average(self.entries - first, weights=self.weights)
+        return bool(wait > np.max(self.times - self.entries))
+
     def all_rows(self, design: Design) -> Rows:
         """The fitted rows, but with the places and owners of all these subjects' rows."""
         table = read_table(design.frame, list(design.frame.columns))

@@ -55,6 +55,8 @@ class Hazard(Extension):
     whitening : what takes the markers' standardised coefficients to those of the columns.
     associations : the functions of the curves that the hazard follows.
     varying : the places among the covariates of those whose effects vary in time.
+    of_entrants : whether the curves describe subjects as they enter, so that no hazard counts
+        before that. Otherwise they describe everyone who was alive at the start of the grid.
     """
 
     grid: Array
@@ -66,6 +68,7 @@ class Hazard(Extension):
     whitening: Array
     associations: tuple[Association, ...]
     varying: list[int]
+    of_entrants: bool
 
     @cached_property
     def parts(self) -> tuple[slice, ...]:
@@ -153,7 +156,8 @@ class Hazard(Extension):
 class EventChunk(Chunk):
     """Subjects whose scores are conditioned on their visits, and then on their event times.
 
-    One who enters late is known to have survived until then, so that chance divides its likelihood.
+    One who enters late is known to have survived until then, so that chance divides its likelihood,
+    unless the hazard is `of_entrants`.
     """
 
     def __init__(
@@ -170,16 +174,17 @@ class EventChunk(Chunk):
         """Set when each subject's follow-up ends, and by what."""
         causes = causes == 1 + np.arange(len(self.hazard.log_rates))[:, None, None]
         self._periods = [self._until(times, causes, is_wide)]
-        if (self._entries > self.hazard.grid[0]).any():
+        if not self.hazard.of_entrants and (self._entries > self.hazard.grid[0]).any():
             self._periods.append(self._until(self._entries, 0 * causes, True))
         self._tilts: list[Tilt | None] = [None] * len(self._periods)
 
     def _until(self, times: Array, causes: Array, is_wide: bool) -> Period:
         """The period up to these times, with a mask (causes, 1, subjects) of what happens then."""
         spells, (widths, places) = self.spells, self.hazard.weights(times)
-        if not spells.is_constant:
+        if self.hazard.of_entrants or not spells.is_constant:
+            entries = self._entries[spells.owners] if self.hazard.of_entrants else -np.inf
             before, through = (
-                self.hazard.weights(np.minimum(times[spells.owners], each))[0]
+                self.hazard.weights(np.minimum(times[spells.owners], np.maximum(each, entries)))[0]
                 for each in (spells.starts, spells.stops)
             )
             widths = np.maximum(through - before, 0.0)

@@ -17,7 +17,7 @@ class EventModel:
     centres, selection : as in `Hazard`.
     n_unseen : the number of subjects without a visit.
     changing : the columns of the data whose values changed during a subject's follow-up.
-    varying : as in `Hazard`.
+    varying, of_entrants : as in `Hazard`.
     trends : for each hazard ratio, the normal score of its drift in time; NaN if it has none.
     """
 
@@ -32,3 +32,4 @@ class EventModel:
     changing: tuple[str, ...] = ()
     varying: tuple[int, ...] = ()
     trends: Array | None = None
+    of_entrants: bool = False

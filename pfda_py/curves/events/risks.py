@@ -17,7 +17,7 @@ from pfda_py.curves.core.observations import Observations
 from pfda_py.curves.core.sample import Sample
 from pfda_py.curves.events.fitting import hazard_of, with_baseline
 from pfda_py.curves.events.follow_up import read_dates, read_spells
-from pfda_py.curves.events.hazard import EventChunk
+from pfda_py.curves.events.hazard import ENTRY, SPELLS, EventChunk
 from pfda_py.curves.events.model import EventModel
 from pfda_py.curves.events.spells import Spells
 from pfda_py.curves.results.groups.settings import (
@@ -113,20 +113,33 @@ def histories(
         warn(f"The risks hold {listed(event.changing)} at its last value up to the landmark.")
     if landmark is None:
         np.maximum.at(starts, spells.owners, spells.starts)
+    entries = np.full(len(starts), -np.inf)
+    if event.of_entrants:
+        # The event's own columns are not read, so a subject enters at its first row.
+        dated, entries = np.isfinite(dates) & (labels.codes >= 0), np.full(len(starts), end)
+        np.minimum.at(entries, labels.codes[dated], dates[dated])
+        entries = np.where(entries < np.inf, entries, starts)
+        starts = np.maximum(starts, entries)
     rows = encoding.encode(frame, responses=True) if len(frame) else None
     if rows is None or not len(rows.ids):
-        return labels.values, _followed(fit.nobody.observations, spells), starts
+        return labels.values, _followed(fit.nobody.observations, spells, entries), starts
     places = find_labels(rows.ids, labels.values)
     if landmark is None:
         np.maximum.at(starts, np.flatnonzero(places >= 0)[rows.subjects], rows.domains[:, 0])
-    return labels.values, _followed(fit.model.observations(rows).take(places), spells), starts
-
-
-def _followed(subjects: Observations, spells: Spells) -> Observations:
-    """With the columns that the hazard reads. `incidences` sets the times."""
-    return with_baseline(
-        subjects, np.pad(spells.as_columns(), ((0, 0), (3, 0)), constant_values=-np.inf)
+    return (
+        labels.values,
+        _followed(fit.model.observations(rows).take(places), spells, entries),
+        starts,
     )
+
+
+def _followed(
+    subjects: Observations, spells: Spells, entries: Array | float = -np.inf
+) -> Observations:
+    """With the columns that the hazard reads. `incidences` sets the times."""
+    columns = np.pad(spells.as_columns(), ((0, 0), (SPELLS.start, 0)), constant_values=-np.inf)
+    columns[:, ENTRY] = entries
+    return with_baseline(subjects, columns)
 
 
 def incidences(
@@ -248,6 +261,11 @@ def survival_curve(
         warn(
             f"{listed(unset)} changes during follow-up, but this curve holds it at one value "
             "throughout, so it is not the cohort's survival. Set it with by= or covariates=."
+        )
+    if event.of_entrants:
+        warn(
+            f"This curve is for subjects who enter at {axis.show(event.grid[0])}, and follows them "
+            "far longer than most were seen. For those who enter later, use predict_risk()."
         )
     query = replace(fit.query(None, fit.model.block_names[0]), points=np.empty(0))
     settings = (

@@ -53,6 +53,8 @@ def draw_events(
         rates = np.exp(np.minimum(logs, 50.0)).reshape(-1, len(grid), len(drawn))
         rates = (rates[:, 1:] + rates[:, :-1]) / 2
         edges = np.clip(grid[:, None], spells.starts[drawn], spells.stops[drawn])
+        if event.of_entrants:
+            edges = np.maximum(edges, entries[spells.owners[drawn]])
         waits = rng.exponential(size=rates.shape) / np.maximum(rates, 1e-300)
         firsts = np.where(waits < np.diff(edges, axis=0), edges[:-1] + waits, np.inf).min(axis=1)
         firsts = np.minimum.reduceat(firsts, np.searchsorted(spells.owners[drawn], left), axis=1)

@@ -30,7 +30,8 @@ def notes(fit: FitView) -> list[str]:
         f"The events are {' and '.join(f'{n} of {cause}' for n, cause in counts)}. Each hazard has "
         "a smooth baseline, and its ratios are for one unit of a covariate or of the subject's own "
         "curve, with the others held fixed.",
-        "The curves are those that everyone would follow if no event ended them. The number of "
+        f"The curves are those that {'entrants' if event.of_entrants else 'everyone'} would follow "
+        "if no event ended them. The number of "
         "components and the penalties were chosen without the event.",
     ]
     if event.changing:

@@ -70,6 +70,7 @@ def test_risks_hold_a_covariate_at_its_last_value(tmp_path):
         fit.survival_curve(2)
 
 
+@pytest.mark.filterwarnings("ignore:.*outside the fitted range")
 def test_simulated_events_follow_the_changes():
     fit = treated()[1]
     everyone = cohort(1500, 1, log_ratio=lambda t: -50 + 0 * t).query("arm == 1")
@@ -106,6 +107,19 @@ def test_hazards_that_cross_are_named_and_fitted(tmp_path):
     assert opened.test_proportional_hazards().equals(fit.test_proportional_hazards())
     with pytest.raises(PfdaError, match="is constant in this fit"):
         plain.hazard_ratio_curve("arm")
+
+
+def test_age_as_the_time_recovers_the_truth(tmp_path):
+    data = cohort(400, 3, association=0.7)
+    age = np.random.default_rng(0).uniform(30, 70, 400)[data.id]
+    data = data.assign(age=age, t=data.t + age, time=data.time + age)
+    with pytest.warns(PfdaWarning, match="describe subjects as they enter"):
+        fit = pfda(FORMULA.replace("time", "age, time"), data, **OPTIONS)
+    assert fit.converged and (np.abs(fit.params - [0, 0.5, 0.7]) < 3 * fit.bse).all()
+    fit.save(tmp_path / "fit", subjects=False)
+    first = data[(data.t == data.age) & (data.age < 68)]
+    risks = load(tmp_path / "fit").predict_risk(first, horizon=3).estimate
+    assert risks.mean() == pytest.approx((first.time < first.age + 3).mean(), abs=0.05)
 
 
 def test_a_level_without_events_is_named():
