@@ -218,7 +218,8 @@ def read_spells(
     order = np.lexsort((dates, codes))[np.count_nonzero(codes < 0) :]
     is_late = dates >= np.append(np.broadcast_to(ends, n), np.inf)[codes]
     is_start = np.diff(codes[order], prepend=-1) > 0
-    values, changing, known = {}, [], np.ones(len(order), bool)
+    changing: list[str] = []
+    values, known = {}, np.ones(len(order), bool)
     for i in sorted({i for p in covariates.pieces for i in p.factors if i not in p.timed}):
         factor = covariates.factors[i]
         inputs = factor.variable.inputs(table, quantity=factor.levels is None)

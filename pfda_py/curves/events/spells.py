@@ -58,7 +58,7 @@ class Spells:
     @property
     def is_known(self) -> Array:
         """Whether each subject has a value of every covariate."""
-        return ~np.isnan(self.multipliers[self.firsts]).any(axis=1)
+        return ~np.isnan(self.multipliers[self.firsts].sum(axis=1))
 
     def take(self, subjects: Array) -> "Spells":
         return self.from_columns(self.as_columns()[subjects], self.multipliers.shape[1])

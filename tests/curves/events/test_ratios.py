@@ -8,6 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from pfda_py import DataError, PfdaError, PfdaWarning, load, pfda
+from pfda_py.curves.core.parameters import Layout
+from pfda_py.curves.events.fitting import _sample, hazard_of
+from pfda_py.curves.events.follow_up import FollowUp
 
 FORMULA = "y %&% Surv(time, status) ~ t %|% id + arm"
 OPTIONS = {"k": 1, "knots": 3, "progress": False}
@@ -120,6 +123,30 @@ def test_age_as_the_time_recovers_the_truth(tmp_path):
     first = data[(data.t == data.age) & (data.age < 68)]
     risks = load(tmp_path / "fit").predict_risk(first, horizon=3).estimate
     assert risks.mean() == pytest.approx((first.time < first.age + 3).mean(), abs=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::pfda_py.PfdaWarning")
+def test_the_gradient_with_changes_varying_ratios_causes_and_late_entry():
+    data = cohort(150, 4, effect=-0.8, association=0.7).assign(
+        entry=lambda d: 1.0 * (d.id % 3 == 0)
+    )
+    causes = data.status * (1 + (data.id % 5 < 2))
+    data["status"] = pd.Categorical.from_codes(causes, ["censored", "death", "cure"])
+    data["y"] += data.treated
+    formula = (
+        "y %&% Surv(entry, time, status, varying=('arm', 'treated')) ~ t %|% id + arm + treated"
+    )
+    fit = pfda(formula, data[data.t >= data.entry], **OPTIONS)
+    model, design, parameters = fit.model, fit._view.design, fit._view.estimate.extended.parameters
+    sample = _sample(design, FollowUp.of(design), model, hazard_of(model, model.event.grid), 1)
+    layout = Layout.of(sample.structure, parameters.k)
+    shift, step = np.random.default_rng(0).normal(size=(2, layout.size))
+    low, middle, high = (
+        sample.llf_and_gradient(layout.unpack(layout.pack(parameters) + shift / 20 + size * step))
+        for size in (-1e-4, 0, 1e-4)
+    )
+    assert middle[1] @ step == pytest.approx((high[0] - low[0]) / 2e-4, rel=0.01, abs=0.05)
+    assert fit.hazard_ratio_curve("treated", [1, 2]).index.names == ["cause", "t"]
 
 
 def test_a_level_without_events_is_named():
