@@ -80,7 +80,7 @@ def _moments(parameters: Parameters, clocks: Array, chunk: Chunk) -> Array:
 def _not_proportional(model: CurveModel) -> Iterator[str]:
     event = model.event
     assert event is not None and event.trends is not None
-    terms = list(compress(model.encoding.covariate_terms, event.selection.any(axis=1)))
+    terms = list(compress(model.encoding.covariate_terms, event.selection.sum(axis=1)))
     limit = -ndtri(_FALSE_ALARMS / 2 / max(np.isfinite(event.trends).sum(), 1))
     for j in np.flatnonzero(np.abs(event.trends) > limit):
         place = j % (len(event.trends) // len(event.causes))
