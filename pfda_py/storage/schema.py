@@ -191,11 +191,11 @@ SCHEMA = {
         "reach tracking",
     ),
     "Tracking": ("curves.charts.model.Tracking", "model estimate"),
-    "Surv": ("formula.events.Surv", "entry time status on"),
+    "Surv": ("formula.events.Surv", "entry time status on varying"),
     "EventModel": (
         "curves.events.model.EventModel",
         "causes[causes] counts[causes] log_rates[causes] baseline grid[_] centres[covariates] "
-        "selection[covariates,_] n_unseen",
+        "selection[covariates,_] n_unseen changing varying trends[_] of_entrants",
     ),
     "ClassModel": (
         "curves.classes.model.ClassModel",
