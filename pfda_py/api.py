@@ -177,6 +177,9 @@ def pfda(
         if parsed.is_scalar and value is not None:
             raise PfdaError(f"The {name} driver does not take {option}: only curve models do.")
     parsed = with_groups(parsed, classes, membership, spread)
+    others = {"classes=": classes, "covariance=": covariance, "spread=": spread}
+    others |= {"weights=": weights, "an event": parsed.event, "a Dask frame": is_dask(data) or None}
+    _refuse_beside_intercepts(parsed, others)
     with within_memory():
         if plain:
             return _fit_visits(parsed, data, visits, arguments, missing, context)
@@ -227,6 +230,16 @@ def with_groups(formula: ModelFormula, classes: Any, membership: Any, spread: An
     if spread not in (None, "classes"):
         raise PfdaError(f"Beside latent classes, spread must be 'classes', not {spread!r}.")
     return formula if membership is None else formula.with_membership(membership)
+
+
+def _refuse_beside_intercepts(formula: ModelFormula, others: dict[str, Any]) -> None:
+    """Refuse a random intercept if any of the `others` is given."""
+    for term in (each for each in formula.covariates if each.random):
+        for name in (name for name, value in others.items() if value is not None):
+            raise PfdaError(
+                f"{term.name} is not built for {name}. Leave it out, or write "
+                f"+ C({term.factors[0].typed}) for a fixed effect of each level."
+            )
 
 
 def _fit_curves(

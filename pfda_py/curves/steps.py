@@ -194,13 +194,14 @@ def specify(design: Design, arguments: Arguments, choice: Choice) -> CurveModel:
     bases = [make_basis(*each, choice.size, choice.nu, classic=classic) for each in by_domain]
     responses = Responses.of(design)
     smooths = tuple(columns for columns, _ in encoding.covariates.smooths.values())
-    driver = driver_named(design.driver)
+    random, driver = encoding.covariates.random, driver_named(design.driver)
     structure = Structure(
         driver.blocks(design, bases),
         responses.likelihoods,
         rows.covariates.shape[1],
         smooths=smooths,
         n_levels=1 if rows.clusters is None else 2,
+        intercepts=tuple(s for s, columns in enumerate(smooths) if random[columns].any()),
     )
     scaling = responses.scaling(
         rows.row_weights, robust=is_robust(arguments), center=control.center

@@ -60,7 +60,8 @@ def for_bar(text: str) -> str | None:
     kept = (
         f" Keep + {slopes[0]}: standard errors allow for an effect that differs." if slopes else ""
     )
-    return _for_levels(names) + kept * bool(given)
+    plain = " Of the terms with |, only (1 | group) is built, with one column as the group."
+    return _for_levels(names) + (kept + plain) * bool(given)
 
 
 def _for_levels(names: list[str]) -> str:

@@ -150,11 +150,13 @@ class Term:
     factors : the variables.
     label : the text of the ``s()`` term that it is part of, or empty.
     smooth : whether the last factor enters through a spline.
+    random : whether it is a random intercept for each level of its one factor.
     """
 
     factors: tuple[Expression, ...]
     label: str = ""
     smooth: bool = False
+    random: bool = False
 
     @property
     def name(self) -> str:

@@ -7,6 +7,7 @@ from functools import lru_cache
 from pfda_py.errors import FormulaError
 from pfda_py.formula.events import Surv, without_event
 from pfda_py.formula.expression import MAX_DEPTH, STRING, Expression, Place, Term, check_distinct
+from pfda_py.formula.intercepts import with_intercepts
 from pfda_py.formula.operators import AND, FORM, GIVEN, Node, parse_tree
 from pfda_py.formula.scalar_terms import (
     Block,
@@ -208,7 +209,9 @@ def _parse(text: str, scalar: bool, sides: bool) -> ModelFormula:
     opposite = _left_terms(left) if sides else []
     advice = "Join responses with %&%, as in y %&% z ~ t %|% id"
     responses, event = without_event(() if opposite else _joined(left, advice))
-    groupings, special, others = _separate(summands(right))
+    branches = summands(right)
+    intercepts = [each for each in branches if each[1].kind == "intercept"]
+    groupings, special, others = _separate([each for each in branches if each not in intercepts])
     covariates = covariate_terms(others)
     components, gp = scalar_terms([*opposite, *special], others)
     domains: tuple[Expression, ...] = ()
@@ -240,7 +243,7 @@ def _parse(text: str, scalar: bool, sides: bool) -> ModelFormula:
         event,
     )
     _check_roles(formula)
-    return formula
+    return with_intercepts(formula, intercepts)
 
 
 def _check_size(text: str) -> None:

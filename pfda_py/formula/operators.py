@@ -40,8 +40,9 @@ class Node:
 
     Attributes
     ----------
-    kind : "operator", or for a leaf "name", "python" (a call or expression) or "value" (a literal).
-    symbol : its text.
+    kind : "operator", or for a leaf "name", "python" (a call or expression), "value" (a literal)
+        or "intercept", which is ``(1 | group)``.
+    symbol : its text, or the name of that group.
     place : where it stands in the formula.
     operands : an operator's arguments; empty for a leaf.
     """
@@ -84,6 +85,7 @@ def parse_tree(text: str) -> Node:
         tokens = [part for token in tokenize(text) for part in _restore(token, text)]
         if len(tokens) > MAX_TOKENS:
             raise FormulaError(f"A formula may have at most {MAX_TOKENS:,} names and operators.")
+        tokens = _with_intercepts(tokens)
         _check_symbols(tokens)
         _check_order(tokens)
         tree = _PARSER.get_ast_from_tokens(tokens, context={})
@@ -114,6 +116,22 @@ def _restore(token: Token, text: str) -> Iterator[Token]:
             )
     else:
         yield token
+
+
+def _with_intercepts(tokens: list[Token]) -> list[Token]:
+    """In a formula with ``%|%``, make each ``(1 | group)`` one name that spans its brackets."""
+    if not any(_is(token, {GIVEN}) for token in tokens):
+        return tokens
+    joined: list[Token] = []
+    for token in tokens:
+        joined.append(token)
+        if len(joined) > 4 and _is(token, {")"}) and _is(joined[-3], {"|"}):
+            opening, one, _, group, _ = joined[-5:]
+            is_one = one.kind is Token.Kind.VALUE and one.token == "1"
+            if _is(opening, {"("}) and is_one and group.kind is Token.Kind.NAME:
+                ends = {"source_start": opening.source_start, "source_end": token.source_end}
+                joined[-5:] = [group.copy_with_attrs(**ends)]
+    return joined
 
 
 def _place(token: Token) -> Place:
@@ -185,7 +203,9 @@ def _convert(tree: Token | ASTNode[Any], tokens: list[Token]) -> Node:
     while pending:
         step, item = pending.pop()
         if isinstance(item, Token):
-            done.append(Node(item.kind.value if item.kind else "", item.token, _place(item)))
+            kind, place = item.kind.value if item.kind else "", _place(item)
+            is_intercept = kind == "name" and place.text[place.start] == "("
+            done.append(Node("intercept" if is_intercept else kind, item.token, place))
         elif step == "enter":
             *left, right = (("enter", operand) for operand in item.args)
             pending += [("leave", item), right, ("mark", item), *left]

@@ -42,6 +42,8 @@ def to_expression(leaf: Node) -> Expression:
     """Return the checked variable at a leaf."""
     if is_dot(leaf):
         raise _not_alone(leaf, "`.`")
+    if leaf.kind == "intercept":
+        raise leaf.place.error("A random intercept is a term of its own, as in + (1 | centre).")
     if leaf.kind == "value":
         raise leaf.place.error(
             f"A variable is needed here, as in {FORM}. Put backticks, not quotes, round an "

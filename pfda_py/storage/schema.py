@@ -54,7 +54,7 @@ SCHEMA = {
         "is_scalar n_left subject_parts n_outer event membership spread",
     ),
     "Expression": ("formula.expression.Expression", "code place is_legacy"),
-    "Term": ("formula.expression.Term", "factors label smooth"),
+    "Term": ("formula.expression.Term", "factors label smooth random"),
     "Place": ("formula.expression.Place", "text start stop"),
     "BlockTerm": ("formula.scalar_terms.Block", "members place"),
     "CurveTerm": ("formula.scalar_terms.Curve", "value domain"),
@@ -66,7 +66,7 @@ SCHEMA = {
     "Factor": (
         "design.covariates.factors.Factor",
         "variable names[names] full_names levels[levels] contrasts[levels,names] spline "
-        "schedule[_,_]",
+        "schedule[_,_] random",
     ),
     "Variable": ("design.columns.variable.Variable", "expression columns context_names state"),
     "CurveVariable": ("design.scalar.predictors.CurveVariable", "value domain axis"),
@@ -132,7 +132,8 @@ SCHEMA = {
     "Clustered": (
         "curves.core.inference.sandwich.Sandwich",
         "covariance[fixed,fixed] working[fixed,fixed] penalty[fixed] root[fixed,tested] forms "
-        "slight[tested,tested] n_clusters is_requested gain[fixed,fixed]",
+        "slight[tested,tested] n_clusters is_requested gain[fixed,fixed] "
+        "changes[_,tested,tested]",
     ),
     "Forms": (
         "curves.core.inference.forms.Forms",
@@ -146,7 +147,7 @@ SCHEMA = {
     "Structure": (
         "curves.core.structure.Structure",
         "blocks likelihoods n_covariates common_variance smooths{_} n_levels degree extension "
-        "is_default",
+        "is_default intercepts",
     ),
     "Parameters": (
         "curves.core.parameters.Parameters",

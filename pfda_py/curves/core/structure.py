@@ -119,6 +119,7 @@ class Structure:
     degree : 0 if subjects differ only by a constant, 1 if only by a line, and otherwise None.
     extension : an event time or latent classes, while they are being fitted.
     is_default : whether the errors were left open. Takeuchi's criterion then tunes the model.
+    intercepts : the places among `smooths` of the terms that are random intercepts.
     """
 
     blocks: tuple[Block, ...]
@@ -130,6 +131,7 @@ class Structure:
     degree: int | None = None
     extension: Extension | None = None
     is_default: bool = False
+    intercepts: tuple[int, ...] = ()
 
     @property
     def is_restricted(self) -> bool:
@@ -292,6 +294,16 @@ class Structure:
             for s, columns in enumerate(self.smooths):
                 marks[r, s, own.start + columns] = 1.0
         return marks.reshape(-1, self.n_fixed)
+
+    @cached_property
+    def is_intercept(self) -> Array:
+        """The mask of the rows of `smoothed` that are random intercepts."""
+        return np.tile(np.isin(np.arange(len(self.smooths)), self.intercepts), self.n_responses)
+
+    @property
+    def intercept_marks(self) -> Array:
+        """Those rows."""
+        return self.smoothed[self.is_intercept]
 
     def blocks_of(self, response: int) -> tuple[Block, ...]:
         return tuple(block for block in self.blocks if block.response == response)

@@ -93,6 +93,14 @@ class Population:
     def coefficients(self) -> Array:
         return self.coefficient_units @ self.parameters.fixed[self.model.structure.n_curve :]
 
+    @property
+    def intercept_variances(self) -> Array:
+        """Those of the random intercepts, standardised: (responses, terms)."""
+        structure, matrix = self.model.structure, self.model.covariate_scaling.matrix
+        units = matrix.diagonal()[[structure.smooths[s][0] for s in structure.intercepts]]
+        ridges = self.parameters.smooth_penalties[np.flatnonzero(structure.is_intercept)]
+        return units**2 / ridges.reshape(structure.n_responses, len(units))
+
     def shape(self, response: int) -> Array:
         """That of a response's family or error model."""
         return self.parameters.shape[self.model.structure.shape_rows[response]]

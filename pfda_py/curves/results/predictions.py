@@ -241,6 +241,8 @@ def bootstrap(
     progress: bool | None = None,
 ) -> Bootstrap:
     fit.refuse_extensions("bootstrap")
+    if fit.model.structure.intercepts:
+        raise PfdaError("bootstrap is not built for (1 | group): it would resample only subjects.")
     seeds = random_generator(seed).spawn(whole_number("n", n, 2))
     control = fit.estimate.control
     workers = control.n_jobs if n_jobs is None else replace(control, n_jobs=n_jobs).n_jobs

@@ -18,7 +18,7 @@ from pfda_py.curves.model import CurveModel, Estimate
 from pfda_py.curves.results import estimates, predictions
 from pfda_py.curves.results.bootstrap import Bootstrap
 from pfda_py.curves.results.figures import checks, curves, groups
-from pfda_py.curves.results.groups import features, hypotheses, means
+from pfda_py.curves.results.groups import features, hypotheses, intercepts, means
 from pfda_py.curves.results.groups.features import LEVELS
 from pfda_py.curves.results.groups.settings import MEAN, ZERO, By, Covariates
 from pfda_py.curves.results.influence import CurveInfluence
@@ -189,6 +189,26 @@ class CurveResults(Results):
         That is an average over the domain. Shares count a continuous response's errors too.
         """
         return estimates.level_table(self._view)
+
+    @property
+    def random_variances(self) -> pd.DataFrame:
+        """The variance of each ``(1 | group)`` term on the link scale, with its 95% interval."""
+        return intercepts.random_variances(self._view)
+
+    def random_effects(
+        self, group: str, *, of: str | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Each level's intercept in ``(1 | group)``: estimate, se, lower and upper.
+
+        They are adjusted for the other terms and shrunk towards zero. `of` names the response.
+        """
+        return intercepts.random_effects(self._view, group, of, alpha)
+
+    def plot_random_effects(
+        self, group: str, *, of: str | None = None, alpha: float = 0.05, ax: Axes | None = None
+    ) -> Figure:
+        """A caterpillar plot: the `random_effects` in rising order, with their intervals."""
+        return groups.plot_random_effects(self._view, group, of, alpha, ax)
 
     @property
     def selection(self) -> pd.DataFrame:

@@ -16,7 +16,7 @@ from pfda_py.curves.drivers import driver_named
 from pfda_py.curves.events import tables as event_tables
 from pfda_py.curves.results import estimates
 from pfda_py.curves.results.families.tables import family_notes, own_parameters, ratio_tables
-from pfda_py.curves.results.groups import hypotheses
+from pfda_py.curves.results.groups import hypotheses, intercepts
 from pfda_py.curves.results.view import FitView
 from pfda_py.curves.trials import tables as trial_tables
 from pfda_py.curves.tuning.search import Trial
@@ -58,6 +58,7 @@ def _topics(fit: FitView) -> list[ModuleType]:
         class_tables: fit.model.classes,
     }
     parts[trial_tables] = fit.model.named
+    parts[intercepts] = fit.model.structure.intercepts or None
     return [topic for topic, part in parts.items() if part is not None]
 
 

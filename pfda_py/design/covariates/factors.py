@@ -50,6 +50,8 @@ class Factor:
         For ``s()``: a line, then bends whose roughness is the sum of their squared coefficients.
     schedule : ndarray or None
         If it follows a domain: some times, and below them its level or its values at each.
+    random : bool
+        Whether each level has a random intercept. A level that the fit did not see has code -1.
     """
 
     variable: Variable
@@ -59,6 +61,7 @@ class Factor:
     contrasts: Array | None = None
     spline: TransformedBasis | None = None
     schedule: Array | None = None
+    random: bool = False
 
     @property
     def spans_constant(self) -> bool:
@@ -84,7 +87,7 @@ class Factor:
         if isinstance(value, Categories):
             value = value.values
         if self.levels is not None:
-            return _match_levels(value, self.levels, name)
+            return _match_levels(value, self.levels, name, self.random)
         numbers = value.to_numpy() if value.ndim == 2 else read_numbers(value, name)[:, None]
         check_finite(numbers, name, value.index)
         if self.spline is not None:
@@ -98,6 +101,8 @@ class Factor:
 
         Categories may also come as each level's share, in a row for each point.
         """
+        if self.random:
+            return (values[:, None] == np.arange(len(self.names))) * 1.0
         if self.contrasts is None:
             return values if full or not self.spans_constant else values[:, 1:]
         coding = np.eye(len(self.contrasts)) if full else self.contrasts
@@ -118,6 +123,23 @@ def learn_factor(variable: Variable, value: Any) -> Factor:
     return _categorical(
         variable, Categories(value), _levels(value, name, variable.expression.typed)
     )
+
+
+def learn_group(variable: Variable, value: Column) -> Factor:
+    """Give each level of the group in ``(1 | group)`` a column."""
+    name, levels = variable.name, _levels(value, variable.name)
+    if len(levels) == 1:
+        raise DataError(
+            f"(1 | {name}) needs several levels, but every usable row has {listed(levels)}. "
+            "Leave it out."
+        )
+    if len(levels) == len(value):
+        raise DataError(
+            f"{name!r} has a level for every row, so (1 | {name}) cannot be told from the noise. "
+            "Leave it out. For counts that vary too much, give family='negative_binomial'."
+        )
+    names = tuple(f"{name}[{label}]" for label in levels.tolist())
+    return Factor(variable, names, names, levels, random=True)
 
 
 def learn_spline(variable: Variable, value: Any, is_domain: bool, period: float | None) -> Factor:
@@ -247,12 +269,12 @@ def _contrasts(given: Any, labels: list[Any]) -> Contrasts:
     return given if isinstance(given, Contrasts) else CustomContrasts(given)
 
 
-def _match_levels(column: Column, levels: Index, name: str) -> Array:
+def _match_levels(column: Column, levels: Index, name: str, takes_unseen: bool) -> Array:
     labels = read_labels(column, name)
     known = {canonical(level): code for code, level in enumerate(levels.tolist())}
     matches = [known.get(value, -1) for value in labels.values.tolist()]
     codes: Array = np.array([*matches, -1])[labels.codes]
-    if (unseen := codes < 0).any():
+    if (unseen := codes < 0).any() and not takes_unseen:
         value = plain(column.iloc[int(unseen.argmax())])
         raise DataError(
             f"{name!r} has levels that the fit did not see, such as {value!r}, in "

@@ -11,7 +11,7 @@ import numpy as np
 from pfda_py.arrays import Array
 from pfda_py.design.columns.table import Table
 from pfda_py.design.columns.variable import Context, Inputs, Variable, is_logical
-from pfda_py.design.covariates.factors import Factor, learn_factor, learn_spline
+from pfda_py.design.covariates.factors import Factor, learn_factor, learn_group, learn_spline
 from pfda_py.design.covariates.rank import spanned_columns
 from pfda_py.design.covariates.timing import Domain
 from pfda_py.errors import DataError, warn
@@ -76,7 +76,7 @@ class Covariates:
 
     @property
     def smooths(self) -> dict[str, tuple[Array, Array]]:
-        """For each ``s()`` term, its penalised columns and their roughness matrix.
+        """For each ``s()`` or random term, its penalised columns and their roughness matrix.
 
         The roughness of groups is taken about their average, so that no coding changes it.
         """
@@ -92,8 +92,22 @@ class Covariates:
                     among = centred.T @ centred
                 roughness = np.kron(np.eye(last.spline.size - last.n_unpenalised), among)
                 found[piece.term] = np.arange(start + lines * last.n_unpenalised, stop), roughness
+            elif last.random:
+                found[piece.term] = np.arange(start, stop), np.eye(stop - start)
             start = stop
         return found
+
+    @property
+    def intercepts(self) -> dict[str, tuple[Factor, Array]]:
+        """For the group of each ``(1 | group)`` term, its factor and its columns."""
+        owners = self.by_column([piece.factors[-1] for piece in self.pieces])
+        groups = ((i, factor) for i, factor in enumerate(self.factors) if factor.random)
+        return {f.variable.name: (f, np.flatnonzero(owners == i)) for i, f in groups}
+
+    @property
+    def random(self) -> Array:
+        """The mask of the columns of random intercepts."""
+        return self.by_column([self.factors[p.factors[-1]].random for p in self.pieces]) > 0
 
     @property
     def is_timed(self) -> bool:
@@ -102,7 +116,7 @@ class Covariates:
 
     @property
     def unpenalised(self) -> Array:
-        """The mask of all columns but the penalised, non-linear ones of ``s()`` terms."""
+        """The mask of all columns but random intercepts and the bends of ``s()`` terms."""
         mask = np.ones(sum(map(self.width, self.pieces)), dtype=bool)
         for columns, _ in self.smooths.values():
             mask[columns] = False
@@ -200,16 +214,20 @@ def learn_covariates(
     factors, values, places, held, logical, visits = [], [], [], [], [], []
     crossed = {factor for term in terms if len(term.factors) > 1 for factor in term.factors}
     smoothed = {term.factors[-1] for term in terms if term.smooth}
+    groups = {term.factors[0] for term in terms if term.random}
     periods = {domain.variable.name: domain.period for domain in domains}
     for i, (variable, columns) in enumerate(zip(variables, inputs, strict=True)):
         value, learnt = variable.compute(columns, rows, context)
         is_crossed = variable.expression in crossed
         if variable.expression in smoothed:
             factor = learn_spline(learnt, value, is_crossed, periods.get(variable.name))
+        elif variable.expression in groups:
+            factor = learn_group(learnt, value)
         else:
             factor = learn_factor(learnt, value)
         values.append(factor.read(value))
-        timings = ((d, domain.timing(factor, values[-1])) for d, domain in enumerate(domains))
+        followed = () if factor.random else domains
+        timings = ((d, domain.timing(factor, values[-1])) for d, domain in enumerate(followed))
         place, factor, is_held = next(((d, *t) for d, t in timings if t), (-1, factor, False))
         factors.append(factor)
         places.append(place)

@@ -82,7 +82,8 @@ class _Coding:
         """
         fixed, timed, changing, plain = (list[int]() for _ in range(4))
         for piece, columns in zip(self.covariates.pieces, self.columns, strict=True):
-            if any(self.covariates.factors[i].spline for i in piece.factors):
+            factors = [self.covariates.factors[i] for i in piece.factors]
+            if any(factor.spline or factor.random for factor in factors):
                 continue
             if piece.timed:
                 timed += columns[::-1].tolist()

@@ -21,6 +21,7 @@ from pfda_py.design.columns.variable import Inputs, Variable, checked_context, c
 from pfda_py.design.covariates.matrix import Covariates, learn_covariates
 from pfda_py.design.covariates.overlap import without_overlap
 from pfda_py.design.covariates.timing import Domain
+from pfda_py.design.curves.checks.intercepts import check_intercepts
 from pfda_py.design.curves.checks.mistakes import (
     check_rows,
     check_spread,
@@ -73,9 +74,12 @@ class Design:
 
     @property
     def mean_multipliers(self) -> Array:
-        """The average of `multipliers` over the rows, by any sampling weights."""
+        """The average of `multipliers` over the rows, by any sampling weights.
+
+        The average subject belongs to no level of a random intercept.
+        """
         counts = np.bincount(self.rows.subjects, self.rows.row_weights)
-        return counts @ self.multipliers / counts.sum()
+        return counts @ self.multipliers / counts.sum() * ~self.encoding.covariates.random
 
     @property
     def centred_covariates(self) -> Matrix:
@@ -242,6 +246,7 @@ def build_design(
         members,
     )
     check_rows(rows, encoding)
+    check_intercepts(rows, encoding)
     tick()
     warn_of_split_subjects(rows, source.table, formula)
     warn_of_copied_baselines(rows, encoding)

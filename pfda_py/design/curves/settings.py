@@ -56,6 +56,9 @@ class Averages:
         read, spans = covariates.read(inputs, keep, encoding.context), dict[str, Array]()
         changing = _changing_columns(encoding)
         for factor, columns, values in zip(covariates.factors, inputs, read, strict=True):
+            if factor.random:
+                means.append(np.zeros(len(factor.names)))
+                continue
             if factor.levels is None:
                 means.append(np.average(values, axis=0, weights=design.rows.row_weights))
             else:
@@ -175,6 +178,8 @@ class Averages:
     def _row(self, factor: Factor, place: int, value: Array | None, full: bool) -> Array:
         if value is not None:
             return factor.columns(value, full=full)[0]
+        if factor.random:
+            return np.zeros(len(factor.names))
         mean = self.factors[place]
         if factor.contrasts is None:
             return factor.columns(mean[None], full=full)[0]
@@ -286,7 +291,7 @@ def settable_columns(encoding: Encoding, *, timed: bool) -> list[str]:
         own = {i for piece in pieces if {*piece.factors} == {*piece.timed} for i in piece.timed}
         following -= {i for i in own if factors[i].schedule is not None}
     used = sorted({i for piece in pieces for i in piece.factors} - following)
-    names = [name for i in used for name in factors[i].variable.columns]
+    names = [name for i in used if not factors[i].random for name in factors[i].variable.columns]
     return list(dict.fromkeys([*names, *filter(None, [encoding.formula.spread])]))
 
 
@@ -302,6 +307,11 @@ def _check_settable(encoding: Encoding, name: object) -> None:
     names = settable_columns(encoding, timed=True)
     if isinstance(name, str) and name in names:
         return
+    if isinstance(name, str) and name in encoding.covariates.intercepts:
+        raise PfdaError(
+            f"{name!r} has random intercepts. See random_effects({name!r}), or call predict() on "
+            "rows that give a level."
+        )
     if isinstance(name, str) and any(
         name in f.variable.columns for f in encoding.covariates.factors
     ):

@@ -10,6 +10,9 @@ from pfda_py.curves.core.sample import Sample
 
 # Added to each curve's roughness, this keeps the optimum finite when the curve is a straight line.
 _LEAST_ROUGHNESS = 0.5
+# The same for random intercepts, whose variance is reported: with d degrees of freedom it rises by
+# about this share of 1 / d.
+_LEAST_SPREAD = 0.01
 # The optimum shrinks a mean's broad features, where subjects differ most, enough to spoil its band.
 _UNDERSMOOTHING = 4.0
 # A component penalty of size s a subject and component also divides the variances by 1 + s. Few
@@ -61,7 +64,10 @@ def update_penalties(
     vector, ranks = layout.pack(parameters), np.count_nonzero(layout.roughness, axis=1)
     free = np.append(free, np.ones(count, dtype=bool)) & (ranks > 0)
     reliefs, limits = _reliefs_and_limits(sample, parameters.k)
-    relief = np.where(free, np.append(reliefs, [_UNDERSMOOTHING] * count), 1.0)
+    random = np.zeros(len(free), dtype=bool)
+    random[reliefs.size + np.flatnonzero(sample.structure.is_intercept)] = True
+    relief = np.where(free & ~random, np.append(reliefs, [_UNDERSMOOTHING] * count), 1.0)
+    least = np.where(random, _LEAST_SPREAD, _LEAST_ROUGHNESS)
     most = np.append(limits, [np.inf] * count)
 
     penalties = np.append(penalty.penalties, penalty.smooth_penalties) * relief
@@ -78,7 +84,7 @@ def update_penalties(
         weights = roughness * penalties[:, None]
         pulls, shrunk = weights * estimate, weights @ covariance.diagonal()
         size = pulls @ estimate
-        edf, padded = np.maximum(ranks - shrunk, 1e-8), size + _LEAST_ROUGHNESS
+        edf, padded = np.maximum(ranks - shrunk, 1e-8), size + least
         slope = (shrunk - (weights @ covariance**2 * weights).sum(axis=1)) / edf
         slope += (size - 2 * (pulls @ covariance * pulls).sum(axis=1)) / padded
         edf = np.maximum(edf, (roughness > 0) @ information.seen_shares(whole, rows))

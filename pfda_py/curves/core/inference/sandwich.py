@@ -15,6 +15,7 @@ from pfda_py.arrays import Array
 from pfda_py.curves.core.chunks import Chunk
 from pfda_py.curves.core.fit import Fit
 from pfda_py.curves.core.inference.forms import Forms
+from pfda_py.curves.core.inference.intercepts import prior_changes
 from pfda_py.curves.core.inference.leverage import Bread, WhiteRows, run_starts
 from pfda_py.curves.core.parameters import Parameters
 from pfda_py.curves.core.sample import Sample
@@ -83,6 +84,7 @@ class Sandwich:
     n_clusters : the number of independent units.
     is_requested : whether the caller asked for these errors, by `get_robustcov_results`.
     gain : for completed curves, the inverse of Z'V^-1 X + S.
+    changes : with random intercepts, their `prior_changes`.
     """
 
     covariance: Array
@@ -94,6 +96,7 @@ class Sandwich:
     n_clusters: int
     is_requested: bool = False
     gain: Array | None = None
+    changes: Array | None = None
 
     def mapped(self, slopes: Array, penalty: Array) -> "Sandwich":
         """That of functions of the estimates, which have these `slopes` and this `penalty`."""
@@ -139,6 +142,8 @@ class Sandwich:
         else:
             total += own.squares(contrasts) - shared.squares(contrasts)
             total += [np.square(each.T @ each).sum() for each in map(pulls.times, contrasts.T)]
+        for change in () if self.changes is None else self.changes:
+            total += np.square((change @ contrasts * contrasts).sum(axis=0)) / 2
         return np.clip(1 / np.maximum(total, 1e-300), 1.0, max(self.n_clusters - 1, 1))
 
     def moments(self, rows: Array) -> tuple[float, float]:
@@ -157,7 +162,10 @@ class Sandwich:
             total += own.spread(contrasts) - shared.spread(contrasts)
             total += np.square(outer).sum() + np.einsum("satb,tasb->", outer, outer)
         total = max(total, count * (count + 1) / max(self.n_clusters - 1, 1))
-        return float(2 * total / (count + 1)), float(total)
+        first, second = 2 * total / (count + 1), total
+        for change in () if self.changes is None else contrasts.T @ self.changes @ contrasts:
+            first, second = first + change.trace() ** 2, second + np.square(change).sum()
+        return float(first), float(second)
 
 
 def sandwich(
@@ -175,6 +183,7 @@ def sandwich(
         ends = np.cumsum([chunk.subjects.n_units for chunk in sample.chunks])
         meat = Meat.of(WhiteRows.regrouped(rows, np.split(clusters, ends[:-1])))
     root, prior = bread.carry, bread.root.T * bread.penalty @ bread.root
+    marks = sample.structure.intercept_marks
     return Sandwich(
         covariance=root @ (meat.observed + prior) @ root.T,
         working=root @ (meat.expected + prior) @ root.T,
@@ -184,6 +193,7 @@ def sandwich(
         slight=meat.slight / np.sqrt(meat.n_slight) if meat.n_slight else np.zeros(root.shape),
         n_clusters=sample.n_units if clusters is None else int(clusters.max()) + 1,
         gain=root @ bread.root.T if bread.completion else None,
+        changes=prior_changes(bread.root, root, bread.penalty, marks) if len(marks) else None,
     )
 
 

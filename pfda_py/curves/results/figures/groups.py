@@ -1,4 +1,4 @@
-"""The plots of differences, smooth terms and centiles. Each takes `ax=` and returns the figure."""
+"""The plots of differences, terms and centiles. Each takes `ax=` and returns the figure."""
 
 from itertools import product
 from typing import Any
@@ -12,11 +12,14 @@ from pfda_py.curves.results.figures.observed import (
     observed_rows,
 )
 from pfda_py.curves.results.groups.features import centiles
+from pfda_py.curves.results.groups.intercepts import random_effects
 from pfda_py.curves.results.groups.means import difference, reference_among, term_curve
 from pfda_py.curves.results.groups.settings import By, columns_of
 from pfda_py.curves.results.view import FitView
 from pfda_py.results import drawing
 from pfda_py.results.drawing import Axes, Figure
+
+_MOST_LABELS = 30
 
 
 def plot_difference(
@@ -44,6 +47,22 @@ def plot_difference(
         label += f", change since {options['since']}"
     return drawing.finish(
         ax, f"{title} by {bands.index.names[0]} ({kind} band)", bands.index.unique(-1), label
+    )
+
+
+def plot_random_effects(
+    fit: FitView, group: str, of: str | None, alpha: float, ax: Axes | None
+) -> Figure:
+    effects = random_effects(fit, group, of, alpha).sort_values("estimate")
+    ax, places = drawing.axes(ax), range(1, len(effects) + 1)
+    margins = effects["upper"] - effects["estimate"]
+    ax.errorbar(effects["estimate"], places, xerr=margins, fmt="o", markersize=3, linewidth=0.8)
+    ax.axvline(0.0, color="0.5", linewidth=0.7, zorder=0)
+    if named := len(effects) <= _MOST_LABELS:
+        ax.set_yticks(places, list(map(drawing.plain, effects.index)))
+    label = f"effect on {level_label(fit, fit.model.find_response(of), None)}"
+    return drawing.finish(
+        ax, f"Random intercepts of {group}", label, group if named else f"rank of {group}"
     )
 
 

@@ -205,7 +205,7 @@ def _term_contrasts(fit: FitView) -> dict[str, Array]:
     factors = {term.name: set(term.factors) for term in encoding.formula.covariates}
     for r, response in enumerate(encoding.response_names):
         rows = _column_rows(fit, r)
-        for term in dict.fromkeys(encoding.covariate_terms):
+        for term in dict.fromkeys(terms[~encoding.covariates.random].tolist()):
             own, wider = rows[terms == term], [factors[term] < factors[t] for t in terms]
             if any(wider):
                 # White covariates are orthonormal, so this averages over the rows.

@@ -133,6 +133,11 @@ class Subjects:
                 local = codes[part] - batch.subjects.start
                 moments[:, part] = batch.moments(local, rows.domains[part, 0], design)
         moments[0] += model.encoding.offsets_of(rows) / model.response_scaling.scales
+        for g, (_, columns) in enumerate(model.encoding.covariates.intercepts.values()):
+            unseen = rows.covariates[:, columns].sum(axis=1) == 0
+            variances = np.outer(unseen, self.population.intercept_variances[:, g])
+            moments[1] += variances * structure.discrete.any()
+            moments[2:3] += variances
         return moments
 
     def block_values(self, rows: Rows, block: int, multipliers: Array) -> Array:
