@@ -179,6 +179,7 @@ def pfda(
     parsed = with_groups(parsed, classes, membership, spread)
     others = {"classes=": classes, "covariance=": covariance, "spread=": spread}
     others |= {"weights=": weights, "an event": parsed.event, "a Dask frame": is_dask(data) or None}
+    others["several responses"] = parsed.responses[1:] or None
     _refuse_beside_intercepts(parsed, others)
     with within_memory():
         if plain:

@@ -246,11 +246,18 @@ class Sample:
     def restriction(self, parameters: Parameters, penalty: Array) -> Array:
         """The gradient of -log det(X'V^-1 X + `penalty`) / 2, which REML adds to the likelihood.
 
-        It does not grow with the sample, so any pilot gives it precisely enough.
+        X has the `integrated` columns. The term does not grow with the sample, so any pilot gives
+        it precisely enough; but random intercepts need all the subjects of each level.
         """
-        some = self.pilot or self
+        some, own = (
+            self if self.structure.intercepts else self.pilot or self,
+            self.structure.integrated,
+        )
         penalty = penalty * some.weighted.subjects / self.weighted.subjects
-        root = inverse_root(some.fixed_information(parameters).matrix + np.diag(penalty))
+        precision = some.fixed_information(parameters).matrix + np.diag(penalty)
+        part = inverse_root(precision[np.ix_(own, own)])
+        root = np.zeros((len(own), part.shape[1]))
+        root[own] = part
         covariance = root @ root.T
         if root.shape[1] > _MOST_COLUMNS:
             # Random signs keep a sum of squares on average (Hutchinson, 1989). Their error is

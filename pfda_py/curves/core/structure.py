@@ -119,7 +119,8 @@ class Structure:
     degree : 0 if subjects differ only by a constant, 1 if only by a line, and otherwise None.
     extension : an event time or latent classes, while they are being fitted.
     is_default : whether the errors were left open. Takeuchi's criterion then tunes the model.
-    intercepts : the places among `smooths` of the terms that are random intercepts.
+    intercepts : the places among `smooths` of the terms that are random intercepts, which
+        are built for one response.
     """
 
     blocks: tuple[Block, ...]
@@ -295,15 +296,15 @@ class Structure:
                 marks[r, s, own.start + columns] = 1.0
         return marks.reshape(-1, self.n_fixed)
 
-    @cached_property
-    def is_intercept(self) -> Array:
-        """The mask of the rows of `smoothed` that are random intercepts."""
-        return np.tile(np.isin(np.arange(len(self.smooths)), self.intercepts), self.n_responses)
-
     @property
     def intercept_marks(self) -> Array:
-        """Those rows."""
-        return self.smoothed[self.is_intercept]
+        """The rows of `smoothed` that are random intercepts."""
+        return self.smoothed[list(self.intercepts)]
+
+    @cached_property
+    def integrated(self) -> Array:
+        """The mask of the fixed effects that are integrated out: the intercepts, or under REML all."""
+        return self.intercept_marks.any(axis=0) | self.is_restricted
 
     def blocks_of(self, response: int) -> tuple[Block, ...]:
         return tuple(block for block in self.blocks if block.response == response)

@@ -95,11 +95,11 @@ class Population:
 
     @property
     def intercept_variances(self) -> Array:
-        """Those of the random intercepts, standardised: (responses, terms)."""
+        """Those of the random intercepts, on the standardised scale."""
         structure, matrix = self.model.structure, self.model.covariate_scaling.matrix
         units = matrix.diagonal()[[structure.smooths[s][0] for s in structure.intercepts]]
-        ridges = self.parameters.smooth_penalties[np.flatnonzero(structure.is_intercept)]
-        return units**2 / ridges.reshape(structure.n_responses, len(units))
+        ridges = self.parameters.smooth_penalties[list(structure.intercepts)]
+        return units**2 / ridges
 
     def shape(self, response: int) -> Array:
         """That of a response's family or error model."""

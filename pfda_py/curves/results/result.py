@@ -195,20 +195,18 @@ class CurveResults(Results):
         """The variance of each ``(1 | group)`` term on the link scale, with its 95% interval."""
         return intercepts.random_variances(self._view)
 
-    def random_effects(
-        self, group: str, *, of: str | None = None, alpha: float = 0.05
-    ) -> pd.DataFrame:
+    def random_effects(self, group: str, *, alpha: float = 0.05) -> pd.DataFrame:
         """Each level's intercept in ``(1 | group)``: estimate, se, lower and upper.
 
-        They are adjusted for the other terms and shrunk towards zero. `of` names the response.
+        They are adjusted for the other terms and shrunk towards zero.
         """
-        return intercepts.random_effects(self._view, group, of, alpha)
+        return intercepts.random_effects(self._view, group, alpha)
 
     def plot_random_effects(
-        self, group: str, *, of: str | None = None, alpha: float = 0.05, ax: Axes | None = None
+        self, group: str, *, alpha: float = 0.05, ax: Axes | None = None
     ) -> Figure:
         """A caterpillar plot: the `random_effects` in rising order, with their intervals."""
-        return groups.plot_random_effects(self._view, group, of, alpha, ax)
+        return groups.plot_random_effects(self._view, group, alpha, ax)
 
     @property
     def selection(self) -> pd.DataFrame:

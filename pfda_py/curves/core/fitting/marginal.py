@@ -63,7 +63,7 @@ def fit_marginal(
         information = latest if misfit == 1 else replace(latest, gradients=0.0)
         fisher = penalty.fisher(ascent.parameters, information.matrix)
         settled = True
-        if restricted and not brief:
+        if sample.structure.integrated.any() and not brief:
             ascent.tilt = sample.restriction(ascent.parameters, penalty.diagonal[layout.fixed])
         if (
             free is not None

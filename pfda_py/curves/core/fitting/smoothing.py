@@ -64,8 +64,7 @@ def update_penalties(
     vector, ranks = layout.pack(parameters), np.count_nonzero(layout.roughness, axis=1)
     free = np.append(free, np.ones(count, dtype=bool)) & (ranks > 0)
     reliefs, limits = _reliefs_and_limits(sample, parameters.k)
-    random = np.zeros(len(free), dtype=bool)
-    random[reliefs.size + np.flatnonzero(sample.structure.is_intercept)] = True
+    random = np.isin(np.arange(len(free)) - reliefs.size, sample.structure.intercepts)
     relief = np.where(free & ~random, np.append(reliefs, [_UNDERSMOOTHING] * count), 1.0)
     least = np.where(random, _LEAST_SPREAD, _LEAST_ROUGHNESS)
     most = np.append(limits, [np.inf] * count)

@@ -50,17 +50,15 @@ def plot_difference(
     )
 
 
-def plot_random_effects(
-    fit: FitView, group: str, of: str | None, alpha: float, ax: Axes | None
-) -> Figure:
-    effects = random_effects(fit, group, of, alpha).sort_values("estimate")
+def plot_random_effects(fit: FitView, group: str, alpha: float, ax: Axes | None) -> Figure:
+    effects = random_effects(fit, group, alpha).sort_values("estimate")
     ax, places = drawing.axes(ax), range(1, len(effects) + 1)
     margins = effects["upper"] - effects["estimate"]
     ax.errorbar(effects["estimate"], places, xerr=margins, fmt="o", markersize=3, linewidth=0.8)
     ax.axvline(0.0, color="0.5", linewidth=0.7, zorder=0)
     if named := len(effects) <= _MOST_LABELS:
         ax.set_yticks(places, list(map(drawing.plain, effects.index)))
-    label = f"effect on {level_label(fit, fit.model.find_response(of), None)}"
+    label = f"effect on {level_label(fit, 0, None)}"
     return drawing.finish(
         ax, f"Random intercepts of {group}", label, group if named else f"rank of {group}"
     )

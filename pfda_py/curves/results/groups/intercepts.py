@@ -13,13 +13,13 @@ from pfda_py.results.bands import band_frame, check_alpha, normal_critical, stan
 from pfda_py.results.base import interval_headings
 
 
-def random_effects(fit: FitView, group: str, of: str | None, alpha: float) -> pd.DataFrame:
+def random_effects(fit: FitView, group: str, alpha: float) -> pd.DataFrame:
     model, terms = fit.model, _terms(fit)
     check_choice("group", group, tuple(terms))
-    r, (factor, columns) = model.find_response(of), model.encoding.covariates.intercepts[group]
+    factor, columns = model.encoding.covariates.intercepts[group]
     rows = np.zeros((len(columns), model.structure.n_fixed))
-    rows[:, model.structure.covariate_rows[r]] = model.covariate_scaling.matrix[columns]
-    rows *= model.response_scaling.scales[r]
+    rows[:, model.structure.covariate_rows[0]] = model.covariate_scaling.matrix[columns]
+    rows *= model.response_scaling.scales[0]
     # A level may have few subjects, so its error comes from the model and not from their residuals.
     estimate = rows @ fit.estimate.fit.parameters.fixed
     se = standard_errors(rows, fit.inference.working)
@@ -34,16 +34,14 @@ def random_variances(fit: FitView, alpha: float = 0.05) -> pd.DataFrame:
     assert isinstance(inference, Sandwich)
     posterior = inference.root @ inference.root.T if inference.gain is None else inference.gain
     doubts, shares = variance_doubts(posterior, inference.penalty, model.structure.intercept_marks)
-    variances = (fit.population.intercept_variances.T * model.response_scaling.scales**2).T.ravel()
+    variances = fit.population.intercept_variances * model.response_scaling.scales[0] ** 2
     totals, dfs = variances / shares, np.maximum(2 / doubts.diagonal() / shares**2, 1.0)
     ends: list[Array] = [
         np.maximum(variances + totals * (dfs / chdtri(dfs, chance) - 1), 0.0)
         for chance in (alpha / 2, 1 - alpha / 2)
     ]
-    responses = model.encoding.response_names
-    labels = [f"{r}:{group}" if responses[1:] else group for r in responses for group in groups]
     columns = {"estimate": variances, "lower": ends[0], "upper": ends[1]}
-    return pd.DataFrame(columns, pd.Index(labels, name="group"))
+    return pd.DataFrame(columns, pd.Index(groups, name="group"))
 
 
 def _terms(fit: FitView) -> list[str]:

@@ -135,7 +135,7 @@ class Subjects:
         moments[0] += model.encoding.offsets_of(rows) / model.response_scaling.scales
         for g, (_, columns) in enumerate(model.encoding.covariates.intercepts.values()):
             unseen = rows.covariates[:, columns].sum(axis=1) == 0
-            variances = np.outer(unseen, self.population.intercept_variances[:, g])
+            variances = unseen[:, None] * self.population.intercept_variances[g]
             moments[1] += variances * structure.discrete.any()
             moments[2:3] += variances
         return moments
