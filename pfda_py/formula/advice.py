@@ -60,7 +60,7 @@ def for_bar(text: str) -> str | None:
     kept = (
         f" Keep + {slopes[0]}: standard errors allow for an effect that differs." if slopes else ""
     )
-    plain = " Of the terms with |, only (1 | group) is built, with one column as the group. Several may be added."
+    plain = " Of the terms with |, only (1 | group) is built, with one column as each group."
     return _for_levels(names) + (kept + plain) * bool(given)
 
 

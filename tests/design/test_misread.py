@@ -198,7 +198,7 @@ def test_the_advice_for_a_text_covariate_works(values):
     [
         ("y ~ t + (1 | id)", "t %|% id", FORMULA),
         ("y ~ t %|% id + (t | id)", "t %|% id", FORMULA),
-        ("y ~ t %|% id + (1 | school)", "%|% school/id", "y ~ t %|% school/id"),
+        ("y ~ t %|% id + (t | school)", "%|% school/id", "y ~ t %|% school/id"),
         ("y ~ t + (1 | school/id)", "%|% school/id", "y ~ t %|% school/id"),
     ],
 )

@@ -233,7 +233,7 @@ def test_groups_diagnostics_plots_and_saving(tmp_path):
         ("y ~ t %|% one/school/id", {}, FormulaError, "at most two levels"),
         ("y ~ t %|% one/id", {}, DataError, "only one value"),
         ("y ~ t %|% id/school", {}, DataError, "school/id if they are swapped"),
-        ("y ~ t %|% id + (1 | school)", {}, FormulaError, r"%\|% school/id"),
+        ("y ~ t %|% id + (t | school)", {}, FormulaError, r"%\|% school/id"),
         ("y ~ t %&% w %|% school/id", {}, FormulaError, "curves over one domain"),
         ("w ~ curve(y) + t %|% school/id", {}, FormulaError, "curves over one domain"),
         (FORMULA, {"errors": "serial"}, PfdaError, "with two levels, which takes 'robust'"),
