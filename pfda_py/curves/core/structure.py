@@ -303,8 +303,8 @@ class Structure:
 
     @cached_property
     def integrated(self) -> Array:
-        """The mask of the fixed effects that are integrated out: the intercepts, or under REML all."""
-        return self.intercept_marks.any(axis=0) | self.is_restricted
+        """The mask of the fixed effects that are integrated out: intercepts, or under REML all."""
+        return np.asarray(self.intercept_marks.any(axis=0) | self.is_restricted)
 
     def blocks_of(self, response: int) -> tuple[Block, ...]:
         return tuple(block for block in self.blocks if block.response == response)

@@ -5,7 +5,6 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from intercept_data import cohort
 
 from pfda_py import load, pfda
 from pfda_py.basis import BSplineBasis
@@ -13,6 +12,22 @@ from pfda_py.errors import PfdaError
 
 TERMS = " ~ t %|% id + arm + x + (1 | centre) + (1 | rater)"
 LINES = {"k": 2, "basis": BSplineBasis([0, 1], order=2)}
+
+
+def cohort(seed=1, centres=30, size=10, raters=25, spread=0.7):
+    """Arms are assigned by centre and have no effect. `x` and the rater change between visits."""
+    rng, n = np.random.RandomState(seed), centres * size
+    data = pd.DataFrame({"id": np.repeat(np.arange(n), 5), "t": np.tile(np.arange(5) / 4, n)})
+    data["centre"], data["rater"] = data.id // size, rng.randint(raters, size=len(data))
+    data["arm"], data["x"] = data.centre % 2, rng.normal(size=len(data))
+    lines = rng.normal(size=(2, n))[:, data.id]
+    level = 0.5 * data.t + 0.3 * data.x + 0.7 * lines[0] + 0.7 * lines[1] * (data.t - 0.5)
+    level += spread * rng.normal(size=centres)[data.centre]
+    level += 0.5 * rng.normal(size=raters)[data.rater] * (raters > 1)
+    data["y"] = level + rng.normal(0, 0.5, len(data))
+    data["count"] = rng.poisson(np.exp(level + 0.5))
+    data["yes"] = (level + rng.normal(size=len(data)) > 0) * 1
+    return data
 
 
 def assert_agrees(fit, params, errors, variances):
