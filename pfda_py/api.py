@@ -177,7 +177,7 @@ def pfda(
         if parsed.is_scalar and value is not None:
             raise PfdaError(f"The {name} driver does not take {option}: only curve models do.")
     parsed = with_groups(parsed, classes, membership, spread)
-    others = {"classes=": classes, "covariance=": covariance, "spread=": spread}
+    others: dict[str, Any] = {"classes=": classes, "covariance=": covariance, "spread=": spread}
     others |= {"weights=": weights, "an event": parsed.event, "a Dask frame": is_dask(data) or None}
     others["several responses"] = parsed.responses[1:] or None
     _refuse_beside_intercepts(parsed, others)

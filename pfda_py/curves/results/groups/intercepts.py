@@ -25,7 +25,8 @@ def random_effects(fit: FitView, group: str, alpha: float) -> pd.DataFrame:
     se = standard_errors(rows, fit.inference.working)
     margin = normal_critical(check_alpha(alpha)) * se
     table = np.column_stack([estimate, se, estimate - margin, estimate + margin])
-    return band_frame(table, pd.Index(factor.levels, name=group))
+    assert factor.levels is not None
+    return band_frame(table, factor.levels.rename(group))
 
 
 def random_variances(fit: FitView, alpha: float = 0.05) -> pd.DataFrame:
