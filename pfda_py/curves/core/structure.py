@@ -124,6 +124,8 @@ class Structure:
     degree : 0 if subjects differ only by a constant, 1 if only by a line, and otherwise None.
     extension : an `Extension`, while it is being fitted.
     is_default : whether the errors were left open. Takeuchi's criterion then tunes the model.
+    intercepts : the places among `smooths` of the terms that are random intercepts, which
+        are built for one response.
     """
 
     blocks: tuple[Block, ...]
@@ -135,6 +137,7 @@ class Structure:
     degree: int | None = None
     extension: Extension | None = None
     is_default: bool = False
+    intercepts: tuple[int, ...] = ()
 
     @property
     def is_restricted(self) -> bool:
@@ -297,6 +300,16 @@ class Structure:
             for s, columns in enumerate(self.smooths):
                 marks[r, s, own.start + columns] = 1.0
         return marks.reshape(-1, self.n_fixed)
+
+    @property
+    def intercept_marks(self) -> Array:
+        """The rows of `smoothed` that are random intercepts."""
+        return self.smoothed[list(self.intercepts)]
+
+    @cached_property
+    def integrated(self) -> Array:
+        """The mask of the fixed effects that are integrated out: intercepts, or under REML all."""
+        return np.asarray(self.intercept_marks.any(axis=0) | self.is_restricted)
 
     def blocks_of(self, response: int) -> tuple[Block, ...]:
         return tuple(block for block in self.blocks if block.response == response)

@@ -93,6 +93,14 @@ class Population:
     def coefficients(self) -> Array:
         return self.coefficient_units @ self.parameters.fixed[self.model.structure.n_curve :]
 
+    @property
+    def intercept_variances(self) -> Array:
+        """Those of the random intercepts, on the standardised scale."""
+        structure, matrix = self.model.structure, self.model.covariate_scaling.matrix
+        units = matrix.diagonal()[[structure.smooths[s][0] for s in structure.intercepts]]
+        ridges = self.parameters.smooth_penalties[list(structure.intercepts)]
+        return units**2 / ridges
+
     def shape(self, response: int) -> Array:
         """That of a response's family or error model."""
         return self.parameters.shape[self.model.structure.shape_rows[response]]

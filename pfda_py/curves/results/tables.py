@@ -16,7 +16,7 @@ from pfda_py.curves.drivers import driver_named
 from pfda_py.curves.events import tables as event_tables
 from pfda_py.curves.results import estimates
 from pfda_py.curves.results.families.tables import family_notes, ratio_tables
-from pfda_py.curves.results.groups import hypotheses
+from pfda_py.curves.results.groups import hypotheses, intercepts
 from pfda_py.curves.results.view import FitView
 from pfda_py.curves.spread import tables as spread_tables
 from pfda_py.curves.trials import tables as trial_tables
@@ -60,6 +60,7 @@ def _topics(fit: FitView) -> list[ModuleType]:
     }
     parts[trial_tables] = fit.model.named
     parts[spread_tables] = fit.model.encoding.formula.spread
+    parts[intercepts] = fit.model.structure.intercepts or None
     return [topic for topic, part in parts.items() if part is not None]
 
 
