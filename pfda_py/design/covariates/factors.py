@@ -130,7 +130,7 @@ def learn_factor(variable: Variable, value: Any, visits: tuple[object, ...] = ()
 
 def learn_group(variable: Variable, value: Column) -> Factor:
     """Give each level of the group in ``(1 | group)`` a column."""
-    name, levels = variable.name, _levels(value, variable.name)
+    name, levels = variable.name, _levels(value, variable.name, ())
     if len(levels) == 1:
         raise DataError(
             f"(1 | {name}) needs several levels, but every usable row has {listed(levels)}. "
