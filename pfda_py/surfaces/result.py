@@ -8,8 +8,8 @@ import pandas as pd
 from pfda_py.arrays import Array
 from pfda_py.curves.model import CurveModel, Estimate
 from pfda_py.curves.results.groups.contrasts import Joint, effective_df, t_bands
-from pfda_py.curves.results.groups.hypotheses import _smoothed, _term_contrasts, f_test_of
-from pfda_py.curves.results.groups.means import _smooth_piece, _term_rows
+from pfda_py.curves.results.groups.hypotheses import f_test_of, smoothed_of, term_contrasts
+from pfda_py.curves.results.groups.means import smooth_piece, term_rows
 from pfda_py.curves.results.result import CurveResults
 from pfda_py.design import Design
 from pfda_py.design.columns.table import listed
@@ -70,8 +70,8 @@ class SurfaceResults(CurveResults):
         axis, query = predictor.encoding.axes[0], fit.query(at, None)
         points = read_points(s, axis, predictor.completion.block.basis.domain)
         check_size("These points", 4 * len(points) * len(query.points))
-        pieces = (_smooth_piece(fit, name) for name in predictor.columns)
-        curves = np.array([_term_rows(fit, piece, 0, query.points, 0) for piece in pieces])
+        pieces = (smooth_piece(fit, name) for name in predictor.columns)
+        curves = np.array([term_rows(fit, piece, 0, query.points, 0) for piece in pieces])
         fixed, inference = fit.estimate.fit.parameters.fixed, fit.inference
         columns = np.empty((len(points), len(query.points), 4))
         for j, weights in enumerate(predictor.weights(points)):
@@ -113,7 +113,7 @@ class SurfaceResults(CurveResults):
         place = [each.index.name for each in summary.tables].index("Smooth term")
         table = summary.tables[place] = summary.tables[place].drop(self._score_names)
         for predictor, rows in zip(self._predictors, self._contrasts.values(), strict=True):
-            test, edf = f_test_of(fit, rows), effective_df(fit.inference, rows, _smoothed(fit))
+            test, edf = f_test_of(fit, rows), effective_df(fit.inference, rows, smoothed_of(fit))
             dfs = f"{round(test.df, 1):g}, {test.df_denom:.1f}"
             cells: Any = [f"{edf:.1f}", test.statistic, dfs, f"{test.pvalue:.3f}"]
             table.loc[predictor.name] = cells
@@ -175,7 +175,7 @@ class SurfaceResults(CurveResults):
     @property
     def _contrasts(self) -> dict[str, Array]:
         """For each predictor, the contrasts that are zero if its surface is."""
-        rows = _term_contrasts(self._view)
+        rows = term_contrasts(self._view)
         return {p.name: np.vstack([rows[name] for name in p.columns]) for p in self._predictors}
 
     def _scored(self, new: Any, given: Any = None) -> tuple[Any, Any]:

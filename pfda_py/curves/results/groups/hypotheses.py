@@ -110,7 +110,7 @@ def wald_test(
 def wald_test_terms(fit: FitView) -> "WaldTestResults":
     from statsmodels.stats.contrast import WaldTestResults
 
-    tests = {name: f_test_of(fit, rows) for name, rows in _term_contrasts(fit).items()}
+    tests = {name: f_test_of(fit, rows) for name, rows in term_contrasts(fit).items()}
     if not tests:
         raise PfdaError("There is nothing to test: the formula has no covariates.")
     cells = [(t.statistic, t.pvalue, t.df, t.df_denom) for t in tests.values()]
@@ -164,11 +164,11 @@ def coefficient_table(fit: FitView, alpha: float) -> pd.DataFrame:
 
 def smooth_table(fit: FitView) -> pd.DataFrame:
     smooths, cells = fit.model.encoding.covariates.smooths, {}
-    for name, rows in _term_contrasts(fit).items() if smooths else ():
+    for name, rows in term_contrasts(fit).items() if smooths else ():
         if any(name.endswith(term) for term in smooths):
             test, edf = (
                 f_test_of(fit, rows),
-                effective_df(fit.inference, rows, _smoothed(fit)),
+                effective_df(fit.inference, rows, smoothed_of(fit)),
             )
             cells[name] = (
                 f"{edf:.1f}",
@@ -180,12 +180,12 @@ def smooth_table(fit: FitView) -> pd.DataFrame:
     return pd.DataFrame(list(cells.values()), pd.Index(list(cells), name="Smooth term"), names)
 
 
-def _smoothed(fit: FitView) -> Array:
+def smoothed_of(fit: FitView) -> Array:
     return fit.model.structure.smoothed.sum(axis=0)
 
 
 def f_test_of(fit: FitView, rows: Array) -> Joint:
-    return term_test(fit.inference, rows, fit.estimate.fit.parameters.fixed, _smoothed(fit))
+    return term_test(fit.inference, rows, fit.estimate.fit.parameters.fixed, smoothed_of(fit))
 
 
 def _column_rows(fit: FitView, response: int) -> Array:
@@ -196,7 +196,7 @@ def _column_rows(fit: FitView, response: int) -> Array:
     return rows
 
 
-def _term_contrasts(fit: FitView) -> dict[str, Array]:
+def term_contrasts(fit: FitView) -> dict[str, Array]:
     encoding, found = fit.model.encoding, {}
     terms, scaling = np.array(encoding.covariate_terms), fit.model.covariate_scaling
     white = scaling.matrix if scaling.whole is None else scaling.whole

@@ -183,7 +183,7 @@ def term_curve(
     alpha: float = 0.05,
     simultaneous: bool = False,
 ) -> pd.DataFrame:
-    piece, model = _smooth_piece(fit, term), fit.model
+    piece, model = smooth_piece(fit, term), fit.model
     *by, factor = (model.encoding.covariates.factors[i] for i in piece.factors)
     if by and by[0].levels is not None:
         of = model.block_names[piece.domain] if model.has_two_domains else of
@@ -197,9 +197,9 @@ def term_curve(
     )
     points, deriv = read_points(at, axis, factor.spline.domain), whole_number("deriv", deriv, 0)
     r = model.find_response(of)
-    rows = _term_rows(fit, piece, r, points, deriv)
+    rows = term_rows(fit, piece, r, points, deriv)
     grid = np.linspace(*factor.spline.domain, TUBE_POINTS)
-    fine = _term_rows(fit, piece, r, grid, deriv) if simultaneous else None
+    fine = term_rows(fit, piece, r, grid, deriv) if simultaneous else None
     estimate, inference = rows @ fit.estimate.fit.parameters.fixed, fit.inference
     columns = t_bands(
         estimate, rows, inference.covariance, inference.dfs(rows), check_alpha(alpha), fine
@@ -207,7 +207,7 @@ def term_curve(
     return band_frame(columns[:, :4], axis.from_numbers(points))
 
 
-def _smooth_piece(fit: FitView, term: str) -> Piece:
+def smooth_piece(fit: FitView, term: str) -> Piece:
     covariates = fit.model.encoding.covariates
     pieces = {p.term: p for p in covariates.pieces if covariates.factors[p.factors[-1]].spline}
     if not pieces:
@@ -217,7 +217,7 @@ def _smooth_piece(fit: FitView, term: str) -> Piece:
     return pieces[typed]
 
 
-def _term_rows(fit: FitView, piece: Piece, r: int, points: Array, deriv: int) -> Array:
+def term_rows(fit: FitView, piece: Piece, r: int, points: Array, deriv: int) -> Array:
     model, covariates = fit.model, fit.model.encoding.covariates
     spline = covariates.factors[piece.factors[-1]].spline
     assert spline is not None
