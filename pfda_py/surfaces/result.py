@@ -112,11 +112,11 @@ class SurfaceResults(CurveResults):
         fit, summary = self._view, super().summary(alpha)
         place = [each.index.name for each in summary.tables].index("Smooth term")
         table = summary.tables[place] = summary.tables[place].drop(self._score_names)
-        for predictor, rows in zip(self._predictors, self._contrasts.values(), strict=True):
+        for predictor, (label, rows) in zip(self._predictors, self._contrasts.items(), strict=True):
             test, edf = f_test_of(fit, rows), effective_df(fit.inference, rows, smoothed_of(fit))
             dfs = f"{round(test.df, 1):g}, {test.df_denom:.1f}"
             cells: Any = [f"{edf:.1f}", test.statistic, dfs, f"{test.pvalue:.3f}"]
-            table.loc[predictor.name] = cells
+            table.loc[label] = cells
             summary.notes.append(
                 f"The surface of {predictor.name} rests on {len(predictor.columns)} of its "
                 f"components, with {predictor.share:.0%} of its predicted curves' variance. An "
@@ -150,6 +150,14 @@ class SurfaceResults(CurveResults):
         """Where the responses in `new` stand among subjects with the same predictors."""
         return super().zscores(*self._scored(new, given), of=of)
 
+    def term_curve(self, term: str, at: Any = None, **options: Any) -> pd.DataFrame:
+        """One ``s()`` term with its band. See `CurveResults.term_curve`."""
+        return super().term_curve(self._not_a_surface(term), at, **options)
+
+    def plot_term(self, term: str, at: Any = None, **options: Any) -> Figure:
+        """A smooth term's `term_curve`, with its band."""
+        return super().plot_term(self._not_a_surface(term), at, **options)
+
     def get_robustcov_results(self, *groups: Any, **options: Any) -> Self:
         """This fit with cluster-robust errors. See `CurveResults.get_robustcov_results`."""
         robust = CurveResults(*super()._parts).get_robustcov_results(*groups, **options)
@@ -159,6 +167,14 @@ class SurfaceResults(CurveResults):
     def _held_out(self, new: Any, given: Any, levels: Any = None) -> pd.DataFrame:
         new, given = self._scored(new, given)
         return super()._held_out(new, given, levels)
+
+    def _not_a_surface(self, term: str) -> str:
+        if any(term in (each.name, f"curve({each.name})") for each in self._predictors):
+            raise PfdaError(
+                f"The effect of the curve {term!r} is a surface. Use coefficient_surface() or "
+                "plot_coefficient_surface()."
+            )
+        return term
 
     def _predictor(self, curve: str | None) -> PrincipalScores:
         named = {each.name: each for each in self._predictors}
@@ -174,9 +190,15 @@ class SurfaceResults(CurveResults):
 
     @property
     def _contrasts(self) -> dict[str, Array]:
-        """For each predictor, the contrasts that are zero if its surface is."""
-        rows = term_contrasts(self._view)
-        return {p.name: np.vstack([rows[name] for name in p.columns]) for p in self._predictors}
+        """For each predictor, the contrasts that are zero if its surface is.
+
+        One that is also a plain covariate is named ``curve(x)``, so that each keeps its row.
+        """
+        rows, found = term_contrasts(self._view), {}
+        for each in self._predictors:
+            label = f"curve({each.name})" if each.name in rows else each.name
+            found[label] = np.vstack([rows[name] for name in each.columns])
+        return found
 
     def _scored(self, new: Any, given: Any = None) -> tuple[Any, Any]:
         """Both frames, with the scores of their subjects' predictor curves."""

@@ -97,3 +97,46 @@ def test_faults_are_named():
         pfda(FORMULA, data.assign(x=data["x"].mask(data["id"] == 3)), missing="raise")
     with pytest.raises(PfdaError, match="constant within a subject"):
         pfda(FORMULA, data.assign(y=data["id"].mask(data.index == 0, 7)))
+
+
+@pytest.mark.parametrize("copy", ["2 * y + 1", "exp(-y)", "y.mask(t < 0.2)"])
+def test_the_response_on_another_scale_is_refused(copy):
+    with pytest.raises(PfdaError, match="cannot predict itself"):
+        pfda(FORMULA, curves(30).eval(f"x = {copy}", engine="python"))
+
+
+def test_only_subjects_with_a_response_count_towards_the_scores():
+    data = curves(40)
+    found = pfda(FORMULA, data.assign(y=data["y"].where(data["id"] < 9)), k=1)
+    assert "rests on 1 of" in found.summary().notes[-1]
+    with pytest.raises(PfdaError, match="Only 3 subject"):
+        pfda(FORMULA, data.assign(y=data["y"].where(data["id"] < 3)))
+
+
+def test_a_plain_covariate_keeps_its_test_beside_its_curve():
+    found = pfda(FORMULA + " + x", curves(40), k=1)
+    table = found.wald_test_terms().table
+    assert list(table.index) == ["x", "curve(x)"]
+    assert table.loc["x", "pvalue"] == pytest.approx(found.pvalues["x"])
+
+
+def test_a_named_driver_takes_a_response_that_seldom_changes():
+    data = curves(40).eval("y = (id % 2 == 0) | (id == 1) & (t > 1)")
+    with pytest.raises(PfdaError, match="name a curve driver"):
+        pfda(FORMULA, data)
+    found = pfda(FORMULA, data, driver="single.binary", k=1)
+    assert np.isfinite(found.coefficient_surface("x", 1, 1)).all(axis=None)
+
+
+def test_the_bootstrap_takes_fewer_visits_than_splines():
+    data = curves(40, 21).query("index % 21 % 5 == 0")
+    refits = pfda(FORMULA, data, k=1).bootstrap(3, seed=0)
+    assert (refits.mean_curve([1.0])["se"] > 0).all()
+
+
+def test_what_does_not_apply_is_named(fit):
+    with pytest.raises(PfdaError, match="combined with method='classic'"):
+        pfda(FORMULA, curves(30), method="classic")
+    for method in (fit.term_curve, fit.plot_term):
+        with pytest.raises(PfdaError, match="Use coefficient_surface"):
+            method("x")

@@ -174,11 +174,14 @@ def _replicate(
 
 
 def _draw(observations: Observations, rng: np.random.Generator) -> Observations:
-    """A resample of the units in which every covariate's effect can be estimated."""
-    n = observations.n_units
+    """A resample of the units that determines as many effects as the whole sample does.
+
+    That need not be all of them: a smooth term may have more columns than there are visits.
+    """
+    n, ranks = observations.n_units, _ranks(observations)
     for _ in range(_MOST_DRAWS):
         rows = observations.take(rng.integers(n, size=n))
-        if all(_has_full_rank(rows.covariates[~np.isnan(y)]) for y in rows.responses.T):
+        if (_ranks(rows) >= ranks).all():
             return rows
     raise PfdaError(
         f"None of {_MOST_DRAWS} resamples of the subjects could estimate every coefficient. "
@@ -186,6 +189,10 @@ def _draw(observations: Observations, rng: np.random.Generator) -> Observations:
     )
 
 
-def _has_full_rank(covariates: Matrix) -> bool:
+def _ranks(rows: Observations) -> Array:
+    return np.array([_rank(rows.covariates[~np.isnan(y)]) for y in rows.responses.T])
+
+
+def _rank(covariates: Matrix) -> int:
     design = np.column_stack([np.ones(covariates.shape[0]), dense(covariates)])
-    return bool(np.linalg.eigvalsh(design.T @ design)[0] > 1e-9 * len(design))
+    return int((np.linalg.eigvalsh(design.T @ design) > 1e-9 * len(design)).sum())

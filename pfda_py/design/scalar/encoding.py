@@ -243,7 +243,10 @@ class Scalars:
         """Reduce each column to a row a subject, refusing one that varies within a subject."""
         observed = {} if response is None else response_inputs(response, table)
         plain = response is not None and response.expression.column is not None
-        advice = f"{_ONE_VALUE} For a response that changes over time, write y ~ t %|% id."
+        advice = (
+            f"{_ONE_VALUE} For a response that changes over time, write y ~ t %|% id, or keep "
+            'curve() and name a curve driver, such as driver="single.binary".'
+        )
         groupings = {name: tidy(table[name], name) for name in labels if name is not None}
         return cls(
             subjects.collapse(observed, advice, level_key if plain else None),
