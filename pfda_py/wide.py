@@ -15,7 +15,7 @@ from pfda_py.errors import DataError
 # An array, or a SciPy `csr_array`.
 Matrix = Any
 
-LEAST_CELLS, LEAST_WIDTH = 20_000_000, 100
+LEAST_CELLS, LEAST_WIDTH = 4_000_000, 100
 _BLOCK_CELLS = 1_000_000
 _RARE = 0.1
 _GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")

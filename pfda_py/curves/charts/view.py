@@ -59,6 +59,6 @@ class CurvesView(FitView):
 
     source: ChartView = field(kw_only=True)
 
-    def encode(self, data: Any, *, responses: bool) -> Rows:
-        rows = self.source.encode(data, responses=responses)
+    def encode(self, data: Any, *, responses: bool, known: tuple[Any, ...] = ()) -> Rows:
+        rows = self.source.encode(data, responses=responses, known=known)
         return as_zscores(rows, self.source.row_levels(rows))
