@@ -84,3 +84,28 @@ def test_subjects_that_differ_in_size_are_not_outliers():
     data = pd.DataFrame({"id": ids, "t": np.tile(np.arange(30.0), 150), "y": y})
     chances = pfda("y ~ t %|% id", data, **QUICK).get_influence().subjects().pvalue
     assert (chances < 0.05 / 150).sum() <= 1 and 0.01 < (chances < 0.05).mean() < 0.1
+
+
+@pytest.mark.parametrize("family", ["gaussian", "lms"])
+def test_a_subject_keeps_its_average_in_its_own_centiles_and_zscores(family):
+    data = DATA.assign(y=np.exp(DATA.y / 4) if family == "lms" else DATA.y)
+    found, made = (
+        pfda(BASE + terms, data, family=family, **QUICK)
+        for terms in ("within(z) + between(z)", "w + b")
+    )
+    own = data[:5].assign(id=-1, b=data.z[:3].mean(), w=data.z - data.z[:3].mean())
+    earlier, later = own[:3], own[3:]
+    for call in (
+        lambda fit: fit.predict(later, given=earlier),
+        lambda fit: fit.zscores(later, earlier),
+        lambda fit: fit.centiles([4], given=earlier),
+        lambda fit: fit.plot_centiles(given=earlier).axes[0].lines[0].get_ydata(),
+    ):
+        assert_allclose(call(found), call(made), atol=1e-4)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_curve_may_set_the_average_of_a_two_valued_covariate():
+    fit = pfda(BASE + "within(u) + between(u)", DATA.assign(u=1 * (DATA.z > 0)), **QUICK)
+    low, high = (fit.mean_curve([2], covariates={"between(u)": u}).estimate for u in (0, 1))
+    assert (high - low).item() == pytest.approx(fit.params["between(u)"])

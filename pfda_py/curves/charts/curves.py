@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -50,6 +51,11 @@ class _Median(Scale):
     def covariance(self) -> Array:
         return self.fit.chart.covariance
 
+    @cached_property
+    def by_level(self) -> tuple[Scale, ...]:
+        """A median does not depend on the spread."""
+        return (self,)
+
     def spreads(self, points: Array) -> tuple[Array, Array]:
         return np.empty((0, len(points))), np.empty(
             (0, len(points), self.fit.chart.coefficients.size)
@@ -94,7 +100,7 @@ class ChartLevels(Levels):
 
     def _curve(self, points: Array, group: Group) -> Linearised:
         fit, plain = self.scale.fit, Levels(replace(self.query, deriv=0), self.scale)
-        medians, slopes = plain.linearised(points, group.setting)
+        medians, slopes = plain.linearised(points, replace(group.setting, levels=np.ones(1)))
         if not self.of_means:
             return medians, slopes
         if group.code is None:

@@ -81,10 +81,10 @@ def _of_zscores(
 
 def zscores(fit: ChartView, new: Any, given: Any) -> "pd.Series[float]":
     """A row needs its subject only beside `given`. One that has no rows there is on the chart."""
-    frame = as_frame(new)
-    absent = [name for name in fit.model.encoding.formula.subject_columns if name not in frame]
-    frame = frame.assign(**dict.fromkeys(absent if given is None else (), 0))
-    rows = fit.encode(frame, responses=True)
+    if given is not None:
+        fit.check_repeated()
+    frame, known = (fit.with_subject(new), ()) if given is None else (as_frame(new), (given,))
+    rows = fit.encode(frame, responses=True, known=known)
     values, index = fit.spread(fit.z(rows)[:, None], rows, frame)
     z = values[:, 0]
     if given is not None:
@@ -110,7 +110,7 @@ def simulate(fit: ChartView, new: Any, seed: Any) -> pd.DataFrame:
 
 def held_out(fit: ChartView, new: Any, given: Any) -> pd.DataFrame:
     """What cross-validation compares, for each observed value of `new`."""
-    rows = fit.model.encoding.encode(new, responses=True)
+    rows = fit.model.encoding.encode(new, responses=True, known=fit.histories(given))
     columns = {
         "response": fit.model.encoding.response_names[0],
         "observed": rows.responses[:, 0],

@@ -129,7 +129,7 @@ class ChartResults(CurveResults):
         """Like `predict`, with intervals: call ``summary_frame()`` on it."""
         check_choice("scale", scale, (None, "response"))
         self.model.find_response(of)
-        return predictions.get_prediction(self._view, self._view.new_rows(new), new, given)
+        return predictions.get_prediction(self._view, self._view.new_rows(new, given), new, given)
 
     def predict(
         self, new: Any = None, *, given: Any = None, scale: str | None = None

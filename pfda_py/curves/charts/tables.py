@@ -9,6 +9,7 @@ from pfda_py.curves.charts.view import ChartView
 from pfda_py.curves.results import estimates
 from pfda_py.curves.results.groups import hypotheses
 from pfda_py.curves.results.groups.features import LEVELS
+from pfda_py.curves.spread.tables import shared_centre
 from pfda_py.errors import collected_warnings
 from pfda_py.results.summary import Summary
 
@@ -62,6 +63,7 @@ def _notes(fit: ChartView) -> list[str]:
         notes.append(f"{axis.name} is measured in {axis.unit}.")
     if encoding.formula.spread:
         notes.append(f"Each level of {encoding.formula.spread} has its own S and L.")
+        notes += shared_centre(encoding, "median")
     if chart.stretch:
         fast, slow = ("start", "end") if chart.stretch > 0 else ("end", "start")
         notes.append(

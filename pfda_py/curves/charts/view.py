@@ -10,6 +10,7 @@ from pfda_py.arrays import Array
 from pfda_py.curves.charts.likelihood import standardised
 from pfda_py.curves.charts.model import (
     Chart,
+    Tracking,
     as_zscores,
     design_of_zscores,
     median_design,
@@ -41,14 +42,19 @@ class ChartView(FitView):
         """The rows' z-scores on the chart."""
         return standardised(np.log(rows.responses[:, 0]), self.row_levels(rows))
 
-    @cached_property
-    def curves(self) -> "CurvesView":
-        """The fit of the z-scores."""
+    def check_repeated(self) -> Tracking:
+        """The model of the z-scores, which only a fit to repeated visits has."""
         if (tracking := self.chart.tracking) is None:
             raise PfdaError(
                 "A subject's own curve needs a fit to repeated visits, but this chart was fitted "
                 "to one visit a subject."
             )
+        return tracking
+
+    @cached_property
+    def curves(self) -> "CurvesView":
+        """The fit of the z-scores."""
+        tracking = self.check_repeated()
         design = self.data and design_of_zscores(self.data, self.row_levels(self.data.rows))
         return CurvesView(tracking.model, tracking.estimate, design, source=self)
 
@@ -59,6 +65,6 @@ class CurvesView(FitView):
 
     source: ChartView = field(kw_only=True)
 
-    def encode(self, data: Any, *, responses: bool) -> Rows:
-        rows = self.source.encode(data, responses=responses)
+    def encode(self, data: Any, *, responses: bool, known: tuple[Any, ...] = ()) -> Rows:
+        rows = self.source.encode(data, responses=responses, known=known)
         return as_zscores(rows, self.source.row_levels(rows))

@@ -29,7 +29,8 @@ from pfda_py.curves.spread.sample import Stratified
 from pfda_py.design import Design, Rows
 from pfda_py.design.columns.ids import read_ids, wanted_ids
 from pfda_py.design.columns.labels import locate_labels
-from pfda_py.design.columns.table import read_table
+from pfda_py.design.columns.table import as_frame, listed, read_table
+from pfda_py.design.curves.encoding import level_codes
 from pfda_py.design.curves.settings import Averages
 from pfda_py.errors import DataError, PfdaError, warn
 from pfda_py.results.bands import warn_outside
@@ -240,6 +241,7 @@ class FitView:
         """The subjects that predict `rows`: those in `given`, and the others that are `known`."""
         known = known or (self.nobody if self.data is None else self.subjects)
         if given is None:
+            self._warn_of_other_levels(known, rows)
             return known
         seen = self.encode(given, responses=True)
         ours, theirs = (
@@ -248,7 +250,25 @@ class FitView:
         if len(ours) and len(rows.subjects) and not ours.isin(theirs).any():
             warn(f"given= is not used: no {ours.name} in it is among the rows to predict.")
         names = self.model.encoding.formula.subject_columns
-        return known.updated(seen, read_ids(read_table(given, list(names)), names).values)
+        subjects = known.updated(seen, read_ids(read_table(given, list(names)), names).values)
+        self._warn_of_other_levels(subjects, seen, rows)
+        return subjects
+
+    def _warn_of_other_levels(self, subjects: Subjects, *tables: Rows) -> None:
+        """A subject has one level of `spread`, whatever other rows say."""
+        name, baseline = self.model.encoding.formula.spread, subjects.observations.baseline
+        if name is None or baseline is None:
+            return
+        for rows in tables:
+            places, codes = subjects.places(rows), level_codes(np.asarray(rows.membership))
+            places, codes = places[places >= 0], codes[places >= 0]
+            if len(moved := np.unique(places[level_codes(baseline[places]) != codes])):
+                warn(
+                    f"{name!r} changes within {subjects.ids.name} {listed(subjects.ids[moved])}, "
+                    "but a subject keeps the spread of the rows that gave its curve. For a new "
+                    "subject in that level, give a new id."
+                )
+                return
 
     def units(self, of: str | None) -> tuple[Subjects, Array]:
         """Those of the level that `of` names, by default the subjects, with their multipliers."""
@@ -320,6 +340,11 @@ class FitView:
         if new is None:
             return self.design.rows
         return self.encode(new, responses=False, known=self.histories(given))
+
+    def with_subject(self, data: Any) -> pd.DataFrame:
+        """Rows that name no subject, as those of one."""
+        frame, names = as_frame(data), self.model.encoding.formula.subject_columns
+        return frame.assign(**{name: 0 for name in names if name not in frame})
 
     def histories(self, given: Any) -> tuple[Any, ...]:
         """The frames that give subjects their curves, and so also their averages of a covariate."""

@@ -1,9 +1,12 @@
 """What the summary says of spreads by level."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
 from pfda_py.curves.results.view import FitView
+from pfda_py.design.curves.encoding import Encoding
 
 _POINTS = 101
 
@@ -31,7 +34,24 @@ def tables(fit: FitView, alpha: float) -> list[pd.DataFrame]:
 
 
 def notes(fit: FitView) -> list[str]:
-    return [
-        f"Each level of {fit.model.encoding.formula.spread} has its own variances. Those that name "
-        "no level are averages; covariance(level=...) gives a level's."
+    encoding, name = fit.model.encoding, fit.model.encoding.formula.spread
+    found = [
+        f"Each level of {name} has its own variances. Those that name no level are averages; "
+        "covariance(level=...) gives a level's."
     ]
+    if not (shared := list(shared_centre(encoding, "mean curve"))) and fit.model.has_logs:
+        found.append(
+            f"A coefficient of {name} compares typical subjects. Where the spreads differ, the "
+            f"ratio of the levels' averages is another: see difference({name!r}, scale='ratio')."
+        )
+    return found + shared
+
+
+def shared_centre(encoding: Encoding, centre: str) -> Iterator[str]:
+    """The remark on a column of `spread` that the formula lacks."""
+    name = encoding.formula.spread
+    if name and not any(name in each.variable.columns for each in encoding.covariates.factors):
+        yield (
+            f"{name} is not in the formula, so its levels' centiles share one {centre}, and any "
+            f"gap between the levels counts as spread. Add {name} to allow for one."
+        )

@@ -18,6 +18,7 @@ from pfda_py.design.columns.numbers import as_quantity
 from pfda_py.design.columns.response import Response
 from pfda_py.design.columns.table import listed, read_table
 from pfda_py.design.columns.variable import Inputs, Variable, checked_context, complete
+from pfda_py.design.covariates.averages import with_parts
 from pfda_py.design.covariates.matrix import Covariates, learn_covariates
 from pfda_py.design.covariates.overlap import without_overlap
 from pfda_py.design.covariates.timing import Domain
@@ -266,6 +267,7 @@ def reread(
     if rows is None or not len(rows.ids):
         return None
     table = read_table(frame, [*map(str, frame.columns), *encoding.predictor_columns])
+    table = with_parts(table, encoding.formula, frame)
     keep = np.bincount(rows.positions, minlength=len(frame)) > 0
     multipliers = _multipliers(encoding.covariates.inputs(table), keep, encoding, rows)
     return Design(encoding, rows, driver, table.to_frame(), int((~keep).sum()), 0, multipliers)

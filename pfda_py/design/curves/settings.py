@@ -128,6 +128,8 @@ class Averages:
                     f"hold it at one value, which describes nobody. {advice}, or call predict() "
                     "on rows that give it."
                 )
+            elif name.startswith("within("):
+                continue  # Its average is zero in every subject.
             elif by := [each for each in causes if each in given]:
                 warn(
                     f"{name!r} has a single value in some group of {by[0]!r}, but these curves "

@@ -250,3 +250,18 @@ def test_charts_have_a_panel_a_group_and_labels_apart():
     assert often().plot_mean(by="sex").axes[0].get_title() == "Median"
     assert often().plot_difference("sex").axes[0].get_ylabel() == "median y"
     plt.close("all")
+
+
+def test_medians_and_their_differences_by_level_of_spread_are_those_of_the_table():
+    medians = once().lms_table(AGES).M
+    assert_allclose(once().mean_curve(AGES, by="sex").estimate, medians)
+    assert_allclose(once().difference("sex", AGES).estimate, medians["m"] - medians["f"])
+
+
+def test_a_child_needs_no_id_on_a_chart_from_one_visit_a_subject():
+    child = pd.DataFrame({"age": [1.0, 3.0], "sex": "m", "y": [9.0, 13.0]})
+    lines = once().plot_centiles(given=child).axes[0].lines
+    assert_allclose(lines[-1].get_ydata(), child.y)
+    for call in (lambda: once().centiles(given=child), lambda: once().zscores(child, child)):
+        with pytest.raises(PfdaError, match="repeated visits"):
+            call()

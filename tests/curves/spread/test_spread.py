@@ -7,7 +7,7 @@ import spreads
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from pfda_py import DataError, PfdaError, anova, load, pfda
+from pfda_py import DataError, PfdaError, PfdaWarning, anova, load, pfda
 
 FORMULA = "y ~ t %|% id + arm"
 TIMES = np.arange(5.0)
@@ -120,3 +120,27 @@ def test_mistakes_are_refused(fit):
         pooled.covariance(level="A")
     with pytest.raises(PfdaError, match="same spread"):
         anova(pooled, fit)
+
+
+def test_a_known_subject_in_another_level_is_warned_of(fit):
+    own = DATA[DATA.arm == "A"][:5]
+    for given in (None, own[:3]):
+        with pytest.warns(PfdaWarning, match="keeps the spread"):
+            fit.predict(own[3:].assign(arm="B"), given=given)
+
+
+def test_the_summary_says_if_the_levels_share_their_mean(fit):
+    assert "not in the formula" not in str(fit.summary())
+    assert "arm is not in the formula" in str(pfda("y ~ t %|% id", DATA, spread="arm").summary())
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_row_without_a_level_or_a_count_has_no_log_probability():
+    rng = np.random.default_rng(0)
+    data = DATA.assign(y=rng.poisson(np.exp(1 + DATA.u / 2)) * (rng.random(len(DATA)) > 0.3))
+    fit = pfda(FORMULA, data, spread="arm", family="zero_inflated_poisson", k=1)
+    assert "typical subjects" in " ".join(str(fit.summary()).split())
+    new = pd.DataFrame({"t": 1.0, "arm": ["A", None, "A"]})
+    found = fit.get_prediction(new).logpdf([0, 0, np.nan])
+    assert_allclose(found, [*fit.get_prediction(new[:1]).logpdf([0]), np.nan, np.nan])
+    assert np.isnan(fit.get_prediction(new).logpdf([np.nan] * 3)).all()

@@ -77,8 +77,11 @@ class CountPrediction(Prediction):
         return high
 
     def logpdf(self, observed: Any) -> Array:
-        seen = Outcomes.bare(np.asarray(observed, dtype=float), self.shape)
-        return self.family.log_chance(seen, self.level, self.variance)
+        values = np.broadcast_to(np.asarray(observed, dtype=float), self.level.shape)
+        rows, found = ~np.isnan(values + self.level), np.full(len(values), np.nan)
+        seen = Outcomes.bare(values[rows], self.shape)
+        found[rows] = self.family.log_chance(seen, self.level[rows], self.variance[rows])
+        return found
 
     def zscores(self, observed: Array) -> Array:
         """The standard normal values with the mid p values of these new observations."""

@@ -16,7 +16,8 @@ from pfda_py.curves.results.figures.observed import (
 from pfda_py.curves.results.groups.features import LEVELS, one_subject, shares_of
 from pfda_py.curves.results.view import FitView
 from pfda_py.design import Rows
-from pfda_py.design.columns.table import as_frame
+from pfda_py.design.columns.table import read_table
+from pfda_py.design.covariates.averages import with_parts
 from pfda_py.design.curves.settings import settable_columns
 from pfda_py.results import drawing
 from pfda_py.results.drawing import Axes, Figure
@@ -42,7 +43,10 @@ def plot_centiles(
     rows, shares, own = None, shares_of(levels), dict(options)
     if given is not None:
         rows = one_subject(fit, given, options.get("covariates", "mean"), options.get("by"))[0]
-        last = as_frame(given).iloc[[rows.positions[rows.domains[:, 0].argmax()]]]
+        frame = fit.with_subject(given)
+        table = read_table(frame, list(map(str, frame.columns)))
+        frame = with_parts(table, fit.model.encoding.formula, frame).to_frame()
+        last = frame.iloc[[rows.positions[rows.domains[:, 0].argmax()]]]
         names = settable_columns(fit.model.encoding, timed=False)
         options["covariates"] = {name: last[name].iloc[0] for name in names}
     curves, block = centiles(at, levels, **options), fit.model.find_block(options.get("of"))

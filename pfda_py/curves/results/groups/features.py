@@ -31,7 +31,6 @@ from pfda_py.curves.results.scoring.classes import by_class, in_classes
 from pfda_py.curves.results.scoring.intervals import prediction_of
 from pfda_py.curves.results.view import FitView
 from pfda_py.design import Rows
-from pfda_py.design.columns.table import as_frame
 from pfda_py.design.curves.build import reread
 from pfda_py.errors import DataError, PfdaError, check_choice
 from pfda_py.results.bands import band_frame, standard_errors
@@ -200,7 +199,8 @@ def one_subject(
     """The rows of the one subject in `given`, and the setting of its average covariates."""
     if by is not None or covariates != "mean":
         raise PfdaError("The subject in given has its own covariates. Leave out by and covariates.")
-    design = reread(fit.model.encoding, fit.model.driver, as_frame(given), fitted=False)
+    given = fit.with_subject(given)
+    design = reread(fit.model.encoding, fit.model.driver, given, fitted=False)
     if design is None or len(design.rows.ids) > 1:
         count = 0 if design is None else len(design.rows.ids)
         raise DataError(f"given must hold the complete rows of one subject, but has {count}.")
@@ -211,7 +211,8 @@ def one_subject(
 def zscores(
     fit: FitView, new: Any, given: Any = None, *, of: str | None = None
 ) -> "pd.Series[float]":
-    r, rows = fit.model.find_response(of), fit.encode(new, responses=True)
+    r, known = fit.model.find_response(of), () if given is None else (given,)
+    rows = fit.encode(new, responses=True, known=known)
     warn_of_one_spread(fit.estimate.notes)
     subjects = fit.scored(given, rows, fit.nobody)
     moments = subjects.predict(rows, uncertain=True)[:, :, r].T
