@@ -58,7 +58,7 @@ def disagreements(
     for r, rows in responses.items():
         name = model.encoding.response_names[r]
         faults = [*_counts(rows, name, model.encoding.families[r]), *_heap(rows, model, r)]
-        faults = faults or list(_mean(rows, name, model))
+        faults = faults or list(_mean(rows, name, model, design.rows.spread_codes[subjects[0]]))
         for fault in faults:
             warn(fault)
         yield from faults or (
@@ -84,7 +84,8 @@ def _some_units(observations: Observations) -> Array:
     )
 
 
-def _mean(rows: Residuals, name: str, model: CurveModel) -> Iterator[str]:
+def _mean(rows: Residuals, name: str, model: CurveModel, code: int) -> Iterator[str]:
+    """With `spread`, the `rows` are those of the level with this `code`."""
     bins, misses = rows.bins(_TIMES), rows.values - rows.expected
     gaps = np.bincount(bins, misses) / np.maximum(np.bincount(bins), 1)
     if np.abs(gaps).max() < _VISIBLE * misses.std() or not rows.slopes_disagree(bins):
@@ -93,6 +94,12 @@ def _mean(rows: Residuals, name: str, model: CurveModel) -> Iterator[str]:
     advice = "Allow more knots or a lower penalty, or check the family."
     if isinstance(basis, FourierBasis):
         advice = f"It repeats with the period {basis.period:g}. If that is wrong, give period=."
+    if levels := model.encoding.spread_levels:
+        column = model.encoding.formula.spread
+        advice = (
+            f"That is where {column} is {levels[code]!r}, so the levels may need their own curves: "
+            f"s({domain}, by={column}). {advice}"
+        )
     yield f"The mean curve of {name!r} misses the data at some values of {domain!r}. {advice}"
 
 

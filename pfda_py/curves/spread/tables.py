@@ -49,8 +49,7 @@ def notes(fit: FitView) -> list[str]:
 
 def shared_centre(encoding: Encoding, centre: str) -> Iterator[str]:
     """The remark on a column of `spread` that the formula lacks."""
-    name = encoding.formula.spread
-    if name and not any(name in each.variable.columns for each in encoding.covariates.factors):
+    if name := encoding.spread_only:
         yield (
             f"{name} is not in the formula, so its levels' centiles share one {centre}, and any "
             f"gap between the levels counts as spread. Add {name} to allow for one."

@@ -167,6 +167,12 @@ class Encoding:
         return () if levels is None else tuple(levels.tolist())
 
     @property
+    def spread_only(self) -> str | None:
+        """The column that `spread` names, if no covariate reads it."""
+        read = any(self.formula.spread in f.variable.columns for f in self.covariates.factors)
+        return None if read else self.formula.spread
+
+    @property
     def predictor_columns(self) -> set[str]:
         """The columns that a prediction reads."""
         variables = self._variables(responses=False)

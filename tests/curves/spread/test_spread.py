@@ -129,9 +129,13 @@ def test_a_known_subject_in_another_level_is_warned_of(fit):
             fit.predict(own[3:].assign(arm="B"), given=given)
 
 
-def test_the_summary_says_if_the_levels_share_their_mean(fit):
+def test_levels_that_share_their_mean_are_noted_and_not_compared(fit):
     assert "not in the formula" not in str(fit.summary())
-    assert "arm is not in the formula" in str(pfda("y ~ t %|% id", DATA, spread="arm").summary())
+    shared = pfda("y ~ t %|% id", DATA, spread="arm")
+    assert "arm is not in the formula" in str(shared.summary())
+    for compare in (shared.difference, shared.visit_table):
+        with pytest.raises(PfdaError, match="share this curve"):
+            compare("arm")
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -144,3 +148,9 @@ def test_a_row_without_a_level_or_a_count_has_no_log_probability():
     found = fit.get_prediction(new).logpdf([0, 0, np.nan])
     assert_allclose(found, [*fit.get_prediction(new[:1]).logpdf([0]), np.nan, np.nan])
     assert np.isnan(fit.get_prediction(new).logpdf([np.nan] * 3)).all()
+
+
+def test_a_mean_that_misses_one_level_names_it():
+    data = DATA.assign(y=DATA.y + DATA.x * DATA.t)
+    with pytest.warns(PfdaWarning, match=r"where arm is '.'.*s\(t, by=arm\)"):
+        pfda(FORMULA, data, spread="arm")

@@ -21,6 +21,7 @@ from pfda_py.curves.results.groups.settings import (
     ZERO,
     By,
     Covariates,
+    columns_of,
     group_index,
     groups_of,
     setting_of,
@@ -122,6 +123,12 @@ def compared(
         both = combinations([base, *others], 2)
         pairs = {f"{b} {sign} {a}": (groups[b], groups[a]) for a, b in both}
     columns = levels.compared(list(pairs.values()), ratio, adjust)
+    name = levels.scale.fit.model.encoding.spread_only
+    if columns_of(by) == [name] and not columns[:, 1].any():
+        raise PfdaError(
+            f"{name!r} is not in the formula, so its levels share this curve. Add it, to compare "
+            "them."
+        )
     frame = band_frame(columns[:, :4], group_index(by, pairs), levels.query.index)
     return frame.assign(pvalue=columns[:, 4])
 
