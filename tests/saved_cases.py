@@ -96,15 +96,17 @@ CASES = {
     "classes": lambda: _extended(
         "y ~ t %|% id", cohorts.in_classes(60, 0), classes=2, membership="male"
     ),
-    "spread": lambda: _curves("gamma", " + site", spread="site"),
+    "spread": lambda: _curves("negative_binomial", " + site", spread="site"),
     "centres": lambda: _curves("single.continuous", " + (1 | site)"),
     "refit": lambda: _refit(*_scalar(pfda, "y ~ . + t %|% id", driver="flars")),
     "mixed": lambda: _visits("y ~ lag(z, week, by=id) + gp(week, by=id)"),
     "ar1": lambda: _visits("y ~ z + ar1(week, by=id)"),
 }
-SINCE = dict.fromkeys([*simulated.FAMILIES, "nested", "refit", "mixed", "ar1"], 3) | dict.fromkeys(
-    ["default", "event", "classes"], 5
-) | dict.fromkeys(["spread", "centres"], 6)
+SINCE = (
+    dict.fromkeys([*simulated.FAMILIES, "nested", "refit", "mixed", "ar1"], 3)
+    | dict.fromkeys(["default", "event", "classes"], 5)
+    | dict.fromkeys(["spread", "centres"], 6)
+)
 # From format 5 on, these few are kept as fixtures.
 KEPT = ("default", "dual.mixed", "nested", "event", "classes", "gfera", "spread", "centres")
 

@@ -111,7 +111,8 @@ def test_files_of_every_format_version_open(saved):
 
 def test_every_format_has_its_fixtures():
     for version in range(5, VERSION + 1):
-        assert {path.stem for path in FOLDER.glob(f"{version}/*.pfda")} == set(KEPT)
+        known = {name for name in KEPT if SINCE.get(name, 1) <= version}
+        assert {path.stem for path in FOLDER.glob(f"{version}/*.pfda")} == known
     for version in range(1, 5):
         known = {name for name in CASES if SINCE.get(name, 1) <= version}
         assert {path.stem for path in FOLDER.glob(f"{version}/*.pfda")} == known

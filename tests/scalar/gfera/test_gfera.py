@@ -242,7 +242,7 @@ def test_bad_data():
         pfda(FORMULA, data.assign(x2=2 * data.x1))
     with pytest.raises(DataError, match="same for every subject"):
         pfda(FORMULA, data.assign(x2=np.sin(data.t)))
-    with pytest.raises(ValueError, match="cannot predict itself"):
+    with pytest.raises(PfdaError, match="cannot predict itself"):
         pfda(FORMULA, data.assign(y=data.x1))
 
 
