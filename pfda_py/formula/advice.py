@@ -65,6 +65,13 @@ def for_bar(text: str) -> str | None:
             "Each subject's curve takes the place of random effects. Leave out the term with |, "
             f"and name the time and the subject once, as in y ~ t %|% {names[0]}."
         ) + ("" if given else f" If that is a group of subjects: {_for_levels([*names, 'child'])}")
+    nested = [re.findall(_NAME, group) for group in groups if re.search("[:/]", group)]
+    if given and nested and not slopes and names[-1] not in nested[0]:
+        return (
+            "In (1 | group), the group is one column. Make a column with a label for each "
+            f"combination of {' and '.join(nested[0])}, and give each level of nesting its own "
+            "term, as in (1 | centre) + (1 | ward)."
+        )
     kept = (
         f" Keep + {slopes[0]}: standard errors allow for an effect that differs." if slopes else ""
     )

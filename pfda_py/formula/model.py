@@ -256,7 +256,7 @@ def _with_intercepts(formula: ModelFormula, branches: list[Summand]) -> ModelFor
         if not added:
             raise node.place.error(f"{term.name} cannot be subtracted. Leave it out.")
         if formula.is_scalar:
-            raise node.place.error(f"{term.name} is not built for a scalar response.")
+            raise node.place.error(f"{term.name} is not built for a scalar response or curve().")
         inner = formula.subject_columns[formula.n_outer :]
         if (name,) in (inner, formula.outer_columns):
             raise node.place.error(str(for_bar(formula.text)))

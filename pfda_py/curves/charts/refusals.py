@@ -35,6 +35,7 @@ def check_call(design: Design, arguments: Arguments, repeated: bool) -> None:
         "Two domains": encoding.axes[1:],
         "Two levels": encoding.formula.n_outer,
         "An event": encoding.formula.event,
+        "(1 | group)": encoding.covariates.intercepts,
         "offset()": encoding.extras.offsets,
         "A log or a root of the response": transform_of(encoding.response_variables[0].expression),
         "classes=": arguments.classes,

@@ -1,5 +1,6 @@
 """Hazard ratios over time: the curve of one that varies, and the test that the others do not."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,8 @@ def hazard_ratio_curve(fit: FitView, name: str, at: Any, alpha: float) -> pd.Dat
             f"The fitted follow-up runs from {axis.show(span[0])} to {axis.show(span[1])}. Outside "
             "it the hazard ratio is held constant."
         )
-    hazard = hazard_of(fit.model, np.clip(points, *span))
+    spline = event.baseline.basis(np.clip(points, *span))
+    hazard = replace(hazard_of(fit.model, event.grid), grid=points, spline=spline)
     units = event.selection.sum(axis=0)[:, None, None]
     slopes = (hazard.effects(np.eye(hazard.parts[-1].stop)).transpose(1, 2, 0) * units)[columns]
     design = np.array([np.kron(each, slopes) for each in np.eye(len(event.causes))])

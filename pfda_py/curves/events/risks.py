@@ -105,9 +105,10 @@ def histories(
         frame = frame[dates <= end]
     spells = read_spells(encoding, table, labels, np.nextafter(end, np.inf), event.changing)[0]
     if (lacking := ~spells.is_known).any():
+        early = " up to the landmark. Leave out those first seen after it, or choose a later one"
         raise DataError(
             f"A covariate is missing for {labels.values.name} {listed(labels.values[lacking])}"
-            f"{' up to the landmark' if event.changing and landmark is not None else ''}."
+            f"{early if event.changing and landmark is not None else ''}."
         )
     if event.changing:
         warn(f"The risks hold {listed(event.changing)} at its last value up to the landmark.")

@@ -37,7 +37,7 @@ def notes(fit: FitView) -> list[str]:
     if event.changing:
         found.append(
             f"{listed(event.changing)} changes during follow-up, and enters the hazard with its "
-            "last recorded value."
+            "last recorded value. Rows that were dropped for lack of a response still date changes."
         )
     if (surv := fit.model.encoding.formula.event) and surv.varying:
         found.append(

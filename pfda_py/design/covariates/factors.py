@@ -11,7 +11,7 @@ from pfda_py.arrays import Array
 from pfda_py.basis import FourierBasis, TransformedBasis
 from pfda_py.basis.knots import clamped
 from pfda_py.basis.placement import Times
-from pfda_py.design.columns.labels import read_labels, warn_of_lookalikes
+from pfda_py.design.columns.labels import find_labels, read_labels, warn_of_lookalikes
 from pfda_py.design.columns.numbers import (
     check_finite,
     is_missing_mark,
@@ -281,7 +281,9 @@ def _match_levels(column: Column, levels: Index, name: str, takes_unseen: bool) 
     known = {canonical(level): code for code, level in enumerate(levels.tolist())}
     matches = [known.get(value, -1) for value in labels.values.tolist()]
     codes: Array = np.array([*matches, -1])[labels.codes]
-    if (unseen := codes < 0).any() and not takes_unseen:
+    if takes_unseen:
+        find_labels(levels, labels.values.rename(name))  # This warns of "7" given for 7.
+    elif (unseen := codes < 0).any():
         value = plain(column.iloc[int(unseen.argmax())])
         raise DataError(
             f"{name!r} has levels that the fit did not see, such as {value!r}, in "

@@ -5,10 +5,11 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import ndtri
 
 from pfda_py import load, pfda
 from pfda_py.basis import BSplineBasis
-from pfda_py.errors import PfdaError
+from pfda_py.errors import PfdaError, PfdaWarning
 
 TERMS = " ~ t %|% id + arm + x + (1 | centre) + (1 | rater)"
 LINES = {"k": 2, "basis": BSplineBasis([0, 1], order=2)}
@@ -84,6 +85,31 @@ def test_an_unseen_level_predicts_zero_with_the_variance_added(fit):
     assert np.diff(prediction.se_mean**2)[0] > fit.random_variances["estimate"]["centre"] / 2
 
 
+def test_a_level_given_as_text_for_a_number_is_named(fit):
+    with pytest.warns(PfdaWarning, match="centre '3' is taken for a new"):
+        fit.predict({"t": [0.5], "arm": [0], "centre": ["3"]})
+
+
+@pytest.mark.filterwarnings("ignore::pfda_py.errors.PfdaWarning")
+@pytest.mark.parametrize("response", ["count", "log(size)", "high"])
+def test_means_in_the_responses_units_average_over_the_levels(response):
+    """The centres' effects are normal quantiles, so that the plain average is the population's."""
+    data, rng = cohort(3, 20, 4, 1, spread=0), np.random.default_rng(0)
+    level = data.y / 3 + 1.2 * ndtri((data.centre + 0.5) / 20)
+    data["count"], data["size"] = rng.poisson(np.exp(level + 1)), np.exp(level)
+    data["high"] = level + rng.normal(size=len(data)) > 1.5
+    options = {"family": "poisson"} if response == "count" else {}
+    fit = pfda(f"{response} ~ t %|% id + (1 | centre)", data, k=1, **options)
+    means = fit.mean_curve(np.arange(5) / 4, scale="response")["estimate"]
+    plain = data["size" if "size" in response else response].mean()
+    assert means.mean() == pytest.approx(plain, rel=0.2)
+
+
+def test_a_chart_refuses_them(small):
+    with pytest.raises(PfdaError, match=r"\(1 \| group\) cannot be combined with family='lms'"):
+        pfda("size ~ t %|% id + (1 | centre)", small.assign(size=small.y + 20), family="lms")
+
+
 @pytest.mark.parametrize("subjects", [True, False])
 def test_a_saved_fit_keeps_its_intercepts(fit, tmp_path, subjects):
     fit.save(tmp_path / "fit.pfda", subjects=subjects)
@@ -110,6 +136,8 @@ def test_the_summary_and_the_plot_show_them(fit):
         ("(1 | centre) + C(centre)", {}, "already a fixed term"),
         ("(1 | centre) + C(site)", {}, "already give each level"),
         ("(t | centre)", {}, "only (1 | group) is built"),
+        ("(1 | centre/rater)", {}, "each combination of centre and rater"),
+        ("curve(x) + (1 | centre)", {}, "or curve()"),
         ("x:(1 | centre)", {}, "a term of its own"),
         ("(1 | centre)", {"classes": 2}, "not built for classes="),
         ("(1 | centre)", {"weights": "one"}, "not built for weights="),

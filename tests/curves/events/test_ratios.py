@@ -95,6 +95,8 @@ def test_hazards_that_cross_are_named_and_fitted(tmp_path):
         plain = pfda(FORMULA, data, **OPTIONS)
     fit = pfda(FORMULA.replace("status", "status, varying='arm'"), data, **OPTIONS)
     curve = fit.hazard_ratio_curve("arm", at)
+    for some in ([1], [2, 0, 0]):
+        assert_allclose(fit.hazard_ratio_curve("arm", at[some]), curve.iloc[some])
     errors = curve.se / curve.estimate
     assert (np.abs(np.log(curve.estimate) - crossing(at)) < 3 * errors).all() and errors.max() < 0.4
     assert np.log(fit.hazard_ratio_curve("arm").estimate).mean() == pytest.approx(

@@ -31,11 +31,8 @@ def random_effects(fit: FitView, group: str, alpha: float) -> pd.DataFrame:
 
 def random_variances(fit: FitView, alpha: float = 0.05) -> pd.DataFrame:
     """The intervals take the variance plus that of a level's noise as a scaled chi-square."""
-    model, groups, inference = fit.model, _terms(fit), fit.inference
-    assert isinstance(inference, Sandwich)
-    posterior = inference.root @ inference.root.T if inference.gain is None else inference.gain
-    doubts, shares = variance_doubts(posterior, inference.penalty, model.structure.intercept_marks)
-    variances = fit.population.intercept_variances * model.response_scaling.scales[0] ** 2
+    groups = _terms(fit)
+    variances, doubts, shares = _variances(fit)
     totals, dfs = variances / shares, np.maximum(2 / doubts.diagonal() / shares**2, 1.0)
     ends: list[Array] = [
         np.maximum(variances + totals * (dfs / chdtri(dfs, chance) - 1), 0.0)
@@ -43,6 +40,24 @@ def random_variances(fit: FitView, alpha: float = 0.05) -> pd.DataFrame:
     ]
     columns = {"estimate": variances, "lower": ends[0], "upper": ends[1]}
     return pd.DataFrame(columns, pd.Index(groups, name="group"))
+
+
+def total_variance(fit: FitView) -> Array:
+    """The variance of the sum of a row's random intercepts, and its standard error."""
+    if not fit.model.structure.intercepts:
+        return np.zeros(2)
+    variances, doubts, _ = _variances(fit)
+    return np.array([variances.sum(), np.sqrt(max(variances @ doubts @ variances, 0.0))])
+
+
+def _variances(fit: FitView) -> tuple[Array, Array, Array]:
+    """The variances in the response's units, followed by their `variance_doubts`."""
+    model, inference = fit.model, fit.inference
+    assert isinstance(inference, Sandwich)
+    posterior = inference.root @ inference.root.T if inference.gain is None else inference.gain
+    doubts, shares = variance_doubts(posterior, inference.penalty, model.structure.intercept_marks)
+    variances = fit.population.intercept_variances * model.response_scaling.scales[0] ** 2
+    return variances, doubts, shares
 
 
 def _terms(fit: FitView) -> list[str]:

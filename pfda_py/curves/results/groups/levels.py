@@ -47,11 +47,14 @@ class Levels:
     def linearised(self, points: Array, setting: Setting) -> Linearised:
         """The curve, and its slopes by the scale's parameters and then by standard normals.
 
-        The last stand for the chance in which patterns of covariates were sampled.
+        The last stand for the doubt about the variance of any random intercepts, and for the chance
+        in which patterns of covariates were sampled.
         """
         design = partial(setting.population.design, self.query.block, points, self.query.deriv)
         at_zero, effects = setting.population.effects(self.query.block, points, self.query.deriv)
         (spreads, by_others), count = self._mixed.spreads(points), len(setting.shares)
+        added, doubt = self.scale.between_groups if len(spreads) else (0.0, 0.0)
+        spreads[:1] += added
         chances = np.broadcast_to(setting.levels, (count, np.shape(setting.levels)[-1]))
 
         def average(rows: slice) -> Array:
@@ -73,7 +76,7 @@ class Levels:
         )
         by_sample = (average(some)[0] - sums[0]).T * np.sqrt(sizes)
         return sums[0], np.hstack(
-            [by_fixed, np.einsum("dt,dtp->tp", sums[2:], by_others), by_sample]
+            [by_fixed, np.einsum("dt,dtp->tp", sums[2:], by_others), doubt * sums[2:3].T, by_sample]
         )
 
     def bands(self, setting: Setting) -> Array:

@@ -10,6 +10,7 @@ from scipy.special import ndtr, ndtri
 from pfda_py.arrays import Array, invertible_root
 from pfda_py.curves.core.families.base import Bounded, Outcomes
 from pfda_py.curves.core.inference.smearing import Smearing
+from pfda_py.curves.results.groups.intercepts import total_variance
 from pfda_py.curves.results.view import FitView
 from pfda_py.design.columns.transforms import is_in_own_units
 from pfda_py.errors import PfdaError, warn
@@ -44,6 +45,11 @@ class Scale:
     def spreads(self, points: Array) -> tuple[Array, Array]:
         """Their values (d, points), and their slopes (d, points, parameters) by the others."""
         return np.empty((0, len(points))), np.empty((0, len(points), 0))
+
+    @cached_property
+    def between_groups(self) -> Array:
+        """What random intercepts add to the first spread, and its standard error."""
+        return total_variance(self.fit)
 
     def average(self, level: Array, spreads: Array) -> Array:
         """For levels (m, points): the expected values, and their slopes by level and by spreads."""
@@ -213,6 +219,10 @@ class Exponential(_NormalScores):
         slopes *= np.sqrt(1 - (1 - unknown[:, None]) ** 4)
         spread = basis @ self.smearing.whole + self._log_counted(shape)
         return spread[None], np.hstack([slopes, basis])[None]
+
+    @cached_property
+    def between_groups(self) -> Array:
+        return total_variance(self.fit) * self._unit**2 / 2
 
     def average(self, level: Array, spreads: Array) -> Array:
         values = np.exp(np.minimum(self._unit * level + spreads[0], _MOST_LOG))
