@@ -103,6 +103,8 @@ def test_means_in_the_responses_units_average_over_the_levels(response):
     means = fit.mean_curve(np.arange(5) / 4, scale="response")["estimate"]
     plain = data["size" if "size" in response else response].mean()
     assert means.mean() == pytest.approx(plain, rel=0.2)
+    unseen = fit.predict({"t": means.index, "centre": [99] * 5}, scale="response")
+    np.testing.assert_allclose(unseen, means, rtol=0.1)
 
 
 def test_a_chart_refuses_them(small):

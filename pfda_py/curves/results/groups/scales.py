@@ -229,14 +229,16 @@ class Exponential(_NormalScores):
         return np.array([values - self._shift, self._unit * values, values])
 
     def of_subject(self, points: Array, mean: Array, variance: Array | float) -> Array:
-        """The factor runs from that of the errors, for a known level, to everyone's."""
+        """The factor runs from that of the errors, for a known level, to everyone's.
+
+        Any variance beyond that of the subjects counts as normal, up to the random intercepts'.
+        """
         population, basis, r = self.fit.population, self._basis(points), self.response
         noise = population.noise_variances[r] * (not self.fit.model.structure.discrete[r])
         known = basis @ self.smearing.noise + self._unit**2 * noise / 2
-        share = np.minimum(
-            variance / np.maximum(population.variance(self.block, points), 1e-300), 1
-        )
-        spread = known + share * (basis @ self.smearing.whole - known)
+        between = np.maximum(population.variance(self.block, points), 1e-300)
+        spread = known + np.minimum(variance / between, 1) * (basis @ self.smearing.whole - known)
+        spread += np.clip(self._unit**2 * (variance - between) / 2, 0.0, self.between_groups[0])
         return self.average(mean, (spread + self._log_counted(population.shape(r)))[None])[0]
 
     def linked(self, values: Array) -> tuple[Array, Array]:
