@@ -10,6 +10,7 @@ from scipy.special import ndtr, ndtri
 from pfda_py.arrays import Array, invertible_root
 from pfda_py.curves.core.families.base import Bounded, Outcomes
 from pfda_py.curves.core.inference.smearing import Smearing
+from pfda_py.curves.results.groups.intercepts import total_variance
 from pfda_py.curves.results.view import FitView
 from pfda_py.design.columns.transforms import is_in_own_units
 from pfda_py.errors import PfdaError, warn
@@ -44,6 +45,11 @@ class Scale:
     def spreads(self, points: Array) -> tuple[Array, Array]:
         """Their values (d, points), and their slopes (d, points, parameters) by the others."""
         return np.empty((0, len(points))), np.empty((0, len(points), 0))
+
+    @cached_property
+    def between_groups(self) -> Array:
+        """What random intercepts add to the first spread, and its standard error."""
+        return total_variance(self.fit)
 
     def average(self, level: Array, spreads: Array) -> Array:
         """For levels (m, points): the expected values, and their slopes by level and by spreads."""
@@ -214,19 +220,25 @@ class Exponential(_NormalScores):
         spread = basis @ self.smearing.whole + self._log_counted(shape)
         return spread[None], np.hstack([slopes, basis])[None]
 
+    @cached_property
+    def between_groups(self) -> Array:
+        return total_variance(self.fit) * self._unit**2 / 2
+
     def average(self, level: Array, spreads: Array) -> Array:
         values = np.exp(np.minimum(self._unit * level + spreads[0], _MOST_LOG))
         return np.array([values - self._shift, self._unit * values, values])
 
     def of_subject(self, points: Array, mean: Array, variance: Array | float) -> Array:
-        """The factor runs from that of the errors, for a known level, to everyone's."""
+        """The factor runs from that of the errors, for a known level, to everyone's.
+
+        Any variance beyond that of the subjects counts as normal, up to the random intercepts'.
+        """
         population, basis, r = self.fit.population, self._basis(points), self.response
         noise = population.noise_variances[r] * (not self.fit.model.structure.discrete[r])
         known = basis @ self.smearing.noise + self._unit**2 * noise / 2
-        share = np.minimum(
-            variance / np.maximum(population.variance(self.block, points), 1e-300), 1
-        )
-        spread = known + share * (basis @ self.smearing.whole - known)
+        between = np.maximum(population.variance(self.block, points), 1e-300)
+        spread = known + np.minimum(variance / between, 1) * (basis @ self.smearing.whole - known)
+        spread += np.clip(self._unit**2 * (variance - between) / 2, 0.0, self.between_groups[0])
         return self.average(mean, (spread + self._log_counted(population.shape(r)))[None])[0]
 
     def linked(self, values: Array) -> tuple[Array, Array]:
