@@ -95,7 +95,7 @@ def _anneal(criterion: Callable[[Array], float], size: int, rng: np.random.Gener
     point = np.zeros(size)
     value = criterion(point)
     for step in range(50 * size):
-        temperature = 1 / np.log(step + np.e)
+        temperature = 1 / np.log(step + np.exp(1))
         proposal = np.clip(point + rng.normal(0, _REACH / 2 * temperature, size), -_REACH, _REACH)
         if (found := criterion(proposal)) < value + temperature * rng.exponential():
             point, value = proposal, found
