@@ -89,6 +89,8 @@ def _model(record: Any) -> Claims:
         "a term's domain",
         all(each.domain < len(record.bases) for each in encoding.covariates.pieces),
     )
+    penalised = [len(columns) for columns, _ in encoding.covariates.smooths.values()]
+    yield "a smooth term", list(map(len, structure.smooths)) == penalised
     if record.averages:
         columns = [len(each.full_names) for each in encoding.covariates.factors]
         yield "a factor's average", list(map(len, record.averages.factors)) == columns
@@ -109,6 +111,8 @@ def _formula(record: Any) -> Claims:
 
 
 def _covariates(record: Any) -> Claims:
+    groups = (factor for factor in record.factors if factor.random)
+    yield "a group's levels", all(len(each.levels) == len(each.names) for each in groups)
     for piece in record.pieces:
         yield "a term's factor", _within([*piece.factors, *piece.timed], len(record.factors))
         yield "a term's columns", _within(piece.dropped, record.width(piece) + len(piece.dropped))
@@ -128,6 +132,8 @@ def _curve_fit(model: Any, estimate: Any, design: Any) -> Claims:
     if isinstance(model.shown, tuple):
         k = estimate.fit.parameters.k
         yield "shown", len(model.shown) == len(k) and np.less_equal(model.shown, k).all()
+    if model.structure.intercepts:
+        yield "the intercepts", len(estimate.inference.changes) == len(model.structure.intercepts)
     yield "n_clusters", getattr(estimate.inference, "n_clusters", 0) <= estimate.n_subjects
     seen = estimate.n_subjects - (model.event.n_unseen if model.event else 0)
     yield "n_subjects", (estimate.n_clusters or 0) < seen <= estimate.counts.sum()

@@ -130,7 +130,8 @@ def test_the_gradient_of_the_restricted_likelihood(case):
             information += weight * case.design[seen].T @ np.linalg.solve(v, case.design[seen])
         return -np.linalg.slogdet(information)[1] / 2
 
-    found = case.sample.restriction(case.parameters, np.ones(case.structure.n_fixed))
+    sample = Sample(replace(case.structure, is_default=True), case.rows)
+    found = sample.restriction(case.parameters, np.ones(case.structure.n_fixed))
     np.testing.assert_allclose(found, case.derivative(term), atol=1e-5)
 
 

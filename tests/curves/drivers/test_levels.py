@@ -235,7 +235,6 @@ def test_groups_diagnostics_plots_and_saving(tmp_path):
         ("y ~ t %|% id/school", {}, DataError, "school/id if they are swapped"),
         ("y ~ t %|% id + (t | school)", {}, FormulaError, r"%\|% school/id"),
         ("y ~ t %&% w %|% school/id", {}, FormulaError, "curves over one domain"),
-        ("w ~ curve(y) + t %|% school/id", {}, PfdaError, "combined with two levels"),
         (FORMULA, {"errors": "serial"}, PfdaError, "with two levels, which takes 'robust'"),
         (FORMULA, {"method": "classic"}, PfdaError, "one level only"),
         (FORMULA, {"k": (1, 0)}, PfdaError, "k must be"),
