@@ -25,11 +25,11 @@ _RIGID = {
 
 
 def alarms(
-    design: Design, sample: Sample, fit: Fit, takes_robust: bool, strata: Sequence[Stratum] = ()
+    design: Design, sample: Sample, fit: Fit, takes_robust: bool, strata: Sequence[Stratum]
 ) -> list[str]:
     """Warn of each fault that is found, and return the remarks for the summary.
 
-    Any `strata` are judged by their own variances.
+    Each of the `strata` is judged by its own variances.
     """
     part = sample.checked_rows
     # These faults spoil the residuals, which then cannot show a wild value.
@@ -39,7 +39,7 @@ def alarms(
         *inseparable(design, part),
     ]
     loose, wild, skewed = list[str](), list[str](), list[str]()
-    for own, parameters, places in strata or sample.strata(fit.parameters):
+    for own, parameters, places in strata:
         within = replace(fit, parameters=parameters)
         loose += [] if notes or loose else _overdispersion(design, own, within)
         found = unusual_values(design, own, within, takes_robust, places if strata[1:] else None)

@@ -64,10 +64,8 @@ def setting_of(
     check_choice("covariates", covariates, _KINDS)
     if _are_observed(covariates, averaged) or covariates == "equal":
         return _with_values(fit, query, {}, covariates != "equal", covariates == "equal")
-    setting, encoding = (
-        Setting(fit.population, query.reference(covariates), np.ones(1), np.zeros(1)),
-        fit.model.encoding,
-    )
+    setting = Setting(fit.population, query.reference(covariates), np.ones(1), np.zeros(1))
+    encoding = fit.model.encoding
     name, values = encoding.formula.spread, {}
     if covariates == "zero" and any(
         name in f.variable.columns for f in encoding.covariates.factors
